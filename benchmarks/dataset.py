@@ -6,10 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from stripeless import Scan, simulate, write_scan
+from stripeless import Scan, write_scan
+from stripeless._kernels.random import Draw
 from stripeless.config.experiment import NoiseCase, ScanStrategy
-from stripeless.layout import Detectors, Layout, Pointing
-from stripeless.noise import Correlation, NoiseModel
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import Detectors, Pointing, ScanLayout
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import NoiseTOD, noise_model
+from stripeless.simulate.pointing import footprint, horn_angles, scan_layout
+from stripeless.simulate.scan import plan_scans
+from stripeless.simulate.sky import SkyTOD, draw_sky
+from stripeless.simulate.tod import SumTOD, whole
 
 CASE = NoiseCase(neq_uK_sqrt_s=1.79, f_knee_hz=0.2, alpha=1, rho=0.2)
 HALF_WAVE_PLATE_HZ = 2.0
@@ -36,19 +43,17 @@ GEOMETRIES = {
 def plan(geometry, fraction=1.0, horns=19):
     """The scans, focal plane and noise, with each scan cut to `fraction` of its length."""
     duration = {"duration_s": geometry.strategy.duration_s * fraction}
-    scans = simulate.plan_scans(geometry.strategy.model_copy(update=duration))
-    plane = simulate.FocalPlane.hexagon(horns, geometry.spacing_deg * np.sqrt(19 / horns))
-    return scans, plane, simulate.noise_model(CASE, 2 * horns, scans[0].sample_rate_hz)
+    scans = plan_scans(geometry.strategy.model_copy(update=duration))
+    plane = FocalPlane.hexagon(horns, geometry.spacing_deg * np.sqrt(19 / horns))
+    return scans, plane, noise_model(CASE, 2 * horns, scans[0].sample_rate_hz)
 
 
 def true_sky(geometry, scans, plane):
     ell = np.arange(1201)
     shape = 2 * np.pi / np.maximum(ell * (ell + 1), 6)  # any sky serves: destriping is linear
     cl = np.array([2000, 10, 0.1, 0])[:, None] * shape
-    pixels = simulate.footprint(scans, plane, geometry.nside)
-    return simulate.draw_sky(
-        cl, simulate.Draw(1, "benchmark", 0), geometry.nside, pixels, 12, "TEB"
-    )
+    pixels = footprint(scans, plane, geometry.nside)
+    return draw_sky(cl, Draw(1, "benchmark", 0), geometry.nside, pixels, 12, "TEB")
 
 
 def behind_half_wave_plate(layout):
@@ -75,11 +80,11 @@ def write(folder: Path, geometry: Geometry, variant: str, fraction: float) -> No
     scans, plane, noise = plan(geometry, fraction)
     sky, rng = true_sky(geometry, scans, plane), np.random.default_rng(1)
     for scan in scans:
-        layout = simulate.scan_layout(scan, plane, geometry.nside, noise)
+        layout = scan_layout(scan, plane, geometry.nside, noise)
         layout = behind_half_wave_plate(layout) if variant == "plate" else layout
-        drift = simulate.NoiseSignal(layout, simulate.Draw(1, "benchmark", 0))
-        signal = simulate.SumSignal(simulate.SkySignal(layout, sky), drift)
-        arrays = {"signal": simulate.whole(signal, layout.detectors)}
+        drift = NoiseTOD(layout, Draw(1, "benchmark", 0))
+        signal = SumTOD(SkyTOD(layout, sky), drift)
+        arrays = {"signal": whole(signal, layout.detectors)}
         arrays |= {key: getattr(layout.pointing, key) for key in ("pixel", "cos2psi", "sin2psi")}
         arrays |= {key: getattr(layout.detectors, key) for key in ("horn", "angle", "intensity")}
         arrays |= {"flags": bursts(layout, rng)} if variant == "flagged" else {}
@@ -100,7 +105,7 @@ def write_scan_files(folder: Path, geometry: Geometry, fraction: float) -> list[
     known = {"horn": plane.detectors.horn, "angle": plane.detectors.angle, "intensity": 0}
     known |= {"sigma": noise.sigma, "f_knee_hz": noise.f_knee_hz, "alpha": noise.alpha}
     for scan in scans:
-        arrays = np.load(folder / scan.name / "signal.npy"), *simulate.horn_angles(scan, plane)
+        arrays = np.load(folder / scan.name / "signal.npy"), *horn_angles(scan, plane)
         paths.append(folder / f"file_{scan.name}.h5")
         write_scan(paths[-1], Scan(*arrays, scan.sample_rate_hz, **known))
     return paths
@@ -110,7 +115,7 @@ def read_about(folder: Path) -> dict:
     return json.loads((folder / "about.json").read_text())
 
 
-def read_scan(folder: Path) -> tuple[Layout, np.ndarray]:
+def read_scan(folder: Path) -> tuple[ScanLayout, np.ndarray]:
     about, scan = read_about(folder.parent), {p.stem: np.load(p) for p in folder.glob("*.npy")}
     ones = np.ones(len(scan["horn"]))
     names = tuple(f"d{k}" for k in range(len(ones)))
@@ -119,5 +124,5 @@ def read_scan(folder: Path) -> tuple[Layout, np.ndarray]:
     shape = (about[key] * ones for key in ("sigma", "f_knee_hz", "alpha"))
     noise = NoiseModel(*shape, Correlation.uniform(about["rho"], len(ones)))
     rate_hz = about["sample_rate_hz"]
-    layout = Layout(folder.name, rate_hz, detectors, pointing, noise, scan.get("flags"))
+    layout = ScanLayout(folder.name, rate_hz, detectors, pointing, noise, scan.get("flags"))
     return layout, scan["signal"]

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import scipy.fft
 
-from stripeless.fourier.real import RealFFT, smooth_length
+from stripeless._kernels.fft import RealFFT, smooth_length
 
 LENGTH, ROUNDS = smooth_length(597_000), 200
 

@@ -8,12 +8,14 @@ import pstats
 import sys
 from functools import partial
 
-from stripeless import simulate
+from stripeless._kernels.lanes import BATCH
+from stripeless._kernels.random import Draw
 from stripeless.config import load_config
-from stripeless.lanes import BATCH
-from stripeless.mapmaking import BatchMapper, MapSettings
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.selection import observation_of
+from stripeless.simulate.noise import NoiseTOD
 
 PARTS = {  # a function, and what its time stands for
     ("noise.py", "fill"): "simulating the noise",
@@ -33,7 +35,7 @@ def main(name="case3"):
     mapper.prepare(2 * config.realisations)
 
     def noise(number, scan):
-        return simulate.NoiseSignal(layouts[scan], simulate.Draw(1, "profile", number))
+        return NoiseTOD(layouts[scan], Draw(1, "profile", number))
 
     batch = [partial(noise, number) for number in range(BATCH)]
     mapper.maps(batch[:3], ["destripe", *case.filters])  # loads the kernels

@@ -14,8 +14,8 @@ import stripeless
 from stripeless.api.noise import FINEST_NSIDE, noise_fits
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
-from stripeless.mapmaking.noise_fit import pool_fits
 from stripeless.pipeline.scan_files import write_realisation
+from stripeless.preprocess.noise_fit import pool_fits
 
 
 def errors(fit, source):

@@ -14,8 +14,13 @@ from pathlib import Path
 import dataset
 import numpy as np
 
-from stripeless import parallel, simulate
-from stripeless.mapmaking import BatchMapper, MapSettings, make_map
+from stripeless._kernels.random import Draw
+from stripeless._runtime import parallel
+from stripeless.mapmaking.mapmaker import BatchMapper, map_scans
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.pointing import scan_layout
+from stripeless.simulate.tod import whole
 
 REPEATS = 3  # the median is reported
 
@@ -52,7 +57,7 @@ def in_memory(folder, threads=1, clock=time.process_time, comm=None):
     comm, paths = comm or parallel.world(), scans_in(folder)
     scans = [dataset.read_scan(paths[k]) for k in comm.part(len(paths))]
     settings = settings_of(folder, threads=threads)
-    seconds, sky = median_seconds(lambda: make_map(scans, settings, comm), clock)
+    seconds, sky = median_seconds(lambda: map_scans(scans, settings, comm), clock)
     if parallel.world().rank == 0:
         np.savez(folder / "ours.npz", pixels=sky.pixels, values=sky.values, hits=sky.hits)
     return {"seconds": seconds, "iterations": sky.info["iterations"], "peak_gb": peak_gb()}
@@ -70,9 +75,9 @@ def side_by_side(folder, threads):
 
 def streamed(folder):
     """As the command runs: it loads one scan's arrays at a time, and the kernels too."""
-    scans = (partial(dataset.read_scan, path) for path in scans_in(folder))
+    scans = [partial(dataset.read_scan, path) for path in scans_in(folder)]
     start = time.process_time()
-    make_map(scans, settings_of(folder))
+    map_scans(scans, settings_of(folder))
     return {"seconds": time.process_time() - start, "peak_gb": peak_gb()}
 
 
@@ -92,16 +97,16 @@ def batch(folder, realisations):
 
     def signal(number, scan):
         start, layout = time.process_time(), layouts[scan]
-        noise = simulate.NoiseSignal(layout, simulate.Draw(1, "batch", number))
-        streams = simulate.whole(noise, layout.detectors)
+        noise = NoiseTOD(layout, Draw(1, "batch", number))
+        streams = whole(noise, layout.detectors)
         simulating.append(time.process_time() - start)
         return streams
 
     warm = BatchMapper(layouts[:1], replace(settings, tolerance=0.1))
-    warm.maps([partial(signal, 0)] * 3, ["destripe"])
+    warm.maps([partial(signal, 0)] * 3)
     simulating.clear()
     start, signals = time.process_time(), [partial(signal, k) for k in range(realisations)]
-    maps = BatchMapper(layouts, settings).maps(signals, ["destripe"])
+    maps = BatchMapper(layouts, settings).maps(signals)
     seconds = (time.process_time() - start - sum(simulating)) / realisations
     return {"seconds": seconds, "iterations": maps.iterations.mean()}
 
@@ -111,10 +116,10 @@ def detectors(_, horns):
     geometry, data = dataset.GEOMETRIES["paper"], []
     scans, plane, noise = dataset.plan(geometry, 0.05, horns)
     for scan in scans:
-        layout = simulate.scan_layout(scan, plane, geometry.nside, noise)
-        drift = simulate.NoiseSignal(layout, simulate.Draw(1, "detectors", 0))
-        data.append((layout, simulate.whole(drift, layout.detectors)))
-    seconds, sky = median_seconds(lambda: make_map(data, MapSettings(baseline_s=1)))
+        layout = scan_layout(scan, plane, geometry.nside, noise)
+        drift = NoiseTOD(layout, Draw(1, "detectors", 0))
+        data.append((layout, whole(drift, layout.detectors)))
+    seconds, sky = median_seconds(lambda: map_scans(data, MapSettings(baseline_s=1)))
     return {"seconds": seconds, "iterations": sky.info["iterations"]}
 
 

@@ -24,8 +24,8 @@ from pathlib import Path
 
 from PIL import Image
 
-from stripeless.errors import StripelessError
-from stripeless.files import whole_file
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
 from stripeless.report import geometries, listings, markup, style, verdicts
 from stripeless.report.conclusion import conclusion
 from stripeless.report.products import Listing

@@ -8,9 +8,9 @@ from types import SimpleNamespace
 import healpy
 import numpy as np
 
+from stripeless._runtime.parallel import Comm
 from stripeless.cli import main
 from stripeless.io.open import open_scan
-from stripeless.parallel import Comm
 
 
 def write_with(interpreter, script, folder):

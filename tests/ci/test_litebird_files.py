@@ -15,7 +15,7 @@ from peer_files import (
     write_with,
 )
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.io.open import open_scan
 
 NSIDE = 4

@@ -6,11 +6,11 @@ import pymaster
 import pytest
 
 from stripeless.api.spectra import bandpowers
-from stripeless.io.maps import write_map
-from stripeless.skymap import SkyMap
+from stripeless.data.skymap import SkyMap
+from stripeless.io.maps import write_map_fits
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import compare_engines, make_engine
-from stripeless.spectra.master import Master
+from stripeless.spectra.estimator import Master
 from stripeless.spectra.window import Disc, Window, apodise, cosine_window
 
 
@@ -52,7 +52,7 @@ def test_namaster_alone_finds_our_bandpowers_in_our_map_file(tmp_path):
     size, lmax = len(window.pixels), bands.lmax
     weight = np.tile(np.eye(2), (size, 1, 1))
     sky = SkyMap(128, "QU", window.pixels, sky_on(window), np.ones(size, int), weight)
-    write_map(tmp_path / "map.fits", sky)
+    write_map_fits(tmp_path / "map.fits", sky)
     mask = np.zeros(12 * 128**2)
     mask[hp.nest2ring(128, window.pixels)] = window.weights
     ours = bandpowers(tmp_path / "map.fits", mask, (30, 150, 30), beam_arcmin=30)

@@ -16,7 +16,7 @@ from peer_files import (
     write_with,
 )
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.io.open import open_scan
 from stripeless.io.scan_file import write_scan
 

@@ -15,7 +15,7 @@ from observations import (
     unstated,
 )
 
-from stripeless.filters import FILTERS
+from stripeless.mapmaking.filters import FILTERS
 
 EVERY_METHOD = list(dict.fromkeys([*METHODS, *FILTERS]))
 

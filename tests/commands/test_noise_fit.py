@@ -22,9 +22,9 @@ from observations import (
 )
 
 import stripeless
-from stripeless.mapmaking.noise_fit import rounds
-from stripeless.mapmaking.noise_fit.periodogram import CosineModes, Periodogram
-from stripeless.mapmaking.noise_fit.whittle import fit_periodogram
+from stripeless.preprocess import noise_estimation as rounds
+from stripeless.preprocess.noise_likelihood import fit_periodogram
+from stripeless.preprocess.periodogram import CosineModes, Periodogram
 
 COLUMNS = {"sigma_uK": "sigma", "f_knee_hz": "f_knee_hz", "alpha": "alpha"}
 
@@ -60,10 +60,11 @@ def test_an_exact_spectrum_gives_its_own_parameters(sigma, f_knee_hz, alpha):
 @pytest.mark.parametrize("alpha", [1, 2, 3])
 def test_a_steep_drift_does_not_leak_into_the_white_level(alpha):
     streams = drifting_noise(np.random.default_rng(1), 4001, 10, np.ones(20), 0.3, alpha)
-    modes = CosineModes(4001, 10)
+    modes = CosineModes.for_fitting(4001, 10)
     power = np.mean([modes.power(modes.transform(stream)) for stream in streams], axis=0)
-    excess = power / (1 + (0.3 / modes.bin_f_hz) ** alpha)
-    for band in modes.bin_f_hz < 0.3, modes.bin_f_hz > 0.3:
+    f_hz = modes.bin_mean(modes.f_hz)
+    excess = power / (1 + (0.3 / f_hz) ** alpha)
+    for band in f_hz < 0.3, f_hz > 0.3:
         count = 20 * modes.counts[band].sum()
         assert abs(np.average(excess[band], weights=modes.counts[band]) - 1) < 4 * np.sqrt(
             2 / count

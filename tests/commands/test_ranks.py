@@ -90,3 +90,25 @@ def test_without_an_mpi_library_one_process_works_and_two_are_refused(folder):
     assert "no MPI library found" in done.stderr
     assert "2 ranks were asked for, but MPI sees 1" in done.stderr.splitlines()[-1]
     assert_same(read(folder / "bare/filtered.fits"), read(folder / "alone/filtered.fits"))
+
+
+MANY_CALLS = """
+import numpy as np, stripeless
+from mpi4py import MPI
+
+# MPICH has room for 2,048 communicators. With all but 20 taken, a leak soon uses up the rest.
+taken = [MPI.COMM_WORLD.Dup() for _ in range(2026)]
+theta, signal = np.linspace(1, 2, 200), np.random.default_rng(0).normal(size=(1, 200))
+scan = stripeless.Scan(signal, theta, theta, 0 * theta, sample_rate_hz=1, sigma=1, efficiency=0)
+for _ in range(30):
+    stripeless.make_map(scan, 2, method="bin", comm=MPI.COMM_WORLD)
+    try:
+        stripeless.fit_noise(scan, 2, stokes="QU", comm=MPI.COMM_WORLD)
+    except stripeless.StripelessError as error:
+        assert "cannot be mapped" in str(error)
+"""
+
+
+def test_any_number_of_calls_can_share_a_scan_among_ranks(tmp_path):
+    done = launch(tmp_path, 2, "-m", "mpi4py", "-c", MANY_CALLS)
+    assert done.returncode == 0, done.stderr

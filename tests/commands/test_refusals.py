@@ -11,7 +11,7 @@ from observations import NSIDE, mapped, observe, record, refusal, run, save
 
 import stripeless
 from stripeless.cli import COMMANDS
-from stripeless.filters import FILTERS
+from stripeless.mapmaking.filters import FILTERS
 
 
 @pytest.fixture

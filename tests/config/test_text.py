@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from stripeless.errors import StripelessError
-from stripeless.text import parse_number, read_text
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import parse_number, read_text
 
 TEXT = "name: µK\nseed: 3\n"
 SAVED = {

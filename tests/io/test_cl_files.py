@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.io.cl import read_cl
 
 CAMB = """\

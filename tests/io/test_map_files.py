@@ -9,9 +9,9 @@ from astropy.io import fits
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from stripeless.errors import StripelessError
-from stripeless.io.maps import PartialMap, read_map, read_mask, read_polarisation, write_map
-from stripeless.skymap import SkyMap
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.skymap import SkyMap
+from stripeless.io.maps import PartialMap, read_map, read_mask, read_polarisation, write_map_fits
 
 
 def small_map(nside, stokes):
@@ -28,7 +28,7 @@ def small_map(nside, stokes):
 @pytest.mark.parametrize(("nside", "stokes"), [(8, "I"), (8, "IQU"), (8, "QU"), (512, "QU")])
 def test_healpy_opens_a_map_as_it_is(tmp_path, nside, stokes):
     sky, path = small_map(nside, stokes), tmp_path / "map.fits"
-    write_map(path, sky)
+    write_map_fits(path, sky)
     maps, header = hp.read_map(path, field=(0, 1, 2), h=True)
     assert np.array_equal(maps, sky.full())
     cards = {"COORDSYS": "G", "POLCCONV": "COSMO", "TUNIT3": "uK_CMB"}
@@ -46,7 +46,7 @@ def test_healpy_opens_a_map_as_it_is(tmp_path, nside, stokes):
 def test_a_map_comes_back_using_memory_for_its_hit_pixels(tmp_path, nside, stokes, name):
     sky = small_map(nside, stokes)
     tracemalloc.start()
-    write_map(tmp_path / name, sky)
+    write_map_fits(tmp_path / name, sky)
     back = read_map(tmp_path / name)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
@@ -60,7 +60,7 @@ def test_a_map_comes_back_using_memory_for_its_hit_pixels(tmp_path, nside, stoke
 @settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.text(" '&/\"\\\n\x7fé=a", max_size=150))
 def test_any_text_in_the_settings_survives_the_header(tmp_path, text):
-    write_map(tmp_path / "map.fits", replace(small_map(2, "I"), info={"scans": [text]}))
+    write_map_fits(tmp_path / "map.fits", replace(small_map(2, "I"), info={"scans": [text]}))
     assert read_map(tmp_path / "map.fits").info["scans"] == [text]
 
 

@@ -6,7 +6,8 @@ from scan_files import contents, save
 
 from stripeless.io.open import open_scan
 from stripeless.io.scan import Scan
-from stripeless.mapmaking import MapSettings, make_map
+from stripeless.mapmaking.mapmaker import map_scans
+from stripeless.mapmaking.settings import MapSettings
 
 # The sky has I, Q, U = 10, 2, 3 in COSMO, and the detector's angle is 45 degrees.
 # With a in degrees, a sample is 12 at a = 0, 13 at 45, 8 at 90 and 7 at 135.
@@ -25,7 +26,7 @@ SAMPLES = {
 
 
 def binned(scan):
-    return make_map([scan.load(4)], MapSettings(method="bin", stokes="IQU"))
+    return map_scans([scan.load(4)], MapSettings(method="bin", stokes="IQU"))
 
 
 @pytest.mark.parametrize(("convention", "plate"), SAMPLES)

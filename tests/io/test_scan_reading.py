@@ -10,13 +10,13 @@ import numpy as np
 import pytest
 from scan_files import NSIDE, SAMPLES, assert_same, contents, load, save
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import Comm
+from stripeless.data.noise import NoiseModel
 from stripeless.io.hdf5 import _Forgiving
 from stripeless.io.open import open_scan
 from stripeless.io.scan import Scan
 from stripeless.io.scan_file import write_scan
-from stripeless.noise import NoiseModel
-from stripeless.parallel import Comm
 
 ANGLES = ("pointing/theta", "pointing/phi", "pointing/psi")
 

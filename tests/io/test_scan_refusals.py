@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scan_files import NSIDE, SAMPLES, contents, save
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.io.open import open_scan, open_scans
 from stripeless.io.scan import Scan
 

@@ -9,13 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+from stripeless._kernels.pixelisation import arctan2, nested_pixel, pixelise, sincos
+from stripeless.data.scan import Pointing
 from stripeless.io.checks import Checker
 from stripeless.io.quaternions import group_horns, horn_angles
-from stripeless.sphere import arctan2, empty_pointing, nested_pixel, pixelise, sincos
 
 
 def pointing_from_angles(nside, theta, phi, psi):
-    pointing = empty_pointing(nside, *theta.shape)
+    pointing = Pointing.empty(nside, *theta.shape)
     outputs = pointing.pixel, pointing.cos2psi, pointing.sin2psi
     for rows in zip(theta, phi, psi, *outputs, strict=True):
         pixelise(nside, *rows)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.io.tables import read_csv, write_csv
 from stripeless.io.user_tables import read_correlation, read_focal_plane, read_matrix
 

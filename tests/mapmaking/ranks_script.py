@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from toy import EXACT, toy_data
 
-from stripeless.mapmaking import make_map
-from stripeless.parallel import share_scans, world
+from stripeless._runtime.parallel import share_scans, world
+from stripeless.mapmaking.mapmaker import map_scans
 
 
 def share(layout, signal, team):
@@ -24,8 +24,9 @@ def share(layout, signal, team):
 
 def difference(scans, settings):
     mine, team = share_scans(len(scans), world())
-    together = make_map([share(*scans[k], team) for k in mine], settings, world())
-    return float(np.abs(together.values - make_map(scans, settings).values).max())
+    with team:
+        together = map_scans([share(*scans[k], team) for k in mine], settings, world())
+    return float(np.abs(together.values - map_scans(scans, settings).values).max())
 
 
 if __name__ == "__main__":

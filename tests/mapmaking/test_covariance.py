@@ -17,13 +17,13 @@ from toy import (
     white_weights,
 )
 
-from stripeless.errors import StripelessError
-from stripeless.mapmaking import MapSettings
-from stripeless.mapmaking.covariance import limits
-from stripeless.mapmaking.covariance.matrix import pixel_covariance
-from stripeless.mapmaking.covariance.streams import SpectralFilter, StreamNoise
-from stripeless.mapmaking.filtering.bank import FilterBank
-from stripeless.noise import Correlation
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import Correlation
+from stripeless.mapmaking import covariance as limits
+from stripeless.mapmaking.covariance import dense_covariance
+from stripeless.mapmaking.filter_bank import FilterBank
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.mapmaking.tod_operators import TODNoise
 
 LENGTH = 10
 DESTRIPE = MapSettings(baseline_s=LENGTH / RATE_HZ)
@@ -74,7 +74,7 @@ def assert_close(found, expected, tolerance=1e-5):
 
 def test_naive_covariance_is_the_dense_one():
     layouts = two_scans(flagged=0.1)
-    found, dense = pixel_covariance(layouts, MapSettings("bin")), Dense(layouts)
+    found, dense = dense_covariance(layouts, MapSettings("bin")), Dense(layouts)
     assert list(found.pixels) == list(PIXELS)
     assert_close(found.matrix, dense.through(dense.naive))
 
@@ -82,7 +82,7 @@ def test_naive_covariance_is_the_dense_one():
 def test_only_the_naive_map_depends_on_the_slowest_drift():
     def growth(method):
         scans, chosen = two_scans(), replace(DESTRIPE, method=method)
-        short, long = (pixel_covariance(scans, chosen, drift_scans=n) for n in (16, 256))
+        short, long = (dense_covariance(scans, chosen, drift_scans=n) for n in (16, 256))
         return np.trace(long.matrix) / np.trace(short.matrix)
 
     assert growth("bin") > 3
@@ -96,7 +96,7 @@ def test_filtered_covariance_is_that_of_the_real_filter(name):
         bank, impulses = FilterBank(layout, [name]), np.eye(layout.samples, dtype=np.float32)
         for row in range(len(layout.detectors)):
             blocks.append(next(bank.apply(np.full(layout.samples, row), impulses)).T.astype(float))
-    dense, found = Dense(layouts), pixel_covariance(layouts, MapSettings(name))
+    dense, found = Dense(layouts), dense_covariance(layouts, MapSettings(name))
     assert_close(found.matrix, dense.through(dense.naive @ block_diag(*blocks)), 1e-4)
 
 
@@ -106,14 +106,14 @@ def test_filtered_covariance_is_that_of_the_real_filter(name):
 )
 def test_destriped_covariance_is_the_dense_one(unmodelled, prior, flagged):
     layouts = two_scans(flagged=flagged)
-    found = pixel_covariance(layouts, replace(DESTRIPE, prior=prior), unmodelled)
+    found = dense_covariance(layouts, replace(DESTRIPE, prior=prior), unmodelled)
     assert found.degrees_of_freedom == 2 * len(PIXELS)
     assert_close(found.matrix, Dense(layouts, prior=prior).destriped(unmodelled))
 
 
 def test_one_sample_baselines_leave_nothing_to_correct():
     plain, corrected = (
-        pixel_covariance(two_scans(), MapSettings("gls"), unmodelled).matrix
+        dense_covariance(two_scans(), MapSettings("gls"), unmodelled).matrix
         for unmodelled in ("none", "paper")
     )
     assert_close(corrected, plain, 1e-9)
@@ -123,13 +123,13 @@ def test_one_sample_baselines_leave_nothing_to_correct():
 def test_the_monopole_is_no_degree_of_freedom(method):
     chosen = replace(DESTRIPE, method=method, stokes="IQU")
     # A filter mirrors other lengths at their end, which leaves a trace of the monopole.
-    found = pixel_covariance(two_scans((96, 64), bolometers=True), chosen)
+    found = dense_covariance(two_scans((96, 64), bolometers=True), chosen)
     assert found.degrees_of_freedom == 3 * len(PIXELS) - 1
 
 
 def test_chi_squared_ignores_an_unmeasured_monopole():
     layouts = two_scans(bolometers=True)
-    found = pixel_covariance(layouts, replace(DESTRIPE, stokes="IQU"))
+    found = dense_covariance(layouts, replace(DESTRIPE, stokes="IQU"))
     dense, monopole = Dense(layouts, "IQU"), np.tile([1.0, 0, 0], len(PIXELS))
     assert np.abs(monopole @ found.unmeasured) == pytest.approx([np.linalg.norm(monopole)])
     x = np.random.default_rng(1).normal(size=len(monopole))
@@ -141,7 +141,7 @@ def test_chi_squared_ignores_an_unmeasured_monopole():
 def test_an_unsolved_pixel_is_marginalised():
     layouts = two_scans(bolometers=True)
     layouts[0].pointing.pixel[0, 50] = 7  # seen once, at one angle
-    found = pixel_covariance(layouts, replace(DESTRIPE, stokes="IQU"))
+    found = dense_covariance(layouts, replace(DESTRIPE, stokes="IQU"))
     assert list(found.pixels) == list(PIXELS)
     assert found.degrees_of_freedom == 3 * len(PIXELS) - 1
 
@@ -152,8 +152,9 @@ def test_stream_operators_have_the_right_transposes(samples, seed, rho):
     rng = np.random.default_rng(seed)
     layout = toy_scan(rng, samples, rho=rho)
     x, y = rng.normal(size=(2, len(layout.detectors), samples))
-    h, noise = SpectralFilter(layout, "prewhiten"), StreamNoise(layout, 16 * samples)
-    assert np.vdot(h.apply(x), y) == pytest.approx(np.vdot(x, h.transpose(y)))
+    h, noise = FilterBank(layout, ["prewhiten"]), TODNoise(layout, 16 * samples)
+    filtered = h.covariance("prewhiten", noise.total)
+    assert np.vdot(filtered(x), y) == pytest.approx(np.vdot(x, filtered(y)))
     assert_close(noise.correlated(x).ravel(), correlated_noise(layout) @ x.ravel(), 1e-9)
 
 
@@ -169,13 +170,13 @@ def test_stream_operators_have_the_right_transposes(samples, seed, rho):
 )
 def test_what_cannot_be_done_is_refused(chosen, options, message):
     with pytest.raises(StripelessError, match=message):
-        pixel_covariance(two_scans(flagged=0.1), chosen, **options)
+        dense_covariance(two_scans(flagged=0.1), chosen, **options)
 
 
 def test_correlated_white_noise_is_refused():
     (layout, _), shared = two_scans(), Correlation(np.kron(np.eye(2), [[0.5], [0.5]]))
     with pytest.raises(StripelessError, match="white noise"):
-        pixel_covariance([replace(layout, white_correlation=shared)], DESTRIPE)
+        dense_covariance([replace(layout, white_correlation=shared)], DESTRIPE)
 
 
 @pytest.mark.parametrize(
@@ -189,4 +190,4 @@ def test_correlated_white_noise_is_refused():
 def test_the_size_limits_hold(monkeypatch, limit, message):
     monkeypatch.setattr(limits, limit, 20)
     with pytest.raises(StripelessError, match=message):
-        pixel_covariance(two_scans(), DESTRIPE)
+        dense_covariance(two_scans(), DESTRIPE)

@@ -8,15 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import fft, signal
 
-from stripeless import filters
+from stripeless._kernels.fft import smooth_length
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import NoiseCase, ScanStrategy
-from stripeless.errors import StripelessError
-from stripeless.filters import FILTERS, gain
-from stripeless.fourier.real import smooth_length
-from stripeless.mapmaking.filtering.bank import FilterBank
-from stripeless.mapmaking.filtering.gaps import fill_gaps
-from stripeless.simulate import Draw, FocalPlane, NoiseSignal, noise_model, plan_scans, scan_layout
-from stripeless.sweeps import Sweeps
+from stripeless.data.sweeps import Sweeps
+from stripeless.mapmaking import filters
+from stripeless.mapmaking.filter_bank import FilterBank, fill_gaps
+from stripeless.mapmaking.filters import FILTERS, Tuning, gain
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import NoiseTOD, noise_model
+from stripeless.simulate.pointing import scan_layout
+from stripeless.simulate.scan import plan_scans
 
 RATE, SWEEP_HZ, KNEES, SLOPES = 10.0, 0.0422, [0.2, 0.05], [1.0, 2.0]
 BOTH = np.arange(2)
@@ -40,10 +43,10 @@ def random_streams(layout):
 
 def test_gains_at_the_knee_and_in_the_notch():
     f = np.array([0.031, 0.033, 0.052, 0.053, 0.0844, 0.1266, 0.2])
-    assert gain("prewhiten", f, 0.2, 2, SWEEP_HZ)[-1] == pytest.approx(0.5**0.5)
-    assert gain("overwhiten", f, 0.4, 2, SWEEP_HZ)[-1] == pytest.approx(0.2)
-    assert gain("notch", f, 0.2, 1, SWEEP_HZ).tolist() == [1, 0, 0, 1, 0, 1, 1]
-    assert np.all(gain("prewhiten", f, 0, 1, SWEEP_HZ) == 1)
+    assert gain("prewhiten", f, Tuning(0.2, 2, lambda: SWEEP_HZ))[-1] == pytest.approx(0.5**0.5)
+    assert gain("overwhiten", f, Tuning(0.4, 2, lambda: SWEEP_HZ))[-1] == pytest.approx(0.2)
+    assert gain("notch", f, Tuning(0.2, 1, lambda: SWEEP_HZ)).tolist() == [1, 0, 0, 1, 0, 1, 1]
+    assert np.all(gain("prewhiten", f, Tuning(0, 1, lambda: SWEEP_HZ)) == 1)
 
 
 @settings(derandomize=True, max_examples=25, deadline=None)
@@ -55,13 +58,16 @@ def test_spectral_filters_equal_a_cosine_transform_of_the_mirrored_stream(sample
     f = np.arange(1, length) * RATE / (2 * length)
     bank = FilterBank(layout, names, SWEEP_HZ)
     for name, found in zip(names, bank.apply(BOTH, streams), strict=True):
-        h = [[0, *gain(name, f, *model, SWEEP_HZ)] for model in zip(KNEES, SLOPES, strict=True)]
+        h = [
+            [0, *gain(name, f, Tuning(*model, lambda: SWEEP_HZ))]
+            for model in zip(KNEES, SLOPES, strict=True)
+        ]
         np.testing.assert_allclose(found, fft.idct(h * modes)[:, :samples], atol=1e-5)
 
 
 def test_prewhitened_noise_is_white():
     layout = make_layout(400_000)
-    clean = filtered(layout, "prewhiten", NoiseSignal(layout, Draw(1, "test", 0))[:])
+    clean = filtered(layout, "prewhiten", NoiseTOD(layout, Draw(1, "test", 0))[:])
     f, power = signal.welch(clean, RATE, nperseg=4096)
     for low, high in [(0.005, 0.05), (0.05, 0.5), (0.5, 5)]:
         np.testing.assert_allclose(power[:, (f > low) & (f < high)].mean(axis=1), 2, rtol=0.08)

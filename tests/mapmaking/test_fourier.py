@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from stripeless.fourier.real import RealFFT, smooth_length
-from stripeless.fourier.rows import as_rows
+from stripeless._kernels.butterflies import as_rows
+from stripeless._kernels.fft import RealFFT, smooth_length
 
 seeded = settings(derandomize=True, max_examples=40, deadline=None)
 samples = st.integers(1, 50_000)

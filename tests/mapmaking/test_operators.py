@@ -5,12 +5,13 @@ from hypothesis import strategies as st
 from scipy.linalg import toeplitz
 from toy import offset_matrix, pointing_matrix, toy_scan, white_weights
 
-from stripeless.errors import StripelessError
-from stripeless.mapmaking import BatchMapper, MapSettings
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.pointing import PointingCompressor
 from stripeless.mapmaking.prior import OffsetPrior, SharedModes
-from stripeless.mapmaking.runs import Compressor
 from stripeless.mapmaking.sample_kernels import renumber
-from stripeless.noise import Correlation, NoiseModel
+from stripeless.mapmaking.settings import MapSettings
 
 seeded = settings(derandomize=True, max_examples=20, deadline=None)
 shapes = {
@@ -26,14 +27,14 @@ shapes = {
 def test_runs_equal_the_dense_operators_and_their_transposes(seed, samples, length, stokes):
     rng = np.random.default_rng(seed)
     layout = toy_scan(rng, samples, bolometers=True, flagged=0.2)
-    scan = Compressor(layout, stokes, length, np.float64)
-    P, w = pointing_matrix(layout, stokes, scan.runs.pixels), white_weights(layout)
+    scan = PointingCompressor(layout, stokes, length, np.float64)
+    P, w = pointing_matrix(layout, stokes, scan.pointing.pixels), white_weights(layout)
     F = offset_matrix(layout, length) * np.repeat(
-        layout.noise.sigma / length**0.5, scan.runs.baseline_shape[1]
+        layout.noise.sigma / length**0.5, scan.pointing.baseline_shape[1]
     )
-    sky = rng.normal(size=(len(scan.runs.pixels), len(stokes), 1))
-    offsets = rng.normal(size=(*scan.runs.baseline_shape, 1))
-    forward, back = scan.runs.to_baselines(sky), scan.runs.to_sky(offsets)
+    sky = rng.normal(size=(len(scan.pointing.pixels), len(stokes), 1))
+    offsets = rng.normal(size=(*scan.pointing.baseline_shape, 1))
+    forward, back = scan.pointing.to_baselines(sky), scan.pointing.to_sky(offsets)
     np.testing.assert_allclose(forward.ravel(), F.T * w @ P @ sky.ravel(), atol=1e-11)
     np.testing.assert_allclose(back.ravel(), P.T * w @ F @ offsets.ravel(), atol=1e-11)
     assert np.vdot(forward, offsets) == pytest.approx(np.vdot(sky, back), abs=1e-10)

@@ -12,9 +12,10 @@ from toy import (
     toy_data,
 )
 
-from stripeless.errors import StripelessError
-from stripeless.mapmaking import BatchMapper, MapSettings, make_map
-from stripeless.noise import Correlation
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import Correlation
+from stripeless.mapmaking.mapmaker import BatchMapper, map_scans
+from stripeless.mapmaking.settings import MapSettings
 
 LENGTHS = 83, 47
 
@@ -62,7 +63,7 @@ def test_templates_equal_the_dense_solution(names, stokes, prior, flagged, white
         scans, stokes, 10, prior, lambda layout: np.hstack([columns(n, layout) for n in names])
     )
     settings = replace(USUAL, stokes=stokes, prior=prior, templates=tuple(names), tolerance=1e-9)
-    assert_same_sky(make_map(scans, settings).values, expected, stokes, 1e-5)
+    assert_same_sky(map_scans(scans, settings).values, expected, stokes, 1e-5)
 
 
 @pytest.mark.parametrize("method", ["destripe", "gls"])
@@ -70,12 +71,12 @@ def test_templates_equal_the_dense_solution(names, stokes, prior, flagged, white
 def test_what_a_template_can_make_leaves_no_trace(name, method):
     scans, rng = toy_data(2, LENGTHS, flagged=0.05), np.random.default_rng(2)
     settings = replace(USUAL, templates=(name,), method=method)
-    before = make_map(scans, settings).values
+    before = map_scans(scans, settings).values
     for layout, signal in scans:
         pattern = columns(name, layout)
         signal += 1e3 * (pattern @ rng.normal(size=pattern.shape[1])).reshape(4, -1)
-    np.testing.assert_allclose(make_map(scans, settings).values, before, atol=1e-4)
-    assert np.abs(make_map(scans, USUAL).values - before).max() > 10
+    np.testing.assert_allclose(map_scans(scans, settings).values, before, atol=1e-4)
+    assert np.abs(map_scans(scans, USUAL).values - before).max() > 10
 
 
 @pytest.mark.parametrize("prior", ["correlated", "independent", "none"])
@@ -84,7 +85,7 @@ def test_correlated_white_noise_equals_the_dense_solution(prior, flagged):
     scans = with_white_correlation(toy_data(3, LENGTHS, bolometers=True, flagged=flagged))
     expected, _ = dense_destriping(scans, "IQU", 10, prior)
     for settings, atol in (EXACT, 1e-7), (USUAL, 1e-4):
-        sky = make_map(scans, replace(settings, stokes="IQU", prior=prior))
+        sky = map_scans(scans, replace(settings, stokes="IQU", prior=prior))
         assert_same_sky(sky.values, expected, "IQU", atol)
 
 
@@ -92,10 +93,10 @@ def test_correlated_white_noise_equals_the_dense_solution(prior, flagged):
 def test_cleaned_streams_lose_their_templates_too(mask):
     scans = with_white_correlation(toy_data(4, LENGTHS, flagged=0.05))
     names = "azimuth:3", "common-mode"
-    sky = make_map(scans, replace(USUAL, templates=names, keep_offsets=True, mask=mask))
+    sky = map_scans(scans, replace(USUAL, templates=names, keep_offsets=True, mask=mask))
     pairs = zip(scans, sky.offsets, strict=True)
     cleaned = [(layout, d - offsets.expand(layout.samples)) for (layout, d), offsets in pairs]
-    binned = make_map(cleaned, replace(EXACT, method="bin"))
+    binned = map_scans(cleaned, replace(EXACT, method="bin"))
     np.testing.assert_allclose(binned.values, sky.values, atol=1e-7)
 
 
@@ -105,20 +106,20 @@ def test_a_sky_mode_locked_to_azimuth_is_reported_and_can_be_dropped(caplog):
     east = layout.azimuth > (layout.azimuth.max() + layout.azimuth.min()) / 2
     layout.pointing.pixel[:] = np.where(east, 40, 1500) + layout.pointing.pixel % 2
     settings = replace(USUAL, stokes="I", templates=("azimuth:2",), drop_unmeasured=True)
-    sky = make_map([(layout, signal)], settings)
+    sky = map_scans([(layout, signal)], settings)
     assert sky.info["unmeasured_modes"] == 2
     assert "2 smooth sky modes" in caplog.text
     np.testing.assert_allclose(sky.unmeasured[::2], sky.unmeasured[1::2], atol=1e-6)
     step = pointing_matrix(layout, "I", sky.pixels) @ [50.0, 50, -20, -20]
-    stepped = make_map([(layout, signal + step.reshape(4, -1))], settings)
+    stepped = map_scans([(layout, signal + step.reshape(4, -1))], settings)
     np.testing.assert_allclose(stepped.values, sky.values, atol=1e-4)
 
 
 def test_a_batch_with_templates_equals_single_maps():
     scans, settings = toy_data(6, LENGTHS), replace(USUAL, templates=("common-mode", "legendre"))
     signals = [[k * d for _, d in scans].__getitem__ for k in (1, 2, 3)]
-    batch = BatchMapper([layout for layout, _ in scans], settings).maps(signals, ["destripe"])
-    single = make_map(scans, settings).values
+    batch = BatchMapper([layout for layout, _ in scans], settings).maps(signals)
+    single = map_scans(scans, settings).values
     np.testing.assert_allclose(batch.values["destripe"][2], 3 * single, atol=1e-4)
 
 

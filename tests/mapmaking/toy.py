@@ -6,10 +6,10 @@ import numpy as np
 from scipy.fft import dct
 from scipy.linalg import block_diag
 
-from stripeless.layout import Detectors, Layout, Pointing
-from stripeless.mapmaking import MapSettings
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import Detectors, Pointing, ScanLayout
 from stripeless.mapmaking.prior import offset_spectrum
-from stripeless.noise import Correlation, NoiseModel
+from stripeless.mapmaking.settings import MapSettings
 
 RATE_HZ = 10.0
 PIXELS = np.array([3, 4, 40, 41, 42, 1500, 1501, 3000])  # at nside 16
@@ -39,7 +39,7 @@ def toy_scan(rng, samples=103, horns=2, bolometers=False, flagged=0.0, rho=0.3, 
     flags = rng.random((count, samples)) < flagged if flagged else None
     pointing = Pointing(16, PIXELS[walk % len(PIXELS)].astype(np.int32), *weights)
     azimuth = 0.02 * np.sin(0.9 * np.arange(samples))
-    return Layout(name, RATE_HZ, detectors, pointing, noise, flags, azimuth)
+    return ScanLayout(name, RATE_HZ, detectors, pointing, noise, flags, azimuth)
 
 
 def pointing_matrix(layout, stokes, pixels=PIXELS):

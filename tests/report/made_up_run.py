@@ -8,8 +8,8 @@ from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
 from stripeless.config import Config
-from stripeless.filters import SPECTRAL, gain
 from stripeless.io.tables import write_csv
+from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
 from stripeless.pipeline.columns import COLUMNS
 from stripeless.report.registry import FIGURES, active
 from stripeless.report.run import Run
@@ -74,7 +74,9 @@ def _method_rows(key, noise):
         yield from _band_rows(key, noise, low)
     if key["method"] in SPECTRAL:
         f_hz = np.geomspace(1e-3, 10, 200)
-        response = gain(key["method"], f_hz, noise["f_knee_hz"], noise["alpha"], 0.0422)
+        response = gain(
+            key["method"], f_hz, Tuning(noise["f_knee_hz"], noise["alpha"], lambda: 0.0422)
+        )
         for f, h in zip(f_hz, response, strict=True):
             yield "filters", key | {"f_hz": f, "response": h}
     if not filtered:

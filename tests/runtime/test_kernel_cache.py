@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from stripeless.kernel_cache import cache_on_disk
+from stripeless._kernels.jit import cache_on_disk
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_a_second_process_loads_what_the_first_compiled(new_process_kernel):
 
 def test_an_edit_to_shared_code_compiles_again(new_process_kernel, monkeypatch):
     new_process_kernel()(np.ones(1))
-    monkeypatch.setattr("stripeless.kernel_cache._SHARED_DIGEST", "edited")
+    monkeypatch.setattr("stripeless._kernels.jit._SHARED_DIGEST", "edited")
     kernel = new_process_kernel()
     assert kernel(np.ones(1)) == 0.5
     assert not kernel.stats.cache_hits

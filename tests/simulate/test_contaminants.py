@@ -6,16 +6,20 @@ import numpy as np
 import pytest
 from scipy.signal import welch
 
+from stripeless._kernels.random import Draw
 from stripeless.config.experiment import NoiseCase, ScanStrategy
 from stripeless.config.systematics import Atmosphere, Ground
-from stripeless.simulate import Draw, FocalPlane, NoiseSignal, noise_model, plan_scans, whole
 from stripeless.simulate.contaminants import (
-    AtmosphereSignal,
-    GroundSignal,
+    AtmosphereTOD,
+    GroundTOD,
     contaminated_noise,
     within_horns,
 )
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import NoiseTOD, noise_model
 from stripeless.simulate.pointing import scan_layout
+from stripeless.simulate.scan import plan_scans
+from stripeless.simulate.tod import whole
 
 DRAW = Draw(1, "data", 0)
 QUIET = NoiseCase(neq_uK_sqrt_s=1, f_knee_hz=0, alpha=1)
@@ -35,7 +39,7 @@ def test_ground_is_a_function_of_azimuth_with_its_rms_and_scale():
     turns = np.radians(np.arange(1440) * 0.5 - 100)
     layout = replace(layout_of(duration_s=360), azimuth=turns)
     ground = Ground(rms_uK=7, scale_deg=2)
-    seen = np.array([streams(GroundSignal(layout, Draw(1, "g", n), ground)) for n in range(20)])
+    seen = np.array([streams(GroundTOD(layout, Draw(1, "g", n), ground)) for n in range(20)])
     np.testing.assert_allclose(seen[..., :720], seen[..., 720:1440], atol=1e-3)
     seen = seen[..., :720]
     assert np.sqrt(np.mean(seen**2)) == pytest.approx(7, rel=0.05)
@@ -50,7 +54,7 @@ def test_ground_is_a_function_of_azimuth_with_its_rms_and_scale():
 @pytest.mark.parametrize("shared_by", ["plane", "horn"])
 def test_the_atmosphere_is_shared_and_has_its_spectrum(shared_by):
     atmosphere = Atmosphere(f_knee_hz=0.5, alpha=2, shared_by=shared_by)
-    seen = streams(AtmosphereSignal(layout_of(), DRAW, atmosphere, sigma=3))
+    seen = streams(AtmosphereTOD(layout_of(), DRAW, atmosphere, sigma=3))
     assert np.array_equal(seen[0], seen[1])
     assert np.array_equal(seen[0], seen[2]) == (shared_by == "plane")
     f_hz, power = welch(seen[0], 4, nperseg=1024)
@@ -61,7 +65,7 @@ def test_the_atmosphere_is_shared_and_has_its_spectrum(shared_by):
 def test_white_noise_is_correlated_within_horns_alone():
     layout = replace(layout_of(), white_correlation=within_horns(0.7, PLANE.detectors.horn))
     expected = 4 * np.kron(np.eye(3), [[1, 0.7], [0.7, 1]])
-    np.testing.assert_allclose(np.cov(streams(NoiseSignal(layout, DRAW))), expected, atol=0.12)
+    np.testing.assert_allclose(np.cov(streams(NoiseTOD(layout, DRAW))), expected, atol=0.12)
 
 
 @pytest.mark.parametrize("shared_by", ["plane", "horn"])
@@ -79,5 +83,5 @@ def test_a_stream_does_not_depend_on_which_horns_a_rank_holds(shared_by):
 def test_a_contaminant_leaves_the_noise_as_it_was():
     layout, ground = layout_of(), Ground(rms_uK=5)
     both = streams(contaminated_noise(layout, DRAW, QUIET.model_copy(update={"ground": ground})))
-    noise = both - streams(GroundSignal(layout, DRAW, ground))
-    np.testing.assert_allclose(noise, streams(NoiseSignal(layout, DRAW)), atol=1e-5)
+    noise = both - streams(GroundTOD(layout, DRAW, ground))
+    np.testing.assert_allclose(noise, streams(NoiseTOD(layout, DRAW)), atol=1e-5)

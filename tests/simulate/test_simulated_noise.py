@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
+from stripeless._kernels.random import Draw, _box_muller, fill_gaussian, sfc64
+from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import NoiseCase
-from stripeless.errors import StripelessError
-from stripeless.layout import Layout, Pointing
-from stripeless.noise import Correlation
-from stripeless.simulate import Draw, FocalPlane, NoiseSignal, noise_model, whole
-from stripeless.simulate.draws import _box_muller, fill_gaussian, sfc64
+from stripeless.data.noise import Correlation
+from stripeless.data.scan import Pointing, ScanLayout
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import NoiseTOD, noise_model
+from stripeless.simulate.tod import whole
 
 RATE = 20.0
 DRAW = Draw(1, "test", 0)
@@ -24,11 +26,11 @@ def blind_layout(samples, horns=1, matrix=None, **case):
     case = NoiseCase(**{"neq_uK_sqrt_s": 1.0, "f_knee_hz": 0.5, "alpha": 1.0, **case})
     nowhere = np.broadcast_to(0, (horns, samples))
     noise = noise_model(case, len(detectors), RATE, matrix)
-    return Layout("scan", RATE, detectors, Pointing(1, nowhere, nowhere, nowhere), noise)
+    return ScanLayout("scan", RATE, detectors, Pointing(1, nowhere, nowhere, nowhere), noise)
 
 
 def streams(layout, draw=DRAW):
-    return whole(NoiseSignal(layout, draw), layout.detectors)
+    return whole(NoiseTOD(layout, draw), layout.detectors)
 
 
 def mean_between(f, values, low, high):
@@ -130,7 +132,7 @@ def test_a_stream_does_not_depend_on_the_split_the_order_or_the_thread():
     everything, rows = streams(layout), np.array([4, 5])
     part = replace(layout, detectors=layout.detectors.select(rows), noise=layout.noise.select(rows))
     assert np.array_equal(streams(part), everything[rows])
-    lazy, order = NoiseSignal(layout, DRAW), [5, 0, 3, 1, 4, 2] * 5
+    lazy, order = NoiseTOD(layout, DRAW), [5, 0, 3, 1, 4, 2] * 5
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(lambda row: lazy[row : row + 1][0].copy(), order))
     assert np.array_equal(found, everything[order])

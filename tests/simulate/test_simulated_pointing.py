@@ -9,17 +9,13 @@ import pytest
 from astropy.coordinates import offset_by
 from pydantic import ValidationError
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import Comm
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
-from stripeless.errors import StripelessError
-from stripeless.parallel import Comm
-from stripeless.simulate import (
-    FocalPlane,
-    footprint,
-    horn_angles,
-    noise_model,
-    plan_scans,
-    scan_layout,
-)
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import noise_model
+from stripeless.simulate.pointing import footprint, horn_angles, scan_layout
+from stripeless.simulate.scan import plan_scans
 
 STRATEGIES = {
     "paper": ScanStrategy(sample_rate_hz=1),

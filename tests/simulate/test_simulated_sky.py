@@ -6,24 +6,16 @@ import healpy as hp
 import numpy as np
 import pytest
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import Cosmology, NoiseCase, ScanStrategy
-from stripeless.errors import StripelessError
-from stripeless.simulate import (
-    Draw,
-    FocalPlane,
-    NoiseSignal,
-    SkySignal,
-    SumSignal,
-    camb_spectra,
-    draw_sky,
-    footprint,
-    horn_angles,
-    noise_model,
-    plan_scans,
-    scan_layout,
-    whole,
-)
-from stripeless.simulate.sky import draw_alm
+from stripeless.simulate.focal_plane import FocalPlane
+from stripeless.simulate.noise import NoiseTOD, noise_model
+from stripeless.simulate.pointing import footprint, horn_angles, scan_layout
+from stripeless.simulate.scan import plan_scans
+from stripeless.simulate.sky import SkyTOD, draw_alm, draw_sky
+from stripeless.simulate.theory import camb_spectra
+from stripeless.simulate.tod import SumTOD, whole
 
 NSIDE, LMAX, BEAM = 32, 64, 90.0
 CL = np.array([9.0, 4.0, 1.0, -3.0])[:, None] * (np.arange(LMAX + 1) >= 2)
@@ -76,15 +68,15 @@ def test_time_streams_follow_the_data_model(layout):
     a = psi + detectors.angle[:, None]
     polarised = q * np.cos(2 * a) + u * np.sin(2 * a)
     expected = detectors.intensity[:, None] * i + detectors.efficiency[:, None] * polarised
-    signal = SkySignal(replace(layout, detectors=detectors), sky)
+    signal = SkyTOD(replace(layout, detectors=detectors), sky)
     np.testing.assert_allclose(whole(signal, detectors), expected, atol=1e-4)
     np.testing.assert_allclose(signal[np.array([9, 0, 8])], expected[[9, 0, 8]], atol=1e-4)
 
 
 def test_a_sum_leaves_its_parts_alone(layout):
-    noise = NoiseSignal(layout, DRAW)
+    noise = NoiseTOD(layout, DRAW)
     stored = whole(noise, layout.detectors)
-    total = whole(SumSignal(stored, noise, stored), layout.detectors)
+    total = whole(SumTOD(stored, noise, stored), layout.detectors)
     np.testing.assert_allclose(total, 3 * whole(noise, layout.detectors), rtol=1e-6)
     assert np.array_equal(stored, whole(noise, layout.detectors))
 
@@ -92,7 +84,7 @@ def test_a_sum_leaves_its_parts_alone(layout):
 def test_a_sky_that_lacks_a_scanned_pixel_is_refused(layout):
     sky = draw_sky(CL, DRAW, NSIDE, np.unique(layout.pointing.pixel)[1:], BEAM)
     with pytest.raises(StripelessError, match="pixels that the sky lacks"):
-        whole(SkySignal(layout, sky), layout.detectors)
+        whole(SkyTOD(layout, sky), layout.detectors)
 
 
 def test_camb_gives_the_well_known_peaks():

@@ -4,16 +4,16 @@ import pytest
 from scipy.stats import kstest
 from sky_maps import draw_alm, on_window, patch, qu_map
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.bootstrap import Resampled
 from stripeless.spectra.debias import Skies, estimate
 from stripeless.spectra.engines import make_engine
-from stripeless.spectra.master import Master
-from stripeless.spectra.nulls import null_test
+from stripeless.spectra.estimator import Master
 from stripeless.spectra.significance import (
     band_significance,
     error_increase,
+    null_test,
     peak_significance,
     total_significance,
 )

@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from scipy.special import eval_legendre
 from sky_maps import cmb_spectra, draw_alm, full_mask, on_window, patch, qu_map
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap
 from stripeless.spectra.engines import make_engine, pseudo_cl
-from stripeless.spectra.master import Master
+from stripeless.spectra.estimator import Master
 from stripeless.spectra.window import Disc, cosine_window
 
 

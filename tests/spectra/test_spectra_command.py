@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 from sky_maps import draw_alm, full_mask, patch, qu_map
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.api.spectra import bandpowers
 from stripeless.cli import main
-from stripeless.errors import StripelessError
-from stripeless.io.maps import write_map
-from stripeless.skymap import SkyMap
+from stripeless.data.skymap import SkyMap
+from stripeless.io.maps import write_map_fits
 
 NSIDE = 32
 RNG = np.random.default_rng(0)
@@ -92,7 +92,7 @@ def test_our_own_maps_and_arrays_give_the_same_bandpowers(spectra, plain, tmp_pa
     pixels = np.flatnonzero(mask)
     weight = np.tile(np.eye(2), (len(pixels), 1, 1))
     sky = SkyMap(NSIDE, "QU", pixels, nested.T[pixels], np.ones(len(pixels), int), weight)
-    write_map(tmp_path / "map.fits", sky)
+    write_map_fits(tmp_path / "map.fits", sky)
     np.testing.assert_allclose(spectra(sky=None), plain)
     for given in (sky, nested.astype(">f8"), hp.ma(np.where(mask > 0, nested, hp.UNSEEN))):
         np.testing.assert_allclose(

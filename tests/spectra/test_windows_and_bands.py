@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sky_maps import patch
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.window import (
     Disc,

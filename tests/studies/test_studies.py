@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stripeless
-from stripeless.api.covariance import pixel_covariance
+from stripeless.api.mapping import pixel_covariance
 from stripeless.config import load_config
 from stripeless.pipeline.plan import Plan
 from stripeless.pipeline.studies import tod_power

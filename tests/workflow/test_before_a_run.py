@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from plan_runner import NSIDE, run_job, small_config, write_spectra
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.cli import main
 from stripeless.config import Config, load_config
 from stripeless.config.analysis import Mpi
 from stripeless.config.load import merge, project_root
-from stripeless.errors import StripelessError
 from stripeless.pipeline import ranks
 from stripeless.pipeline.costs import Costs, opening_notice
 from stripeless.pipeline.jobs import Job

@@ -5,18 +5,22 @@ import numpy as np
 import pytest
 from plan_runner import run_job, small_config
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
 from stripeless.config import Config, load_config
 from stripeless.config.load import merge
 from stripeless.config.season import Season
-from stripeless.errors import StripelessError
-from stripeless.mapmaking import MapSettings, make_map
+from stripeless.mapmaking.mapmaker import map_scans
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.plan import Plan
 from stripeless.pipeline.season.plan import SINGLE_HORN, SUBSET, WHOLE, SeasonPlan
 from stripeless.pipeline.season.tables import rms_excess
 from stripeless.report import season as figures
 from stripeless.report.run import Run
-from stripeless.simulate import Draw, NoiseSignal, SkySignal, draw_sky, whole
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.sky import SkyTOD, draw_sky
+from stripeless.simulate.tod import whole
 
 SMALL = {"scans": 4, "duration_s": 600, "sample_rate_hz": 2, "horns": 3, "nside": 32}
 SMALL |= {"neq_uK_sqrt_s": 1, "set_sizes": [2], "subset_scans": 3, "subset_sizes": [1, 50]}
@@ -127,13 +131,13 @@ def test_reusing_compressed_scans_gives_the_maps_of_the_plain_route(small):
     cl = run_job(Plan(config).theory, folder, [])["cl"][:, : 3 * 32]
     sky = draw_sky(cl, draw, 32, np.arange(12 * 32**2), config.instrument.beam_fwhm_arcmin)
     scans = [
-        (at, whole(SkySignal(at, sky), at.detectors) + whole(NoiseSignal(at, draw), at.detectors))
+        (at, whole(SkyTOD(at, sky), at.detectors) + whole(NoiseTOD(at, draw), at.detectors))
         for at in observation.layouts(job.settings["noise"])
     ]
     found, table = run_job(job, folder, []), Run(folder).table("season_residuals")
     for row, sets in enumerate([[scans], [scans[:2], scans[2:]]]):
         weight, weighted = np.zeros((len(sky.pixels), 2, 2)), np.zeros((len(sky.pixels), 2, 1))
-        for part in (make_map(members, MapSettings(baseline_s=2)) for members in sets):
+        for part in (map_scans(members, MapSettings(baseline_s=2)) for members in sets):
             weight[part.pixels] += part.weight
             weighted[part.pixels] += part.weight @ part.values[..., None]
         field = found["pixels"]

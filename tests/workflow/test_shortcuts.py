@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from plan_runner import run_job, run_tables, small_config
 
+from stripeless._kernels.random import Draw
 from stripeless.cli import main
 from stripeless.io.tables import read_csv
 from stripeless.pipeline.plan import Plan
 from stripeless.pipeline.scan_files import write_realisation
-from stripeless.simulate.draws import Draw
 
 NOISE = {"f_knee_hz": 0.1, "alpha": 1.5, "rho": 0.3, "baseline_s": 4}
 DETECTORS = 14

@@ -6,9 +6,9 @@ from plan_runner import NSIDE, run_job, small_config
 from scipy.stats import ks_2samp
 
 import stripeless
+from stripeless._runtime.errors import StripelessError
 from stripeless.config import load_config
 from stripeless.config.load import project_root
-from stripeless.errors import StripelessError
 from stripeless.pipeline.plan import Plan
 from stripeless.pipeline.scan_files import write_realisation
 from stripeless.pipeline.systematics.plan import baseline_job, null_job

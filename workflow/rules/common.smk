@@ -5,7 +5,7 @@ import sys
 
 from stripeless.config import Config
 from stripeless.config.load import load_for_workflow, stop_workflow
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.pipeline.columns import COLUMNS
 from stripeless.pipeline.costs import Costs, opening_notice
 from stripeless.pipeline.jobs import Job

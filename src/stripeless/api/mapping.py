@@ -1,4 +1,4 @@
-"""Scans to a map."""
+"""Scans to a map, or to the noise covariance of that map."""
 
 import time
 from collections.abc import Sequence
@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 
 import stripeless
-from stripeless import mapmaking
-from stripeless.api.mask import Mask, name_of, source_mask
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import ALONE
+from stripeless._runtime.progress import log
 from stripeless.api.noise import ScanNoise, noise_for_map
 from stripeless.api.noise_table import Table
-from stripeless.api.survey import FilePath, Scans, Survey
-from stripeless.errors import StripelessError
-from stripeless.io.source import Source
-from stripeless.layout import Layout, Signal
-from stripeless.mapmaking import MapSettings
-from stripeless.mapmaking.noise_fit.result import rows_of
-from stripeless.mapmaking.reduction import check_methods
-from stripeless.mapmaking.settings import SOLVED_METHODS
-from stripeless.progress import log
-from stripeless.skymap import Offsets, SkyMap
-from stripeless.splits import keep_half, parse_half
-from stripeless.templates import against_ground
+from stripeless.api.survey import FilePath, Mask, Scans, Survey, name_of, source_mask
+from stripeless.data.offsets import Offsets
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.data.skymap import SkyMap
+from stripeless.io.reader import ScanReader
+from stripeless.mapmaking.covariance import PixelCovariance, check_samples, dense_covariance
+from stripeless.mapmaking.mapmaker import map_scans
+from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
+from stripeless.mapmaking.templates import against_ground
+from stripeless.preprocess.noise_fit import rows_of
+from stripeless.preprocess.splits import keep_half, parse_half
 
 
 def make_map(
@@ -78,7 +78,7 @@ def make_map(
         StripelessError: The input is bad, or the solver did not converge.
     """
     start = time.perf_counter()
-    check_methods([method])
+    check_method(method)
     if keep_offsets and method not in SOLVED_METHODS:
         raise StripelessError(f"the method {method} solves for no offsets: use destripe or gls")
     settings = MapSettings(
@@ -95,37 +95,37 @@ def make_map(
         drop_unmeasured = bool(against_ground(settings.templates))
     settings = replace(settings, drop_unmeasured=drop_unmeasured)
     split = None if half is None else parse_half(half)
-    survey = Survey(scans, nside, comm)
-    settings = replace(settings, stokes=survey.stokes(stokes), mask=source_mask(mask, survey))
-    opened = time.perf_counter()
-    models, origin = noise_for_map(survey, settings, noise, refit_noise)
-    reader = _Reader(survey, models, split)
-    seconds = {"read": opened - start, "noise": time.perf_counter() - opened}
+    with Survey(scans, nside, comm) as survey:
+        settings = replace(settings, stokes=survey.stokes(stokes), mask=source_mask(mask, survey))
+        opened = time.perf_counter()
+        models, origin = noise_for_map(survey, settings, noise, refit_noise)
+        reader = _ScanLoading(survey, models, split)
+        seconds = {"read": opened - start, "noise": time.perf_counter() - opened}
 
-    sky = mapmaking.make_map([partial(reader, scan) for scan in survey.own], settings, survey.comm)
+        sky = map_scans([partial(reader, scan) for scan in survey.own], settings, survey.comm)
 
-    seconds["read"] += sum(reader.seconds) / min(threads, len(survey.own))
-    seconds |= sky.info["seconds"] | {"total": time.perf_counter() - start}
-    about = {"noise": origin, "mask": None if mask is None else name_of(mask)}
-    about |= {"half": half} if half else {}
-    info = sky.info | _description(sky, survey, settings, reader.correlated, about)
-    info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
-    if survey.comm.rank == 0:
-        _warn_of_surprises(sky, settings)
-    return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
+        seconds["read"] += sum(reader.seconds) / min(threads, len(survey.own))
+        seconds |= sky.info["seconds"] | {"total": time.perf_counter() - start}
+        about = {"noise": origin, "mask": None if mask is None else name_of(mask)}
+        about |= {"half": half} if half else {}
+        info = sky.info | _description(sky, survey, settings, reader.correlated, about)
+        info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
+        if survey.comm.rank == 0:
+            _warn_of_surprises(sky, settings)
+        return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
 
 
-class _Reader:
+class _ScanLoading:
     """Loads a scan with the noise model that was chosen for it, and keeps count."""
 
     def __init__(
-        self, survey: Survey, models: dict[Source, ScanNoise], half: tuple[str, int] | None
+        self, survey: Survey, models: dict[ScanReader, ScanNoise], half: tuple[str, int] | None
     ) -> None:
         self._survey, self._models, self._half = survey, models, half
         self.seconds: list[float] = []
         self.correlated = False
 
-    def __call__(self, source: Source) -> tuple[Layout, Signal]:
+    def __call__(self, source: ScanReader) -> tuple[ScanLayout, TOD]:
         start = time.perf_counter()
         layout, signal = self._survey.loader(source)()
         if source in self._models:
@@ -188,3 +188,39 @@ def _whole_scans(parts: list[Offsets], survey: Survey) -> list[Offsets]:
         for same in zip(*(share.templates for share in shares), strict=True)
     )
     return [replace(parts[0], detectors=source.detectors.name, values=values, templates=templates)]
+
+
+def pixel_covariance(
+    scans: Scans,
+    nside: int,
+    *,
+    stokes: str | None = None,
+    method: str = "destripe",
+    baseline_s: float | None = None,
+    prior: str | None = None,
+    noise: Table | FilePath | None = None,
+    unmodelled: str = "exact",
+    drift_scans: float = 16,
+) -> PixelCovariance:
+    """The dense noise covariance of the map that `make_map` makes from the same arguments.
+
+    Args:
+        unmodelled: What a destriped map's covariance does about the 1/f noise within a baseline:
+            nothing ("none"), the correction of Sutton et al. ("paper"), or "exact".
+        drift_scans: The period of the slowest drift, in lengths of the scan.
+
+    Raises:
+        StripelessError: The input is bad, or too large.
+    """
+    survey = Survey(scans, nside, ALONE)
+    check_samples(sum(len(source.detectors) * source.samples for source in survey.sources))
+    settings = MapSettings(method, survey.stokes(stokes), baseline_s, prior or "correlated")
+    # Plain binning needs no 1/f model for its map, but does for its covariance.
+    models, _ = noise_for_map(survey, MapSettings(stokes=settings.stokes), noise, False)
+
+    def layout_of(source: ScanReader) -> ScanLayout:
+        layout, _ = survey.loader(source)()
+        return models[source].applied(layout, source.rows(ALONE)) if source in models else layout
+
+    layouts = [layout_of(source) for source in survey.own]
+    return dense_covariance(layouts, settings, unmodelled, drift_scans)

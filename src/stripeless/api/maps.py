@@ -1,21 +1,25 @@
-"""The files of a finished map."""
+"""Finished maps: their files, and their sum."""
 
 import json
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
 import numpy as np
 
+import stripeless
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import all_or_none, whole_file
+from stripeless._runtime.parallel import ALONE
 from stripeless.api.survey import FilePath
-from stripeless.files import whole_file
-from stripeless.io import maps as map_files
+from stripeless.data.offsets import Offsets
+from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
+from stripeless.io.maps import read_map, write_map_fits
+from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import write_scan
-from stripeless.io.source import Source
-from stripeless.outputs import all_or_none
-from stripeless.parallel import ALONE
-from stripeless.skymap import Offsets, SkyMap
 
 
 def write_map(path: FilePath, sky: SkyMap) -> None:
@@ -25,7 +29,7 @@ def write_map(path: FilePath, sky: SkyMap) -> None:
 
 
 def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path]) -> None:
-    map_files.write_map(staged(path), sky)
+    write_map_fits(staged(path), sky)
     with whole_file(staged(json_path(path))) as partial:
         text = json.dumps(sky.info, indent=2, default=lambda number: number.tolist())
         partial.write_text(text + "\n", encoding="utf-8")
@@ -35,7 +39,7 @@ def json_path(path: Path) -> Path:
     return path.parent / f"{Path(path.name.removesuffix('.gz')).stem}.json"
 
 
-def write_offsets(path: Path, offsets: Sequence[Offsets], sources: Sequence[Source]) -> None:
+def write_offsets(path: Path, offsets: Sequence[Offsets], sources: Sequence[ScanReader]) -> None:
     """One group for each scan, numbered in the order of `sources`."""
     by_name = {part.scan: part for part in offsets}
     with writing(path) as file:
@@ -61,7 +65,7 @@ def write_unmeasured(path: Path, sky: SkyMap) -> None:
         file["pixels"], file["modes"] = sky.pixels, np.moveaxis(sky.unmeasured, -1, 0)
 
 
-def write_cleaned(path: Path, source: Source, offsets: Offsets) -> None:
+def write_cleaned(path: Path, source: ScanReader, offsets: Offsets) -> None:
     """The scan less its offsets, which are expanded one horn at a time."""
 
     def stripes(rows: np.ndarray) -> np.ndarray:
@@ -76,3 +80,31 @@ def cleaned_paths(folder: Path, scans: Sequence[Path]) -> list[Path]:
     if len(set(names)) < len(names):
         names = [f"{number}_{name}" for number, name in enumerate(names)]
     return [folder / name for name in names]
+
+
+def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
+    """Combine maps of separate data, or their files, weighting each by its white noise."""
+    names, skies = [], []
+    for number, sky in enumerate([maps] if isinstance(maps, str | os.PathLike) else maps):
+        names.append(f"map {number}" if isinstance(sky, SkyMap) else str(sky))
+        skies.append(sky if isinstance(sky, SkyMap) else read_map(Path(sky)))
+        _check_joins(names, skies)
+    total = combine_maps(skies)
+    methods = {sky.info.get("method") for sky in skies}
+    info = {"method": methods.pop() if len(methods) == 1 else "mixed", "maps": names}
+    info |= {"coord": skies[0].coord, "version": stripeless.__version__}
+    return replace(total, info=info)
+
+
+def _check_joins(names: list[str], skies: list[SkyMap]) -> None:
+    """Refuse the last map if it cannot be added to those before it."""
+    first, last = (f"nside {m.nside}, {m.stokes}, frame {m.coord}" for m in (skies[0], skies[-1]))
+    if first != last:
+        raise StripelessError(f"the maps differ: {names[0]} has {first}, but {names[-1]} {last}")
+    for name, sky in zip(names[:-1], skies[:-1], strict=True):
+        if _same(sky, skies[-1]):
+            raise StripelessError(f"{name} and {names[-1]} are the same map: it would count twice")
+
+
+def _same(a: SkyMap, b: SkyMap) -> bool:
+    return np.array_equal(a.hits, b.hits) and np.array_equal(a.values, b.values, equal_nan=True)

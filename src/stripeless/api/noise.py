@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.api.mask import Mask, source_mask
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 from stripeless.api.noise_table import NoiseTable, Table, to_table
-from stripeless.api.survey import FilePath, Scans, Survey
-from stripeless.errors import StripelessError
-from stripeless.io.source import Source
-from stripeless.layout import Layout
-from stripeless.mapmaking import MapSettings, noise_fit
-from stripeless.mapmaking.noise_fit import NoiseFit
-from stripeless.mapmaking.noise_fit.result import filled, typical_sigma
-from stripeless.noise import NoiseModel
-from stripeless.progress import log
+from stripeless.api.survey import FilePath, Mask, Scans, Survey, source_mask
+from stripeless.data.noise import NoiseModel
+from stripeless.data.scan import ScanLayout
+from stripeless.io.reader import ScanReader
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.preprocess.noise_estimation import UNMEASURABLE, estimate_noise
+from stripeless.preprocess.noise_fit import NoiseFit, filled, pool_fits, typical_sigma
 
 FINEST_NSIDE = 1024
 
@@ -44,7 +43,8 @@ def fit_noise(
         `per_scan`; and `mode1` and so on if the 1/f noise is correlated. A detector with no
         noise to fit has NaN. `make_map` takes this table as `noise`.
     """
-    return to_table(noise_fits(Survey(scans, nside, comm), per_scan, stokes, mask, threads))
+    with Survey(scans, nside, comm) as survey:
+        return to_table(noise_fits(survey, per_scan, stokes, mask, threads))
 
 
 def noise_fits(
@@ -59,11 +59,11 @@ def noise_fits(
     fits = [found[survey.keys[source]] for source in survey.sources]
     if not any(fit.measured.any() for fit in fits):
         raise StripelessError(
-            f"{fits[0].scan}: no detector has noise to fit: each is {noise_fit.UNMEASURABLE}"
+            f"{fits[0].scan}: no detector has noise to fit: each is {UNMEASURABLE}"
         )
-    fits = fits if per_scan else noise_fit.pool_fits(fits)
+    fits = fits if per_scan else pool_fits(fits)
     for fit in fits if survey.comm.rank == 0 else ():
-        _warn(fit.scan, fit.detectors, ~fit.measured, f"{noise_fit.UNMEASURABLE}, so no fit")
+        _warn(fit.scan, fit.detectors, ~fit.measured, f"{UNMEASURABLE}, so no fit")
     return fits
 
 
@@ -74,13 +74,13 @@ class ScanNoise:
     model: NoiseModel
     left_out: np.ndarray
 
-    def applied(self, layout: Layout, rows: np.ndarray) -> Layout:
+    def applied(self, layout: ScanLayout, rows: np.ndarray) -> ScanLayout:
         return replace(layout.flagged(self.left_out[rows, None]), noise=self.model.select(rows))
 
 
 def noise_for_map(
     survey: Survey, settings: MapSettings, table: Table | FilePath | None, refit: bool
-) -> tuple[dict[Source, ScanNoise], str]:
+) -> tuple[dict[ScanReader, ScanNoise], str]:
     """The models that replace what this rank's scans state, and a word on where they are from."""
     if table is not None and refit:
         raise StripelessError("give a noise table or ask for a new fit, not both")
@@ -99,7 +99,7 @@ def noise_for_map(
     return models, "fitted" if len(lacking) == len(survey.sources) else "stated and fitted"
 
 
-def _lacks_noise(source: Source, settings: MapSettings) -> bool:
+def _lacks_noise(source: ScanReader, settings: MapSettings) -> bool:
     no_prior = settings.method == "destripe" and settings.prior == "none" and settings.baseline_s
     if settings.method == "bin" or no_prior:
         return "sigma" not in source.stated_noise
@@ -109,11 +109,11 @@ def _lacks_noise(source: Source, settings: MapSettings) -> bool:
 def _fit(survey: Survey, settings: MapSettings) -> list[NoiseFit]:
     survey.expect_rereading()
     loaders = {survey.keys[source]: survey.loader(source) for source in survey.own}
-    fits = noise_fit.fit_noise(loaders, survey.nside, settings, survey.comm)
+    fits = estimate_noise(loaders, survey.nside, settings, survey.comm)
     return [fit.select(scan.detectors.name) for fit, scan in zip(fits, survey.own, strict=True)]
 
 
-def _from_table(table: NoiseTable, source: Source, survey: Survey) -> ScanNoise:
+def _from_table(table: NoiseTable, source: ScanReader, survey: Survey) -> ScanNoise:
     model = table.model(source)
     left_out = np.isnan(model.sigma)
     if survey.team.rank == 0:
@@ -129,7 +129,7 @@ def _from_fit(fit: NoiseFit, sigma: float, stated: dict[str, Any], survey: Surve
     if survey.team.rank == 0:
         _warn(fit.scan, fit.detectors, dead, "the signal never changes, so left out of the map")
         if "sigma" not in stated:
-            why = f"{noise_fit.UNMEASURABLE}, so given a typical weight and no 1/f noise"
+            why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
             _warn(fit.scan, fit.detectors, ~fit.measured & ~dead, why)
     return ScanNoise(replace(filled(fit.model, np.nan_to_num(sigma, nan=1)), **stated), dead)
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import parse_number
 from stripeless.api.survey import FilePath
-from stripeless.errors import StripelessError
+from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.io.checks import Checker
-from stripeless.io.source import Source
+from stripeless.io.reader import ScanReader
 from stripeless.io.tables import write_csv
 from stripeless.io.user_tables import read_table
-from stripeless.mapmaking.noise_fit import NoiseFit
-from stripeless.noise import Correlation, NoiseModel
-from stripeless.text import parse_number
+from stripeless.preprocess.noise_fit import NoiseFit
 
 Table = Mapping[str, Any]
 
@@ -59,7 +59,7 @@ class NoiseTable:
             self._rows[scan, detector].append(row)
         self._scans = set(scans)
 
-    def model(self, source: Source) -> NoiseModel:
+    def model(self, source: ScanReader) -> NoiseModel:
         """The noise of the scan's detectors, with NaN for those that are left out."""
         scan, rate = self._label(source), source.sample_rate_hz
         rows = np.array([self._row(scan, name, source) for name in source.detectors.name])
@@ -71,14 +71,14 @@ class NoiseTable:
         correlation = Correlation(np.transpose(modes)) if modes else stated
         return NoiseModel(sigma, f_knee_hz, alpha, correlation)
 
-    def _label(self, source: Source) -> str:
+    def _label(self, source: ScanReader) -> str:
         """What the table calls the scan, whose file may have moved since."""
         if source.name in self._scans:
             return source.name
         alike = [scan for scan in self._scans if Path(scan).name == Path(source.name).name]
         return alike[0] if len(alike) == 1 else ""
 
-    def _row(self, scan: str, detector: str, source: Source) -> int:
+    def _row(self, scan: str, detector: str, source: ScanReader) -> int:
         rows = self._rows.get((scan, detector)) or self._rows.get(("", detector))
         if not rows:
             raise StripelessError(

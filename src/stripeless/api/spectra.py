@@ -4,14 +4,14 @@ from pathlib import Path
 
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
+from stripeless.data.skymap import SkyMap
 from stripeless.io.healpix import nside_of, to_nested, without_unseen
 from stripeless.io.maps import PartialMap, read_mask, read_polarisation
-from stripeless.progress import log
-from stripeless.skymap import SkyMap
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import make_engine
-from stripeless.spectra.master import Master, require_beam
+from stripeless.spectra.estimator import Master, require_beam
 from stripeless.spectra.window import Window, apodise, require_smooth
 
 

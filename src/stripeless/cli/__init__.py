@@ -14,9 +14,9 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 import stripeless
+from stripeless._runtime.machine import launcher_rank
+from stripeless._runtime.progress import log
 from stripeless.cli import failure
-from stripeless.machine import launcher_rank
-from stripeless.progress import log
 
 COMMANDS = {
     "map": "make a map from scan files",

@@ -9,8 +9,8 @@ example:
 import argparse
 from pathlib import Path
 
+from stripeless._runtime.progress import log
 from stripeless.cli.options import add_preview
-from stripeless.progress import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,10 +20,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless.api.coadding import coadd
-    from stripeless.api.maps import json_path, stage_map
-    from stripeless.outputs import all_or_none, check_outputs
-    from stripeless.parallel import ALONE
+    from stripeless._runtime.files import all_or_none, check_outputs
+    from stripeless._runtime.parallel import ALONE
+    from stripeless.api.maps import coadd, json_path, stage_map
 
     outputs = filter(None, [args.out, json_path(args.out), args.preview])
     check_outputs(outputs, [*args.maps, *map(json_path, args.maps)])

@@ -7,7 +7,7 @@ geometries.png, geometries.pdf and geometries.csv.
 import argparse
 from pathlib import Path
 
-from stripeless.outputs import check_outputs
+from stripeless._runtime.files import check_outputs
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,8 +6,8 @@ import time
 import traceback
 from typing import Any
 
-from stripeless.errors import StripelessError
-from stripeless.machine import launcher_rank
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import launcher_rank
 
 USAGE_STATUS = 2
 _CLAIM_TAG = 7001

@@ -10,9 +10,9 @@ import argparse
 import os
 from pathlib import Path
 
-from stripeless.errors import StripelessError
-from stripeless.files import whole_file
-from stripeless.progress import log
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.progress import log
 
 _HEADER = """\
 # These keys override the packaged default. A key or a case that you delete keeps its default:

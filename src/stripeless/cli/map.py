@@ -15,15 +15,15 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 from stripeless.cli import options
 from stripeless.cli.options import positive_float, positive_int, whole_number
-from stripeless.errors import StripelessError
-from stripeless.progress import log
 
 if TYPE_CHECKING:
-    from stripeless.io.source import Source
-    from stripeless.parallel import Comm
-    from stripeless.skymap import SkyMap
+    from stripeless._runtime.parallel import Comm
+    from stripeless.data.skymap import SkyMap
+    from stripeless.io.reader import ScanReader
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -121,11 +121,11 @@ def _add_outputs(group: argparse._ArgumentGroup) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless import parallel
+    from stripeless._runtime import parallel
+    from stripeless._runtime.files import check_outputs
     from stripeless.api.mapping import make_map
     from stripeless.api.maps import cleaned_paths, json_path
     from stripeless.io.open import open_scans
-    from stripeless.outputs import check_outputs
 
     if args.unmeasured and not args.template:
         raise StripelessError("--unmeasured needs a --template: only those leave modes unmeasured")
@@ -161,11 +161,15 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _write(
-    args: argparse.Namespace, sky: SkyMap, sources: list[Source], cleaned: list[Path], comm: Comm
+    args: argparse.Namespace,
+    sky: SkyMap,
+    sources: list[ScanReader],
+    cleaned: list[Path],
+    comm: Comm,
 ) -> None:
+    from stripeless._runtime.files import all_or_none
+    from stripeless._runtime.progress import track
     from stripeless.api.maps import stage_map, write_cleaned, write_offsets, write_unmeasured
-    from stripeless.outputs import all_or_none
-    from stripeless.progress import track
 
     offsets = [part for own in comm.gather(sky.offsets) for part in own] if args.offsets else []
     places = {source.name: (path, source) for source, path in zip(sources, cleaned, strict=False)}

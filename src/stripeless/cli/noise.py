@@ -11,8 +11,8 @@ example:
 import argparse
 from pathlib import Path
 
+from stripeless._runtime.progress import log
 from stripeless.cli import options
-from stripeless.progress import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -41,16 +41,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless import parallel
+    from stripeless._runtime import parallel
+    from stripeless._runtime.files import all_or_none, check_outputs
     from stripeless.api.noise import noise_fits
     from stripeless.api.noise_table import to_table, write_table
     from stripeless.api.survey import Survey
-    from stripeless.outputs import all_or_none, check_outputs
 
-    survey = Survey(args.scans, args.nside, parallel.world(args.ranks))
     plot = None if args.no_plot else args.plot or args.out.parent / f"{args.out.stem}.pdf"
-    check_outputs(filter(None, [args.out, plot]), filter(None, [*args.scans, args.mask]))
-    fits = noise_fits(survey, args.per_scan, args.stokes, args.mask, args.threads)
+    with Survey(args.scans, args.nside, parallel.world(args.ranks)) as survey:
+        check_outputs(filter(None, [args.out, plot]), filter(None, [*args.scans, args.mask]))
+        fits = noise_fits(survey, args.per_scan, args.stokes, args.mask, args.threads)
     with all_or_none(survey.comm) as staged:
         if survey.comm.rank == 0:
             write_table(staged(args.out), to_table(fits))

@@ -9,8 +9,8 @@ example:
 import argparse
 from pathlib import Path
 
+from stripeless._runtime.progress import log
 from stripeless.cli.options import whole_number
-from stripeless.progress import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,9 +30,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stripeless._runtime.files import check_outputs
     from stripeless.config import load_config
     from stripeless.config.load import find_config
-    from stripeless.outputs import check_outputs
     from stripeless.pipeline.scan_files import write_realisation
 
     config = load_config(map(find_config, args.configfile))

@@ -45,9 +45,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
+    from stripeless._runtime.files import check_outputs
     from stripeless.api.spectra import bandpowers
     from stripeless.io.tables import write_csv
-    from stripeless.outputs import check_outputs
 
     check_outputs([args.out], [args.map, args.mask])
     columns = bandpowers(

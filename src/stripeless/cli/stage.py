@@ -5,8 +5,8 @@ import importlib
 import json
 from pathlib import Path
 
+from stripeless._runtime.progress import log
 from stripeless.cli.options import add_ranks
-from stripeless.progress import log
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,7 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless import parallel
+    from stripeless._runtime import parallel
     from stripeless.pipeline.task import Task, stamping
 
     comm = parallel.world(args.ranks) if args.ranks else parallel.ALONE

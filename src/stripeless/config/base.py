@@ -17,8 +17,8 @@ from pydantic import (
     model_validator,
 )
 
-from stripeless.errors import StripelessError
-from stripeless.text import fold, parse_number, shorten
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import fold, parse_number, shorten
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,63}")
 _DOTTED_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.000")

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from stripeless.config.base import InputFile, Name, Section
 from stripeless.config.systematics import Atmosphere, Ground, Solver
-from stripeless.filters import FILTERS
+from stripeless.mapmaking.filters import FILTERS
 
 MOST_SAMPLES = 100_000_000  # in one stream
 _ELEVATION_DEG = (5.0, 88.0)

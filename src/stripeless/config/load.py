@@ -8,11 +8,11 @@ from typing import Any, NoReturn, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ValidationError
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
+from stripeless._runtime.text import fold, shorten
 from stripeless.config.base import UnknownKey, section_of
 from stripeless.config.yaml_file import plain_value, read_config
-from stripeless.errors import StripelessError
-from stripeless.progress import log
-from stripeless.text import fold, shorten
 
 Model = TypeVar("Model", bound=BaseModel)
 

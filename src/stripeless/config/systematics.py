@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from stripeless.config.base import Name, Section
-from stripeless.templates import check_templates, parse_template
+from stripeless.mapmaking.templates import check_templates, parse_template
 
 
 def _known_template(text: str) -> str:

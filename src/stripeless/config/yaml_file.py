@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from stripeless.errors import StripelessError
-from stripeless.text import read_text, shorten
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import read_text, shorten
 
 _LARGEST_CONFIG_BYTES = 2**20
 _MOST_VALUES = 200_000  # aliases can make a small file expand without end

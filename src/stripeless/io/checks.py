@@ -9,10 +9,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import Correlation
 from stripeless.io import limits
 from stripeless.io.hdf5 import Stored, plain
-from stripeless.noise import Correlation
 
 Array = np.ndarray | Stored
 

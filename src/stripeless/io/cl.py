@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
+from stripeless._runtime.text import fold, parse_number, read_text
 from stripeless.io.healpix import fits_table, microkelvins_in
-from stripeless.progress import log
-from stripeless.text import fold, parse_number, read_text
 
 SPECTRA = ("tt", "ee", "bb", "te")
 MOST_MULTIPOLES = 100_000

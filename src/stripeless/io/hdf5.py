@@ -12,8 +12,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.files import whole_file
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
 
 _LARGEST_BAND_BYTES = 1 << 30
 

@@ -11,9 +11,9 @@ import ducc0
 import numpy as np
 from astropy.io import fits
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import fold
 from stripeless.io.limits import LARGEST_NSIDE
-from stripeless.text import fold
 
 UNSEEN = -1.6375e30
 _TO_MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0}

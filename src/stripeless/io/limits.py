@@ -1,7 +1,7 @@
 """The largest scans that are read. They are checked from shapes alone, before any allocation."""
 
-from stripeless.errors import StripelessError
-from stripeless.machine import memory_bytes
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import memory_bytes
 
 MOST_DETECTORS = 100_000
 MOST_SAMPLES = 2**31 - 1

@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 from ducc0.pointingprovider import PointingProvider
 
+from stripeless._runtime.progress import log
+from stripeless.data.scan import Detectors
 from stripeless.io import limits
 from stripeless.io.checks import TO_MICROKELVIN, Checker
 from stripeless.io.hdf5 import Stored, attribute, optional, plain
 from stripeless.io.quaternions import group_horns, horn_angles, right_product
-from stripeless.io.source import Angles, Source
-from stripeless.layout import Detectors
-from stripeless.progress import log
+from stripeless.io.reader import Angles, ScanReader
 
 _BORESIGHT, _PLATE = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
 _NO_TURN = np.array([0.0, 0.0, 0.0, 1.0])
@@ -37,7 +37,7 @@ def _time_streams(file: h5py.File) -> list[str]:
     ]
 
 
-class Observation(Source):
+class Observation(ScanReader):
     coord = "E"
 
     def __init__(self, file: h5py.File) -> None:

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
-from stripeless.errors import StripelessError
-from stripeless.files import whole_file
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.progress import log
+from stripeless._runtime.text import fold
+from stripeless.data.skymap import SkyMap
 from stripeless.io.healpix import UNSEEN, HealpixTable, fits_table, microkelvins_in, to_ring
-from stripeless.progress import log
-from stripeless.skymap import SkyMap
-from stripeless.text import fold
 
 #: Above this, a file lists its hit pixels alone. healpy reads both kinds in the same way.
 LARGEST_FULL_SKY_NSIDE = 256
@@ -44,7 +44,7 @@ class PartialMap:
         return np.where(own[rows] == pixels, values[rows], np.nan)
 
 
-def write_map(path: str | Path, sky: SkyMap, coord: str | None = None) -> None:
+def write_map_fits(path: str | Path, sky: SkyMap, coord: str | None = None) -> None:
     """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header.
 
     Args:

@@ -8,24 +8,24 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import track
 from stripeless.io import litebird, scan_file, toast
 from stripeless.io.hdf5 import reading
-from stripeless.io.source import Source
-from stripeless.progress import track
+from stripeless.io.reader import ScanReader
 
 # A format is a module with `recognises(file) -> bool` and `read(file) -> Source`.
 _FORMATS = (scan_file, toast, litebird)
 _PROBES, _PROBE_BYTES = 32, 512
 
 
-def open_scan(path: str | os.PathLike[str]) -> Source:
+def open_scan(path: str | os.PathLike[str]) -> ScanReader:
     """Open a scan file, or an observation of TOAST 3 or litebird_sim. No samples are read yet."""
     with reading(Path(path)) as file:
         for module in _FORMATS:
             if module.recognises(file):
                 try:
-                    source: Source = module.read(file)
+                    source: ScanReader = module.read(file)
                 except (AttributeError, LookupError, TypeError, ValueError) as error:
                     # The other packages' files have too many parts to foresee each one's faults.
                     raise StripelessError(
@@ -39,10 +39,10 @@ def open_scan(path: str | os.PathLike[str]) -> Source:
     )
 
 
-def open_scans(scans: Iterable[Source | str | os.PathLike[str]]) -> list[Source]:
+def open_scans(scans: Iterable[ScanReader | str | os.PathLike[str]]) -> list[ScanReader]:
     """Open the scans of one map. Refuse any that is there twice, and mixed coordinate frames."""
     sources = [
-        scan if isinstance(scan, Source) else open_scan(scan)
+        scan if isinstance(scan, ScanReader) else open_scan(scan)
         for scan in track(list(scans), "opening scans")
     ]
     if not sources:
@@ -57,7 +57,7 @@ def open_scans(scans: Iterable[Source | str | os.PathLike[str]]) -> list[Source]
     return sources
 
 
-def _refuse_repeats(sources: list[Source]) -> None:
+def _refuse_repeats(sources: list[ScanReader]) -> None:
     for first, second, *_ in _alike(sources, _identity):
         if first.name == second.name:
             raise StripelessError(f"{first.name} is given twice")
@@ -70,21 +70,23 @@ def _refuse_repeats(sources: list[Source]) -> None:
             )
 
 
-def _alike(sources: list[Source], key: Callable[[Source], Hashable]) -> list[list[Source]]:
+def _alike(
+    sources: list[ScanReader], key: Callable[[ScanReader], Hashable]
+) -> list[list[ScanReader]]:
     groups = defaultdict(list)
     for source in sources:
         groups[key(source)].append(source)
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _identity(source: Source) -> Hashable:
+def _identity(source: ScanReader) -> Hashable:
     if source.path is None:
         return id(source)
     status = source.path.stat()
     return (status.st_dev, status.st_ino) if status.st_ino else source.path.resolve()
 
 
-def _probe(source: Source) -> Hashable:
+def _probe(source: ScanReader) -> Hashable:
     with open(str(source.path), "rb", buffering=0) as file:
         size, digest = file.seek(0, os.SEEK_END), hashlib.sha256()
         for probe in range(_PROBES):
@@ -93,6 +95,6 @@ def _probe(source: Source) -> Hashable:
     return size, digest.digest()
 
 
-def _digest(source: Source) -> Hashable:
+def _digest(source: ScanReader) -> Hashable:
     with open(str(source.path), "rb") as file:
         return hashlib.file_digest(file, "sha256").digest()

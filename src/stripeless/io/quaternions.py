@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.pixelisation import arctan2
 from stripeless.io.checks import Checker
-from stripeless.io.source import Angles
-from stripeless.jit import kernel
-from stripeless.sphere import arctan2
+from stripeless.io.reader import Angles
 
 _SAME_DIRECTION = 1e-8  # radians
 _BLOCK = 1 << 14

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from stripeless.data.noise import Correlation
+from stripeless.data.scan import Detectors
 from stripeless.io import limits
 from stripeless.io.checks import TO_MICROKELVIN, Array, Checker, label_of
 from stripeless.io.hdf5 import Stored
-from stripeless.io.source import Angles, Source
-from stripeless.layout import Detectors
-from stripeless.noise import Correlation
+from stripeless.io.reader import Angles, ScanReader
 
 _TURN = 2 * np.pi + 1e-5
 
 
-class Scan(Source):
+class Scan(ScanReader):
     """One stationary stretch of data. The arrays are neither copied nor changed.
 
     A sample is `intensity I + efficiency (Q cos 2a + U sin 2a) + noise`, where `a = psi + angle`,

@@ -9,12 +9,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import NoiseModel
 from stripeless.io import limits
 from stripeless.io.hdf5 import Stored, attribute, optional, plain, writing
+from stripeless.io.reader import ScanReader
 from stripeless.io.scan import Scan
-from stripeless.io.source import Source
-from stripeless.noise import NoiseModel
 
 FORMAT, VERSION = "stripeless-scan", 1
 
@@ -65,7 +65,7 @@ def read(file: h5py.File) -> Scan:
 
 def write_scan(
     path: str | Path,
-    scan: Source,
+    scan: ScanReader,
     *,
     subtract: Callable[[np.ndarray], np.ndarray] | None = None,
     noise: NoiseModel | None = None,
@@ -93,7 +93,7 @@ def write_scan(
         _write_flags(file, scan)
 
 
-def _description(scan: Source, noise: NoiseModel | None) -> dict[str, Any]:
+def _description(scan: ScanReader, noise: NoiseModel | None) -> dict[str, Any]:
     """All but the datasets of one row a detector or horn."""
     detectors = dict(vars(scan.detectors))
     names = np.array(detectors.pop("name"), dtype=h5py.string_dtype())
@@ -107,7 +107,7 @@ def _description(scan: Source, noise: NoiseModel | None) -> dict[str, Any]:
     )
 
 
-def _write_pointing(file: h5py.File, scan: Source) -> None:
+def _write_pointing(file: h5py.File, scan: ScanReader) -> None:
     shape = scan.horns, scan.samples
     for horn, angles in enumerate(scan.read_angles(range(scan.horns))):
         for key, angle in zip(("theta", "phi", "psi"), angles, strict=True):
@@ -117,7 +117,7 @@ def _write_pointing(file: h5py.File, scan: Source) -> None:
 
 
 def _write_signal(
-    file: h5py.File, scan: Source, subtract: Callable[[np.ndarray], np.ndarray] | None
+    file: h5py.File, scan: ScanReader, subtract: Callable[[np.ndarray], np.ndarray] | None
 ) -> None:
     dataset = file.create_dataset("signal", (len(scan.detectors), scan.samples), scan.signal_type)
     for horn in range(scan.horns):
@@ -130,7 +130,7 @@ def _write_signal(
             dataset[row] = stream
 
 
-def _write_flags(file: h5py.File, scan: Source) -> None:
+def _write_flags(file: h5py.File, scan: ScanReader) -> None:
     shape = len(scan.detectors), scan.samples
     for row, flags in enumerate(scan.read_flags(np.arange(shape[0])) or ()):
         if flags.any():

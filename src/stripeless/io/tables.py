@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.files import whole_file
-from stripeless.text import read_text
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.text import read_text
 
 
 def write_csv(

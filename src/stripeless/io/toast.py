@@ -11,13 +11,13 @@ import h5py
 import numpy as np
 import yaml
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.scan import Detectors
 from stripeless.io import limits, toast_noise
 from stripeless.io.checks import Checker
 from stripeless.io.hdf5 import Stored, attribute, optional, plain, reading
 from stripeless.io.quaternions import group_horns, horn_angles
-from stripeless.io.source import Angles, Source
-from stripeless.layout import Detectors
+from stripeless.io.reader import Angles, ScanReader
 
 _VERSIONS = (1, 2)
 _RESAVE = "load it with TOAST's LoadHDF5 and save it again with SaveHDF5"
@@ -29,7 +29,7 @@ def recognises(file: h5py.File) -> bool:
     return "toast_format_version" in file.attrs or "toast_version" in file.attrs
 
 
-class Observation(Source):
+class Observation(ScanReader):
     def __init__(self, file: h5py.File) -> None:
         self.name = file.filename
         check = Checker(self.name)

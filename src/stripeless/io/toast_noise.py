@@ -8,9 +8,9 @@ from typing import Any
 import h5py
 import numpy as np
 
+from stripeless._runtime.progress import log
 from stripeless.io.checks import Checker
 from stripeless.io.hdf5 import attribute, plain
-from stripeless.progress import log
 
 # Where the 1/f part of a tabulated spectrum is fitted, in units of the white level: clear of that
 # level's error, and short of the plateau at the lowest frequencies.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.noise import Correlation
-from stripeless.text import fold, parse_number, read_text
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import fold, parse_number, read_text
+from stripeless.data.noise import Correlation
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEADER_WITHIN_ROWS = 100

@@ -6,7 +6,7 @@ offsets. We eliminate the offsets, `a = K⁻¹ Fᵀ C_W⁻¹ (d - T x)`, and ite
     (Tᵀ C_W⁻¹ T - Tᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ T) x = Tᵀ C_W⁻¹ (d - F K⁻¹ Fᵀ C_W⁻¹ d)
 
 The minimum is the same, but an iteration needs one pair of transforms instead of two, and its
-vectors are the size of a map. `T` is `P` and then each scan's own unknowns (`gaps` and `terms`), in
+vectors are the size of a map. `T` is `P` and then each scan's own unknowns (gaps and templates), in
 a basis where `Tᵀ C_W⁻¹ T` is the identity but for the templates' overlaps. Every rank holds the
 map's part of a vector, followed by the parts of its own scans.
 """
@@ -19,32 +19,31 @@ from functools import cached_property
 
 import numpy as np
 
-from stripeless.mapmaking.coarse import CoarseLevel, modes_worth_building
+from stripeless._runtime.parallel import each
+from stripeless._runtime.progress import track
 from stripeless.mapmaking.pcg import Convergence, conjugate_gradients
 from stripeless.mapmaking.pixels import PixelSpace
-from stripeless.mapmaking.runs import Sums
-from stripeless.mapmaking.scan_model import ScanModel
+from stripeless.mapmaking.pointing import BinnedTOD
+from stripeless.mapmaking.preconditioner import CoarseLevel, SmoothModes, modes_worth_building
+from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.mapmaking.smooth import SmoothModes
-from stripeless.mapmaking.threads import each
-from stripeless.mapmaking.unmeasured import Unmeasured
-from stripeless.progress import track
+from stripeless.mapmaking.template_operators import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
 
 
 @dataclass(frozen=True)
 class Solution:
-    sky: np.ndarray  # (pixel, stokes, lane), uK
+    sky: np.ndarray  # (pixel, stokes, realisation), uK
     convergence: Convergence
-    # For each scan, the offsets (detector, baseline, lane) and templates (amplitude, lane).
+    # For each scan: offsets (detector, baseline, realisation), templates (amplitude, realisation).
     amplitudes: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
 
 
 class Destriper:
     """The system of this rank's scans. `space.rows` places each scan's pixels."""
 
-    def __init__(self, scans: Sequence[ScanModel], space: PixelSpace, settings: MapSettings):
+    def __init__(self, scans: Sequence[ScanOperators], space: PixelSpace, settings: MapSettings):
         self.scans, self.space, self.settings = scans, space, settings
         ends = space.size + np.cumsum([0] + [scan.size for scan in scans])
         self._own = [slice(*ends[k : k + 2]) for k in range(len(scans))]
@@ -54,9 +53,10 @@ class Destriper:
         self.coarse: CoarseLevel | None = None
 
     @cached_property
-    def unmeasured(self) -> Unmeasured | None:
-        terms = [scan.terms for scan in self.scans if scan.terms is not None]
-        return Unmeasured(self.space, terms) if terms and self.settings.find_unmeasured else None
+    def unmeasured(self) -> UnmeasuredModes | None:
+        templates = [scan.templates for scan in self.scans if scan.templates is not None]
+        wanted = templates and self.settings.find_unmeasured
+        return UnmeasuredModes(self.space, templates) if wanted else None
 
     def to_baselines(self, x: np.ndarray) -> Callable[[int], np.ndarray]:
         """`Fᵀ C_W⁻¹ T x`, as a function of the scan's number so that one is held at a time."""
@@ -64,13 +64,13 @@ class Destriper:
         rows, own = self.space.rows, self._own
         return lambda k: self.scans[k].to_baselines(sky.take(rows[k], axis=0), x[:, own[k]])
 
-    def bin_offsets(self, baselines: Callable[[int], np.ndarray], lanes: int) -> np.ndarray:
+    def bin_offsets(self, baselines: Callable[[int], np.ndarray], count: int) -> np.ndarray:
         """`Tᵀ C_W⁻¹ F K⁻¹ baselines`."""
 
         def of_scan(k: int) -> tuple[np.ndarray, np.ndarray]:
             return self.scans[k].from_baselines(self.scans[k].fit_offsets(baselines(k)))
 
-        return self._collect(of_scan, lanes)
+        return self._collect(of_scan, count)
 
     def _overlap(self, x: np.ndarray) -> np.ndarray:
         """`(Tᵀ C_W⁻¹ T - 1) x`, which is zero without templates."""
@@ -80,17 +80,17 @@ class Destriper:
         )
 
     def _collect(
-        self, of_scan: Callable[[int], tuple[np.ndarray, np.ndarray]], lanes: int
+        self, of_scan: Callable[[int], tuple[np.ndarray, np.ndarray]], count: int
     ) -> np.ndarray:
         """One vector from each scan's weighted sums on its pixels and on its own unknowns."""
-        vector = np.empty((lanes, self.size))
+        vector = np.empty((count, self.size))
 
         def sky_part(k: int) -> np.ndarray:
             sky, vector[:, self._own[k]] = of_scan(k)
             return sky
 
         parts = each(sky_part, range(len(self.scans)), self._threads, ahead=self._threads)
-        binned = self.space.collect(parts, (self.space.stokes, lanes))
+        binned = self.space.collect(parts, (self.space.stokes, count))
         return self.space.from_sky(binned, vector)
 
     def apply(self, x: np.ndarray) -> np.ndarray:
@@ -133,9 +133,9 @@ class Destriper:
         shared, own = (np.einsum("lk,lk->l", x[:, part], y[:, part]) for part in parts)
         return comm.sum(shared + own)
 
-    def solve(self, realisations: Sequence[Sequence[Sums]]) -> Solution:
+    def solve(self, realisations: Sequence[Sequence[BinnedTOD]]) -> Solution:
         """Destripe each realisation's sums, which has one item for each scan."""
-        space, lanes = self.space, len(realisations)
+        space, count = self.space, len(realisations)
         scans = list(zip(*realisations, strict=True))
 
         def stacked(name: str, k: int) -> np.ndarray:
@@ -148,13 +148,13 @@ class Destriper:
             model = self.to_baselines(x)
             return lambda k: stacked("baselines", k) - model(k)
 
-        data = self._collect(binned, lanes)  # Tᵀ C_W⁻¹ d
+        data = self._collect(binned, count)  # Tᵀ C_W⁻¹ d
         x = np.where(np.arange(self.size) < space.size, data, 0)  # the naive map
         residual, scale = self._naive_residual(x, cleaned(x))
         if self.settings.templates:
             residual += data - x - self._overlap(x)
         # Under a steep drift the naive map's stripes are a worse start than no map at all.
-        from_zero = data - self.bin_offsets(lambda k: stacked("baselines", k), lanes)
+        from_zero = data - self.bin_offsets(lambda k: stacked("baselines", k), count)
         better = self.dot(from_zero, from_zero) < self.dot(residual, residual)
         x[better], residual[better] = 0, from_zero[better]
         limits = self.settings.tolerance, self.settings.max_iterations
@@ -187,7 +187,7 @@ class Destriper:
             return baselines
 
         residual = -self.bin_offsets(measured, len(naive))
-        white = sum(np.prod(scan.runs.baseline_shape) for scan in self.scans)
+        white = sum(np.prod(scan.pointing.baseline_shape) for scan in self.scans)
         *total, white = self.space.comm.sum(np.append(power.sum(axis=0), white))
         norm, signal = np.sqrt(total), np.sqrt(self.dot(naive, naive))
         eps = max(np.finfo(scan.dtype).eps for scan in self.scans)
@@ -200,7 +200,7 @@ class Destriper:
 
 
 def _power_about_mean(baselines: np.ndarray) -> np.ndarray:
-    """Each lane's sum of squares without the detectors' levels, which are arbitrary."""
+    """Each realisation's sum of squares without the detectors' levels, which are arbitrary."""
     means = np.einsum("dbl->dl", baselines).astype(float) / baselines.shape[1]
     squares = np.einsum("dbl,dbl->dl", baselines, baselines)
     return np.maximum(squares - baselines.shape[1] * means**2, 0).sum(axis=0)

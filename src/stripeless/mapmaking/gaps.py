@@ -16,7 +16,7 @@ _LONG = 4  # wholly missing baselines in a row, from which the diagonal precondi
 
 
 class Gaps:
-    """One scan's gap amplitudes, each in units of its own white noise: (lane, gap)."""
+    """One scan's gap amplitudes, each in units of its own white noise: (realisation, gap)."""
 
     def __init__(
         self,

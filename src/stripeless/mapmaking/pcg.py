@@ -1,17 +1,17 @@
-"""Preconditioned conjugate gradients, on several right-hand sides at once."""
+"""Preconditioned conjugate gradients (PCG), on several right-hand sides at once."""
 
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
-from stripeless.errors import ConvergenceError
-from stripeless.jit import kernel
-from stripeless.progress import Heartbeat
+from stripeless._kernels.jit import kernel
+from stripeless._runtime.errors import ConvergenceError
+from stripeless._runtime.progress import Progress
 
 
 class System(Protocol):
-    """A symmetric, positive semi-definite matrix on vectors of shape (lane, unknown)."""
+    """A symmetric, positive semi-definite matrix on vectors of shape (realisation, unknown)."""
 
     def apply(self, x: np.ndarray) -> np.ndarray: ...
 
@@ -22,14 +22,16 @@ class System(Protocol):
         ...
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """One number for each lane, the same on every rank."""
+        """One number for each realisation, the same on every rank."""
         ...
 
 
 @dataclass(frozen=True)
 class Convergence:
-    iterations: np.ndarray  # (lane,)
-    history: np.ndarray  # (iteration, lane): the relative residual, before the first step too
+    iterations: np.ndarray  # (realisation,)
+    history: (
+        np.ndarray
+    )  # (iteration, realisation): the relative residual, before the first step too
 
 
 def conjugate_gradients(
@@ -42,30 +44,33 @@ def conjugate_gradients(
 ) -> Convergence:
     """Update `x` and its `residual` in place, until its norm is below `tolerance * scale`.
 
-    A lane stops moving once it has converged.
+    A realisation stops moving once it has converged.
     """
-    iterations, history, beat = np.zeros(len(x), int), [], Heartbeat()
+    iterations, history = np.zeros(len(x), int), []
     direction, previous = np.zeros_like(x), np.zeros(len(x))
     restart = 0
-    for iteration in range(max_iterations + 1):
-        history.append(_ratio(np.sqrt(system.dot(residual, residual)), scale))
-        active = ~(history[-1] <= tolerance)
-        if not active.any():
-            return Convergence(iterations, np.array(history))
-        if iteration == max_iterations or not np.isfinite(history[-1]).all():
-            break
-        beat(f"iteration {iteration}: residual {history[-1].max():.1e}, aiming for {tolerance:g}")
-        if system.improve([worst.max() for worst in history[restart:]]):
-            restart, previous = iteration, np.zeros(len(x))
-        step = system.precondition(residual)
-        current = system.dot(residual, step)
-        _combine(np.ones(len(x)), step, _ratio(current, previous), direction)
-        applied = system.apply(direction)
-        length = active * _ratio(current, system.dot(direction, applied))
-        _combine(length, direction, np.ones(len(x)), x)
-        _combine(-length, applied, np.ones(len(x)), residual)
-        previous = active * current
-        iterations += active
+    with Progress("PCG") as progress:
+        for iteration in range(max_iterations + 1):
+            history.append(_ratio(np.sqrt(system.dot(residual, residual)), scale))
+            active = ~(history[-1] <= tolerance)
+            if not active.any():
+                return Convergence(iterations, np.array(history))
+            if iteration == max_iterations or not np.isfinite(history[-1]).all():
+                break
+            first, worst = history[0].max(), history[-1].max()
+            state = f"iteration {iteration}: residual {worst:.1e}, aiming for {tolerance:g}"
+            progress.update(np.log(first / worst) / np.log(first / tolerance), state)
+            if system.improve([residuals.max() for residuals in history[restart:]]):
+                restart, previous = iteration, np.zeros(len(x))
+            step = system.precondition(residual)
+            current = system.dot(residual, step)
+            _combine(np.ones(len(x)), step, _ratio(current, previous), direction)
+            applied = system.apply(direction)
+            length = active * _ratio(current, system.dot(direction, applied))
+            _combine(length, direction, np.ones(len(x)), x)
+            _combine(-length, applied, np.ones(len(x)), residual)
+            previous = active * current
+            iterations += active
     raise ConvergenceError(
         f"the solver did not converge: the residual is {history[-1].max():.2e} after {iteration} "
         f"iterations, and the tolerance {tolerance:g}. Allow more iterations, or use longer "
@@ -74,7 +79,7 @@ def conjugate_gradients(
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and 0 for a lane that holds nothing."""
+    """`top / bottom`, and 0 for a realisation that holds nothing."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.jit import kernel
-from stripeless.lanes import like
-from stripeless.parallel import Comm
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.lanes import like
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import Comm
 
 # A pixel is solved if trace(M) trace(M⁻¹), a condition number that has no units, is below this.
 WORST_CONDITION = 1e4
@@ -29,7 +29,7 @@ class PixelSpace:
     """The pixels that any rank hits, with a basis in each that makes its white noise 1.
 
     A pixel that cannot be solved keeps the directions that it does measure, so that its signal
-    cannot leak into the offsets. Vectors in this basis have shape (lane, pixel * stokes).
+    cannot leak into the offsets. Vectors in this basis have shape (realisation, pixel * stokes).
     """
 
     def __init__(self, parts: Sequence[Coverage], stokes: int, comm: Comm) -> None:
@@ -59,7 +59,7 @@ class PixelSpace:
         return total.reshape(len(self.pixels), *shape)
 
     def to_sky(self, vector: np.ndarray, dtype: type[np.floating] = np.float64) -> np.ndarray:
-        """`B vector`, in uK: (pixel, stokes, lane). Unknowns after the map are ignored."""
+        """`B vector`, in uK: (pixel, stokes, realisation). Unknowns after the map are ignored."""
         return to_sky(self.basis, vector, dtype)
 
     def from_sky(self, weighted: np.ndarray, vector: np.ndarray | None = None) -> np.ndarray:
@@ -73,7 +73,7 @@ class PixelSpace:
 
 
 def to_sky(blocks: np.ndarray, vector: np.ndarray, dtype: type[np.floating]) -> np.ndarray:
-    """Each pixel's block times its part of `vector`: (pixel, stokes, lane)."""
+    """Each pixel's block times its part of `vector`: (pixel, stokes, realisation)."""
     sky = np.empty((*blocks.shape[:2], len(vector)), dtype)
     _to_sky(blocks, np.ascontiguousarray(vector), sky, like(blocks), like(sky))
     return sky

@@ -2,7 +2,7 @@
 
 The paper takes `C_a` as circulant, which ties the end of a scan to its start. A real drift does
 not return, so here a cosine transform (DCT-II) diagonalises it instead. Its zeroth mode is each
-detector's level, which is left free. Amplitudes are in the units of `runs`.
+detector's level, which is left free. Amplitudes are in the units of `pointing`.
 """
 
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ import ducc0
 import numpy as np
 from scipy import sparse
 
-from stripeless import lanes
-from stripeless.errors import StripelessError
-from stripeless.jit import kernel
-from stripeless.lanes import load, store, zeros
-from stripeless.noise import Correlation, NoiseModel, one_over_f
-from stripeless.parallel import ALONE, Comm
+from stripeless._kernels import lanes
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.lanes import load, store, zeros
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.data.noise import Correlation, NoiseModel, one_over_f
 
 _ALIAS_POINTS = 257
 _MOST_POWER = 1e14  # keeps a very steep spectrum finite; such modes are as good as free
@@ -117,7 +117,7 @@ class OffsetPrior:
         return np.linalg.inv(core + np.eye(count) * (has_prior | unused)[:, None, :])
 
     def solve(self, baselines: np.ndarray) -> np.ndarray:
-        """`K⁻¹ baselines`, in place, for (detector, baseline, lane)."""
+        """`K⁻¹ baselines`, in place, for (detector, baseline, realisation)."""
         if self._unmix is None or not baselines.size:
             return self._solve_unmixed(baselines)
         flat = baselines.reshape(len(baselines), -1)

@@ -9,8 +9,8 @@ use for it. `response` (detector, 3) is to I, Q and U in the horn's frame. The c
 
 import numpy as np
 
-from stripeless.jit import kernel
-from stripeless.lanes import join, load, split, store, zeros
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.lanes import join, load, split, store, zeros
 
 
 @kernel

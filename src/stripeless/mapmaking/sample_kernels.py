@@ -11,8 +11,8 @@ if there are none. Outputs belong to the caller. Unsigned indices spare Numba's 
 
 import numpy as np
 
-from stripeless.jit import inline, kernel
-from stripeless.lanes import load, prefetch, total
+from stripeless._kernels.jit import inline, kernel
+from stripeless._kernels.lanes import load, prefetch, total
 
 _BLOCK = 1024  # samples; the block's buffers stay in the fastest cache
 _PAGE_BITS = 10

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.layout import Layout
-from stripeless.noise import one_over_f
-from stripeless.templates import check_templates
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import one_over_f
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.filters import FILTERS
+from stripeless.mapmaking.templates import check_templates
 
 SOLVED_METHODS = ("destripe", "gls")
 PRIORS = ("correlated", "independent", "none")
@@ -37,6 +38,7 @@ class MapSettings:
     mask: Callable[[np.ndarray], np.ndarray] | None = None
 
     def __post_init__(self) -> None:
+        check_method(self.method)
         baseline_ok = self.baseline_s is None or self.baseline_s > 0
         for name, ok, wanted in (
             ("stokes", self.stokes in STOKES, "one of " + ", ".join(STOKES)),
@@ -54,7 +56,7 @@ class MapSettings:
         if self.templates and self.method not in SOLVED_METHODS:
             raise StripelessError(f"templates need the method destripe or gls, not {self.method}")
 
-    def dtype(self, layout: Layout) -> type[np.floating]:
+    def dtype(self, layout: ScanLayout) -> type[np.floating]:
         """The precision of a scan's kernels. Single is faster, and serves the default tolerance.
 
         It does not under a steep drift, whose rounding would show in the map's largest scales. Nor
@@ -68,7 +70,7 @@ class MapSettings:
         drift = one_over_f(lowest_hz, layout.noise.f_knee_hz, layout.noise.alpha).max(initial=0)
         return np.float64 if max(layout.team.gather(drift)) > _MOST_SINGLE_DRIFT else np.float32
 
-    def baseline_samples(self, layout: Layout) -> int:
+    def baseline_samples(self, layout: ScanLayout) -> int:
         """The length of the scan's baselines: a whole number of samples, at most all of them."""
         if self.method == "gls":
             return 1  # one offset a sample models all of the correlated noise
@@ -80,6 +82,12 @@ class MapSettings:
             knee_hz = max(layout.team.gather(layout.noise.f_knee_hz.max(initial=0)))
             samples = max(baseline_for(knee_hz) * layout.sample_rate_hz, _SHORTEST_CHOSEN_BASELINE)
         return max(1, round(min(samples, layout.samples)))
+
+
+def check_method(method: str) -> None:
+    known = [*SOLVED_METHODS, "bin", *FILTERS]
+    if method not in known:
+        raise StripelessError(f"unknown method {method!r}: choose from {', '.join(known)}")
 
 
 def baseline_for(f_knee_hz: float) -> float:

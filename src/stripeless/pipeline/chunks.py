@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from stripeless._runtime.progress import log
 from stripeless.pipeline.task import SHARED, Arrays, Task, join, read_arrays
-from stripeless.progress import log
 
 
 def realisations_in(path: Path) -> range:

@@ -5,10 +5,10 @@ At full resolution pymaster's coupling matrix alone would take a minute or more.
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import log
 from stripeless.io.tables import write_csv
 from stripeless.pipeline.task import Arrays, Task
-from stripeless.progress import log
-from stripeless.simulate.draws import Draw
 from stripeless.simulate.sky import draw_sky
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import LIMITS, compare_engines

@@ -8,10 +8,10 @@ from pathlib import Path
 
 import yaml
 
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.progress import log
 from stripeless.config.load import find_config, project_root
 from stripeless.config.yaml_file import read_config
-from stripeless.files import whole_file
-from stripeless.progress import log
 
 LOCAL_CONFIG = Path("config.yaml")
 _CONFIG_OPTIONS = ("--configfile", "--configfiles")

@@ -8,28 +8,28 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import log
 from stripeless.config.experiment import NoiseCase
-from stripeless.layout import Layout, Signal
-from stripeless.mapmaking.batch import Batch, BatchMapper
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.mapmaker import Batch, BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.chunks import realisations_in, write_chunk
 from stripeless.pipeline.draws import NOISE_KINDS, SKY_MODES, UNFILTERED
 from stripeless.pipeline.methods import Method
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.task import SHARED, Arrays, Task
-from stripeless.progress import log
 from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.sky import Sky, SkySignal
+from stripeless.simulate.sky import Sky, SkyTOD
 
-Streams = Callable[[Layout], Signal]
+Streams = Callable[[ScanLayout], TOD]
 
 
 def footprint(task: Task) -> None:
     """The pixels that are hit, and which of them can be solved."""
     observation = Observation(**task.settings["observation"])
     mapper = BatchMapper(observation.layouts(comm=task.comm), MapSettings("bin"), task.comm)
-    seen = {"pixels": mapper.pixels, "hits": mapper.hits, "solved": mapper.solved}
+    seen = {"pixels": mapper.space.pixels, "hits": mapper.space.hits, "solved": mapper.space.solved}
     task.write({"nside": observation.nside, **seen})
 
 
@@ -53,7 +53,7 @@ def signal_maps(task: Task) -> None:
     def streams(kind: str, number: int) -> Streams:
         qu = skies[f"{kind}/{UNFILTERED}"][number - first]
         sky = Sky(nside, pixels, np.pad(qu, ((0, 0), (1, 0))))
-        return lambda layout: SkySignal(layout, sky)
+        return lambda layout: SkyTOD(layout, sky)
 
     maker = _MapMaker(task)
     write_chunk(task, lambda numbers: maker.maps(tuple(SKY_MODES), numbers, streams))
@@ -69,13 +69,18 @@ class _MapMaker:
         self._settings = MapSettings(**(first.solver or {"method": first.name}))
 
     @cached_property
-    def _layouts(self) -> list[Layout]:
+    def _layouts(self) -> list[ScanLayout]:
         settings = self._task.settings
         return Observation(**settings["observation"]).layouts(settings["noise"], self._task.comm)
 
     @cached_property
     def _mapper(self) -> BatchMapper:
-        return BatchMapper(self._methods[0].sees(self._layouts), self._settings, self._task.comm)
+        return BatchMapper(
+            self._methods[0].sees(self._layouts),
+            self._settings,
+            self._task.comm,
+            [m.name for m in self._methods[1:]],
+        )
 
     def maps(
         self, kinds: Sequence[str], numbers: range, streams: Callable[[str, int], Streams]
@@ -85,11 +90,11 @@ class _MapMaker:
         log.info(f"{names}: realisations {numbers[0]} to {numbers[-1]} of {', '.join(kinds)}")
         simulate = lru_cache(1)(streams)  # each scan of a realisation sees one sky
 
-        def realisation(kind: str, number: int) -> Callable[[int], Signal]:
+        def realisation(kind: str, number: int) -> Callable[[int], TOD]:
             return lambda scan: simulate(kind, number)(self._layouts[scan])
 
         realisations = [realisation(kind, number) for kind in kinds for number in numbers]
-        batch = self._mapper.maps(realisations, [method.kind for method in self._methods])
+        batch = self._mapper.maps(realisations)
         arrays = {
             f"{kind}/{method.name}": maps
             for method in self._methods
@@ -102,9 +107,11 @@ class _MapMaker:
     def _white_noise(self) -> Arrays:
         """The variance that white noise leaves in Q and U: (pixel, 2)."""
         mapper = self._mapper
-        variance = np.full((len(mapper.pixels), 2), np.nan)
-        variance[mapper.solved] = np.linalg.inv(mapper.weight[mapper.solved]).diagonal(0, 1, 2)
-        return {f"{SHARED}pixels": mapper.pixels, f"{SHARED}white_variance": variance}
+        variance = np.full((len(mapper.space.pixels), 2), np.nan)
+        variance[mapper.space.solved] = np.linalg.inv(
+            mapper.space.weight[mapper.space.solved]
+        ).diagonal(0, 1, 2)
+        return {f"{SHARED}pixels": mapper.space.pixels, f"{SHARED}white_variance": variance}
 
     def _solves(self, batch: Batch, kinds: int) -> Arrays:
         if not self._methods[0].solver:
@@ -113,7 +120,7 @@ class _MapMaker:
         return {
             "solves/iterations": batch.iterations.reshape(kinds, -1).T,
             "solves/residuals": batch.residuals.reshape(kinds, -1).T,
-            f"{SHARED}solves/history": batch.history,
+            f"{SHARED}solves/history": batch.histories[0],
             f"{SHARED}solves/baseline_s": np.array(
                 self._settings.baseline_samples(layout) / layout.sample_rate_hz
             ),

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from stripeless.config.analysis import Maps
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.systematics import Solver
-from stripeless.layout import Layout
+from stripeless.data.scan import ScanLayout
 
 REFERENCE = "destripe"  # every case has this method, and the others are compared with it
 UNCONTAMINATED = {"ground": None, "atmosphere": None}
@@ -34,7 +34,7 @@ class Method(BaseModel):
         """What the map-maker calls it."""
         return self.solver["method"] if self.solver else self.name
 
-    def sees(self, layouts: list[Layout]) -> list[Layout]:
+    def sees(self, layouts: list[ScanLayout]) -> list[ScanLayout]:
         """The scans as they are described to the map-maker."""
         if self.white_correlation:
             return layouts

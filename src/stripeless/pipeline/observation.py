@@ -4,16 +4,16 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from stripeless._runtime.parallel import ALONE, Comm, share_scans
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import ScanLayout
 from stripeless.io.user_tables import read_correlation, read_focal_plane
-from stripeless.layout import Layout
-from stripeless.noise import Correlation, NoiseModel
-from stripeless.parallel import ALONE, Comm, share_scans
 from stripeless.simulate.contaminants import within_horns
 from stripeless.simulate.focal_plane import FocalPlane
 from stripeless.simulate.noise import noise_model
 from stripeless.simulate.pointing import scan_layout
-from stripeless.simulate.scan import PlannedScan, plan_scans
+from stripeless.simulate.scan import ConstantElevationScan, plan_scans
 
 WHITE = {"neq_uK_sqrt_s": 1.0, "f_knee_hz": 0.0, "alpha": 1.0}
 
@@ -34,7 +34,7 @@ class Observation:
         matrix = read_correlation(path, detectors) if path else None
         return noise_model(case, detectors, self.strategy.sample_rate_hz, matrix)
 
-    def layouts(self, noise: Mapping[str, Any] = WHITE, comm: Comm = ALONE) -> list[Layout]:
+    def layouts(self, noise: Mapping[str, Any] = WHITE, comm: Comm = ALONE) -> list[ScanLayout]:
         """This rank's share of the scans."""
         mine, team = share_scans(len(self.scans), comm)
         model, white = self.noise(noise), self.white_correlation(noise)
@@ -44,8 +44,12 @@ class Observation:
         return within_horns(values.get("white_rho", 0), self.plane.detectors.horn)
 
     def layout(
-        self, scan: PlannedScan, noise: NoiseModel, white: Correlation | None, team: Comm = ALONE
-    ) -> Layout:
+        self,
+        scan: ConstantElevationScan,
+        noise: NoiseModel,
+        white: Correlation | None,
+        team: Comm = ALONE,
+    ) -> ScanLayout:
         own = white.select(self.plane.rows(team.part(len(self.plane)))) if white else None
         return replace(
             scan_layout(scan, self.plane, self.nside, noise, team), white_correlation=own

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from stripeless._runtime.machine import installed_version
 from stripeless.config.model import Config
-from stripeless.machine import installed_version
 from stripeless.pipeline.draws import B_ONLY, E_ONLY, NOISE_ONLY
 from stripeless.pipeline.jobs import Job
 from stripeless.pipeline.methods import (

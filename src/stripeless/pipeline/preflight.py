@@ -6,13 +6,13 @@ Each imports what it needs only when it has work to do, so that a plain config s
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import installed_version
 from stripeless.config.model import Config
-from stripeless.errors import StripelessError
-from stripeless.machine import installed_version
 from stripeless.pipeline.methods import noise_of
 from stripeless.pipeline.selection import observation_of
 from stripeless.spectra.bands import Bands
-from stripeless.spectra.master import require_beam
+from stripeless.spectra.estimator import require_beam
 
 
 def check_inputs(config: Config) -> None:

@@ -6,9 +6,9 @@ import shutil
 import sys
 from pathlib import Path
 
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import has_mpi_library
 from stripeless.config.analysis import Mpi
-from stripeless.errors import StripelessError
-from stripeless.machine import has_mpi_library
 
 LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
 

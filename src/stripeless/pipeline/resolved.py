@@ -2,7 +2,7 @@
 
 import json
 
-from stripeless.files import whole_file
+from stripeless._runtime.files import whole_file
 from stripeless.pipeline.task import Task
 
 

@@ -10,7 +10,7 @@ from stripeless.pipeline.draws import B_ONLY, DATA, E_ONLY, NOISE_ONLY, UNFILTER
 from stripeless.pipeline.task import SHARED, Arrays, Task
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.debias import Estimates, Skies, estimate
-from stripeless.spectra.master import Master
+from stripeless.spectra.estimator import Master
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import track
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
-from stripeless.errors import StripelessError
 from stripeless.io.scan import Scan
 from stripeless.io.scan_file import write_scan
 from stripeless.pipeline.draws import DATA
@@ -16,13 +18,11 @@ from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.selection import realisation_of, theory_of
 from stripeless.pipeline.task import Task
 from stripeless.pipeline.theory import fiducial_spectra
-from stripeless.progress import track
 from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.draws import Draw
 from stripeless.simulate.pointing import footprint, horn_angles
-from stripeless.simulate.scan import PlannedScan
-from stripeless.simulate.signals import SumSignal, whole
-from stripeless.simulate.sky import Sky, SkySignal, draw_sky
+from stripeless.simulate.scan import ConstantElevationScan
+from stripeless.simulate.sky import Sky, SkyTOD, draw_sky
+from stripeless.simulate.tod import SumTOD, whole
 
 
 def scan_files(task: Task) -> None:
@@ -53,13 +53,17 @@ def _write(settings: Mapping[str, Any], cl: np.ndarray, folder: Path) -> list[Pa
 
 
 def _observe(
-    observation: Observation, planned: PlannedScan, sky: Sky, case: Mapping[str, Any], draw: Draw
+    observation: Observation,
+    planned: ConstantElevationScan,
+    sky: Sky,
+    case: Mapping[str, Any],
+    draw: Draw,
 ) -> Scan:
     noise, white = observation.noise(case), observation.white_correlation(case)
     layout = observation.layout(planned, noise, white)
     unwanted = contaminated_noise(layout, draw, NoiseCase.model_validate(case))
     detectors = layout.detectors
-    signal = whole(SumSignal(SkySignal(layout, sky), unwanted), detectors)
+    signal = whole(SumTOD(SkyTOD(layout, sky), unwanted), detectors)
     return Scan(
         signal,
         *horn_angles(planned, observation.plane),

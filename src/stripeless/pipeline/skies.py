@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import track
 from stripeless.pipeline.chunks import write_chunk
 from stripeless.pipeline.draws import SKY_MODES, UNFILTERED
 from stripeless.pipeline.task import SHARED, Arrays, Task
-from stripeless.progress import track
-from stripeless.simulate.draws import Draw
 from stripeless.simulate.sky import draw_sky
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from stripeless._runtime.progress import track
 from stripeless.pipeline.case_maps import data_maps
 from stripeless.pipeline.chunks import realisations_in, write_chunk
 from stripeless.pipeline.draws import DATA
 from stripeless.pipeline.task import SHARED, Arrays, Task
-from stripeless.progress import track
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import Engine, make_engine
 from stripeless.spectra.window import Window

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stripeless import filters as filter_definitions
 from stripeless.io.tables import write_csv
+from stripeless.mapmaking import filters as filter_definitions
 from stripeless.pipeline.columns import COLUMNS
 from stripeless.pipeline.methods import REFERENCE
 from stripeless.pipeline.observation import Observation
@@ -124,7 +124,11 @@ class _Tables:
             if result.method in filter_definitions.SPECTRAL:
                 noise = self._settings["cases"][result.case]["noise"]
                 tuning = np.mean(noise["f_knee_hz"]), np.mean(noise["alpha"]), scan.frequency_hz
-                gain = filter_definitions.gain(result.method, f_hz, *tuning)
+                gain = filter_definitions.gain(
+                    result.method,
+                    f_hz,
+                    filter_definitions.Tuning(tuning[0], tuning[1], lambda: scan.frequency_hz),
+                )
                 yield from ((result.case, result.method, *p) for p in zip(f_hz, gain, strict=True))
 
     def focal_plane(self) -> Rows:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.files import whole_file
-from stripeless.parallel import ALONE, Comm
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.parallel import ALONE, Comm
 
 Arrays = dict[str, np.ndarray]
 SHARED = "shared/"  # starts the name of an array that has no axis of realisations

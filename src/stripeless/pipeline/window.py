@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 from stripeless.io.maps import read_mask
 from stripeless.pipeline.task import Task
-from stripeless.progress import log
 from stripeless.spectra.window import Disc, Window, cosine_window, largest_disc, require_smooth
 
 _PIXEL_DEG = 58.6  # the side of a pixel, times nside

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from matplotlib.lines import Line2D
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.report import style
 from stripeless.report.conclusion import leaked_percent
 from stripeless.report.figures import parts

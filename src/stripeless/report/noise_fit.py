@@ -10,10 +10,10 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stripeless.files import whole_file
-from stripeless.mapmaking.noise_fit import NoiseFit
-from stripeless.noise import one_over_f
-from stripeless.progress import log, track
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.progress import log, track
+from stripeless.data.noise import one_over_f
+from stripeless.preprocess.noise_fit import NoiseFit
 from stripeless.report import style
 from stripeless.report.words import ALPHA, SIGMA
 

@@ -8,7 +8,7 @@ import jinja2
 import yaml
 from PIL import Image
 
-from stripeless.files import whole_file
+from stripeless._runtime.files import whole_file
 from stripeless.report import listings, provenance, verdicts
 from stripeless.report.conclusion import conclusion
 from stripeless.report.markup import numeric_columns

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from stripeless.data.skymap import SkyMap
 from stripeless.report import style
 from stripeless.report.sky import draw_sky
-from stripeless.skymap import SkyMap
 
 _PANEL_INCHES = 3.7, 3.0
 

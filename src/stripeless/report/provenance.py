@@ -5,7 +5,7 @@ import re
 from pathlib import PurePath
 from typing import Any
 
-from stripeless.machine import installed_version
+from stripeless._runtime.machine import installed_version
 from stripeless.report.products import Listing
 
 _PACKAGES = (

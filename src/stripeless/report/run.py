@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 from stripeless.report import style, words
 from stripeless.report.table import Row, Table
 

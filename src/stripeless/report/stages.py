@@ -1,8 +1,8 @@
 """The workflow's last steps. They read the results folder that their settings name."""
 
-from stripeless.files import whole_file
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.progress import track
 from stripeless.pipeline.task import Task
-from stripeless.progress import track
 from stripeless.report import markup, style
 from stripeless.report.page import write_page
 from stripeless.report.registry import FIGURES, TABLES, active

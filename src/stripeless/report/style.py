@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
-from stripeless.files import whole_file
+from stripeless._runtime.files import whole_file
 from stripeless.report.words import method_name
 
 # Okabe and Ito's colours without the yellow, then four of Paul Tol's: safe for colour blindness.

@@ -4,27 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.systematics import Atmosphere, Ground
-from stripeless.layout import Layout, Signal
-from stripeless.noise import Correlation, NoiseModel
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.noise import NoiseSignal
-from stripeless.simulate.signals import HornSignal, SumSignal
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.tod import SimulatedTOD, SumTOD
 
 _NODES_A_SCALE = 32
 
 
-def contaminated_noise(layout: Layout, draw: Draw, case: NoiseCase) -> Signal:
+def contaminated_noise(layout: ScanLayout, draw: Draw, case: NoiseCase) -> TOD:
     """The layout's noise, plus whatever else the case has."""
-    noise = NoiseSignal(layout, draw)
-    others: list[Signal] = []
+    noise = NoiseTOD(layout, draw)
+    others: list[TOD] = []
     if case.ground:
-        others.append(GroundSignal(layout, draw, case.ground))
+        others.append(GroundTOD(layout, draw, case.ground))
     if case.atmosphere:
         sigma = float(np.mean(case.neq_uK_sqrt_s) * np.sqrt(layout.sample_rate_hz))
-        others.append(AtmosphereSignal(layout, draw, case.atmosphere, sigma))
-    return SumSignal(noise, *others) if others else noise
+        others.append(AtmosphereTOD(layout, draw, case.atmosphere, sigma))
+    return SumTOD(noise, *others) if others else noise
 
 
 def within_horns(rho: float, horn: np.ndarray) -> Correlation | None:
@@ -32,10 +32,10 @@ def within_horns(rho: float, horn: np.ndarray) -> Correlation | None:
     return Correlation(np.sqrt(rho) * (horn[:, None] == np.unique(horn))) if rho else None
 
 
-class GroundSignal(HornSignal):
+class GroundTOD(SimulatedTOD):
     """Smooth functions of the boresight's azimuth, drawn afresh for each scan."""
 
-    def __init__(self, layout: Layout, draw: Draw, ground: Ground) -> None:
+    def __init__(self, layout: ScanLayout, draw: Draw, ground: Ground) -> None:
         super().__init__(layout)
         assert layout.azimuth is not None
         self._draw, self._ground = draw, ground
@@ -60,10 +60,12 @@ class GroundSignal(HornSignal):
             stream[:] = seen[self._node] + self._fraction * rise[self._node]
 
 
-class AtmosphereSignal(HornSignal):
+class AtmosphereTOD(SimulatedTOD):
     """A drift of power `sigma² (f_knee / f)^alpha`, the same in all detectors that share it."""
 
-    def __init__(self, layout: Layout, draw: Draw, atmosphere: Atmosphere, sigma: float) -> None:
+    def __init__(
+        self, layout: ScanLayout, draw: Draw, atmosphere: Atmosphere, sigma: float
+    ) -> None:
         super().__init__(layout)
         detectors = layout.detectors
         # A drift is keyed by a name, which for a horn is that of its first detector.
@@ -75,7 +77,7 @@ class AtmosphereSignal(HornSignal):
         model = NoiseModel(sigma * ones, atmosphere.f_knee_hz * ones, atmosphere.alpha * ones)
         drifting = replace(layout, detectors=replace(detectors, name=names), noise=model)
         own_draw = replace(draw, kind=f"{draw.kind}/atmosphere")
-        self._drifts, self._names = NoiseSignal(drifting, own_draw, white=False), names
+        self._drifts, self._names = NoiseTOD(drifting, own_draw, white=False), names
         self._last: tuple[str, np.ndarray] | None = None
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.layout import Detectors
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.scan import Detectors
 
 _DIODES = ("Q1", "U1", "Q2", "U2")  # 45 degrees apart, so the second pair sees -Q and -U
 _WIDEST_DEG = 45.0

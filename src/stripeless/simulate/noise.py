@@ -10,14 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stripeless._kernels.fft import real_fft, smooth_length
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.random import Draw, fill_gaussian
+from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import NoiseCase
-from stripeless.errors import StripelessError
-from stripeless.fourier.real import real_fft, smooth_length
-from stripeless.jit import kernel
-from stripeless.layout import Layout
-from stripeless.noise import Correlation, NoiseModel
-from stripeless.simulate.draws import Draw, fill_gaussian
-from stripeless.simulate.signals import HornSignal
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import ScanLayout
+from stripeless.simulate.tod import SimulatedTOD
 
 _CROSSOVER = (32, 96)  # cycles a scan, between which the slow band hands over to the fast one
 _SLOW_NODES = 2048  # at least this many in a scan
@@ -93,14 +93,14 @@ def _share(band: _Band) -> tuple[np.ndarray, np.ndarray]:
     return np.tile(share, 2).astype(np.float32).ravel(), np.tile(f, 2).astype(np.float32).ravel()
 
 
-class NoiseSignal(HornSignal):
+class NoiseTOD(SimulatedTOD):
     """One realisation of a layout's noise model.
 
     A stream depends only on `draw`, the names of the scan and the detector, and that detector's
     own row of the model. It is proportional to sigma. Without `white`, it is the drift alone.
     """
 
-    def __init__(self, layout: Layout, draw: Draw, white: bool = True) -> None:
+    def __init__(self, layout: ScanLayout, draw: Draw, white: bool = True) -> None:
         super().__init__(layout)
         self._white = layout.white_correlation if white else None
         self._own_white = self._white.own if self._white else np.full(len(layout.detectors), +white)

@@ -5,32 +5,38 @@ from collections.abc import Iterator, Sequence
 import ducc0
 import numpy as np
 
-from stripeless.jit import inline, kernel
-from stripeless.layout import Layout, Pointing
-from stripeless.noise import NoiseModel
-from stripeless.parallel import ALONE, Comm
+from stripeless._kernels.jit import inline, kernel
+from stripeless._kernels.pixelisation import arctan2, nested_pixel, sincos
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.data.noise import NoiseModel
+from stripeless.data.scan import Pointing, ScanLayout
 from stripeless.simulate.focal_plane import FocalPlane
-from stripeless.simulate.scan import SIDEREAL_RATE, PlannedScan
-from stripeless.sphere import arctan2, empty_pointing, nested_pixel, sincos
+from stripeless.simulate.scan import SIDEREAL_RATE, ConstantElevationScan
 
 _BLOCK = 4000  # samples: their frames stay in the processor's cache while every horn uses them
 _OUTLINE_STEP = np.radians(0.25)
 
 
 def scan_layout(
-    scan: PlannedScan, plane: FocalPlane, nside: int, noise: NoiseModel, team: Comm = ALONE
-) -> Layout:
+    scan: ConstantElevationScan,
+    plane: FocalPlane,
+    nside: int,
+    noise: NoiseModel,
+    team: Comm = ALONE,
+) -> ScanLayout:
     """This rank's part of a scan. `plane` and `noise` are those of the whole instrument."""
     horns = team.part(len(plane))
     mine, noise = plane.select(horns), noise.select(plane.rows(horns))
     azimuth = scan.azimuth()
     pointing = _horn_pointing(scan, azimuth, mine, nside)
-    return Layout(
+    return ScanLayout(
         scan.name, scan.sample_rate_hz, mine.detectors, pointing, noise, azimuth=azimuth, team=team
     )
 
 
-def horn_angles(scan: PlannedScan, plane: FocalPlane) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def horn_angles(
+    scan: ConstantElevationScan, plane: FocalPlane
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equatorial theta, phi and psi (COSMO), each float64 (horn, sample)."""
     theta, phi, psi = np.empty((3, len(plane), scan.samples))
     axes = plane.axes(scan.boresight_angle)
@@ -40,7 +46,7 @@ def horn_angles(scan: PlannedScan, plane: FocalPlane) -> tuple[np.ndarray, np.nd
     return theta, phi, psi
 
 
-def footprint(scans: Sequence[PlannedScan], plane: FocalPlane, nside: int) -> np.ndarray:
+def footprint(scans: Sequence[ConstantElevationScan], plane: FocalPlane, nside: int) -> np.ndarray:
     """The sorted NESTED pixels of a disc about the patch that holds everything the scans hit."""
     strategy = scans[0].strategy
     base = ducc0.healpix.Healpix_Base(nside, "NEST")
@@ -51,7 +57,7 @@ def footprint(scans: Sequence[PlannedScan], plane: FocalPlane, nside: int) -> np
     return np.concatenate([np.arange(start, stop) for start, stop in ranges.astype(np.int64)])
 
 
-def _farthest(scan: PlannedScan, centre: np.ndarray) -> float:
+def _farthest(scan: ConstantElevationScan, centre: np.ndarray) -> float:
     """An upper limit on the boresight's distance from `centre`."""
     speed = 4 * np.radians(scan.strategy.amplitude_deg) * scan.frequency_hz + 2 * SIDEREAL_RATE
     stride = max(1, int(_OUTLINE_STEP / speed * scan.sample_rate_hz))
@@ -61,9 +67,9 @@ def _farthest(scan: PlannedScan, centre: np.ndarray) -> float:
 
 
 def _horn_pointing(
-    scan: PlannedScan, azimuth: np.ndarray, plane: FocalPlane, nside: int
+    scan: ConstantElevationScan, azimuth: np.ndarray, plane: FocalPlane, nside: int
 ) -> Pointing:
-    pointing = empty_pointing(nside, len(plane), scan.samples)
+    pointing = Pointing.empty(nside, len(plane), scan.samples)
     axes = plane.axes(scan.boresight_angle)
     rows = pointing.pixel, pointing.cos2psi, pointing.sin2psi
     for part, frame in _frame_blocks(scan, azimuth):
@@ -71,13 +77,15 @@ def _horn_pointing(
     return pointing
 
 
-def _frame_blocks(scan: PlannedScan, azimuth: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+def _frame_blocks(
+    scan: ConstantElevationScan, azimuth: np.ndarray
+) -> Iterator[tuple[slice, np.ndarray]]:
     for start in range(0, scan.samples, _BLOCK):
         part = slice(start, min(start + _BLOCK, scan.samples))
         yield part, _frames(scan, np.arange(part.start, part.stop), azimuth[part])
 
 
-def _frames(scan: PlannedScan, sample: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+def _frames(scan: ConstantElevationScan, sample: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """The telescope's up, right and boresight vectors in equatorial axes: (3, xyz, sample)."""
     frame = np.empty((3, 3, len(sample)))
     latitude, time = np.radians(scan.strategy.latitude_deg), scan.sidereal_time(sample)

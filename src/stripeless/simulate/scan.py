@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stripeless._kernels.jit import inline, kernel
+from stripeless._kernels.pixelisation import arctan2, sincos
 from stripeless.config.experiment import ScanStrategy
-from stripeless.jit import inline, kernel
-from stripeless.sphere import arctan2, sincos
 
 SIDEREAL_RATE = 2 * np.pi / 86164.0905  # radians a second
 
 
 @dataclass(frozen=True)
-class PlannedScan:
+class ConstantElevationScan:
     """One scan of a strategy, at the elevation that the patch has half-way through it."""
 
     name: str
@@ -57,11 +57,11 @@ class PlannedScan:
         return _patch_azimuth(*site, self.hour_angle, drift) + reach * triangle
 
 
-def plan_scans(strategy: ScanStrategy) -> list[PlannedScan]:
+def plan_scans(strategy: ScanStrategy) -> list[ConstantElevationScan]:
     """One scan for each hour angle, taking the boresight angles in turn."""
     turns = np.resize(np.radians(strategy.boresight_deg), len(strategy.hour_angles_h))
     return [
-        PlannedScan(f"scan{index:03d}", strategy, hours * np.pi / 12, float(turns[index]))
+        ConstantElevationScan(f"scan{index:03d}", strategy, hours * np.pi / 12, float(turns[index]))
         for index, hours in enumerate(strategy.hour_angles_h)
     ]
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from stripeless.beam import beam_power
-from stripeless.errors import StripelessError
-from stripeless.jit import kernel
-from stripeless.layout import Layout
-from stripeless.simulate.draws import Draw, fill_gaussian
-from stripeless.simulate.signals import HornSignal
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.random import Draw, fill_gaussian
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.beam import beam_power
+from stripeless.data.scan import ScanLayout
+from stripeless.simulate.tod import SimulatedTOD
 
 _TILE_BITS = 8  # a tile is 16 by 16 NESTED pixels
 _TILE_MASK = (1 << _TILE_BITS) - 1
@@ -108,10 +108,10 @@ def _rings_through(nside: int, pixels: np.ndarray) -> tuple[dict[str, np.ndarray
     return rings, rings["ringstart"].astype(np.int64)[row] + index - starts[ring]
 
 
-class SkySignal(HornSignal):
+class SkyTOD(SimulatedTOD):
     """`P x`: the time streams that a sky leaves. A sample that points nowhere holds zero."""
 
-    def __init__(self, layout: Layout, sky: Sky) -> None:
+    def __init__(self, layout: ScanLayout, sky: Sky) -> None:
         super().__init__(layout)
         if sky.nside != layout.pointing.nside:
             raise StripelessError(

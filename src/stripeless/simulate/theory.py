@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import Cosmology
-from stripeless.errors import StripelessError
 
 _LEAST_LMAX = 2000  # lensing moves E power from this far out into the B modes that we measure
 _TENSOR_LMAX = 1200  # beyond it the tensor power is negligible

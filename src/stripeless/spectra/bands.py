@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless.errors import StripelessError
+from stripeless._runtime.errors import StripelessError
 
 MAX_BANDS = 1000
 MAX_ELL = 16384

@@ -10,8 +10,8 @@ import ducc0
 import numpy as np
 from scipy.fft import dct
 
-from stripeless.errors import StripelessError
-from stripeless.machine import memory_bytes
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import memory_bytes
 
 _ACCURACY = 1e-10
 _CHUNK = 1 << 16

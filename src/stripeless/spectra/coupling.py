@@ -6,8 +6,8 @@ have no negative terms, which matters because pure B multiplies them by (l'/l)^4
 
 import numpy as np
 
-from stripeless.jit import kernel
-from stripeless.progress import Heartbeat
+from stripeless._kernels.jit import kernel
+from stripeless._runtime.progress import track
 from stripeless.spectra.bands import Bands
 
 _ROWS = 64
@@ -34,10 +34,9 @@ def _binned_sums(window_cl: np.ndarray, bands: Bands) -> np.ndarray:
     weight = window_cl * (2 * np.arange(len(window_cl)) + 1) / (4 * np.pi)
     widths = np.diff(bands.edges)
     band = np.concatenate([[0, 0], np.repeat(np.arange(len(widths)), widths)])
-    sums, beat = np.zeros((4, len(widths), size)), Heartbeat()
-    for first in range(2, size, _ROWS):
+    sums = np.zeros((4, len(widths), size))
+    for first in track(range(2, size, _ROWS), "coupling matrix"):
         _add_rows(sums, first, min(first + _ROWS, size), band, weight, g, h)
-        beat(f"coupling matrix: l = {first} of {size - 1}")
     return sums / widths[:, None]
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.machine import installed_version
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import installed_version
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap, cross_spectrum
-from stripeless.spectra.master import Master
+from stripeless.spectra.estimator import Master
 from stripeless.spectra.window import Window
 
 #: How closely the engines must agree, by the measure of `compare_engines`.
@@ -95,7 +95,7 @@ class FastEngine(Engine):
         return alm
 
     def _coupling(self) -> np.ndarray:
-        from stripeless.spectra.coupling import coupling_matrix  # Most jobs never need numba.
+        from stripeless.spectra.coupling import coupling_matrix
 
         return coupling_matrix(self._window_cl, self.bands, self.purify)
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import ducc0
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.progress import log
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 
 _CHUNK = 1 << 16
 

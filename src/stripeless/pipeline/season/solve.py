@@ -10,25 +10,21 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from stripeless.errors import StripelessError
-from stripeless.mapmaking import MapSettings, reduce_scan, solve_map
-from stripeless.mapmaking.single import ReducedScan
-from stripeless.parallel import ALONE, Comm
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless._runtime.progress import log, track
+from stripeless.data.skymap import SkyMap, combine_maps
+from stripeless.mapmaking.compression import ScanCompressor
+from stripeless.mapmaking.mapmaker import MapMaker
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.task import Task
-from stripeless.progress import log, track
-from stripeless.simulate import (
-    Draw,
-    NoiseSignal,
-    PlannedScan,
-    Sky,
-    SkySignal,
-    SumSignal,
-    draw_sky,
-    footprint,
-    scan_layout,
-)
-from stripeless.skymap import SkyMap, coadd
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.pointing import footprint, scan_layout
+from stripeless.simulate.scan import ConstantElevationScan
+from stripeless.simulate.sky import Sky, SkyTOD, draw_sky
+from stripeless.simulate.tod import SumTOD
 
 _WARM_UP_S = 100
 
@@ -46,32 +42,34 @@ class Campaign:
         smallest_set = len(observation.scans) // max(settings["set_counts"])
         self._team = comm if smallest_set < comm.size else ALONE
 
-    def sky(self, scans: Sequence[PlannedScan]) -> Sky:
+    def sky(self, scans: Sequence[ConstantElevationScan]) -> Sky:
         nside = self.observation.nside
         pixels = footprint(scans, self.observation.plane, nside)
         return draw_sky(self._cl, self._draw, nside, pixels, self._beam)
 
-    def reduce(self, scans: Sequence[PlannedScan], sky: Sky) -> dict[int, ReducedScan]:
+    def reduce(self, scans: Sequence[ConstantElevationScan], sky: Sky) -> dict[int, Any]:
         """Simulate this rank's part of `scans`, one at a time. The keys are their indices."""
         comm, everyone = self.comm, range(len(scans))
         mine = everyone if self._team is comm else everyone[comm.rank :: comm.size]
         shown = track(mine, "scans simulated") if comm.rank == 0 else mine
         return {index: self._reduce(scans[index], sky) for index in shown}
 
-    def _reduce(self, scan: PlannedScan, sky: Sky) -> ReducedScan:
+    def _reduce(self, scan: ConstantElevationScan, sky: Sky) -> Any:
         layout = scan_layout(scan, self.observation.plane, sky.nside, self._noise, self._team)
-        signal = SumSignal(SkySignal(layout, sky), NoiseSignal(layout, self._draw))
-        return reduce_scan((layout, signal), self._solver)
+        signal = SumTOD(SkyTOD(layout, sky), NoiseTOD(layout, self._draw))
+        compressor = ScanCompressor(layout, self._solver)
+        return compressor.scan, compressor.bin(signal)
 
-    def solve(self, reduced: dict[int, ReducedScan], members: Sequence[int]) -> SkyMap:
-        return solve_map([reduced[k] for k in members if k in reduced], self._solver, self.comm)
+    def solve(self, reduced: dict[int, Any], members: Sequence[int]) -> SkyMap:
+        scans, binned = zip(*(reduced[k] for k in members if k in reduced), strict=True)
+        return MapMaker(scans, self._solver, self.comm).sky_map(binned)
 
     def warm_up(self) -> None:
         """Map a short scan on every rank, so that no timing includes compilation."""
         strategy = self.observation.strategy
         duration_s = min(strategy.duration_s, max(_WARM_UP_S, 8 / strategy.sample_rate_hz))
         short = strategy.model_copy(update={"duration_s": duration_s})
-        scans = [PlannedScan("warm-up", short, self.observation.scans[0].hour_angle, 0.0)]
+        scans = [ConstantElevationScan("warm-up", short, self.observation.scans[0].hour_angle, 0.0)]
         scans *= self.comm.size
         self.solve(self.reduce(scans, self.sky(scans)), range(len(scans)))
 
@@ -95,8 +93,8 @@ def season(task: Task) -> None:
     for sets in settings["set_counts"]:
         maps, cost = _partition(campaign, reduced, sets)
         errors = [replace(m, values=m.values - _values_at(sky, m.pixels)[:, 1:]) for m in maps]
-        combined.append(coadd(errors))
-        levelled.append(coadd([_without_mean(error) for error in errors]))
+        combined.append(combine_maps(errors))
+        levelled.append(combine_maps([_without_mean(error) for error in errors]))
         costs.append(cost)
     field = _field(observation, settings["field_radius_deg"], combined)
     covariance = combined[0].covariance()[np.searchsorted(combined[0].pixels, field)]
@@ -125,7 +123,7 @@ def _extent(observation: Observation) -> dict[str, float]:
 
 
 def _partition(
-    campaign: Campaign, reduced: dict[int, ReducedScan], sets: int
+    campaign: Campaign, reduced: dict[int, Any], sets: int
 ) -> tuple[list[SkyMap], dict[str, float]]:
     """Destripe `sets` runs of consecutive scans apart. Returns their maps and the cost."""
     scans = np.arange(len(campaign.observation.scans))

@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from stripeless.filters import SPECTRAL
+from stripeless._runtime.progress import log
+from stripeless.data.scan import ScanLayout
 from stripeless.io.tables import write_csv
-from stripeless.layout import Layout
-from stripeless.mapmaking.batch import BatchMapper
-from stripeless.mapmaking.covariance.limits import UNMODELLED
-from stripeless.mapmaking.covariance.matrix import PixelCovariance, pixel_covariance
+from stripeless.mapmaking.covariance import UNMODELLED, PixelCovariance, dense_covariance
+from stripeless.mapmaking.filters import SPECTRAL
+from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.studies.experiment import ReducedExperiment
 from stripeless.pipeline.task import Task
-from stripeless.progress import log
 from stripeless.simulate.noise import slowest_period
 
 _KIND = "covariance"  # every method maps the same noise
@@ -71,7 +70,7 @@ def covariance(task: Task) -> None:
     write_csv(task.outputs[1], [case | row | size for trial in trials for row in trial.rows()])
 
 
-def _methods(settings: Mapping[str, Any], layout: Layout) -> list[MapSettings]:
+def _methods(settings: Mapping[str, Any], layout: ScanLayout) -> list[MapSettings]:
     """Binning, the case's filters, and destriping with the case's baseline and then the others."""
     binned = ["bin", *(name for name in settings["filters"] if name in SPECTRAL)]
     own = MapSettings(**settings["solver"])
@@ -81,18 +80,18 @@ def _methods(settings: Mapping[str, Any], layout: Layout) -> list[MapSettings]:
     return [MapSettings(name) for name in binned] + destriped
 
 
-def _covariances(layouts: Sequence[Layout], mapper: BatchMapper) -> dict[str, PixelCovariance]:
+def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str, PixelCovariance]:
     """The exact covariance of the mapper's maps, and those that one might use in its place."""
     solver, samples = mapper.settings, layouts[0].samples
     log.info("covariance: %s%s", solver.method, f", {s:g} s" if (s := solver.baseline_s) else "")
     # The simulator's slowest drift sets the levels, which the naive map keeps.
-    find = partial(pixel_covariance, layouts, solver, drift_scans=slowest_period(samples) / samples)
+    find = partial(dense_covariance, layouts, solver, drift_scans=slowest_period(samples) / samples)
     if solver.method == "destripe":
         return {name: find(name) for name in UNMODELLED}
     exact = find()
     if solver.method == "bin":
         return {"exact": exact, "periodic": find(drift_scans=1)}
-    white = block_diag(*np.linalg.inv(mapper.weight[mapper.solved]))
+    white = block_diag(*np.linalg.inv(mapper.space.weight[mapper.space.solved]))
     return {"exact": exact, "white": replace(exact, matrix=white)}
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.lanes import BATCH
-from stripeless.layout import Layout
-from stripeless.mapmaking.batch import BatchMapper, Realisation
+from stripeless._kernels.lanes import BATCH
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import track
+from stripeless.data.noise import NoiseModel
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
 from stripeless.mapmaking.settings import SOLVED_METHODS
-from stripeless.noise import NoiseModel
 from stripeless.pipeline.observation import Observation
-from stripeless.progress import track
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.noise import NoiseSignal
+from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.pointing import scan_layout
-from stripeless.simulate.signals import whole
+from stripeless.simulate.tod import whole
 
 _FEWEST_SAMPLES = 16
 
@@ -40,11 +40,11 @@ class ReducedExperiment:
     def _noise(self, case: Mapping[str, Any]) -> NoiseModel:
         return self._observation.noise(case).select(self._observation.plane.rows(self._horns))
 
-    def with_noise(self, case: Mapping[str, Any]) -> list[Layout]:
+    def with_noise(self, case: Mapping[str, Any]) -> list[ScanLayout]:
         return [replace(layout, noise=self._noise(case)) for layout in self.layouts]
 
     def noise_maps(
-        self, layouts: Sequence[Layout], kind: str, mappers: Sequence[BatchMapper]
+        self, layouts: Sequence[ScanLayout], kind: str, mappers: Sequence[BatchMapper]
     ) -> list[np.ndarray]:
         """Each mapper's maps of the same noise: (realisation, solved pixel, stokes)."""
         for mapper in mappers:
@@ -56,7 +56,7 @@ class ReducedExperiment:
             noises = [_noise_streams(layouts, Draw(self._seed, kind, n)) for n in numbers]
             for mapper, maps in zip(mappers, found, strict=True):
                 method = mapper.settings.method
-                maps.append(mapper.maps(noises, [method]).values[method][:, mapper.solved])
+                maps.append(mapper.maps(noises).values[method][:, mapper.space.solved])
         return [np.concatenate(maps, dtype=float) for maps in found]
 
     def columns(self) -> dict[str, Any]:
@@ -72,7 +72,7 @@ class ReducedExperiment:
         }
 
 
-def _noise_streams(layouts: Sequence[Layout], draw: Draw) -> Realisation:
+def _noise_streams(layouts: Sequence[ScanLayout], draw: Draw) -> Realisation:
     """Held in memory, since several mappers read them."""
-    streams = [whole(NoiseSignal(layout, draw), layout.detectors) for layout in layouts]
+    streams = [whole(NoiseTOD(layout, draw), layout.detectors) for layout in layouts]
     return lambda scan: streams[scan]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from stripeless._runtime.progress import track
 from stripeless.io.tables import write_csv
-from stripeless.mapmaking.batch import BatchMapper
+from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.studies.experiment import ReducedExperiment
 from stripeless.pipeline.task import Task
-from stripeless.progress import track
 
 _PRIORS = ("independent", "correlated")
 _KIND = "prior_gain"  # both priors, and every slope and correlation, share their random numbers
@@ -36,8 +36,8 @@ def _compare(
     middle = min(4 * large, nside)
     solvers = [MapSettings(**settings["solver"] | {"prior": prior}) for prior in _PRIORS]
     mappers = [BatchMapper(layouts, solver) for solver in solvers]
-    maps, solved = experiment.noise_maps(layouts, _KIND, mappers), mappers[0].solved
-    pixels, hits = mappers[0].pixels[solved], mappers[0].hits[solved]
+    maps, solved = experiment.noise_maps(layouts, _KIND, mappers), mappers[0].space.solved
+    pixels, hits = mappers[0].space.pixels[solved], mappers[0].space.hits[solved]
 
     def power(scale: int) -> np.ndarray:
         return np.array([noise_power(m, pixels // (nside // scale) ** 2, hits) for m in maps])

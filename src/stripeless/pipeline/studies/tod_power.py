@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import log, track
+from stripeless.data.noise import one_over_f
+from stripeless.data.offsets import Offsets
+from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.tables import write_csv
-from stripeless.layout import Layout, Signal
-from stripeless.mapmaking.covariance.streams import Baselines
-from stripeless.mapmaking.filtering.bank import FilterBank
+from stripeless.mapmaking.filter_bank import FilterBank
+from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.prior import offset_spectrum
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.mapmaking.single import make_map
-from stripeless.noise import one_over_f
+from stripeless.mapmaking.tod_operators import Baselines
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.task import Task
-from stripeless.progress import log, track
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.noise import NoiseSignal
-from stripeless.simulate.sky import SkySignal, draw_sky
-from stripeless.skymap import Offsets
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.sky import SkyTOD, draw_sky
 
 CURVES = ("signal", "noise", "prewhitened", "destriped", "unmodelled", "destriping_error")
 Row = dict[str, Any]
@@ -35,13 +35,13 @@ def tod_power(task: Task) -> None:
     layouts = Observation(**settings["observation"]).layouts(settings["noise"])
     draw = Draw(settings["seed"], "tod_power", 0)
     solver = MapSettings(**settings["solver"], keep_offsets=True)
-    solved = make_map(((layout, NoiseSignal(layout, draw)) for layout in layouts), solver)
+    solved = map_scans([(layout, NoiseTOD(layout, draw)) for layout in layouts], solver)
     cl = task.array(settings["theory"], "cl")
     sky = draw_sky(cl, draw, solved.nside, solved.pixels, settings["beam_fwhm_arcmin"])
     bands = Periodogram(layouts[0].samples, layouts[0].sample_rate_hz)
     powers = []
     for layout, offsets in track(list(zip(layouts, solved.offsets, strict=True)), "scans"):
-        streams = split_noise(layout, NoiseSignal(layout, draw), SkySignal(layout, sky), offsets)
+        streams = split_noise(layout, NoiseTOD(layout, draw), SkyTOD(layout, sky), offsets)
         powers += [np.stack([bands.power(horn[name]) for name in CURVES], 1) for horn in streams]
     length = solved.offsets[0].baseline_samples
     cross = bands.average(partial(cross_power, layouts[0], length, solver.prior))
@@ -63,7 +63,7 @@ def _checks(rows: list[Row], study: Mapping[str, float]) -> Iterator[Row]:
 
 
 def split_noise(
-    layout: Layout, noise: Signal, signal: Signal, offsets: Offsets
+    layout: ScanLayout, noise: TOD, signal: TOD, offsets: Offsets
 ) -> Iterator[dict[str, np.ndarray]]:
     """Each horn's streams of `CURVES`, given the offsets that were solved from `noise`.
 
@@ -86,7 +86,7 @@ def split_noise(
         }
 
 
-def cross_power(layout: Layout, length: int, prior: str, f_hz: float) -> float:
+def cross_power(layout: ScanLayout, length: int, prior: str, f_hz: float) -> float:
     """The cross terms that the paper drops from its sum of powers: uK² s, mean over detectors.
 
     The prior shrinks the offsets, so the error holds `-(1 + C_a)⁻¹ r`. And `r` is correlated with

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import track
+from stripeless.data.scan import ScanLayout
 from stripeless.io.tables import write_csv
-from stripeless.layout import Layout
-from stripeless.mapmaking import BatchMapper, MapSettings
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.task import Task
-from stripeless.progress import track
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.noise import NoiseSignal
-from stripeless.simulate.signals import whole
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.tod import whole
 from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean
 from stripeless.spectra.window import Window
 
@@ -72,18 +73,18 @@ def _solvers(study: Mapping[str, Any], usual: MapSettings) -> Iterator[MapSettin
 
 
 def _measure(
-    layouts: list[Layout], draw: Draw, solvers: list[MapSettings], window: Window
+    layouts: list[ScanLayout], draw: Draw, solvers: list[MapSettings], window: Window
 ) -> list[tuple[float, ...]]:
     """By solver: the mean squares of its map and of that less the first, seconds and iterations."""
-    streams = [whole(NoiseSignal(layout, draw), layout.detectors) for layout in layouts]
+    streams = [whole(NoiseTOD(layout, draw), layout.detectors) for layout in layouts]
     found: list[tuple[float, ...]] = []
     best = None
     for solver in solvers:
         start = time.process_time()
         mapper = BatchMapper(layouts, solver)
-        made = mapper.maps([streams.__getitem__], [solver.method])
+        made = mapper.maps([streams.__getitem__])
         seconds = time.process_time() - start
-        noise = window.take(mapper.pixels, made.values[solver.method]).astype(float)
+        noise = window.take(mapper.space.pixels, made.values[solver.method]).astype(float)
         best = noise if best is None else best
         found.append((np.mean(noise**2), np.mean((noise - best) ** 2), seconds, made.iterations[0]))
     return found

@@ -11,25 +11,26 @@ from typing import Any
 
 import numpy as np
 
+from stripeless._kernels.random import Draw
 from stripeless.config.experiment import NoiseCase
+from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.tables import write_csv
-from stripeless.layout import Layout, Signal
-from stripeless.mapmaking import BatchMapper, MapSettings
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.pipeline.draws import DATA, UNFILTERED
 from stripeless.pipeline.methods import Method
 from stripeless.pipeline.observation import Observation
 from stripeless.pipeline.task import SHARED, Task
+from stripeless.preprocess.splits import keep_half
 from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.draws import Draw
-from stripeless.simulate.noise import NoiseSignal
-from stripeless.simulate.signals import SumSignal
-from stripeless.simulate.sky import Sky, SkySignal
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.sky import Sky, SkyTOD
+from stripeless.simulate.tod import SumTOD
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import make_engine
-from stripeless.spectra.master import Master
-from stripeless.spectra.nulls import null_test
+from stripeless.spectra.estimator import Master
+from stripeless.spectra.significance import null_test
 from stripeless.spectra.window import cosine_window, largest_disc
-from stripeless.splits import keep_half
 
 _SIMULATIONS = "null_simulations"
 _SPECTRA = ("EE", "BB", "EB")
@@ -47,12 +48,12 @@ def null_spectra(task: Task) -> None:
         task.array(settings["skies"], f"{SHARED}pixels"),
     )
 
-    def simulated(number: int, layout: Layout) -> Signal:
-        return NoiseSignal(layout, Draw(seed, _SIMULATIONS, number))
+    def simulated(number: int, layout: ScanLayout) -> TOD:
+        return NoiseTOD(layout, Draw(seed, _SIMULATIONS, number))
 
-    def observed(case: NoiseCase, number: int, layout: Layout) -> Signal:
-        sky = SkySignal(layout, Sky(nside, pixels, np.pad(qu[number], ((0, 0), (1, 0)))))
-        return SumSignal(sky, contaminated_noise(layout, Draw(seed, DATA, number), case))
+    def observed(case: NoiseCase, number: int, layout: ScanLayout) -> TOD:
+        sky = SkyTOD(layout, Sky(nside, pixels, np.pad(qu[number], ((0, 0), (1, 0)))))
+        return SumTOD(sky, contaminated_noise(layout, Draw(seed, DATA, number), case))
 
     arrays = {_SIMULATIONS: difference.spectra(simulated, settings["simulations"])}
     for name, noise in settings["cases"].items():
@@ -76,7 +77,9 @@ class _Difference:
         self._mappers = [BatchMapper(layouts, self._solver) for layouts in halves]
         for mapper in self._mappers:
             mapper.prepare(settings["simulations"] + settings["realisations"])
-        both = np.intersect1d(*(mapper.pixels[mapper.solved] for mapper in self._mappers))
+        both = np.intersect1d(
+            *(mapper.space.pixels[mapper.space.solved] for mapper in self._mappers)
+        )
         disc = largest_disc(observation.nside, both, observation.strategy.ra_deg)
         window = cosine_window(observation.nside, disc, settings["flat_fraction"])
         bands = Bands.regular(**settings["bands"])
@@ -90,20 +93,20 @@ class _Difference:
         found = [np.zeros((2 * len(window.pixels), 0))]
         for mapper in self._mappers:
             if unmeasured := mapper.destriper.unmeasured:
-                inside = unmeasured.patterns[np.searchsorted(mapper.pixels, window.pixels)]
+                inside = unmeasured.patterns[np.searchsorted(mapper.space.pixels, window.pixels)]
                 found.append(inside.reshape(len(found[0]), -1))
         vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
         return vectors[:, sizes > _DISTINCT * sizes.max(initial=0)]
 
-    def spectra(self, streams: Callable[[int, Layout], Signal], count: int) -> np.ndarray:
-        def scan_of(number: int, scan: int) -> Signal:
+    def spectra(self, streams: Callable[[int, ScanLayout], TOD], count: int) -> np.ndarray:
+        def scan_of(number: int, scan: int) -> TOD:
             return streams(number, self._layouts[scan])
 
         method, take, pseudo = self._solver.method, self._engine.window.take, []
         for start in range(0, count, _AT_ONCE):
             signals = [partial(scan_of, number) for number in range(count)[start:][:_AT_ONCE]]
             first, second = (
-                take(mapper.pixels, mapper.maps(signals, [method]).values[method])
+                take(mapper.space.pixels, mapper.maps(signals).values[method])
                 for mapper in self._mappers
             )
             flat = (first - second).reshape(len(first), -1) / 2

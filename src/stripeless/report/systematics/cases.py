@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stripeless.filters import TEMPORAL
+from stripeless.mapmaking.filters import TEMPORAL
 
 _CONTAMINANTS = ("ground", "atmosphere", "white_rho")
 _NOISE = ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file")

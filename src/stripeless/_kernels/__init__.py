@@ -1,0 +1,1 @@
+"""Compiled building blocks: vectors, the FFT, pixelisation and random numbers."""

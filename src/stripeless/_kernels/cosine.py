@@ -1,0 +1,119 @@
+"""Filtering through a cosine transform, so that a stream's end is never wrapped onto its start.
+
+The transform is DCT-II, by one real FFT of the same length (Makhoul 1980). The stream is first
+mirrored at its end, out to a length that the FFT likes. Turned by its twiddle, coefficient `k` of
+that FFT holds cosine `k` in its real part, and cosine `length - k` in its imaginary part.
+"""
+
+import functools
+
+import numpy as np
+import scipy.fft
+
+from stripeless._kernels.butterflies import (
+    as_rows,
+    conjugate,
+    get,
+    product,
+    put,
+    scaled,
+    unit_roots,
+)
+from stripeless._kernels.fft import real_fft, smooth_length
+from stripeless._kernels.jit import kernel
+
+
+class CosineTransform:
+    """For contiguous streams of one length. A spectrum is float32 of `shape`."""
+
+    def __init__(self, samples: int) -> None:
+        self.length = smooth_length(samples)
+        self.shape = real_fft(self.length).shape
+
+    def frequencies(self) -> np.ndarray:
+        """Of each number in a spectrum, in cycles a sample."""
+        return _frequencies(self.length)
+
+    def forward(self, stream: np.ndarray, level: float, spectrum: np.ndarray) -> None:
+        """Of `stream - level`, which is formed in the stream's own precision."""
+        fft = real_fft(self.length)
+        _fold(stream, stream.dtype.type(level), fft.time)
+        fft.forward(spectrum)
+
+    def backward(self, spectrum: np.ndarray, gain: np.ndarray, stream: np.ndarray) -> None:
+        """Fill the float32 `stream` with the inverse transform of `gain * spectrum`."""
+        fft = real_fft(self.length)
+        _weigh(spectrum, gain, *_twiddles(self.length), 1 / self.length, fft.freq)
+        fft.backward()
+        _unfold(fft.time, stream)
+
+    def exact(self, streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """`forward` and then `backward` in double precision, with `gain` in order of frequency."""
+        samples = streams.shape[1]
+        return _exactly_weighed(streams[:, self._mirrored(samples)], gain)[:, :samples]
+
+    def exact_transpose(self, streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        """It differs from `exact` because of the mirrored end."""
+        samples = streams.shape[1]
+        weighed = _exactly_weighed(np.pad(streams, ((0, 0), (0, self.length - samples))), gain)
+        inside, mirror = np.split(weighed, [samples], 1)
+        np.add.at(inside.T, self._mirrored(samples)[samples:], mirror.T)
+        return inside
+
+    def _mirrored(self, samples: int) -> np.ndarray:
+        return np.pad(np.arange(samples), (0, self.length - samples), "symmetric")
+
+
+def _exactly_weighed(streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    return scipy.fft.idct(gain * scipy.fft.dct(streams))
+
+
+@functools.lru_cache(4)
+def _frequencies(length: int) -> np.ndarray:
+    k = real_fft(length).index()
+    return as_rows((k + 1j * (-k % length)) / (2 * length))
+
+
+@functools.lru_cache(4)
+def _twiddles(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """`exp(-i pi k / 2 length)`, as a factor for each block's lanes and one for each column."""
+    turns = real_fft(length).index() / (4 * length)
+    return as_rows(np.exp(-2j * np.pi * turns[:, 0])), unit_roots(turns[0, :, 0])
+
+
+@kernel
+def _fold(stream: np.ndarray, level: float, folded: np.ndarray) -> None:
+    """The even samples in order, then the odd ones backwards, of the mirrored stream."""
+    samples, last = len(stream), len(folded) - 1
+    front, back = folded[: samples // 2], folded[len(folded) - samples // 2 :]
+    for k in range(len(front)):
+        front[k] = stream[2 * k] - level
+        back[np.uint64(len(back) - 1 - k)] = stream[2 * k + 1] - level
+    for t in range(samples - samples % 2, last + 1):
+        mirrored = min(t % (2 * samples), ~t % (2 * samples))
+        folded[last - t // 2 if t % 2 else t // 2] = stream[mirrored] - level
+
+
+@kernel
+def _unfold(folded: np.ndarray, stream: np.ndarray) -> None:
+    for k in range(len(stream) // 2):
+        stream[2 * k], stream[2 * k + 1] = folded[k], folded[np.uint64(len(folded) - 1 - k)]
+    if len(stream) % 2:
+        stream[-1] = folded[len(stream) // 2]
+
+
+@kernel
+def _weigh(
+    spectrum: np.ndarray,
+    gain: np.ndarray,
+    by_block: np.ndarray,
+    by_column: np.ndarray,
+    scale: float,
+    out: np.ndarray,
+) -> None:
+    for block in range(len(by_block)):
+        for column in range(len(by_column)):
+            twiddle = scaled(by_column[column, 0], by_column[column, 1], get(by_block, (block,)))
+            cosines = product(twiddle, get(spectrum, (block, column)))
+            weighed = scale * get(gain, (block, column)) * cosines
+            put(out, (block, column), product(conjugate(twiddle), weighed))

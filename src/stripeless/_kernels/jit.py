@@ -1,0 +1,58 @@
+"""How kernels are compiled, and cached on disk where many ranks may write at once."""
+
+import contextlib
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+# Numba notices edits to a kernel's own file alone, but this folder's code goes into others too.
+_SHARED_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` on first use, cache it on disk, and let it run beside other threads."""
+    return cache_on_disk(numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For the parts of a kernel: a call that is left in a loop stops it from being vectorised."""
+    return numba.njit(forceinline=True, fastmath={"contract"}, error_model="numpy")(function)
+
+
+def cache_on_disk(dispatcher: Any) -> Any:
+    """Keep a kernel's machine code beside its source, or else in the user's cache folder.
+
+    If neither can be written, each process compiles for itself.
+    """
+    with contextlib.suppress(RuntimeError, AttributeError):
+        dispatcher.enable_caching()
+        dispatcher._cache._cache_file = _CheckedEntries(dispatcher._cache._cache_file)
+    return dispatcher
+
+
+class _CheckedEntries:
+    """Stores each entry with its identity, and ignores one that turns out to be another's.
+
+    Numba numbers its files without a lock. Two ranks that compile for different types or
+    processors at once take the same number, and one could later run the other's code.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self._files = files
+        self._source = files._source_stamp, _SHARED_DIGEST
+        self.flush = files.flush
+
+    def save(self, key: Any, code: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs a compilation, not the run
+            self._files.save(key, ((key, self._source), code))
+
+    def load(self, key: Any) -> Any:
+        entry = self._files.load(key)
+        return entry[1] if entry and entry[0] == (key, self._source) else None

@@ -1,0 +1,1 @@
+"""What any part needs in order to run: MPI, progress, whole files, text and errors."""

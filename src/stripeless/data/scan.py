@@ -1,0 +1,97 @@
+"""What map-making needs to know of a scan. Files and simulations both end in these types."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.data.noise import Correlation, NoiseModel
+
+Rows = np.ndarray | slice
+
+
+class TOD(Protocol):
+    """Time-ordered data in uK: a (detector, sample) array, or whatever makes rows on demand."""
+
+    def __getitem__(self, rows: Rows, /) -> np.ndarray:
+        """The streams of one horn. The caller leaves them unchanged; the next call may not."""
+        ...
+
+
+@dataclass(frozen=True)
+class Detectors:
+    """A sample is `intensity I + efficiency (Q cos 2a + U sin 2a)`, with `a = psi + angle`."""
+
+    name: tuple[str, ...]
+    horn: np.ndarray  # row of the pointing arrays
+    angle: np.ndarray  # radians, COSMO; a half-wave plate turns its sign
+    intensity: np.ndarray
+    efficiency: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def select(self, rows: np.ndarray) -> Detectors:
+        """Some detectors, with their horns renumbered from 0 in the same order."""
+        horn = np.unique(self.horn[rows], return_inverse=True)[1]
+        name = tuple(self.name[row] for row in rows)
+        return Detectors(name, horn, self.angle[rows], self.intensity[rows], self.efficiency[rows])
+
+    def response(self) -> np.ndarray:
+        """Each detector's response to I, Q and U in its horn's frame: (detector, 3)."""
+        polarised = self.efficiency * np.exp(2j * self.angle)
+        return np.stack([self.intensity, polarised.real, polarised.imag], axis=1)
+
+
+@dataclass(frozen=True)
+class Pointing:
+    """Pixels and weights, each of shape (horn, sample) and C-contiguous."""
+
+    nside: int
+    pixel: np.ndarray  # int32, NESTED; negative where the sample points nowhere
+    cos2psi: np.ndarray  # float32, COSMO; psi includes twice the half-wave plate's angle
+    sin2psi: np.ndarray
+
+    @classmethod
+    def empty(cls, nside: int, horns: int, samples: int) -> Pointing:
+        """Arrays for a kernel to fill."""
+        pixel, cos, sin = (
+            np.empty((horns, samples), t) for t in (np.int32, np.float32, np.float32)
+        )
+        return cls(nside, pixel, cos, sin)
+
+
+@dataclass(frozen=True)
+class ScanLayout:
+    """All of a scan but its TOD, for the horns that this rank holds (perhaps none)."""
+
+    name: str
+    sample_rate_hz: float
+    detectors: Detectors
+    pointing: Pointing
+    noise: NoiseModel
+    flags: np.ndarray | None = None  # bool (detector, sample); true: do not use the sample
+    azimuth: np.ndarray | None = None  # (sample,) of the boresight, radians
+    team: Comm = ALONE  # the ranks that share this scan's horns
+    white_correlation: Correlation | None = None  # between the detectors of a horn
+
+    @property
+    def samples(self) -> int:
+        return int(self.pointing.pixel.shape[1])
+
+    def flagged(self, bad: np.ndarray) -> ScanLayout:
+        """The scan with more flags: `bad` broadcasts to (detector, sample)."""
+        if not bad.any():
+            return self
+        flags = np.broadcast_to(bad, (len(self.detectors), self.samples))
+        return replace(self, flags=flags.copy() if self.flags is None else flags | self.flags)
+
+    def inside(self, mask: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Whether each sample's pixel is one for which `mask` is true: (detector, sample)."""
+        pixel = self.pointing.pixel
+        by_horn = np.array([mask(np.maximum(row, 0)) for row in pixel], bool).reshape(pixel.shape)
+        return by_horn[self.detectors.horn]

@@ -1,0 +1,94 @@
+"""A map on its hit pixels, and the noise-weighted sum of several."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.offsets import Offsets
+
+
+@dataclass(frozen=True)
+class SkyMap:
+    """A HEALPix map in uK and the COSMO convention, held on its hit pixels alone."""
+
+    nside: int
+    stokes: str  # "I", "QU" or "IQU"
+    pixels: np.ndarray  # NESTED, sorted
+    values: np.ndarray  # (pixel, stokes); NaN where not solved
+    hits: np.ndarray  # detector samples in each pixel
+    weight: np.ndarray  # (pixel, stokes, stokes): the inverse of the white-noise covariance
+    info: dict[str, Any] = field(default_factory=dict)
+    offsets: list[Offsets] = field(default_factory=list)  # of this rank's detectors
+    unmeasured: np.ndarray | None = None  # (pixel, stokes, mode): patterns that templates mimic
+
+    @property
+    def solved(self) -> np.ndarray:
+        return np.isfinite(self.values).all(axis=1)
+
+    @property
+    def coord(self) -> str:
+        """The frame: C, G or E."""
+        return str(self.info.get("coord", "C"))
+
+    def covariance(self) -> np.ndarray:
+        """Each pixel's white-noise covariance in uK²; NaN where not solved."""
+        covariance = np.full(self.weight.shape, np.nan)
+        covariance[self.solved] = np.linalg.inv(self.weight[self.solved])
+        return covariance
+
+    def full(self, nest: bool = False) -> np.ndarray:
+        """I, Q and U over the whole sky, with `healpy.UNSEEN` wherever not solved."""
+        sky = np.full((3, hp.nside2npix(self.nside)), hp.UNSEEN)
+        pixels = self.pixels[self.solved]
+        pixels = pixels if nest else hp.nest2ring(self.nside, pixels)
+        for name, values in zip(self.stokes, self.values[self.solved].T, strict=True):
+            sky["IQU".index(name), pixels] = values
+        return sky
+
+
+def combine_maps(maps: Sequence[SkyMap]) -> SkyMap:
+    """The paper's combined map, `(Σ C⁻¹)⁻¹ Σ C⁻¹ x`, over the pixels that each map solved."""
+    kinds = {(m.nside, m.stokes) for m in maps}
+    if len(kinds) != 1:
+        found = ", ".join(f"nside {nside} {stokes}" for nside, stokes in sorted(kinds)) or "no map"
+        raise StripelessError(f"co-adding needs one nside and one set of Stokes, but got {found}")
+    nside, stokes = kinds.pop()
+    pixels = np.unique(np.concatenate([m.pixels[m.solved] for m in maps]))
+    rows = [np.searchsorted(pixels, m.pixels[m.solved]) for m in maps]
+    hits = np.zeros(len(pixels), np.int64)
+    weight = np.zeros((len(pixels), len(stokes), len(stokes)))
+    weighted = np.zeros((len(pixels), len(stokes), 1))
+    for m, row, values in zip(maps, rows, _aligned_values(maps, rows, len(pixels)), strict=True):
+        hits[row] += m.hits[m.solved]
+        weight[row] += m.weight[m.solved]
+        weighted[row] += m.weight[m.solved] @ values[..., None]
+    values = np.linalg.solve(weight, weighted)[..., 0]
+    return SkyMap(nside, stokes, pixels, values, hits, weight, {"coadded": len(maps)})
+
+
+def _aligned_values(maps: Sequence[SkyMap], rows: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """Each map's solved values, with arbitrary zero levels of I matched where maps overlap.
+
+    Otherwise the sum would have a step at the edge of every map.
+    """
+    values = [m.values[m.solved].astype(float) for m in maps]
+    if maps[0].stokes[0] != "I" or all(m.info.get("method") == "bin" for m in maps):
+        return values
+    weight, intensity = np.zeros((2, len(maps), count))
+    for k, m in enumerate(maps):
+        weight[k, rows[k]] = m.weight[m.solved, 0, 0]
+        intensity[k, rows[k]] = values[k][:, 0]
+    share = weight / weight.sum(axis=0)
+    normal = np.diag(weight.sum(axis=1)) - weight @ share.T
+    excess = np.sum(weight * (intensity - np.sum(share * intensity, axis=0)), axis=1)
+    # The damping picks the solution of least weighted norm, which keeps the overall level.
+    levels = np.linalg.solve(normal + np.diag(1e-9 * weight.sum(axis=1) + 1e-300), excess)
+    for map_values, level in zip(values, levels, strict=True):
+        map_values[:, 0] -= level
+    return values

@@ -1,0 +1,127 @@
+"""The to and fro of a scan, found from its azimuth or, failing that, from its pointing."""
+
+import functools
+
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.scan import ScanLayout
+
+AZIMUTH_BIN_DEG = 0.5
+_LEAST_SHARE = 0.05  # of the velocity's power, for a spectral line to count as the sweep
+
+
+class Sweeps:
+    """The sweeps of one scan. Nothing is computed until it is asked for.
+
+    Without an azimuth the ranks of the layout's team work together, so all of them must ask.
+    """
+
+    def __init__(self, layout: ScanLayout, frequency_hz: float | None = None) -> None:
+        self._layout = layout
+        self._frequency_hz = frequency_hz
+
+    @functools.cached_property
+    def frequency_hz(self) -> float:
+        """Full cycles, there and back, in a second."""
+        if self._frequency_hz is not None:
+            return self._frequency_hz
+        cycles = self.turnarounds[2:] - self.turnarounds[:-2]
+        if not len(cycles):
+            raise self._no_sweeps()
+        usual = np.abs(cycles / np.quantile(cycles, 0.5, method="lower") - 1) < 0.1
+        return float(self._layout.sample_rate_hz / cycles[usual].mean())
+
+    @functools.cached_property
+    def turnarounds(self) -> np.ndarray:
+        """Where sweeps begin. One within a sixteenth of a cycle of either end is not seen."""
+        position, period = self._position, self._rough_period
+        lag = max(1, round(period / 16))
+        # Compared over a lag, and then by majority, so that jitter and pauses add no turnaround.
+        onward = np.sign(position[2 * lag :] - position[: -2 * lag])
+        votes = np.cumsum(np.pad(onward, (lag + 1, lag)))
+        forward = votes[2 * lag + 1 :] - votes[: -2 * lag - 1] > 0
+        turns = np.flatnonzero(forward[1:] != forward[:-1]) + 1 + lag
+        bursts = np.split(turns, np.flatnonzero(np.diff(turns) > lag) + 1)
+        return np.array([burst[len(burst) // 2] for burst in bursts if len(burst) % 2], int)
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """The first sample of each sweep, and then the scan's length."""
+        return np.concatenate([[0], self.turnarounds, [self._layout.samples]])
+
+    def direction(self) -> np.ndarray:
+        """For each sample, whether its sweep runs towards greater azimuth."""
+        onward = self._position[self.bounds[1:] - 1] > self._position[self.bounds[:-1]]
+        return np.repeat(onward, np.diff(self.bounds))
+
+    @functools.cached_property
+    def azimuth_bins(self) -> np.ndarray:
+        """Each sample's bin of azimuth, counted from the lowest."""
+        return (self._from_lowest_azimuth() / np.radians(AZIMUTH_BIN_DEG)).astype(np.intp)
+
+    def bins_across(self, count: int) -> np.ndarray:
+        """The same, for `count` bins that span the scan."""
+        position = self._from_lowest_azimuth()
+        return np.minimum(position * count / (position.max() or 1), count - 1).astype(np.intp)
+
+    def _from_lowest_azimuth(self) -> np.ndarray:
+        if self._layout.azimuth is None:
+            raise StripelessError(
+                f"{self._layout.name} has no azimuth to bin in: add pointing/azimuth to it"
+            )
+        return self._position - self._position.min()
+
+    @functools.cached_property
+    def _position(self) -> np.ndarray:
+        layout = self._layout
+        if layout.azimuth is None:
+            found = layout.team.gather(_along_sweep(layout))
+            position = next((track for track in found if track is not None), None)
+        else:
+            known = np.isfinite(layout.azimuth)
+            position = _bridged(np.unwrap(layout.azimuth[known].astype(float)), known)
+        if position is None:
+            raise self._no_sweeps()
+        return position
+
+    @functools.cached_property
+    def _rough_period(self) -> float:
+        """In samples: the strongest line in the spectrum of the velocity."""
+        samples = self._layout.samples
+        # Differences over many samples, since those of neighbours may be mostly rounding.
+        stride = max(1, min(round(self._layout.sample_rate_hz / 4), samples // 1024))
+        velocity = np.diff(self._position[::stride])
+        if len(velocity) < 4 or np.ptp(velocity) < 1e-9:
+            raise self._no_sweeps()
+        power = np.abs(np.fft.rfft(velocity - velocity.mean())) ** 2
+        if power.max() < _LEAST_SHARE * power.sum():
+            raise self._no_sweeps()
+        return stride * len(velocity) / int(power.argmax())
+
+    def _no_sweeps(self) -> StripelessError:
+        source = "pointing" if self._layout.azimuth is None else "azimuth"
+        return StripelessError(
+            f"{self._layout.name}: cannot find regular sweeps to and fro in its {source}"
+        )
+
+
+def _bridged(values: np.ndarray, known: np.ndarray) -> np.ndarray | None:
+    """`values` at the `known` samples, and straight lines between."""
+    if not known.any():
+        return None
+    return np.interp(np.arange(len(known)), np.flatnonzero(known), values)
+
+
+def _along_sweep(layout: ScanLayout) -> np.ndarray | None:
+    """The position of the first horn that points anywhere, along the axis of its motion."""
+    from ducc0.healpix import Healpix_Base
+
+    for pixel in layout.pointing.pixel:
+        known = pixel >= 0
+        if known.sum() > 1:
+            place = Healpix_Base(layout.pointing.nside, "NEST").pix2vec(pixel[known].astype(int))
+            lag = max(1, min(round(layout.sample_rate_hz), len(place) // 16))
+            steps = place[lag:] - place[:-lag]
+            return _bridged(place @ np.linalg.eigh(steps.T @ steps)[1][:, -1], known)
+    return None

@@ -1,1 +1,0 @@
-"""Long real FFTs for time streams."""

@@ -1,0 +1,107 @@
+"""A scan reduced to what the solver needs: its pointing once, and each TOD in a single pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.filter_bank import FilterBank
+from stripeless.mapmaking.filters import FILTERS
+from stripeless.mapmaking.pixels import Coverage
+from stripeless.mapmaking.pointing import BinnedTOD, CompressedPointing, PointingCompressor
+from stripeless.mapmaking.scan_operators import ScanOperators
+from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
+from stripeless.mapmaking.template_operators import sky_products
+
+BinnedScan = dict[str, list[BinnedTOD]]  # by method, one item for each of the scan's `subsets`
+
+
+@dataclass(frozen=True)
+class CompressedSubset:
+    """The pointing of a scan's samples outside the source mask, or of those inside it."""
+
+    pointing: CompressedPointing
+    coverage: Coverage
+    to_microkelvin: sparse.csr_array  # from baseline amplitudes to each detector's offset
+    with_templates: sparse.csr_array | None  # Pᵀ C_W⁻¹ T
+
+
+@dataclass(frozen=True)
+class CompressedScan:
+    """All that is kept of a scan's layout once its samples are dropped."""
+
+    name: str
+    detectors: tuple[str, ...]
+    intensity: np.ndarray  # each detector's response to I
+    sample_rate_hz: float
+    baseline_samples: int
+    subsets: list[CompressedSubset]  # the offsets are fitted to the first; a second is masked
+    operators: ScanOperators | None  # None if the method only bins
+
+
+class ScanCompressor:
+    """Makes `scan` from a layout, and then bins any number of TODs. It holds on to the samples.
+
+    `also` names filters, or "bin", that share the pass of the settings' own method.
+    """
+
+    def __init__(self, layout: ScanLayout, settings: MapSettings, also: Sequence[str] = ()) -> None:
+        for method in also:
+            check_method(method)
+            if method in SOLVED_METHODS:
+                raise ValueError(f"{method} needs a solve, so it must be the settings' own method")
+        self._methods = [settings.method, *also]
+        self._filters = [method for method in self._methods if method in FILTERS]
+        self._bank = FilterBank(layout, self._filters) if self._filters else None
+        layouts = [layout]
+        solving, length = settings.method in SOLVED_METHODS, settings.baseline_samples(layout)
+        if solving and settings.mask is not None:
+            masked = layout.inside(settings.mask)
+            layouts = [layout.flagged(masked), layout.flagged(~masked)]
+        form = settings.stokes, length, settings.dtype(layout)
+        self._subsets = [PointingCompressor(subset, *form) for subset in layouts]
+        operators = ScanOperators(self._subsets[0], settings) if solving else None
+        self._templates = templates = operators.templates if operators else None
+        products = [None] * len(layouts)
+        if templates:
+            others = (sky_products(subset, templates.matrix) for subset in self._subsets[1:])
+            products = [templates.with_sky, *others]
+        subsets = [
+            CompressedSubset(subset.pointing, subset.coverage, subset.to_microkelvin(), product)
+            for subset, product in zip(self._subsets, products, strict=True)
+        ]
+        detectors = layout.detectors.name, layout.detectors.intensity
+        rate_hz = layout.sample_rate_hz
+        self.scan = CompressedScan(layout.name, *detectors, rate_hz, length, subsets, operators)
+
+    def bin(self, tod: TOD) -> BinnedScan:
+        """Read each horn's samples once, for all the methods."""
+        amplitudes = self._templates.matrix.size if self._templates else 0
+        binned = {m: [s.empty_tod(amplitudes) for s in self._subsets] for m in self._methods}
+        horns = {horn: rows for subset in self._subsets for horn, rows in subset.horn_rows.items()}
+        for horn, rows in horns.items():
+            streams = tod[rows]
+            for method in self._methods:
+                if method not in FILTERS:
+                    self._add(binned[method], horn, streams, method in SOLVED_METHODS)
+            if self._bank is not None:
+                filtered = self._bank.apply(rows, streams)
+                for method, clean in zip(self._filters, filtered, strict=True):
+                    self._add(binned[method], horn, clean, False)
+        return binned
+
+    def _add(
+        self, binned: list[BinnedTOD], horn: int, horn_streams: np.ndarray, solving: bool
+    ) -> None:
+        for subset, sums in zip(self._subsets, binned, strict=True):
+            for g in subset.horn_groups.get(horn, ()):
+                group, streams = subset.groups[g], subset.streams_of(g, horn_streams)
+                subset.add(sums, g, streams, free_level=solving)
+                if solving and self._templates:
+                    # In the samples' own precision, as in the kernel, so that the sums agree.
+                    data = streams - sums.level[group.rows, None].astype(streams.dtype)
+                    data = np.where(group.bad, 0, data) if len(group.bad) else data
+                    weighted = group.whitening.T @ group.whitening @ data
+                    self._templates.matrix.add_tod(sums.templates, group.rows, weighted)

@@ -1,0 +1,268 @@
+"""The paper's equations for the covariance of each kind of map.
+
+Matrices are built a column at a time in the basis of `PixelSpace`, where `Pᵀ C_W⁻¹ P` is the
+identity. The two outer factors of the paper's equations are the return from that basis to uK.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import track
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.destriper import Destriper
+from stripeless.mapmaking.filter_bank import FilterBank, Operator
+from stripeless.mapmaking.filters import SPECTRAL
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.pixels import PixelSpace
+from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
+from stripeless.mapmaking.tod_operators import Baselines, TODNoise, WeightedPointing
+
+_DOUBLE_PRECISION = 1e-10  # a tolerance that gives the destriper's operators that precision
+_UNMEASURED = 1e-9  # a mode that keeps less of its white-noise weight is not measured
+_ROUNDING = 1e-13  # of the largest eigenvalue
+METHODS = (*SOLVED_METHODS, "bin", *SPECTRAL)
+UNMODELLED = ("exact", "paper", "none")
+MOST_UNKNOWNS = 6000
+MOST_SAMPLES = 30_000_000  # of all detectors and scans
+MOST_KERNEL_SAMPLES = 200_000_000
+LONGEST_DRIFT = 100_000_000  # samples
+
+
+@dataclass(frozen=True)
+class PixelCovariance:
+    """A map's noise covariance in uK². Entry `p * len(stokes) + s` is `values[p, s]`."""
+
+    nside: int
+    stokes: str
+    pixels: np.ndarray  # the solved pixels, NESTED and sorted
+    matrix: np.ndarray
+    unmeasured: np.ndarray  # (entry, mode): orthonormal patterns of infinite variance
+
+    @cached_property
+    def whitener(self) -> np.ndarray:
+        """(mode, entry): it takes the noise to independent numbers of unit variance.
+
+        It is blind to the unmeasured modes, and to any that a filter removes entirely.
+        """
+        measured = linalg.qr(self.unmeasured)[0][:, self.unmeasured.shape[1] :]
+        variance, modes = np.linalg.eigh(measured.T @ self.matrix @ measured)
+        kept = variance > _ROUNDING * variance.max(initial=0)
+        return (measured @ modes[:, kept] / np.sqrt(variance[kept])).T
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        return len(self.whitener)
+
+    def chi_squared(self, residuals: np.ndarray) -> np.ndarray:
+        """`xᵀ C⁻¹ x` of each map in (..., pixel, stokes), given on `pixels`."""
+        shape = len(self.pixels), len(self.stokes)
+        if residuals.shape[-2:] != shape:
+            raise StripelessError(f"maps must end in the shape {shape}, not {residuals.shape}")
+        entries = residuals.reshape(*residuals.shape[:-2], -1)
+        return np.sum((entries @ self.whitener.T) ** 2, axis=-1)
+
+
+@dataclass(frozen=True)
+class _ScanMatrices:
+    layout: ScanLayout
+    pointing: WeightedPointing
+    baselines: Baselines
+    noise: TODNoise
+
+    @classmethod
+    def build(
+        cls, layout: ScanLayout, settings: MapSettings, pixels: np.ndarray, drift_scans: float
+    ) -> "_ScanMatrices":
+        pointing = WeightedPointing(layout, settings.stokes, pixels)
+        baselines = Baselines(pointing.good, settings.baseline_samples(layout))
+        noise = TODNoise(layout, round(drift_scans * layout.samples))
+        return cls(layout, pointing, baselines, noise)
+
+
+def dense_covariance(
+    layouts: Sequence[ScanLayout],
+    settings: MapSettings,
+    unmodelled: str = "exact",
+    drift_scans: float = 16,
+) -> PixelCovariance:
+    """The covariance of the map that `settings` makes of these scans, under their noise models.
+
+    `unmodelled` is what a destriped map's covariance does about the 1/f noise within a baseline:
+    nothing ("none"), the paper's correction ("paper"), or no approximation ("exact").
+    The 1/f noise holds no drift slower than `drift_scans` times its scan's length.
+    """
+    check_request(layouts, settings, unmodelled, drift_scans)
+    mapper = BatchMapper(layouts, replace(settings, tolerance=_DOUBLE_PRECISION))
+    space, solves = mapper.space, settings.method in SOLVED_METHODS
+    check_size(space, mapper.destriper.size if solves else space.size)
+    scans = [_ScanMatrices.build(layout, settings, space.pixels, drift_scans) for layout in layouts]
+    unmeasured = np.zeros((space.size, 0))
+    if solves:
+        matrix, unmeasured = _destriped(scans, mapper.destriper, unmodelled)
+    elif settings.method in SPECTRAL:
+        matrix = _binned(scans, space, [_filtered_noise(s, settings.method) for s in scans])
+    else:
+        matrix = _binned(scans, space, [scan.noise.total for scan in scans])
+    to_sky = sparse.block_diag(space.basis, "csr")[space.solved.repeat(space.stokes)]
+    matrix = to_sky @ (to_sky @ matrix).T
+    about = layouts[0].pointing.nside, settings.stokes, space.pixels[space.solved]
+    return PixelCovariance(*about, (matrix + matrix.T) / 2, _span(to_sky, unmeasured))
+
+
+def _span(to_sky: sparse.csr_matrix, modes: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of the sky patterns of `modes`. Some lie outside the solved pixels."""
+    if not modes.size:
+        return np.zeros((to_sky.shape[0], 0))
+    patterns, strength, _ = np.linalg.svd(to_sky @ modes, full_matrices=False)
+    return patterns[:, strength > np.sqrt(_UNMEASURED) * abs(to_sky).max()]
+
+
+def _columns(operator: Operator, vectors: np.ndarray) -> np.ndarray:
+    """`operator` on each row of `vectors`."""
+    return np.array([operator(vector) for vector in track(vectors, "covariance columns")])
+
+
+def _sky(space: PixelSpace, vector: np.ndarray) -> np.ndarray:
+    return space.to_sky(vector[None, : space.size])
+
+
+def _vector(space: PixelSpace, binned: np.ndarray) -> np.ndarray:
+    return space.from_sky(binned.reshape(-1, space.stokes, 1))[0]
+
+
+def _binned(
+    scans: Sequence[_ScanMatrices], space: PixelSpace, noises: Sequence[Operator]
+) -> np.ndarray:
+    """The paper's naive map covariance with its weights, `Pᵀ C_W⁻¹ C_TOD C_W⁻¹ P`."""
+
+    def column(unit: np.ndarray) -> np.ndarray:
+        sky, binned = _sky(space, unit), np.zeros(space.size)
+        for scan, noise in zip(scans, noises, strict=True):
+            streams = scan.pointing.scan(sky)
+            binned += scan.pointing.bin(noise(streams)) if streams.any() else 0
+        return _vector(space, binned)
+
+    return _columns(column, np.eye(space.size))
+
+
+def _filtered_noise(scan: _ScanMatrices, name: str) -> Operator:
+    """The paper's covariance of filtered streams, `h C hᵀ`."""
+    return FilterBank(scan.layout, [name]).covariance(name, scan.noise.total)
+
+
+def _unmodelled_noise(scan: _ScanMatrices) -> Operator:
+    """The paper's `C_N^des = (1 - Π) C_N (1 - Π)`, with `C_N` the 1/f part alone."""
+    unmodelled = scan.baselines.unmodelled
+    return lambda streams: unmodelled(scan.noise.correlated(unmodelled(streams)))
+
+
+def _destriped(
+    scans: Sequence[_ScanMatrices], destriper: Destriper, unmodelled: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The map's part of the covariance, and of the unmeasured modes."""
+    sky = slice(destriper.space.size)
+    inverse, unmeasured = _inverse_fisher(destriper)
+    if unmodelled == "exact":
+        return _propagated(scans, destriper, inverse[sky]), unmeasured[sky]
+    matrix = inverse[sky, sky]
+    if unmodelled == "paper":  # its `C^corr`
+        matrix = matrix + _binned(scans, destriper.space, [_unmodelled_noise(s) for s in scans])
+    return matrix, unmeasured[sky]
+
+
+def _inverse_fisher(destriper: Destriper) -> tuple[np.ndarray, np.ndarray]:
+    """The paper's destriping covariance, `(Pᵀ C_W⁻¹ P - Pᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ P)⁻¹`.
+
+    The modes that have no inverse come second. The unknowns of the gaps follow the map's.
+    """
+    fisher = _columns(lambda unit: destriper.apply(unit[None])[0], np.eye(destriper.size))
+    weight, modes = np.linalg.eigh(fisher)
+    measured = weight > _UNMEASURED
+    return modes[:, measured] / weight[measured] @ modes[:, measured].T, modes[:, ~measured]
+
+
+def _propagated(
+    scans: Sequence[_ScanMatrices], destriper: Destriper, inverse: np.ndarray
+) -> np.ndarray:
+    """The covariance of `x = C R d` under the true noise: `C R (C_W + C_N) Rᵀ C`.
+
+    `R = Pᵀ C_W⁻¹ (1 - F K⁻¹ Fᵀ C_W⁻¹)` makes the right side of the destriper's system.
+    """
+    space = destriper.space
+    units = [scan.layout.noise.sigma[:, None] / np.sqrt(scan.baselines.length) for scan in scans]
+
+    def column(x: np.ndarray) -> np.ndarray:
+        sky, mimicked = _sky(space, x), destriper.to_baselines(x[None])
+        binned, sums = np.zeros(space.size), []
+        for k, (scan, unit) in enumerate(zip(scans, units, strict=True)):
+            offsets = unit * destriper.scans[k].fit_offsets(mimicked(k))[..., 0]
+            stripes = scan.pointing.weight * scan.baselines.spread(offsets)
+            noise = scan.noise.total(scan.pointing.scan(sky) - stripes)
+            binned += scan.pointing.bin(noise)
+            sums.append((unit * scan.baselines.sum(scan.pointing.weight * noise))[..., None])
+        right_side = -destriper.bin_offsets(sums.__getitem__, 1)[0]
+        right_side[: space.size] += _vector(space, binned)
+        return right_side
+
+    return _columns(column, inverse) @ inverse.T
+
+
+def check_request(
+    layouts: Sequence[ScanLayout], settings: MapSettings, unmodelled: str, drift_scans: float
+) -> None:
+    check_samples(sum(len(layout.detectors) * layout.samples for layout in layouts))
+    longest = max((layout.samples for layout in layouts), default=0)
+    flagged = any(layout.flags is not None and layout.flags.any() for layout in layouts)
+    white = [layout.white_correlation for layout in layouts if layout.white_correlation]
+    for refused, needed in (
+        (not layouts, "at least one scan"),
+        (settings.method not in METHODS, f"one of the methods {', '.join(METHODS)}"),
+        (unmodelled not in UNMODELLED, f"unmodelled to be one of {', '.join(UNMODELLED)}"),
+        (settings.templates or settings.mask, "a map with no template and no mask"),
+        (settings.method in SPECTRAL and flagged, "scans with no flags if they are filtered"),
+        (any(c.modes.any() for c in white), "white noise that no two detectors share"),
+        (any(layout.team.size > 1 for layout in layouts), "whole scans in one process"),
+        (len({layout.pointing.nside for layout in layouts}) > 1, "scans of one nside"),
+        (
+            not 1 <= drift_scans <= LONGEST_DRIFT / max(longest, 1),
+            f"drift_scans to be at least 1, and to span at most {LONGEST_DRIFT:,} samples",
+        ),
+        (
+            sum(map(_kernel_samples, layouts)) > MOST_KERNEL_SAMPLES,
+            "fewer distinct slopes among correlated detectors: round alpha",
+        ),
+    ):
+        if refused:
+            raise StripelessError(f"a pixel covariance needs {needed}")
+
+
+def check_samples(samples: int) -> None:
+    if samples > MOST_SAMPLES:
+        raise StripelessError(
+            f"a pixel covariance can have {MOST_SAMPLES:,} samples, not {samples:,}: "
+            "lower the sample rate, or use fewer scans"
+        )
+
+
+def _kernel_samples(layout: ScanLayout) -> int:
+    """Correlated noise keeps one spectrum for each distinct mean of two slopes."""
+    slopes = np.unique(layout.noise.alpha)
+    shared = layout.noise.correlation is not None and layout.noise.correlation.modes.size
+    return layout.samples * len(np.unique(np.add.outer(slopes, slopes)) if shared else slopes)
+
+
+def check_size(space: PixelSpace, unknowns: int) -> None:
+    if not space.solved.any():
+        raise StripelessError("there is no covariance to find: no pixel can be solved")
+    if unknowns > MOST_UNKNOWNS:
+        gaps = unknowns - space.size
+        raise StripelessError(
+            f"a pixel covariance can have {MOST_UNKNOWNS:,} unknowns, but this one has "
+            f"{space.size:,} in the map and {gaps:,} in incomplete baselines: "
+            + ("use longer baselines or fewer scans" if gaps > space.size else "lower the nside")
+        )

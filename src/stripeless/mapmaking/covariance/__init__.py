@@ -1,1 +1,0 @@
-"""The dense noise covariance between the pixels of a low-resolution map."""

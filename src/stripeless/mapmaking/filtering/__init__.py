@@ -1,1 +1,0 @@
-"""Filtered time streams. The filters themselves are in `stripeless.filters`."""

@@ -1,0 +1,106 @@
+"""The time-stream filters. To add one, write a function here and decorate it.
+
+A `spectral` filter returns its gain at each frequency. A `temporal` one changes a stream in place.
+The config and the command line take their choices from `FILTERS`.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stripeless.data.noise import one_over_f
+from stripeless.data.sweeps import Sweeps
+
+NOTCH_WIDTH_HZ = 0.02
+NOTCH_HARMONICS = (1, 2)
+POLYNOMIAL_ORDER = 3
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """What a spectral filter may depend on."""
+
+    f_knee_hz: float
+    alpha: float
+    scan_frequency_hz: Callable[[], float]  # a call, since not every scan has one
+
+
+Spectral = Callable[[np.ndarray, Tuning], np.ndarray]
+Temporal = Callable[[np.ndarray, np.ndarray, Sweeps], None]
+
+FILTERS: dict[str, Spectral | Temporal] = {}
+SPECTRAL: dict[str, Spectral] = {}
+TEMPORAL: dict[str, Temporal] = {}
+
+
+def spectral(function: Spectral) -> Spectral:
+    """Register `function(f_hz, tuning)`, the gain at frequencies above zero."""
+    FILTERS[function.__name__] = SPECTRAL[function.__name__] = function
+    return function
+
+
+def temporal(function: Temporal) -> Temporal:
+    """Register `function(stream, good, sweeps)`, where `good` marks the unflagged samples."""
+    FILTERS[function.__name__] = TEMPORAL[function.__name__] = function
+    return function
+
+
+def gain(name: str, f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """`h(f)` of a spectral filter. At f = 0 it is 0, so every filter removes the raw level."""
+    h = np.zeros_like(f_hz)
+    with np.errstate(over="ignore"):
+        h[f_hz > 0] = SPECTRAL[name](f_hz[f_hz > 0], tuning)
+    return h
+
+
+@spectral
+def prewhiten(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """The prewhitening filter `h = sigma C_N^(-1/2)`, which leaves the noise white."""
+    return np.sqrt(overwhiten(f_hz, tuning))
+
+
+@spectral
+def overwhiten(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """The overwhitening filter `h = sigma² C_N^(-1)`."""
+    return 1 / (1 + one_over_f(f_hz, tuning.f_knee_hz, tuning.alpha))
+
+
+@spectral
+def notch(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
+    """The scan-frequency filter: it cuts a band at that frequency and at its first harmonic."""
+    lines = tuning.scan_frequency_hz() * np.array(NOTCH_HARMONICS)
+    return np.all([np.abs(f_hz - line) > NOTCH_WIDTH_HZ / 2 for line in lines], axis=0) * 1.0
+
+
+@temporal
+def polynomial(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+    """Subtract from each sweep the polynomial that best fits its good samples."""
+    for start, stop in zip(sweeps.bounds[:-1], sweeps.bounds[1:], strict=True):
+        sweep, used = stream[start:stop], good[start:stop]
+        basis, fit = _legendre(stop - start)
+        if not used.all():
+            fit = np.linalg.pinv(basis * used[:, None]) * used
+        sweep -= basis @ (fit @ sweep)
+
+
+@temporal
+def azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+    """Subtract the mean of the good samples in each bin of azimuth."""
+    bins = sweeps.azimuth_bins
+    stream -= (np.bincount(bins, stream * good) / np.maximum(np.bincount(bins, good), 1))[bins]
+
+
+@temporal
+def polynomial_azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+    """Both in turn, as ground experiments do: drifts first, then pick-up."""
+    polynomial(stream, good, sweeps)
+    azimuth(stream, good, sweeps)
+
+
+@functools.lru_cache(64)
+def _legendre(samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """Legendre polynomials over a sweep, (sample, order), and their least-squares fit."""
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), POLYNOMIAL_ORDER)
+    return basis, np.linalg.pinv(basis)

@@ -1,0 +1,105 @@
+"""The matrices of the covariance equations, as operators on one scan's (detector, sample) streams.
+
+They work in double precision, since a covariance spans many more decades than a map.
+"""
+
+import numpy as np
+from scipy import fft, sparse
+
+from stripeless.data.noise import Correlation
+from stripeless.data.scan import ScanLayout
+
+
+class WeightedPointing:
+    """`C_W⁻¹ P` onto `pixels`, and its transpose. Bad samples have no weight."""
+
+    def __init__(self, layout: ScanLayout, stokes: str, pixels: np.ndarray) -> None:
+        detectors, pointing = layout.detectors, layout.pointing
+        pixel = pointing.pixel[detectors.horn]
+        self.good = pixel >= 0 if layout.flags is None else (pixel >= 0) & ~layout.flags
+        self.weight = self.good / layout.noise.sigma[:, None] ** 2
+        row, time = np.nonzero(self.good)
+        seen = detectors.horn[row], time
+        intensity, q, u = detectors.response()[row].T
+        turned = (pointing.cos2psi[seen] + 1j * pointing.sin2psi[seen]) * (q + 1j * u)
+        response = {"I": intensity, "Q": turned.real, "U": turned.imag}
+        values = np.stack([response[name] * self.weight[self.good] for name in stokes], axis=1)
+        first = np.searchsorted(pixels, pixel[self.good]) * len(stokes)
+        columns = first[:, None] + np.arange(len(stokes))
+        places = np.flatnonzero(self.good).repeat(len(stokes)), columns.ravel()
+        shape = pixel.size, len(pixels) * len(stokes)
+        self._matrix = sparse.csc_array((values.ravel(), places), shape)
+
+    def scan(self, sky: np.ndarray) -> np.ndarray:
+        return (self._matrix @ sky.ravel()).reshape(self.good.shape)
+
+    def bin(self, streams: np.ndarray) -> np.ndarray:
+        return self._matrix.T @ streams.ravel()
+
+
+class Baselines:
+    """`F`, on the good samples."""
+
+    def __init__(self, good: np.ndarray, length: int) -> None:
+        self._good, self.length = good, length
+        self._counts = np.maximum(self.sum(np.ones(good.shape)), 1)
+
+    def spread(self, offsets: np.ndarray) -> np.ndarray:
+        """`F offsets`."""
+        return self._good * offsets.repeat(self.length, axis=1)[:, : self._good.shape[1]]
+
+    def sum(self, streams: np.ndarray) -> np.ndarray:
+        """`Fᵀ streams`."""
+        starts = np.arange(0, streams.shape[1], self.length)
+        return np.add.reduceat(self._good * streams, starts, axis=1)
+
+    def reference(self, streams: np.ndarray) -> np.ndarray:
+        """The paper's reference baselines, `r = (FᵀF)⁻¹ Fᵀ d`."""
+        return self.sum(streams) / self._counts
+
+    def unmodelled(self, streams: np.ndarray) -> np.ndarray:
+        """The paper's unmodelled noise, `d - F r = (1 - Π) d`."""
+        return streams - self.spread(self.reference(streams))
+
+
+class TODNoise:
+    """The stationary covariance of a scan's noise, with no drift slower than `period` samples.
+
+    Each block between two detectors is a Toeplitz matrix, applied exactly by a padded transform.
+    """
+
+    def __init__(self, layout: ScanLayout, period: int) -> None:
+        noise, self._samples, self._period = layout.noise, layout.samples, period
+        self._length = fft.next_fast_len(2 * layout.samples, real=True)
+        self._variance, self._alpha = noise.sigma[:, None] ** 2, noise.alpha
+        knee = noise.f_knee_hz / layout.sample_rate_hz
+        amplitude = noise.sigma * np.where(knee > 0, knee ** (noise.alpha / 2), 0)
+        correlation = noise.correlation or Correlation(np.zeros((len(knee), 0)))
+        self._own = amplitude**2 * correlation.own
+        self._modes = amplitude[:, None] * correlation.modes
+        self._kernels: dict[float, np.ndarray] = {}
+
+    def total(self, streams: np.ndarray) -> np.ndarray:
+        """`(C_W + C_N) streams`."""
+        return self._variance * streams + self.correlated(streams)
+
+    def correlated(self, streams: np.ndarray) -> np.ndarray:
+        """`C_N streams`, for the 1/f part alone."""
+        spectra = fft.rfft(streams, self._length)
+        slopes: set[float] = set(self._alpha if self._modes.size else ())
+        shared = {a: (self._modes.T * (self._alpha == a)) @ spectra for a in slopes}
+        seen = {a: sum(self._kernel((a + b) / 2) * shared[b] for b in slopes) for a in slopes}
+        for row, alpha in enumerate(self._alpha):
+            spectra[row] *= self._own[row] * self._kernel(alpha)
+            if seen:
+                spectra[row] += self._modes[row] @ seen[alpha]
+        return fft.irfft(spectra, self._length)[:, : self._samples]
+
+    def _kernel(self, alpha: float) -> np.ndarray:
+        """The padded transform of the autocovariance of `f^-alpha`, with f in cycles a sample."""
+        if alpha not in self._kernels:
+            power = np.append(0, fft.rfftfreq(self._period)[1:] ** -alpha)
+            lag = np.minimum(np.arange(self._length), np.arange(self._length, 0, -1))
+            autocovariance = fft.irfft(power, self._period)[lag % self._period]
+            self._kernels[alpha] = fft.rfft(autocovariance).real
+        return self._kernels[alpha]

@@ -1,0 +1,125 @@
+"""Subtracting a map of the sky from the TOD, and measuring how much noise goes with it.
+
+A map holds some of the noise as well as the sky, so subtracting it takes power away: most of all
+at low frequency, where it would pull the knee down. A bridged gap has no white noise. Neither has
+a closed form, so a probe drawn from the current model goes through the same steps as the data.
+"""
+
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from stripeless._runtime.parallel import Comm
+from stripeless.data.noise import Correlation, one_over_f
+from stripeless.data.scan import Rows, ScanLayout
+from stripeless.data.skymap import SkyMap
+from stripeless.mapmaking.pixels import union
+from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
+
+# A pixel's value soaks up the slow noise of one visit, so each needs several to leave any.
+_FEWEST_VISITS = 3
+_FEWEST_MODES = 64  # over which the kept fraction is measured
+_LEAST_KEPT = 0.02
+
+
+class Visits:
+    """Counts how often the detectors enter a pixel, at one nside and at every coarser one."""
+
+    def __init__(self, nside: int) -> None:
+        self._nside = nside
+        self._pixels = np.zeros(0, np.int32)
+        self._visits = np.zeros(nside.bit_length())
+
+    def add(self, layout: ScanLayout) -> None:
+        for horn, pixel in enumerate(layout.pointing.pixel):
+            rows = np.flatnonzero(layout.detectors.horn == horn)
+            if layout.flags is not None:
+                pixel = pixel[~layout.flags[rows].all(axis=0)]
+            pixel = pixel[_run_starts(pixel)]
+            self._pixels = union([self._pixels, pixel[pixel >= 0]])
+            for level in range(len(self._visits)):
+                self._visits[level] += len(rows) * len(pixel)
+                pixel = pixel[_run_starts(pixel >> 2)] >> 2
+
+    def finest_nside(self, unknowns_per_pixel: int, comm: Comm) -> int:
+        """The finest nside at which a map of all ranks' scans leaves most of the noise behind."""
+        pixels = union(comm.gather(self._pixels))
+        for level, visits in enumerate(comm.sum(self._visits.copy())):
+            count = len(_run_starts(pixels >> 2 * level))
+            if visits >= _FEWEST_VISITS * unknowns_per_pixel * count:
+                return self._nside >> level
+        return 1
+
+
+def coarsened(layout: ScanLayout, nside: int) -> ScanLayout:
+    shift = 2 * (layout.pointing.nside.bit_length() - nside.bit_length())
+    pixel = layout.pointing.pixel >> shift if shift else layout.pointing.pixel
+    return replace(layout, pointing=replace(layout.pointing, nside=nside, pixel=pixel))
+
+
+def sky_streams(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
+    """`P x`, and any templates solved with it, for the detectors of one horn."""
+    rows = np.flatnonzero(layout.detectors.horn == horn)
+    solved = (t for part in sky.offsets if part.scan == layout.name for t in part.templates)
+    return sum((t.pattern.expand(t.values[rows]) for t in solved), _scanned(sky, layout, horn))
+
+
+def _scanned(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
+    """A sample outside the map gets an arbitrary value."""
+    pointing, response = layout.pointing, layout.detectors.response()[layout.detectors.horn == horn]
+    starts = _run_starts(pointing.pixel[horn])
+    rows = np.searchsorted(sky.pixels, pointing.pixel[horn, starts]).clip(max=len(sky.pixels) - 1)
+    lengths = np.diff(starts, append=layout.samples)
+    seen = dict(zip(sky.stokes, np.repeat(sky.values[rows].T, lengths, axis=1), strict=True))
+    if "Q" in seen:  # into the horn's frame
+        cos, sin, q, u = pointing.cos2psi[horn], pointing.sin2psi[horn], seen["Q"], seen["U"]
+        seen["Q"], seen["U"] = q * cos + u * sin, u * cos - q * sin
+    return response[:, ["IQU".index(name) for name in seen]] @ np.array(list(seen.values()))
+
+
+def _run_starts(values: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
+
+
+class Probe:
+    """A `TOD` drawn from the layout's noise model. It depends on `key`, and not on the ranks."""
+
+    def __init__(self, layout: ScanLayout, modes: CosineModes, key: int) -> None:
+        self._layout, self._modes, self._key = layout, modes, key
+        self._f_hz = modes.f_hz.astype(np.float32)
+        none = Correlation(np.zeros((len(layout.detectors), 0)))
+        self._correlation = layout.noise.correlation or none
+        common = [self._normals(0, mode) for mode in range(self._correlation.modes.shape[1])]
+        self._common = np.reshape(common, (len(common), len(self._f_hz))).astype(np.float32)
+
+    def __getitem__(self, rows: Rows) -> np.ndarray:
+        numbers = np.arange(len(self._layout.detectors))[rows]
+        return np.array([self._modes.stream(self.amplitudes(row)) for row in numbers])
+
+    def amplitudes(self, row: int) -> np.ndarray:
+        noise, shares = self._layout.noise, self._correlation.select(slice(row, row + 1))
+        drift = one_over_f(self._f_hz, float(noise.f_knee_hz[row]), float(noise.alpha[row]))
+        own = self._normals(1, zlib.crc32(self._layout.detectors.name[row].encode()))
+        amplitudes = own * np.sqrt(1 + float(shares.own[0]) * drift)
+        amplitudes += np.sqrt(drift) * (shares.modes[0].astype(np.float32) @ self._common)
+        return amplitudes * float(noise.sigma[row])
+
+    def _normals(self, *labels: int) -> np.ndarray:
+        generator = np.random.default_rng([self._key, *labels])
+        return generator.standard_normal(len(self._f_hz), np.float32)
+
+
+def kept_fraction(before: Periodogram, after: Periodogram, shapes: np.ndarray) -> np.ndarray:
+    """How much of the probe's power is left in each bin. `shapes` is its expected spectrum."""
+    starts, held = [0], 0.0
+    for number, modes in enumerate(before.modes.max(axis=0, initial=0)[:-1], start=1):
+        held += modes
+        if held >= _FEWEST_MODES and before.modes[:, number:].sum(axis=1).max() >= _FEWEST_MODES:
+            starts, held = [*starts, number], 0.0
+    top, bottom = (
+        np.add.reduceat(data.modes * data.power / shapes, starts, axis=1)
+        for data in (after, before)
+    )
+    widths = np.diff(starts, append=len(before.f_hz))
+    return np.repeat(np.maximum(ratio(top, bottom), _LEAST_KEPT), widths, axis=1)
