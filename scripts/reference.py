@@ -26,10 +26,12 @@ from PIL import Image
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless.report import geometries, listings, markup, style, verdicts
+from stripeless.io.tables import write_csv
+from stripeless.report import listings, paper, style
 from stripeless.report.conclusion import conclusion
-from stripeless.report.products import Listing
-from stripeless.report.provenance import without_paths
+from stripeless.report.figures.headline import at_the_peak, side_by_side
+from stripeless.report.formatting import Listing, markdown, markdown_text
+from stripeless.report.page import without_paths
 from stripeless.report.registry import FIGURES, TABLES, active
 from stripeless.report.run import Run
 
@@ -42,12 +44,12 @@ MARKED = re.compile(
 
 BLOCKS: dict[str, Callable[[Run], Listing | list[str]]] = {
     "conclusion": conclusion,
-    "agreement": verdicts.summary,
-    "published": lambda run: verdicts.listing(verdicts.verdicts(run)),
-    "inferred": lambda run: verdicts.inferred_settings(),
+    "agreement": paper.summary,
+    "published": lambda run: paper.listing(paper.verdicts(run)),
+    "inferred": lambda run: paper.inferred_settings(),
     "convergence": listings.convergence,
     "engine_check": listings.engine_check,
-    "geometries": lambda run: geometries.at_the_peak([Run(run.folder.parent), run]),
+    "geometries": lambda run: at_the_peak([Run(run.folder.parent), run]),
 } | {entry.name: entry.function() for entry in TABLES}
 
 
@@ -58,9 +60,9 @@ def block(reference: Path, marker: str) -> str:
         raise StripelessError(f"unknown marker {marker!r}: choose from {', '.join(BLOCKS)}")
     made = BLOCKS[name](Run(reference / folder))
     if isinstance(made, Listing):
-        table = [markup.markdown(made)] if made.rows else []
-        return "\n\n".join([*table, markup.markdown_text(made.caption)])
-    return "\n".join(f"- {markup.markdown_text(line)}" for line in made)
+        table = [markdown(made)] if made.rows else []
+        return "\n\n".join([*table, markdown_text(made.caption)])
+    return "\n".join(f"- {markdown_text(line)}" for line in made)
 
 
 def outdated_pages(root: Path, reference: Path) -> dict[Path, str]:
@@ -99,10 +101,10 @@ def copy_run(run: Run, target: Path) -> None:
 def draw_geometries(runs: list[Run], target: Path) -> None:
     picture = target / "figures" / "geometries.png"
     with style.styled():
-        drawing = geometries.side_by_side(runs)
+        drawing = side_by_side(runs)
     style.save(drawing.figure, picture)
     _shrink(picture, picture)
-    drawing.numbers.write(target / "tables" / "geometries.csv")
+    write_csv(target / "tables" / "geometries.csv", drawing.numbers)
 
 
 def publish(root: Path, first: Run, beside: Run | None, also: list[Run]) -> None:

@@ -1,4 +1,8 @@
+import subprocess
+import sys
+
 import numpy as np
+import pandas as pd
 import pytest
 
 from stripeless._runtime.errors import StripelessError
@@ -99,11 +103,39 @@ def test_a_faulty_correlation_names_its_fault(tmp_path, text, cause):
 def test_written_tables_keep_text_and_every_digit(tmp_path):
     row = {"case": 'a,"b"', "mean": np.float64(1 / 3), "n": np.int64(2), "error": np.nan}
     write_csv(tmp_path / "t.csv", [row])
-    assert read_csv(tmp_path / "t.csv") == [
-        {"case": 'a,"b"', "mean": repr(1 / 3), "n": "2", "error": ""}
-    ]
+    assert (tmp_path / "t.csv").read_text() == f'case,mean,n,error\n"a,""b""",{1 / 3!r},2,\n'
+    assert read_csv(tmp_path / "t.csv").equals(pd.DataFrame([row]))
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        [{"case": "1", "n": 2, "x": 1.0}, {"case": "NA", "x": np.nan}],
+        {"case": np.array(["1", "NA"]), "n": [2, None], "x": np.array([1, np.nan])},
+        pd.DataFrame({"case": ["1", "NA"], "n": pd.array([2, None]), "x": [1, np.nan]}),
+    ],
+)
+def test_names_stay_text_and_whole_numbers_whole_beside_empty_cells(tmp_path, table):
+    write_csv(tmp_path / "t.csv", table)
+    assert (tmp_path / "t.csv").read_text() == "case,n,x\n1,2,1.0\nNA,,\n"
+    assert list(read_csv(tmp_path / "t.csv")["case"]) == ["1", "NA"]
 
 
 def test_an_empty_table_keeps_its_header(tmp_path):
     write_csv(tmp_path / "t.csv", [], ["a", "b"])
     assert (tmp_path / "t.csv").read_text() == "a,b\n"
+    assert list(read_csv(tmp_path / "t.csv").columns) == ["a", "b"]
+    write_csv(tmp_path / "t.csv", [])
+    assert read_csv(tmp_path / "t.csv").empty
+
+
+def test_a_damaged_table_is_refused_by_name(tmp_path):
+    with pytest.raises(StripelessError, match=r"table\.csv is not a CSV table"):
+        read_csv(saved(tmp_path, "a,b\n1,2\n1,2,3\n"))
+
+
+def test_mapping_and_the_registry_start_without_pandas():
+    modules = "api.mapping", "cli.map", "report.preview", "report.registry"
+    imports = ", ".join(f"stripeless.{name}" for name in modules)
+    code = f"import sys, {imports}; assert 'pandas' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)

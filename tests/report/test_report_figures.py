@@ -6,20 +6,21 @@ from made_up_run import SIX_CASES, case, make_run
 from PIL import Image
 
 from stripeless.cli import main
+from stripeless.io.tables import read_csv
 from stripeless.report import style
 from stripeless.report.figures import maps, parts
-from stripeless.report.registry import FIGURES
-from stripeless.report.table import Table
+from stripeless.report.registry import FIGURES, active
 
 
 def draw_all(run):
     with style.styled():
-        entries = [entry for entry in FIGURES if entry.draw.startswith("figures.")]
+        entries = active(FIGURES, run.config, "comparison")
+        entries = [entry for entry in entries if not entry.draw.startswith("systematics")]
         return {entry.name.split("_")[0]: entry.function()(run) for entry in entries}
 
 
 def curves(drawing):
-    return set(drawing.numbers.groups("case", "method"))
+    return set(drawing.numbers.groupby(["case", "method"]).groups)
 
 
 @pytest.fixture(scope="module")
@@ -40,13 +41,14 @@ def test_the_papers_cases_give_the_papers_panels_and_curves(drawn):
     assert curves(drawn["fig09"]) == curves(drawn["fig11"]) == expected
     for name in ("fig01", "fig06", "fig07"):
         assert curves(drawn[name]) == expected | {("case3", "notch")}
-    assert drawn["fig10"].numbers.distinct("case") == ["case1", "case2", "case3"]
+    assert list(drawn["fig10"].numbers["case"].unique()) == ["case1", "case2", "case3"]
     assert "case2" in drawn["fig04"].caption
     assert all("case3" in drawn[name].caption for name in ("fig05", "fig07", "fig08"))
 
 
 def test_bandpowers_are_drawn_at_their_values_with_the_scatter_as_bars(run, drawn):
-    row = run.table("bandpowers").first(case="case3", method="prewhiten", spectrum="BB", ell_min=75)
+    bands = run.table("bandpowers", case="case3", method="prewhiten", spectrum="BB", ell_min=75)
+    row = bands.iloc[0]
     points, _, (bars,) = drawn["fig08"].figure.axes[1].containers[1]
     factor = 99.5 * 100.5 / (2 * np.pi)
     assert points.get_ydata()[1] == pytest.approx(factor * row["mean"])
@@ -77,13 +79,13 @@ def test_added_and_renamed_cases_appear_under_their_own_names(tmp_path):
     cases = {"1": case(knee=0.1), "1e3": case(knee=0, filters=["polynomial"]), "nan": case()}
     drawings = draw_all(make_run(tmp_path, cases))
     for name in ("fig06", "fig07", "fig09", "fig11", "fig12", "convergence"):
-        assert set(drawings[name].numbers.distinct("case")) == set(cases)
+        assert set(drawings[name].numbers["case"]) == set(cases)
     assert "no two cases" in drawings["fig10"].caption
 
 
 def test_one_case_without_filters_says_why_figures_are_empty(tmp_path):
     drawings = draw_all(make_run(tmp_path, {"only": case(filters=[])}))
-    empty = {name for name, drawing in drawings.items() if not drawing.numbers}
+    empty = {name for name, drawing in drawings.items() if drawing.numbers.empty}
     assert empty == {"fig01", "fig05", "fig06", "fig07", "fig09", "fig10", "fig11"}
     assert all("No case" in drawings[name].caption for name in empty)
     assert curves(drawings["fig12"]) == {("only", "destripe")}
@@ -110,10 +112,12 @@ def test_compare_writes_a_figure_and_both_runs_numbers(tmp_path):
     second = make_run(tmp_path / "b", {"x": case()}, halve, name="wide")
     out = tmp_path / "side by side"
     assert main(["compare", str(first.folder), str(second.folder), "--out", f"{out}.png"]) == 0
-    numbers = Table.read(out.with_suffix(".csv"))
-    assert numbers.distinct("run") == ["paper", "wide"]
-    assert numbers.first(run="wide", ell_min=75)["leaked_percent"] == pytest.approx(50)
-    assert numbers.first(run="paper", method="destripe")["peak"] == 1.7
+    numbers = read_csv(out.with_suffix(".csv"))
+    assert list(numbers["run"].unique()) == ["paper", "wide"]
+    band = numbers.query("run == 'wide' and ell_min == 75").iloc[0]
+    assert band["leaked_percent"] == pytest.approx(50)
+    assert numbers.query("run == 'paper' and method == 'destripe'")["peak"].item() == 1.7
+    assert ",75,125," in out.with_suffix(".csv").read_text()  # whole, beside empty cells
     assert out.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
     with Image.open(out.with_suffix(".png")) as image:
         assert "\N{SCRIPT SMALL L} = 100" in image.info["Description"]

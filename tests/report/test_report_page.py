@@ -5,18 +5,17 @@ from html.parser import HTMLParser
 import pytest
 from made_up_run import add_blank_figures, case, make_run
 
-from stripeless.pipeline.task import Task
-from stripeless.report import listings, markup, stages
-from stripeless.report.products import Listing
-from stripeless.report.table import Table
-from stripeless.report.words import measured
+from stripeless.io.tables import read_csv, write_csv
+from stripeless.report import formatting, listings
+from stripeless.report.build import write_report
+from stripeless.report.formatting import Listing, measured
 
 
 class Page(HTMLParser):
     def __init__(self, run):
         super().__init__()
         self.tags, self.text = [], ""
-        stages.page(Task({"folder": str(run.folder)}, [], []))
+        write_report(run.folder)
         self.feed((run.folder / "report.html").read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):
@@ -43,7 +42,7 @@ def test_the_page_holds_everything_and_fetches_nothing(tmp_path):
         "numpy",
     ):
         assert words in page.text
-    assert Table.read(tmp_path / "tables" / "paper_comparison.csv").first(paper=12.64)
+    assert 12.64 in set(read_csv(tmp_path / "tables" / "paper_comparison.csv")["paper"])
 
 
 def test_the_page_names_users_files_but_not_their_folders(tmp_path):
@@ -59,7 +58,7 @@ def test_the_page_names_users_files_but_not_their_folders(tmp_path):
 def test_an_engine_check_over_its_limit_is_shown_as_failed(tmp_path):
     run = make_run(tmp_path, {"a": case()})
     check = {"quantity": ["a", "b"], "difference": [1e-9, 2e-6], "limit": 1e-6}
-    Table.from_columns(**check, pymaster_version="2.10").write(tmp_path / "tables/engine_check.csv")
+    write_csv(tmp_path / "tables/engine_check.csv", check | {"pymaster_version": "2.10"})
     listing = listings.engine_check(run)
     assert [row[-1] for row in listing.rows] == ["passed", "FAILED"]
     assert "pymaster 2.10 " in listing.caption
@@ -67,12 +66,12 @@ def test_an_engine_check_over_its_limit_is_shown_as_failed(tmp_path):
 
 def test_a_significance_table_as_latex(tmp_path):
     run = make_run(tmp_path, {"my_case": case(), "b": case(filters=[])})
-    lines = markup.latex(listings.peak_significance(run), "peak").splitlines()
+    lines = formatting.latex(listings.peak_significance(run), "peak").splitlines()
     assert r"my\_case & 1.70 $\pm$ 0.12 & 1.10 $\pm$ 0.12 & 0.60 $\pm$ 0.10 \\" in lines
     assert r"b & 1.70 $\pm$ 0.12 & -- & -- \\" in lines
     assert r"\begin{tabular}{lrrr}" in lines
     for make in (listings.noise_cases, listings.rms_residuals, listings.total_significance):
-        assert markup.latex(make(run), "label").isascii()
+        assert formatting.latex(make(run), "label").isascii()
 
 
 def test_many_methods_go_down_a_significance_table(tmp_path):
@@ -87,8 +86,10 @@ def test_many_methods_go_down_a_significance_table(tmp_path):
 
 def test_markup_in_a_cell_stays_text():
     listing = Listing(["name"], [[r"\input{x} & 5% <b>|$"]], "")
-    assert r"\textbackslash{}input\{x\} \& 5\% $<$b$>$$|$\$ \\" in markup.latex(listing, "label")
-    assert markup.markdown(listing).endswith(r"| \\input{x} \& 5% \<b\>\|\$ |")
+    assert r"\textbackslash{}input\{x\} \& 5\% $<$b$>$$|$\$ \\" in formatting.latex(
+        listing, "label"
+    )
+    assert formatting.markdown(listing).endswith(r"| \\input{x} \& 5% \<b\>\|\$ |")
 
 
 @pytest.mark.parametrize(

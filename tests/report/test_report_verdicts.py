@@ -6,7 +6,7 @@ import pytest
 from made_up_run import SIX_CASES, case, make_run
 
 from stripeless.config import load_config
-from stripeless.report import paper, verdicts
+from stripeless.report import paper
 from stripeless.report.conclusion import conclusion
 
 
@@ -30,8 +30,8 @@ def test_the_default_config_is_the_papers_experiment(tmp_path):
 def test_cases_are_matched_by_their_settings_and_not_their_names(tmp_path):
     cases = {"case3": case(knee=0.1), "case4": case(alpha=2, baseline_s=2), "mine": case(knee=0.05)}
     run = make_run(tmp_path, cases)
-    assert set(verdicts.verdicts(run).groups("case", "paper_case")) == {("mine", "5")}
-    assert verdicts.summary(run)[-1].endswith("no such case: case3 and case4.")
+    assert set(paper.verdicts(run).groupby(["case", "paper_case"]).groups) == {("mine", "5")}
+    assert paper.summary(run)[-1].endswith("no such case: case3 and case4.")
 
 
 @pytest.mark.parametrize(
@@ -44,8 +44,8 @@ def test_cases_are_matched_by_their_settings_and_not_their_names(tmp_path):
 )
 def test_another_experiment_gets_no_verdict(tmp_path, settings, reason):
     run = make_run(tmp_path, {"a": case()}, **settings)
-    assert not verdicts.verdicts(run)
-    assert reason in verdicts.summary(run)[0]
+    assert paper.verdicts(run).empty
+    assert reason in paper.summary(run)[0]
 
 
 @pytest.mark.parametrize(
@@ -59,13 +59,17 @@ def test_another_experiment_gets_no_verdict(tmp_path, settings, reason):
 def test_verdicts_worked_by_hand(tmp_path, peak, realisations, distance, verdict, words):
     edit = changed("significance", a={"peak": peak, "peak_error": 0.1})
     run = make_run(tmp_path, {"a": case()}, edit, realisations=realisations)
-    row = verdicts.verdicts(run).first(quantity="peak significance", method="prewhiten")
+    row = (
+        paper.verdicts(run)
+        .query("quantity == 'peak significance' and method == 'prewhiten'")
+        .iloc[0]
+    )
     assert (row["distance"], row["verdict"]) == (pytest.approx(distance, rel=1e-3), verdict)
-    assert words in next(line for line in verdicts.summary(run) if line.startswith("Peak"))
+    assert words in next(line for line in paper.summary(run) if line.startswith("Peak"))
 
 
 def test_the_papers_distortion_is_derived_only_where_white_noise_does_not_hide_it(tmp_path):
-    rows = verdicts.verdicts(make_run(tmp_path)).where(quantity="distortion [µK]")
+    rows = paper.verdicts(make_run(tmp_path)).query("quantity == 'distortion [µK]'")
     found = dict(zip(rows["case"], rows["paper"], strict=True))
     assert found["case3"] == pytest.approx(math.sqrt(1.18**2 - (0.0529 * 17.9) ** 2))
     assert "case1" not in found

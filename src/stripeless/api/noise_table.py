@@ -41,8 +41,7 @@ def to_table(fits: Sequence[NoiseFit]) -> dict[str, np.ndarray]:
 
 
 def write_table(path: FilePath, table: Table) -> None:
-    rows = zip(*table.values(), strict=True)
-    write_csv(Path(path), (dict(zip(table, row, strict=True)) for row in rows), list(table))
+    write_csv(Path(path), dict(table))
 
 
 class NoiseTable:

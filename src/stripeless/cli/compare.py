@@ -7,8 +7,6 @@ geometries.png, geometries.pdf and geometries.csv.
 import argparse
 from pathlib import Path
 
-from stripeless._runtime.files import check_outputs
-
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("first", metavar="RUN", type=Path, help="a folder such as results/paper")
@@ -19,13 +17,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless.report import style
-    from stripeless.report.geometries import side_by_side
-    from stripeless.report.run import Run
-    from stripeless.report.saving import drawing_files, save_drawing
+    from stripeless.report.build import compare_runs
 
-    runs = [Run(args.first), Run(args.second)]
-    tables = [path for run in runs for path in run.folder.glob("tables/*")]
-    check_outputs(drawing_files(args.out), tables)
-    with style.styled():
-        save_drawing(side_by_side(runs), args.out)
+    compare_runs(args.first, args.second, args.out)

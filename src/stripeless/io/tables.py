@@ -1,34 +1,55 @@
-"""The CSV tables that we write, and read back."""
+"""The CSV tables that we write, and read back.
 
-import csv
+pandas is imported on first use: `stripeless map` imports this module, and has to start fast.
+"""
+
+from __future__ import annotations
+
 import io
-import math
-from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.text import read_text
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def write_csv(
-    path: str | Path, rows: Iterable[Mapping[str, Any]], columns: Sequence[str] | None = None
-) -> None:
-    """Write `rows` whole or not at all. None and NaN become empty cells."""
-    rows = list(rows)
-    columns = columns or list(dict.fromkeys(key for row in rows for key in row))
-    with whole_file(path) as partial, open(partial, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+# A case may be called "1" or "NA", and is text all the same.
+_TEXT_COLUMNS = ("case", "method", "run", "name", "detector", "pymaster_version")
 
 
-def read_csv(path: str | Path) -> list[dict[str, str]]:
-    """The rows of a table that `write_csv` wrote."""
-    return list(csv.DictReader(io.StringIO(read_text(path))))
+def write_csv(path: str | Path, table: Any, columns: list[str] | None = None) -> None:
+    """Write a data frame, a list of rows or a dict of columns, whole or not at all.
+
+    `columns` picks and orders the columns, and heads a table with no rows. None and NaN are left
+    empty.
+    """
+    import pandas as pd
+
+    # As objects, whole numbers stay whole in a column that has empty cells.
+    frame = pd.DataFrame(table, columns=columns, dtype=object)
+    with whole_file(path) as partial:
+        frame.to_csv(partial, index=False, lineterminator="\n", compression=None)
 
 
-def _cell(value: Any) -> Any:
-    return "" if isinstance(value, float | np.floating) and math.isnan(value) else value
+def read_csv(path: str | Path) -> pd.DataFrame:
+    """A table that `write_csv` wrote, with every digit of its numbers. An empty cell is NaN."""
+    import pandas as pd
+
+    # From 3.1 pandas always reads every digit, and warns if it is asked to.
+    version = tuple(int(part) for part in pd.__version__.split(".")[:2])
+    exact = {"float_precision": "round_trip"} if version < (3, 1) else {}
+    try:
+        return pd.read_csv(
+            io.StringIO(read_text(path)),
+            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+            **exact,
+        )
+    except pd.errors.EmptyDataError:  # no rows, and so no header unless `columns` gave one
+        return pd.DataFrame()
+    except pd.errors.ParserError as error:
+        raise StripelessError(f"{path} is not a CSV table: {str(error).strip()}") from error

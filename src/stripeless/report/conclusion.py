@@ -1,11 +1,11 @@
 """What a run shows, in sentences that claim no more than its errors allow."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import stdtr
 
+from stripeless.report.formatting import ELL, SIGMA, measured, method_name, number, series
 from stripeless.report.run import Run
-from stripeless.report.table import Table
-from stripeless.report.words import ELL, SIGMA, measured, method_name, number, series
 
 FEWEST_TO_JUDGE = 10  # realisations; with fewer, a bootstrap error means little
 _FEWEST_TO_TRUST = 50
@@ -15,8 +15,8 @@ _OUTLIER = 3  # errors of the mean
 def conclusion(run: Run) -> list[str]:
     """A few short paragraphs."""
     table = run.table("significance")
-    rivals = Table(row for row in table if row["method"] != "destripe")
-    if rivals:
+    rivals = table[table["method"] != "destripe"]
+    if not rivals.empty:
         case, method = run.featured_pair(rivals)
         found = [_contest(run, case, method, "peak"), _contest(run, case, method, "total")]
     else:
@@ -25,7 +25,7 @@ def conclusion(run: Run) -> list[str]:
 
 
 def _score(run: Run, case: str, method: str, column: str) -> str:
-    (row,) = run.table("significance").where(case=case, method=method)
+    row = run.table("significance", case=case, method=method).iloc[0]
     return f"{measured(row[column], row[f'{column}_error'])} {SIGMA}"
 
 
@@ -49,11 +49,11 @@ def _contest(run: Run, case: str, method: str, column: str) -> str:
     )
     if run.config["realisations"] < FEWEST_TO_JUDGE:
         return text
-    rival = run.table("significance").where(method=method)
+    rival = run.table("significance", method=method)
     return f"{text} {_tally(rival, column, len(run.cases))}"
 
 
-def _tally(rival: Table, column: str, every: int) -> str:
+def _tally(rival: pd.DataFrame, column: str, every: int) -> str:
     """Sort the cases by whether the paired difference exceeds twice its error."""
     lead, margin = rival[f"{column}_loss"], 2 * rival[f"{column}_loss_error"]
     ahead, behind = lead > margin, lead < -margin
@@ -70,18 +70,17 @@ def _tally(rival: Table, column: str, every: int) -> str:
     return f"On the same realisations, {'; '.join(clauses)}."
 
 
-def leaked_percent(bands: Table) -> np.ndarray:
+def leaked_percent(bands: pd.DataFrame) -> pd.Series:
     """False B power as a percentage of the true B power that passes the filter."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 100 * bands["spurious"] / bands["suppressed"]
+    return 100 * bands["spurious"] / bands["suppressed"]
 
 
 def _leakage(run: Run) -> str:
     bands = run.peak_band(run.table("leakage"))
-    if not bands:
+    if bands.empty:
         return ""
     _, method = run.featured_pair(bands)
-    percent = leaked_percent(bands.where(method=method))
+    percent = leaked_percent(bands[bands["method"] == method])
     if not np.isfinite(percent).all():
         return ""
     span = dict.fromkeys(f"{float(number(p, 2)):g}%" for p in (percent.min(), percent.max()))
@@ -95,8 +94,8 @@ def _bias(run: Run) -> str:
     table, count = run.table("bandpowers"), run.config["realisations"]
     if count < FEWEST_TO_JUDGE:
         return ""
-    distance = np.abs(table["mean"] - table["input"]) / table["mean_error"]
-    worst = table.rows[int(np.argmax(distance))]
+    distance = (abs(table["mean"] - table["input"]) / table["mean_error"]).to_numpy()
+    worst = table.iloc[distance.argmax()]
     chance = 2 * stdtr(count - 1, -_OUTLIER) * len(table)
     return (
         f"As for bias, {np.sum(~(distance <= _OUTLIER))} of {len(table)} mean bandpowers miss the "

@@ -1,27 +1,30 @@
-"""The comparison's tables as they are printed."""
+"""A run's tables as they are printed."""
 
-from stripeless.report.products import Listing
-from stripeless.report.run import Run
-from stripeless.report.table import Row
-from stripeless.report.words import (
+import pandas as pd
+
+from stripeless.report.formatting import (
     ALPHA,
     ELL,
     MICROKELVIN,
     MISSING,
     RHO,
     SIGMA,
+    Listing,
     measured,
     method_name,
     number,
 )
+from stripeless.report.paper import paper_config, published
+from stripeless.report.run import Run
 
 _MOST_METHODS_ACROSS = 5  # more do not fit the width of a page
+_NULL_FAILS_AT = 0.05  # probability to exceed
 
 
 def noise_cases(run: Run) -> Listing:
     header = ["Case", f"NEQ [{MICROKELVIN} √s]", f"{SIGMA} [{MICROKELVIN}]", "Knee [mHz]"]
     rows = []
-    for row in run.table("noise_cases"):
+    for row in run.table("noise_cases").to_dict("records"):
         values = row["neq_uK_sqrt_s"], row["sigma_uK"], 1000 * row["f_knee_hz"], row["alpha"]
         rest = row["rho"], row["baseline_s"]
         rows.append([row["case"], *(number(value, 4) for value in values + rest)])
@@ -43,7 +46,7 @@ def rms_residuals(run: Run) -> Listing:
             number(row["white_uK"]),
             number(row["distortion_uK"]) if row["distortion_uK"] else MISSING,
         ]
-        for row in run.table("rms_residuals")
+        for row in run.table("rms_residuals").to_dict("records")
     ]
     caption = (
         f"The rms of map minus sky inside the window, in {MICROKELVIN}, with the error of its "
@@ -54,20 +57,20 @@ def rms_residuals(run: Run) -> Listing:
 
 
 def _significance(run: Run, column: str, what: str) -> Listing:
-    table = run.table("significance")
-    methods = table.distinct("method")
+    methods = list(run.table("significance")["method"].unique())
 
-    def cell(row: Row | None, column: str) -> str:
-        return measured(row[column], row[f"{column}_error"]) if row else MISSING
+    def cell(case: str, method: str, column: str) -> str:
+        found = run.table("significance", case=case, method=method)[[column, f"{column}_error"]]
+        return MISSING if found.empty else measured(*found.iloc[0])
 
     header = ["Case", *(method_name(method).capitalize() for method in methods)]
-    rows = [[c, *(cell(table.first(case=c, method=m), column) for m in methods)] for c in run.cases]
+    rows = [[c, *(cell(c, m, column) for m in methods)] for c in run.cases]
     caption = f"{what}, in units of its scatter between realisations, with bootstrap errors."
     if methods[1:]:
         rival = "prewhiten" if "prewhiten" in methods else methods[1]
         header.append("Lead")
         for case, row in zip(run.cases, rows, strict=True):
-            row.append(cell(table.first(case=case, method=rival), f"{column}_loss"))
+            row.append(cell(case, rival, f"{column}_loss"))
         caption += f" The lead is destriping minus {method_name(rival)} on the same realisations."
     if len(methods) > max(_MOST_METHODS_ACROSS, len(run.cases)):
         header, *rows = map(list, zip(["Method", *header[1:]], *rows, strict=True))
@@ -94,7 +97,7 @@ def convergence(run: Run) -> Listing:
             number(row["iterations_max"], 6),
             number(row["residual_max"], 2),
         ]
-        for row in run.table("convergence")
+        for row in run.table("convergence").to_dict("records")
     ]
     tolerance = run.config["maps"]["tolerance"]
     caption = f"Conjugate-gradient solves, stopped at a relative residual of {tolerance:g}."
@@ -110,12 +113,53 @@ def engine_check(run: Run) -> Listing:
             number(row["limit"]),
             "passed" if row["difference"] <= row["limit"] else "FAILED",
         ]
-        for row in table
+        for row in table.to_dict("records")
     ]
     caption = (
-        f"The fast pure-B engine against pymaster {table['pymaster_version'][0]} on the same map."
-        if table
+        f"The fast pure-B engine against pymaster {table['pymaster_version'].iloc[0]} on the "
+        "same map."
+        if rows
         else "pymaster was not installed, so this run did not check the two engines against "
         "each other."
     )
     return Listing(["Quantity", "Relative difference", "Limit", "Result"], rows, caption)
+
+
+def season_iterations(run: Run) -> Listing:
+    table = run.table("season_iterations")
+    every_horn = table[table["study"] != "single_horn"].sort_values(["scans_per_set", "scans"])
+    header, rows = ["Scans in a set", "Sets", "Iterations", "Central horn alone"], []
+    full_size = run.config["season"] == paper_config()["season"]
+    theirs = published()["season_iterations"]
+    for row in every_horn.to_dict("records"):
+        alone = run.table(
+            "season_iterations", study="single_horn", scans=row["scans"], sets=row["sets"]
+        )
+        counts = [f"{row['iterations_mean']:.1f}"]
+        counts.append(MISSING if alone.empty else f"{alone['iterations_mean'].iloc[0]:.1f}")
+        if full_size:
+            counts.append(str(theirs.get(row["scans_per_set"], MISSING)))
+        rows.append([number(row["scans_per_set"]), str(row["sets"]), *counts])
+    return Listing(
+        header + ["The paper"] * full_size,
+        rows,
+        "Mean number of iterations against the number of scans destriped together, to a relative "
+        f"residual of {run.config['maps']['tolerance']:g}. This solver iterates on the map and the "
+        "paper's on the offsets, so the two counts are not directly comparable.",
+    )
+
+
+def null_tests(run: Run) -> Listing:
+    def cells(tests: pd.DataFrame) -> list[str]:
+        first, failures = tests.iloc[0], sum(tests["pte"] <= _NULL_FAILS_AT)
+        own = f"{first['chi2']:.1f} / {first['dof']}", number(first["pte"], 2)
+        return [*own, number(tests["pte"].mean(skipna=False), 2), f"{failures} of {len(tests)}"]
+
+    groups = run.table("null_tests").groupby(["case", "method", "split"], sort=False)
+    rows = [[c, method_name(m), split, *cells(tests)] for (c, m, split), tests in groups]
+    header = ["Case", "Method", "Split", "Chi² / bands", "PTE", "Mean PTE", "Failures"]
+    caption = (
+        "The first realisation's chi-squared and probability to exceed (PTE); then, over all "
+        f"realisations, the mean PTE and the number at or below {_NULL_FAILS_AT:g}."
+    )
+    return Listing(header, rows, caption)

@@ -15,7 +15,7 @@ from stripeless._runtime.progress import log, track
 from stripeless.data.noise import one_over_f
 from stripeless.preprocess.noise_fit import NoiseFit
 from stripeless.report import style
-from stripeless.report.words import ALPHA, SIGMA
+from stripeless.report.formatting import ALPHA, SIGMA
 
 _COLUMNS, _PER_PAGE = 5, 40
 _PANEL_INCHES = 2.1, 1.6

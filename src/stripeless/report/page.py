@@ -1,7 +1,9 @@
 """`report.html`: one page that needs no other file, no script and no network."""
 
 import base64
-from pathlib import Path
+import platform
+import re
+from pathlib import Path, PurePath
 from typing import Any
 
 import jinja2
@@ -9,13 +11,35 @@ import yaml
 from PIL import Image
 
 from stripeless._runtime.files import whole_file
-from stripeless.report import listings, provenance, verdicts
+from stripeless._runtime.machine import installed_version
+from stripeless.report import listings, paper
 from stripeless.report.conclusion import conclusion
-from stripeless.report.markup import numeric_columns
+from stripeless.report.formatting import Listing, numeric_columns
 from stripeless.report.registry import FIGURES, TABLES, Entry, active
 from stripeless.report.run import Run
 
 _SCREEN_SCALE = 0.7  # CSS pixels for each pixel of a PNG: 8 pt text is then as large as the page's
+_PACKAGES = (
+    *("stripeless", "snakemake", "numpy", "scipy", "numba", "ducc0", "healpy"),
+    *("camb", "mpi4py", "matplotlib", "pymaster"),
+)
+
+
+def without_paths(value: Any) -> Any:
+    """The config with each path cut to its last part: the rest says whose machine it was."""
+    if isinstance(value, dict):
+        return {key: without_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_paths(item) for item in value]
+    if isinstance(value, str):
+        return PurePath(value).name if value.startswith("/") else re.sub(r"[^\s=]*/", "", value)
+    return value
+
+
+def _versions() -> Listing:
+    rows = [["Python", platform.python_version()]]
+    rows += [[name, installed_version(name) or "not installed"] for name in _PACKAGES]
+    return Listing(["Software", "Version"], rows, "As installed when this page was made.")
 
 
 def _in_order(entries: list[Entry], run: Run) -> list[Entry]:
@@ -41,8 +65,8 @@ def _picture(run: Run, entry: Entry) -> dict[str, Any]:
 
 def _contents(run: Run) -> dict[str, Any]:
     pictures = {entry.name: _picture(run, entry) for entry in _in_order(FIGURES, run)}
-    compared = verdicts.verdicts(run)
-    config = provenance.without_paths(run.config)
+    compared = paper.verdicts(run)
+    config = without_paths(run.config)
     return {
         "run": run,
         "conclusion": conclusion(run),
@@ -50,13 +74,13 @@ def _contents(run: Run) -> dict[str, Any]:
         "history": pictures.pop("convergence"),
         "pictures": list(pictures.values()),
         "tables": {entry.heading: entry.function()(run) for entry in _in_order(TABLES, run)},
-        "agreement": verdicts.summary(run),
-        "compared": verdicts.listing(compared),
-        "inferred": verdicts.inferred_settings(),
+        "agreement": paper.summary(run),
+        "compared": paper.listing(compared),
+        "inferred": paper.inferred_settings(),
         "convergence": listings.convergence(run),
         "engine_check": listings.engine_check(run),
         "config": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
-        "versions": provenance.versions(),
+        "versions": _versions(),
     }
 
 

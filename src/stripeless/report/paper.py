@@ -1,14 +1,19 @@
-"""The paper's settings and numbers, and which of a run's cases have those settings."""
+"""The paper's settings and numbers, and ours beside them, each with a computed verdict."""
 
 import functools
-from collections.abc import Mapping
+import json
+import math
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import pandas as pd
 import yaml
 
 from stripeless.config import Config
 from stripeless.config.load import merge
+from stripeless.report.conclusion import FEWEST_TO_JUDGE
+from stripeless.report.formatting import MICROKELVIN, Listing, measured, method_name, series
 from stripeless.report.run import Run
 
 # Settings that leave the expected value of every compared number as it is.
@@ -16,6 +21,20 @@ _FREE = (
     *("name", "seed", "realisations", "noise_cases", "example_case", "mpi", "chunk"),
     *("season", "studies", "maps.tolerance", "maps.max_iterations", "spectra.engine", "filters"),
     *("systematics", "solvers"),
+)
+_ROUNDING = 0.01 / math.sqrt(12)  # the rms error of a number printed to two decimals
+_AGREES, _DIFFERS = 2, 3  # combined errors
+_RMS, _DISTORTION = f"rms residual [{MICROKELVIN}]", f"distortion [{MICROKELVIN}]"
+_OVER_WHITE = "residual over white noise"
+_ORDER = (
+    *("peak significance", "destriping's lead, peak"),
+    *("total significance", "destriping's lead, total"),
+    *(_RMS, _OVER_WHITE, _DISTORTION),
+)
+_A_FIT = (
+    "The paper does not state its scan geometry. Ours was chosen, from about two dozen tried, to "
+    "match its filter distortion, leakage and significances, so agreement on those is a fit, not "
+    "an independent confirmation."
 )
 
 
@@ -32,12 +51,12 @@ def paper_config() -> dict[str, Any]:
     return Config.model_validate(settings).model_dump(mode="json")
 
 
-def flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         nested = isinstance(value, Mapping) and value
-        flat |= flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
+        flat |= _flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
     return flat
 
 
@@ -69,3 +88,146 @@ def matching_cases(run: Run) -> dict[str, str]:
         for number, theirs in paper_config()["noise_cases"].items()
         if not _differences(ours | {"baseline_s": run.noise(case)["baseline_s"]}, theirs)
     }
+
+
+class _Pair(NamedTuple):
+    quantity: str
+    method: str
+    ours: float
+    error: float
+    paper: float
+    reading_error: float = _ROUNDING  # of the paper's value, apart from its Monte Carlo scatter
+
+
+def _significances(run: Run, case: str, number: str) -> Iterator[_Pair]:
+    for column in ("peak", "total"):
+        theirs = published()[column].get(number, {})
+        for row in run.table("significance", case=case).to_dict("records"):
+            method = row["method"]
+            if method in theirs:
+                ours = row[column], row[f"{column}_error"]
+                yield _Pair(f"{column} significance", method, *ours, theirs[method])
+            if method in theirs and method != "destripe":
+                ours = row[f"{column}_loss"], row[f"{column}_loss_error"]
+                lead = theirs["destripe"] - theirs[method]
+                yield _Pair(f"destriping's lead, {column}", method, *ours, lead, _ROUNDING * 2**0.5)
+
+
+def _residuals(run: Run, case: str, number: str) -> Iterator[_Pair]:
+    """The rms itself, then what does not depend on which pixels the paper averaged over."""
+    white, white_error = (x * run.noise(case)["sigma_uK"] for x in published()["white_per_sigma"])
+    for method, (q, u) in published()["rms_residuals"][number].items():
+        for row in run.table("rms_residuals", case=case, method=method).to_dict("records"):
+            theirs, ours = (q + u) / 2, (row["q_uK"] + row["u_uK"]) / 2
+            error = math.hypot(row["q_error_uK"], row["u_error_uK"]) / 2
+            yield _Pair(_RMS, method, ours, error, theirs)
+            spread = math.hypot(white_error, _ROUNDING)
+            if method == "destripe":
+                ratios = ours / row["white_uK"], error / row["white_uK"], theirs / white
+                yield _Pair(_OVER_WHITE, method, *ratios, theirs * spread / white**2)
+            elif theirs - white > 2 * spread:  # or it is lost in the white level's error
+                distortion = math.sqrt(theirs**2 - white**2)
+                values = row["distortion_uK"], math.nan, distortion, white * spread / distortion
+                yield _Pair(_DISTORTION, method, *values)
+
+
+def _judge(pair: _Pair, realisations: int) -> dict[str, Any]:
+    """The paper quotes no errors, so it is given ours, scaled to its number of realisations."""
+    error = pair.error if math.isfinite(pair.error) else 0.0
+    scatter = error * math.sqrt(realisations / published()["realisations"])
+    paper_error = math.hypot(scatter, pair.reading_error)
+    distance = (pair.ours - pair.paper) / math.hypot(error, paper_error)
+    verdict = "agrees" if abs(distance) <= _AGREES else "differs"
+    return {
+        "ours": pair.ours,
+        "ours_error": pair.error,
+        "paper": pair.paper,
+        "paper_error": paper_error,
+        "distance": distance,
+        "verdict": "marginal" if _AGREES < abs(distance) <= _DIFFERS else verdict,
+    }
+
+
+def verdicts(run: Run) -> pd.DataFrame:
+    """One row for each number that both we and the paper have, grouped by quantity."""
+    count = run.config["realisations"]
+    rows = [
+        {"quantity": pair.quantity, "case": case, "paper_case": number, "method": pair.method}
+        | _judge(pair, count)
+        for case, number in matching_cases(run).items()
+        for pair in (*_significances(run, case, number), *_residuals(run, case, number))
+        if count >= FEWEST_TO_JUDGE
+    ]
+    rows.sort(key=lambda row: _ORDER.index(row["quantity"]))
+    return pd.DataFrame(rows, columns=None if rows else ["case"])
+
+
+def listing(table: pd.DataFrame) -> Listing:
+    header = ["Quantity", "Case", "Method", "Ours", "Paper", "Distance", "Verdict"]
+    rows = [
+        [
+            *(row["quantity"], row["case"], method_name(row["method"])),
+            *(measured(row["ours"], row["ours_error"]), f"{row['paper']:.2f}"),
+            *(f"{row['distance']:+.1f}", row["verdict"]),
+        ]
+        for row in table.to_dict("records")
+    ]
+    white, white_error = published()["white_per_sigma"]
+    caption = (
+        "The distance is ours minus the paper's, over the two errors combined: up to "
+        f"{_AGREES} agrees, and over {_DIFFERS} differs. The paper quotes no errors, so it gets "
+        "ours, scaled to its 100 realisations, and its rounding. Residuals are the mean of Q and "
+        "U. Ours are taken inside the window; the paper does not say which pixels it used. Its "
+        "distortion and its residual over white noise are not published: they are derived from "
+        f"its residuals, taking its white level as {measured(white, white_error)} of the rms per "
+        "sample."
+    )
+    return Listing(header, rows, caption)
+
+
+def summary(run: Run) -> list[str]:
+    """What agrees and what does not, or why nothing is compared."""
+    table = verdicts(run)
+    if table.empty:
+        return [f"No number is set beside the paper's, because {_why_not(run)}."]
+    lines = [_outcome(quantity, rows) for quantity, rows in table.groupby("quantity", sort=False)]
+    others = [case for case in run.cases if case not in table["case"].unique()]
+    if others:
+        lines.append(f"Not compared, since the paper has no such case: {series(others)}.")
+    return [_A_FIT, *lines]
+
+
+def _why_not(run: Run) -> str:
+    if keys := departures(run):
+        return f"this run differs from the paper's experiment in {series(keys)}"
+    if not matching_cases(run):
+        return "no case has the noise and baseline of one of the paper's"
+    return f"errors from {run.config['realisations']} realisations are too rough for a verdict"
+
+
+def _outcome(quantity: str, rows: pd.DataFrame) -> str:
+    clauses = [f"{sum(rows['verdict'] == 'agrees')} of {len(rows)} agree"]
+    for verdict in ("marginal", "differs"):
+        for side, sign in (("higher", 1), ("lower", -1)):
+            found = rows[(rows["verdict"] == verdict) & (sign * rows["distance"] > 0)]
+            if not found.empty:
+                strength = "marginally " if verdict == "marginal" else ""
+                clauses.append(f"ours is {strength}{side} in {_where(found, rows)}")
+    return f"{quantity[0].upper()}{quantity[1:]}: {'; '.join(clauses)}."
+
+
+def _where(found: pd.DataFrame, rows: pd.DataFrame) -> str:
+    if len(found) == len(rows) > 1:
+        return "all"
+    return series(
+        case
+        if len(part) == sum(rows["case"] == case)
+        else f"{case} ({series(map(method_name, part['method']))})"
+        for case, part in found.groupby("case", sort=False)
+    )
+
+
+def inferred_settings() -> Listing:
+    values = _flattened(published()["inferred"])
+    caption = "The paper gives no values for these."
+    return Listing(["Setting", "Value"], [[k, json.dumps(v)] for k, v in values.items()], caption)

@@ -1,12 +1,16 @@
 """A finished run, as the report sees it: its resolved config and its tables."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from stripeless._runtime.errors import StripelessError
-from stripeless.report import style, words
-from stripeless.report.table import Row, Table
+from stripeless.io.tables import read_csv
+from stripeless.report import style
+from stripeless.report.formatting import ALPHA, MICROKELVIN
 
 _LONGEST_NAME = 24  # in a legend
 
@@ -24,7 +28,7 @@ class Run:
         except (ValueError, KeyError, TypeError) as error:
             raise StripelessError(f"{self.folder}/config.json is not a run's config") from error
         self.colours = dict(zip(self.cases, style.colours(len(self.cases)), strict=True))
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, pd.DataFrame] = {}
 
     def file(self, name: str) -> Path:
         path = self.folder / name
@@ -32,14 +36,18 @@ class Run:
             raise StripelessError(f"{self.folder} is not a finished run: it has no {name}")
         return path
 
-    def table(self, name: str) -> Table:
+    def table(self, name: str, /, **values: Any) -> pd.DataFrame:
+        """`tables/{name}.csv`, or those of its rows that hold these values."""
         if name not in self._tables:
-            self._tables[name] = Table.read(self.file(f"tables/{name}.csv"))
-        return self._tables[name]
+            self._tables[name] = read_csv(self.file(f"tables/{name}.csv"))
+        table = self._tables[name]
+        for column, value in values.items():
+            table = table[table[column] == value]
+        return table
 
-    def noise(self, case: str) -> Row:
+    def noise(self, case: str) -> pd.Series:
         """The case's row of the table of noise cases."""
-        return self.table("noise_cases").where(case=case).rows[0]
+        return self.table("noise_cases", case=case).iloc[0]
 
     def colour(self, case: str) -> str:
         return self.colours[case]
@@ -58,12 +66,12 @@ class Run:
         noise = self.noise(case)
         if not noise["f_knee_hz"]:
             return "white noise"
-        return f"{1000 * noise['f_knee_hz']:.4g} mHz, {words.ALPHA} = {noise['alpha']:.3g}"
+        return f"{1000 * noise['f_knee_hz']:.4g} mHz, {ALPHA} = {noise['alpha']:.3g}"
 
     def level(self, case: str) -> str:
-        return f"{self.noise(case)['sigma_uK']:.4g} {words.MICROKELVIN}"
+        return f"{self.noise(case)['sigma_uK']:.4g} {MICROKELVIN}"
 
-    def families(self, cases: list[str]) -> list[list[str]]:
+    def families(self, cases: Iterable[str]) -> list[list[str]]:
         """Group the cases that differ in nothing but white level and choice of filters."""
         found: dict[str, list[str]] = {}
         for case in cases:
@@ -74,14 +82,14 @@ class Run:
     def deepest(self, cases: list[str]) -> str:
         return min(cases, key=lambda case: self.noise(case)["sigma_uK"])
 
-    def representatives(self, table: Table) -> Table:
+    def representatives(self, table: pd.DataFrame) -> pd.DataFrame:
         """For each method, the rows of the deepest case in each family."""
-        kept = {
+        kept = [
             (self.deepest(family), method)
-            for (method,), rows in table.groups("method").items()
-            for family in self.families(rows.distinct("case"))
-        }
-        return Table(row for row in table if (row["case"], row["method"]) in kept)
+            for method, rows in table.groupby("method")
+            for family in self.families(rows["case"].unique())
+        ]
+        return table[table.set_index(["case", "method"]).index.isin(kept)]
 
     def example_family(self) -> list[str]:
         """The config's example case and its like, deepest first."""
@@ -93,12 +101,12 @@ class Run:
         """Which of `cases` a one-case figure shows: the deepest of the example's family."""
         return self.deepest([case for case in cases if case in self.example_family()] or cases)
 
-    def featured_pair(self, table: Table) -> tuple[str, str]:
+    def featured_pair(self, table: pd.DataFrame) -> tuple[str, str]:
         """The case and method that stand for a table: prewhitening, if any case uses it."""
-        methods = table.distinct("method")
+        methods = list(table["method"].unique())
         method = "prewhiten" if "prewhiten" in methods else methods[0]
-        return self.featured(table.where(method=method).distinct("case")), method
+        return self.featured(list(table.loc[table["method"] == method, "case"].unique())), method
 
-    def peak_band(self, table: Table) -> Table:
+    def peak_band(self, table: pd.DataFrame) -> pd.DataFrame:
         """The rows of the band that holds the primordial peak."""
-        return Table(row for row in table if row["ell_min"] <= self.peak_ell < row["ell_max"])
+        return table[(table["ell_min"] <= self.peak_ell) & (self.peak_ell < table["ell_max"])]

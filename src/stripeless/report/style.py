@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
 from stripeless._runtime.files import whole_file
-from stripeless.report.words import method_name
+from stripeless.report.formatting import method_name
 
 # Okabe and Ito's colours without the yellow, then four of Paul Tol's: safe for colour blindness.
 PALETTE = (

@@ -1,1 +1,1 @@
-"""The figures of the comparison. `report.registry` lists them."""
+"""Every figure of a run, as a function from a `Run` to a `Drawing`. The registry lists them."""

@@ -1,11 +1,12 @@
-"""Figures 1 and 2: the filters and the focal plane."""
+"""Figures 1 and 2, the filters and the focal plane, and how fast the solver converges."""
 
 import numpy as np
 from matplotlib.patches import Circle
+from matplotlib.ticker import MaxNLocator
 
 from stripeless.report import style
 from stripeless.report.figures import parts
-from stripeless.report.products import Drawing
+from stripeless.report.figures.parts import Drawing
 from stripeless.report.run import Run
 
 _MOST_MARKED_HORNS = 200  # beyond this the horns are too small for their axes to show
@@ -18,18 +19,18 @@ _ACTIONS = {
 
 def filters(run: Run) -> Drawing:
     table = run.table("filters")
-    if not table:
+    if table.empty:
         return parts.nothing("No case in this run uses a frequency filter.")
     drawn = parts.once_per_notch(run.representatives(table))
     figure, (ax,) = style.canvas()
-    for (case, method), curve in drawn.groups("case", "method").items():
+    for (case, method), curve in drawn.groupby(["case", "method"], sort=False):
         look = style.line(method, marker="", color=parts.case_colour(run, case, method))
         ax.plot(curve["f_hz"], curve["response"], **look)
     ax.set(xscale="log", xlabel="Frequency [Hz]", ylabel="Filter response $h(f)$", xmargin=0)
     ax.set_ylim(-0.03, 1.05)
-    methods = parts.method_keys(drawn.distinct("method"), marker="")
+    methods = parts.method_keys(drawn["method"].unique(), marker="")
     parts.legend_below(figure, parts.case_keys(run, drawn) + methods)
-    actions = "".join(_ACTIONS.get(method, "") for method in drawn.distinct("method"))
+    actions = "".join(_ACTIONS.get(method, "") for method in drawn["method"].unique())
     caption = (
         "The factor by which each filter multiplies a Fourier mode of the time stream, sky and "
         f"noise alike.{actions} The legend gives each case's knee and slope."
@@ -39,16 +40,16 @@ def filters(run: Run) -> Drawing:
 
 def focal_plane(run: Run) -> Drawing:
     detectors = run.table("focal_plane")
-    horns = [horn.rows[0] for horn in detectors.groups("horn").values()]
+    horns = detectors.drop_duplicates("horn")[["x_deg", "y_deg", "angle_deg"]]
+    x, y, angle = horns.to_numpy().T
     beam_deg = run.config["instrument"]["beam_fwhm_arcmin"] / 60
     reach = max(np.abs([detectors["x_deg"], detectors["y_deg"]]).max(), beam_deg, 0.05)
     radius = beam_deg / 2 or reach / 25
     figure, (ax,) = style.canvas(size=(style.COLUMN_INCHES, 3.2))
-    for horn in horns:
-        ax.add_artist(Circle((horn["x_deg"], horn["y_deg"]), radius, fc="#DDDDDD", ec=style.GREY))
+    for centre in zip(x, y, strict=True):
+        ax.add_artist(Circle(centre, radius, fc="#DDDDDD", ec=style.GREY))
     keys = [parts.key("beam (FWHM)", marker="o", ms=8, ls="", mfc="#DDDDDD", mec=style.GREY)]
     if len(horns) <= _MOST_MARKED_HORNS:
-        x, y, angle = (np.array([h[c] for h in horns]) for c in ("x_deg", "y_deg", "angle_deg"))
         for stream, turn, dash in (("Q", 0, "-"), ("U", 45, ":")):
             # Polarisation angles run from the y axis towards the x axis.
             step = np.outer([-radius, radius], np.exp(1j * np.radians(angle + turn)))
@@ -64,3 +65,23 @@ def focal_plane(run: Run) -> Drawing:
         "Q and U along its own axes, which the sky's rotation turns during a scan."
     )
     return Drawing(figure, detectors, caption)
+
+
+def convergence(run: Run) -> Drawing:
+    table = run.table("convergence_history")
+    if table.empty:
+        return parts.nothing("No solve in this run needed an iteration.")
+    figure, (ax,) = style.canvas()
+    for (case, method), steps in table.groupby(["case", "method"], sort=False):
+        look = style.line(method, color=run.colour(case), ms=2)
+        ax.plot(steps["iteration"], steps["residual"], **look)
+    ax.axhline(run.config["maps"]["tolerance"], color=style.GREY, linestyle=":")
+    ax.set(yscale="log", xlabel="Iteration", ylabel="Relative residual")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    keys = parts.case_keys(run, table) + parts.method_keys(table["method"].unique())
+    parts.legend_below(figure, [*keys, parts.key("tolerance", color=style.GREY, linestyle=":")])
+    caption = (
+        "The solver's residual at each iteration, for one realisation of each case. Cases that "
+        "differ only in white level share their solves, and so lie on one curve."
+    )
+    return Drawing(figure, table, caption)

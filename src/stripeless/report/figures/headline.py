@@ -1,25 +1,34 @@
-"""The main result in one picture: from a filter's distortion to the B-mode peak's detection."""
+"""The main result, from a filter's leakage to the B-mode peak: of one run, or of two compared."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.report import style
+from stripeless.report.conclusion import leaked_percent
 from stripeless.report.figures import parts
-from stripeless.report.figures.leakage import draw_leakage, leakage_keys
+from stripeless.report.figures.leakage import draw_leakage, leakage_keys, leakage_panel
 from stripeless.report.figures.maps import Example
-from stripeless.report.products import Drawing
+from stripeless.report.figures.parts import Drawing
+from stripeless.report.formatting import ELL, Listing, measured, method_name, number
 from stripeless.report.run import Run
-from stripeless.report.table import Table
-from stripeless.report.words import ELL, method_name
 
 
-def draw_peaks(ax: Axes, run: Run, table: Table) -> None:
+def _peaks(run: Run, method: str) -> pd.DataFrame:
+    table = run.table("significance")
+    return table[table["method"].isin(["destripe", method])]
+
+
+def _draw_peaks(ax: Axes, run: Run, table: pd.DataFrame) -> None:
     """Each case's peak significance: destriping as a solid bar, the other method as hatched."""
-    cases, methods = table.distinct("case"), table.distinct("method")
+    cases, methods = list(table["case"].unique()), list(table["method"].unique())
     width = 0.8 / len(methods)
-    for row in table:
+    for row in table.to_dict("records"):
         x = cases.index(row["case"]) + width * (methods.index(row["method"]) + 0.5) - 0.4
         look = _bar_look(row["method"], run.colour(row["case"]))
         ax.bar(x, row["peak"], 0.9 * width, yerr=row["peak_error"], error_kw={"lw": 0.7}, **look)
@@ -51,15 +60,15 @@ def _bar_look(method: str, colour: str) -> dict[str, Any]:
 
 
 def headline(run: Run) -> Drawing:
-    peaks = run.table("significance")
     result = f"The significance of the BB band at {ELL} = {run.peak_ell}, with bootstrap errors."
-    if not run.table("leakage"):
+    if run.table("leakage").empty:
+        peaks = run.table("significance", method="destripe")
         figure, (ax,) = style.canvas()
-        draw_peaks(ax, run, peaks.where(method="destripe"))
-        return Drawing(figure, peaks.where(method="destripe"), f"{result} {parts.NO_FILTERS}")
+        _draw_peaks(ax, run, peaks)
+        return Drawing(figure, peaks, f"{result} {parts.NO_FILTERS}")
     case, method = run.featured_pair(run.table("leakage"))
-    bands = run.table("leakage").where(case=case, method=method)
-    peaks = Table(row for row in peaks if row["method"] in ("destripe", method))
+    bands = run.table("leakage", case=case, method=method)
+    peaks = _peaks(run, method)
     figure, (left, middle, right) = style.canvas(1, 3, (8.8, 2.8), width_ratios=(1, 1, 1.45))
     maps = Example.read(run, case, method)
     maps.draw([left], maps.distortion, "")
@@ -67,11 +76,76 @@ def headline(run: Run) -> Drawing:
     draw_leakage(middle, bands, run.colour(case))
     middle.legend(handles=leakage_keys(method, run.colour(case)), loc="upper left")
     middle.set_title("That turns E modes into B modes")
-    draw_peaks(right, run, peaks)
+    _draw_peaks(right, run, peaks)
     right.set_title("Detection of the primordial B-mode peak")
     caption = (
         f"Left: the error that {method_name(method)} puts into a Q map with no noise, for {case}. "
         "Middle: the false B power that this makes from E modes, beside the true B power that "
         f"passes the filter. Right: t{result[1:]}"
     )
-    return Drawing(figure, peaks + bands, caption)
+    return Drawing(figure, parts.stacked(peaks, bands), caption)
+
+
+def _shared_filter(runs: Sequence[Run]) -> str:
+    if len({run.peak_ell for run in runs}) > 1:
+        raise StripelessError("the runs differ in spectra.peak_ell, so their peaks do not compare")
+    used = [run.table("leakage")["method"].unique() for run in runs]
+    shared = [method for method in used[0] if all(method in methods for methods in used)]
+    if not shared:
+        raise StripelessError("the runs have no filter in common, so no leakage to compare")
+    return "prewhiten" if "prewhiten" in shared else shared[0]
+
+
+def _title(run: Run) -> str:
+    scan, instrument = run.config["scan"], run.config["instrument"]
+    centre = "following the patch" if scan["follow_patch"] else "about a fixed azimuth"
+    plane = f"horns {instrument['spacing_deg']:g}° apart"
+    if instrument["focal_plane_file"]:
+        plane = "own focal plane"
+    return f"{run.short_name(run.name)}\n±{scan['amplitude_deg']:g}° {centre}, {plane}"
+
+
+def _numbers(run: Run, method: str) -> pd.DataFrame:
+    columns = ["case", "method", "peak", "peak_error", "peak_loss", "peak_loss_error"]
+    bands = run.table("leakage", method=method).assign(leaked_percent=leaked_percent)
+    numbers = parts.stacked(_peaks(run, method)[columns], bands)
+    numbers.insert(0, "run", run.name)
+    return numbers
+
+
+def side_by_side(runs: Sequence[Run]) -> Drawing:
+    """One column for each run, on shared scales, with one colour for each case's name."""
+    method = _shared_filter(runs)
+    names = list(dict.fromkeys(case for run in runs for case in run.cases))
+    size = (style.PAGE_INCHES / 2 * len(runs), 4.8)
+    figure, axes = style.canvas(2, len(runs), size, sharey="row")
+    keys: dict[object, Line2D] = {}
+    for run, top, bottom in zip(runs, axes, axes[len(runs) :], strict=False):
+        run.colours = dict(zip(names, style.colours(len(names)), strict=True))
+        bands = run.representatives(run.table("leakage", method=method))
+        leakage_panel(top, run, bands, _title(run))
+        _draw_peaks(bottom, run, _peaks(run, method))
+        keys |= {key.get_label(): key for key in parts.case_keys(run, bands)}
+    parts.legend_below(figure, [*keys.values(), *leakage_keys(method, style.INK)])
+    caption = (
+        f"One column for each run. Above: the false B power that {method_name(method)} makes from "
+        "E modes (points), and the true B power that it lets through (curves). Below: the "
+        f"significance of the BB band at {ELL} = {runs[0].peak_ell}, with bootstrap errors."
+    )
+    return Drawing(figure, parts.stacked(*(_numbers(run, method) for run in runs)), caption)
+
+
+def at_the_peak(runs: Sequence[Run]) -> Listing:
+    """The same comparison as a table."""
+    method, rows = _shared_filter(runs), []
+    for run in runs:
+        bands = run.peak_band(run.table("leakage", method=method))
+        for case, percent in zip(bands["case"], leaked_percent(bands), strict=True):
+            ours, rival = (
+                run.table("significance", case=case, method=m).iloc[0] for m in ("destripe", method)
+            )
+            scores = [measured(row["peak"], row["peak_error"]) for row in (ours, rival)]
+            lead = measured(rival["peak_loss"], rival["peak_loss_error"])
+            rows.append([run.name, case, number(percent), *scores, lead])
+    header = ["Run", "Case", "Leakage [%]", "Destriping", method_name(method).capitalize(), "Lead"]
+    return Listing(header, rows, f"Leakage and significance at {ELL} = {runs[0].peak_ell}.")

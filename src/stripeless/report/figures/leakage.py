@@ -1,15 +1,15 @@
 """Figures 6 and 7: the power that filters remove, and the E power that they turn into B."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from stripeless.report import style
 from stripeless.report.figures import parts
-from stripeless.report.products import Drawing
+from stripeless.report.figures.parts import Drawing
+from stripeless.report.formatting import method_name
 from stripeless.report.run import Run
-from stripeless.report.table import Table
-from stripeless.report.words import method_name
 
 _B_TRANSFERS = {
     "bb": (":", r"$F_\ell^{B\,\mathrm{only}}$, from B-only skies"),
@@ -18,9 +18,11 @@ _B_TRANSFERS = {
 }
 
 
-def draw_leakage(ax: Axes, bands: Table, colour: str, index: int = 0, count: int = 1) -> None:
+def draw_leakage(
+    ax: Axes, bands: pd.DataFrame, colour: str, index: int = 0, count: int = 1
+) -> None:
     """Spurious B power as points, and the true B power that survives the filter as a curve."""
-    (method,) = bands.distinct("method")
+    (method,) = bands["method"].unique()
     ell = parts.centres(bands)
     scale = parts.flatten(ell)
     surviving = np.where(bands["suppressed"] > 0, bands["suppressed"], np.nan)
@@ -39,34 +41,31 @@ def leakage_keys(method: str, colour: str) -> list[Line2D]:
     ]
 
 
-def leakage_panel(ax: Axes, run: Run, table: Table, title: str) -> None:
-    curves = table.groups("case", "method")
-    for index, ((case, method), bands) in enumerate(curves.items()):
+def leakage_panel(ax: Axes, run: Run, table: pd.DataFrame, title: str) -> None:
+    curves = table.groupby(["case", "method"], sort=False)
+    for index, ((case, method), bands) in enumerate(curves):
         draw_leakage(ax, bands, parts.case_colour(run, case, method), index, len(curves))
     ax.set_title(title)
 
 
 def leakage(run: Run) -> Drawing:
     table = run.table("leakage")
-    if not table:
+    if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))
     _, main = run.featured_pair(table)
-    others = {row["case"] for row in drawn if row["method"] not in (main, "notch")}
-    compared = Table(
-        row
-        for row in parts.once_per_notch(table)
-        if row["case"] in others or (row["method"] == "notch" and main != "notch")
-    )
-    panels = {style.method_label(main).capitalize(): drawn.where(method=main)}
-    if compared:
+    others = drawn.loc[~drawn["method"].isin([main, "notch"]), "case"]
+    notch = (table["method"] == "notch") & (main != "notch")
+    compared = parts.once_per_notch(table).loc[table["case"].isin(others) | notch]
+    panels = {style.method_label(main).capitalize(): drawn[drawn["method"] == main]}
+    if not compared.empty:
         panels["Filters compared"] = compared
     figure, axes = style.canvas(1, len(panels), sharey=True)
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
         leakage_panel(ax, run, curves, title)
         ax.label_outer()
-    shown = drawn + Table(row for row in compared if row not in drawn.rows)
-    methods = parts.method_keys(shown.distinct("method"))
+    shown = pd.concat([drawn, compared]).drop_duplicates()
+    methods = parts.method_keys(shown["method"].unique())
     parts.legend_below(figure, parts.case_keys(run, shown) + methods)
     caption = (
         "Points: the B power found in filtered skies that hold only E modes and "
@@ -81,16 +80,16 @@ def leakage(run: Run) -> Drawing:
 
 def transfer(run: Run) -> Drawing:
     table = run.table("transfer")
-    if not table:
+    if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))
     figure, (left, right) = style.canvas(1, 2)
-    for (case, method), bands in drawn.groups("case", "method").items():
+    for (case, method), bands in drawn.groupby(["case", "method"], sort=False):
         look = style.line(method, marker="", color=parts.case_colour(run, case, method))
         left.plot(parts.centres(bands), bands["ee"], **look)
     left.set(title="E modes", ylabel=r"Transfer function $F_\ell^{E}$")
     case, method = run.featured_pair(table)
-    bands = table.where(case=case, method=method)
+    bands = run.table("transfer", case=case, method=method)
     for column, (dash, label) in _B_TRANSFERS.items():
         right.plot(parts.centres(bands), bands[column], dash, color=run.colour(case), label=label)
     title = f"B modes: {run.short_name(case)}, {style.method_label(method)}"
@@ -99,7 +98,7 @@ def transfer(run: Run) -> Drawing:
     for ax in (left, right):
         ax.axhline(1, color=style.GREY, linewidth=0.5, zorder=0)
         parts.multipole_axis(ax)
-    methods = parts.method_keys(drawn.distinct("method"), marker="")
+    methods = parts.method_keys(drawn["method"].unique(), marker="")
     parts.legend_below(figure, parts.case_keys(run, drawn) + methods)
     caption = (
         "Power after filtering over power before, from skies without noise. Left: E modes. Right: "
@@ -107,5 +106,5 @@ def transfer(run: Run) -> Drawing:
         "transfer function; leakage from E adds to it, so that ordinary skies would give the "
         "biased sum. Plain destriping needs no such correction."
     )
-    shown = drawn + Table(row for row in bands if row not in drawn.rows)
+    shown = pd.concat([drawn, bands]).drop_duplicates()
     return Drawing(figure, shown, caption + parts.left_out(table, shown))

@@ -3,15 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from stripeless.report import style
 from stripeless.report.figures import parts
-from stripeless.report.products import Drawing
+from stripeless.report.figures.parts import Drawing
+from stripeless.report.formatting import MICROKELVIN, method_name, number
 from stripeless.report.run import Run
 from stripeless.report.sky import colour_limit, draw_sky, pixel_centres_deg, rasterise
-from stripeless.report.table import Table
-from stripeless.report.words import MICROKELVIN, method_name, number
 
 _MOST_LISTED_PIXELS = 500_000
 
@@ -44,7 +44,7 @@ class Example:
     def rms(self, values: np.ndarray) -> str:
         return f"{number(np.sqrt(np.nanmean(values[self.inside] ** 2)))} {MICROKELVIN}"
 
-    def numbers(self, **maps: np.ndarray) -> Table:
+    def numbers(self, **maps: np.ndarray) -> pd.DataFrame:
         """Every pixel; or, of a map far finer than its picture, those that the picture shows."""
         kept = np.arange(len(self.pixels))
         if len(kept) > _MOST_LISTED_PIXELS:
@@ -57,7 +57,7 @@ class Example:
             for stokes, column in zip("qu", values[kept].T, strict=True)
         }
         place = {"nested_pixel": self.pixels[kept], "ra_deg": ra.round(4), "dec_deg": dec.round(4)}
-        return Table.from_columns(**place, in_window=self.inside[kept].astype(int), **columns)
+        return pd.DataFrame(place | {"in_window": self.inside[kept].astype(int)} | columns)
 
 
 def destriped(run: Run) -> Drawing:
@@ -79,7 +79,7 @@ def destriped(run: Run) -> Drawing:
 
 
 def distortion(run: Run) -> Drawing:
-    if not run.table("leakage"):
+    if run.table("leakage").empty:
         return parts.nothing()
     case, method = run.featured_pair(run.table("leakage"))
     maps = Example.read(run, case, method)

@@ -1,10 +1,11 @@
-"""What the figures share: multipole axes, legends, and the picture of nothing."""
+"""What the figures share: the `Drawing` that each returns, multipole axes, colours and legends."""
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -12,23 +13,36 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, Locator
 
 from stripeless.report import style
-from stripeless.report.products import Drawing
+from stripeless.report.formatting import series
 from stripeless.report.run import Run
-from stripeless.report.table import Table
-from stripeless.report.words import series
 
 NO_FILTERS = "No case in this run uses a filter."
 _CHARACTER_INCHES, _HANDLE_INCHES, _LEGEND_ROW_INCHES = 0.056, 0.45, 0.135
+_MARKERS = "os^vDPX<>p"
+
+
+class Drawing(NamedTuple):
+    """A figure, the numbers that it shows, and a caption in plain text."""
+
+    figure: Figure
+    numbers: pd.DataFrame
+    caption: str
 
 
 def nothing(reason: str = NO_FILTERS) -> Drawing:
     figure, (ax,) = style.canvas(size=(style.COLUMN_INCHES, 0.6))
     style.note(ax, reason)
-    return Drawing(figure, Table(), reason)
+    return Drawing(figure, pd.DataFrame(columns=["case"]), reason)
 
 
-def centres(bands: Table) -> np.ndarray:
-    return (bands["ell_min"] + bands["ell_max"] - 1) / 2
+def stacked(*tables: pd.DataFrame) -> pd.DataFrame:
+    """The rows of several tables. Whole numbers stay whole in a column that only some have."""
+    nullable = [t.astype(dict.fromkeys(t.select_dtypes("integer"), "Int64")) for t in tables]
+    return pd.concat(nullable, ignore_index=True)
+
+
+def centres(bands: pd.DataFrame) -> np.ndarray:
+    return (bands["ell_min"] + bands["ell_max"] - 1).to_numpy() / 2
 
 
 def flatten(ell: np.ndarray) -> np.ndarray:
@@ -92,10 +106,15 @@ def against_destriping(run: Run, case: str, method: str, **changes: Any) -> dict
     return style.line(method, color=style.INK, **changes)
 
 
-def once_per_notch(table: Table) -> Table:
+def nth_look(index: int) -> dict[str, Any]:
+    """A colour and a marker by place, for solvers that a user names. The first is blue."""
+    return {"color": style.colours(index + 3)[-1], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def once_per_notch(table: pd.DataFrame) -> pd.DataFrame:
     """Keep one case's copy of the notch, which is the same for all."""
-    first = table.where(method="notch").distinct("case")[:1]
-    return Table(row for row in table if row["method"] != "notch" or row["case"] in first)
+    notch = table["method"] == "notch"
+    return table[~notch | table["case"].isin(table.loc[notch, "case"].head(1))]
 
 
 def key(label: str, **look: Any) -> Line2D:
@@ -103,8 +122,10 @@ def key(label: str, **look: Any) -> Line2D:
     return Line2D([], [], label=label, **look)
 
 
-def case_keys(run: Run, table: Table, label: Callable[[str], str] | None = None) -> list[Line2D]:
-    coloured = {row["case"] for row in table if row["method"] != "notch"}
+def case_keys(
+    run: Run, table: pd.DataFrame, label: Callable[[str], str] | None = None
+) -> list[Line2D]:
+    coloured = set(table.loc[table["method"] != "notch", "case"])
     return [
         key((label or run.label)(case), color=run.colour(case), linewidth=3)
         for case in run.cases
@@ -133,9 +154,9 @@ def legend_below(figure: Figure, keys: list[Line2D]) -> None:
     )
 
 
-def left_out(table: Table, drawn: Table) -> str:
+def left_out(table: pd.DataFrame, drawn: pd.DataFrame) -> str:
     """A caption's sentence on the cases that `Run.representatives` dropped, if any."""
-    dropped = [case for case in table.distinct("case") if case not in drawn.distinct("case")]
-    if not dropped:
+    dropped = table.loc[~table["case"].isin(drawn["case"]), "case"].unique()
+    if len(dropped) == 0:
         return ""
     return f" Not drawn: {series(dropped)} (the noise of a drawn case at another white level)."

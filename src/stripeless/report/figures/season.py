@@ -1,15 +1,13 @@
 """The season: cost against the number of scans, and the price of destriping them in sets."""
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from stripeless.report import style
-from stripeless.report.figures.parts import legend_below
-from stripeless.report.paper import paper_config, published
-from stripeless.report.products import Drawing, Listing
+from stripeless.report.figures.parts import Drawing, legend_below
+from stripeless.report.formatting import MICROKELVIN, measured, number
 from stripeless.report.run import Run
-from stripeless.report.table import Row, Table
-from stripeless.report.words import MICROKELVIN, MISSING, measured, number
 
 _SCHEDULE = (
     "The real pointing is not public, so the schedule is ours: two wide scans a day, with the "
@@ -18,16 +16,16 @@ _SCHEDULE = (
 _FIRST, _SECOND = style.PALETTE[2], style.PALETTE[3]
 
 
-def _together(rows: Table) -> Row:
+def _together(rows: pd.DataFrame) -> pd.Series:
     """The row in which all of a study's scans are solved at once."""
-    return rows.where(sets=1).rows[0]
+    return rows[rows["sets"] == 1].iloc[0]
 
 
 def _count(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
-def _scans_axis(ax: Axes, rows: Table) -> None:
+def _scans_axis(ax: Axes, rows: pd.DataFrame) -> None:
     sizes = rows["scans_per_set"]
     ax.set(xscale="log", xlabel="Scans destriped together")
     ax.set_xticks(sizes, [number(size) for size in sizes])
@@ -35,15 +33,14 @@ def _scans_axis(ax: Axes, rows: Table) -> None:
 
 
 def timings(run: Run) -> Drawing:
-    table = Table(
-        row | {f"{name}_per_set": row[name] / row["sets"] for name in ("solve_s", "wall_s")}
-        for row in run.table("season_timings")
-    )
+    table = run.table("season_timings")
+    per_set = table[["solve_s", "wall_s"]].div(table["sets"], axis="index")
+    table = table.join(per_set.add_suffix("_per_set"))
     figure, axes = style.canvas(rows=2)
-    for ax, rows in zip(axes, table.groups("study").values(), strict=True):
+    for ax, (_, rows) in zip(axes, table.groupby("study", sort=False), strict=True):
         _draw_timings(ax, rows)
     legend_below(figure, list(axes[0].lines))
-    whole = _together(table.where(study="season"))
+    whole = _together(table[table["study"] == "season"])
     caption = (
         "Mean wall time for each set of scans, over the whole season (above) and its first scans "
         f"(below). All {whole['scans']} scans ({whole['hours']:.1f} hours, "
@@ -55,7 +52,7 @@ def timings(run: Run) -> Drawing:
     return Drawing(figure, table, caption)
 
 
-def _draw_timings(ax: Axes, rows: Table) -> None:
+def _draw_timings(ax: Axes, rows: pd.DataFrame) -> None:
     size, whole = rows["scans_per_set"], _together(rows)
     ax.plot(size, rows["wall_s_per_set"], "s-", color=_SECOND, label="Simulate, compress and solve")
     ax.plot(size, rows["solve_s_per_set"], "o-", color=_FIRST, label="Solve")
@@ -70,11 +67,11 @@ def _draw_timings(ax: Axes, rows: Table) -> None:
 
 
 def partitions(run: Run) -> Drawing:
-    table = Table(row for row in run.table("season_residuals") if row["study"] != "season")
+    table = run.table("season_residuals").query("study != 'season'")
     figure, axes = style.canvas(rows=2)
     findings = []
-    for ax, rows in zip(axes, table.groups("study").values(), strict=True):
-        finest = max(rows, key=lambda row: row["sets"])
+    for ax, (_, rows) in zip(axes, table.groupby("study", sort=False), strict=True):
+        finest = rows.loc[rows["sets"].idxmax()]
         horns = "the central horn" if finest["horns"] == 1 else f"{finest['horns']} horns"
         ax.plot(rows["scans_per_set"], rows["q_uK"], "o-", color=_FIRST, label="Q")
         ax.plot(rows["scans_per_set"], rows["u_uK"], "s--", color=_SECOND, label="U")
@@ -97,24 +94,3 @@ def partitions(run: Run) -> Drawing:
         f"out. {_SCHEDULE}"
     )
     return Drawing(figure, table, caption)
-
-
-def iterations(run: Run) -> Listing:
-    table = run.table("season_iterations")
-    every_horn = Table(row for row in table if row["study"] != "single_horn")
-    header, rows = ["Scans in a set", "Sets", "Iterations", "Central horn alone"], []
-    full_size = run.config["season"] == paper_config()["season"]
-    theirs = published()["season_iterations"]
-    for row in sorted(every_horn, key=lambda row: (row["scans_per_set"], row["scans"])):
-        alone = table.first(study="single_horn", scans=row["scans"], sets=row["sets"])
-        counts = [f"{each['iterations_mean']:.1f}" if each else MISSING for each in (row, alone)]
-        if full_size:
-            counts.append(str(theirs.get(row["scans_per_set"], MISSING)))
-        rows.append([number(row["scans_per_set"]), str(row["sets"]), *counts])
-    return Listing(
-        header + ["The paper"] * full_size,
-        rows,
-        "Mean number of iterations against the number of scans destriped together, to a relative "
-        f"residual of {run.config['maps']['tolerance']:g}. This solver iterates on the map and the "
-        "paper's on the offsets, so the two counts are not directly comparable.",
-    )

@@ -3,15 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from stripeless.report import style, words
-from stripeless.report.figures.parts import key, legend_below
-from stripeless.report.products import Drawing
+from stripeless.report import style
+from stripeless.report.figures.parts import Drawing, key, legend_below
+from stripeless.report.formatting import ALPHA, RHO, measured, number, series
 from stripeless.report.run import Run
-from stripeless.report.table import Row, Table
-from stripeless.report.words import ALPHA, RHO, measured, number
 
 _BLUE, _RED, _GREEN = style.PALETTE[2:5]
 _CHI = "\N{GREEK SMALL LETTER CHI}²"
@@ -40,7 +39,8 @@ _COVARIANCES = {
 
 
 def tod_power(run: Run) -> Drawing:
-    table, (check, corrected) = run.table("tod_power"), run.table("tod_power_check")
+    table = run.table("tod_power")
+    check, corrected = run.table("tod_power_check").to_dict("records")
     figure, (upper, lower) = style.canvas(2, sharex=True)
     floor = 1e-4 * np.median(table["destriped_uK2_s"])
     for ax, curves in ((upper, _STREAMS), (lower, _PARTS)):
@@ -67,7 +67,7 @@ def tod_power(run: Run) -> Drawing:
     return Drawing(figure, table, caption)
 
 
-def _verdict(check: Row) -> str:
+def _verdict(check: dict[str, Any]) -> str:
     departure = measured(100 * check["departure"], 100 * check["error"])
     verb = "passes" if check["result"] == "pass" else "fails"
     return (
@@ -79,13 +79,13 @@ def _verdict(check: Row) -> str:
 
 def covariance(run: Run) -> Drawing:
     table = run.table("covariance_chi2")
-    destriped = table.where(method="destripe")
-    binned = Table(row for row in table if row["method"] != "destripe")
+    destriped = table[table["method"] == "destripe"]
+    binned = table[table["method"] != "destripe"]
     figure, (left, right) = style.canvas(1, 2, width_ratios=(3, 2))
-    for (name,), rows in destriped.groups("covariance").items():
+    for name, rows in destriped.groupby("covariance", sort=False):
         _chi_squared(left, rows["baseline_s"], rows, name, "-")
-    methods = binned.distinct("method")
-    for (name,), rows in binned.groups("covariance").items():
+    methods = list(binned["method"].unique())
+    for name, rows in binned.groupby("covariance", sort=False):
         place = np.array([methods.index(method) for method in rows["method"]])
         _chi_squared(right, place + (-0.12 if name == "exact" else 0.12), rows, name, "none")
     left.set(xscale="log", xlabel="Baseline [s]", title="Destriped maps")
@@ -93,13 +93,13 @@ def covariance(run: Run) -> Drawing:
     right.set(xlim=(-0.5, len(methods) - 0.5), title="Naive and filtered maps")
     right.set_xticks(range(len(methods)), [style.method_label(method) for method in methods])
     for ax, rows in ((left, destriped), (right, binned)):
-        _about_one(ax, rows["chi2_per_dof"])
-    shown = [look for name, look in _COVARIANCES.items() if name in table["covariance"]]
+        _about_one(ax, rows["chi2_per_dof"].to_numpy())
+    shown = [look for name, look in _COVARIANCES.items() if name in set(table["covariance"])]
     legend_below(figure, [key(label, color=c, marker=m, ls="none") for label, c, m in shown])
     return Drawing(figure, table, _covariance_caption(table, destriped))
 
 
-def _chi_squared(ax: Axes, x: np.ndarray, rows: Table, name: str, dash: str) -> None:
+def _chi_squared(ax: Axes, x: np.ndarray, rows: pd.DataFrame, name: str, dash: str) -> None:
     _, colour, marker = _COVARIANCES[name]
     ax.plot(x, rows["expected"], color=colour, linestyle=dash, linewidth=0.8)
     ax.errorbar(x, rows["chi2_per_dof"], rows["error"], color=colour, marker=marker, ls="none")
@@ -116,20 +116,20 @@ def _about_one(ax: Axes, values: np.ndarray) -> None:
         ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _covariance_caption(table: Table, destriped: Table) -> str:
+def _covariance_caption(table: pd.DataFrame, destriped: pd.DataFrame) -> str:
     def at(baseline_s: float) -> str:
-        rows = destriped.where(baseline_s=baseline_s)
-        found = {row["covariance"]: measured(row["chi2_per_dof"], row["error"]) for row in rows}
+        rows = destriped[destriped["baseline_s"] == baseline_s].itertuples()
+        found = {row.covariance: measured(row.chi2_per_dof, row.error) for row in rows}
         return (
             f"With {number(baseline_s)} s baselines it is {found['none']} with no correction for "
             f"unmodelled noise, {found['paper']} with the paper's, and {found['exact']} with the "
             "exact covariance. "
         )
 
-    first, baselines = table.rows[0], destriped["baseline_s"]
+    first, baselines = table.iloc[0], destriped["baseline_s"]
     return (
         f"Mean {_CHI} per degree of freedom of simulated noise maps under each pixel covariance "
-        f"({destriped.rows[0]['dof']} degrees of freedom). Points have the error of the mean, and "
+        f"({destriped.iloc[0]['dof']} degrees of freedom). Points have the error of the mean, and "
         "lines are the values that the exact covariance predicts. "
         + "".join(map(at, sorted({baselines.min(), baselines.max()})))
         + _experiment(first)
@@ -138,17 +138,17 @@ def _covariance_caption(table: Table, destriped: Table) -> str:
 
 def prior_gain(run: Run) -> Drawing:
     table = run.table("prior_gain")
-    pixel, middle, large = table.groups("measure").values()
+    pixel, middle, large = (rows for _, rows in table.groupby("measure", sort=False))
     figure, axes = style.canvas(1, 3)
-    colour: dict[str, Any] = {"color": run.colour(table.rows[0]["case"])}
-    slopes = {alpha: _slope_look(k) | colour for k, alpha in enumerate(table.distinct("alpha"))}
+    colour: dict[str, Any] = {"color": run.colour(table.iloc[0]["case"])}
+    slopes = {alpha: _slope_look(k) | colour for k, alpha in enumerate(table["alpha"].unique())}
     titles = (
         f"rms in {_pixel_width(pixel)} pixels",
         f"power from {_pixel_width(middle)} to {_pixel_width(large)}",
         f"power above {_pixel_width(large)}",
     )
     for ax, rows, title in zip(axes, (pixel, middle, large), titles, strict=True):
-        for k, ((alpha,), curve) in enumerate(rows.groups("alpha").items()):
+        for k, (alpha, curve) in enumerate(rows.groupby("alpha", sort=False)):
             rho = curve["rho"] + 0.012 * (k - (len(slopes) - 1) / 2)  # parts the error bars
             ax.errorbar(rho, curve["gain_percent"], curve["error_percent"], **slopes[alpha])
         ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
@@ -160,7 +160,7 @@ def prior_gain(run: Run) -> Drawing:
         "prior, on the same realisations, with the error of that paired difference. Pixels are "
         "weighted by their hits, and the mean Q and U are removed. "
         + "".join(map(_where_it_matters, (pixel, middle, large), titles))
-        + _experiment(table.rows[0], f" with its {ALPHA} and {RHO} replaced")
+        + _experiment(table.iloc[0], f" with its {ALPHA} and {RHO} replaced")
     )
     return Drawing(figure, table, caption)
 
@@ -170,24 +170,24 @@ def _slope_look(index: int) -> dict[str, Any]:
     return {"linestyle": ("-", "--", ":", "-.")[index], "marker": "osD^"[index]} | hollow
 
 
-def _pixel_width(rows: Table) -> str:
-    return f"{_NSIDE_1_DEG / rows.rows[0]['measure_nside']:.2g}°"
+def _pixel_width(rows: pd.DataFrame) -> str:
+    return f"{_NSIDE_1_DEG / rows.iloc[0]['measure_nside']:.2g}°"
 
 
-def _where_it_matters(rows: Table, title: str) -> str:
+def _where_it_matters(rows: pd.DataFrame, title: str) -> str:
     """The lowest correlation at which the gain is over the limit by more than its error."""
     limit = _NO_LONGER_SMALL_PERCENT
 
-    def onset(curve: Table) -> str:
+    def onset(curve: pd.DataFrame) -> str:
         over = curve["rho"][curve["gain_percent"] - curve["error_percent"] > limit]
         where = f"from {RHO} = {over.min():g}" if len(over) else f"at no {RHO} tried"
-        return f"{where} for {ALPHA} = {curve.rows[0]['alpha']:g}"
+        return f"{where} for {ALPHA} = {curve.iloc[0]['alpha']:g}"
 
-    onsets = words.series(map(onset, rows.groups("alpha").values()))
+    onsets = series(onset(curve) for _, curve in rows.groupby("alpha", sort=False))
     return f"The {title} falls by clearly more than {limit}% {onsets}. "
 
 
-def _experiment(row: Row, change: str = "") -> str:
+def _experiment(row: pd.Series, change: str = "") -> str:
     sizes = (
         f"{row['horns']} horns",
         f"{row['scans']} scans of {row['duration_s']:g} s at {row['sample_rate_hz']:g} Hz",
@@ -195,4 +195,4 @@ def _experiment(row: Row, change: str = "") -> str:
         f"{row['realisations']} realisations",
     )
     noise = f"The white and 1/f noise is that of {row['case']}{change}"
-    return f"{noise}, in a reduced run: {words.series(sizes)}."
+    return f"{noise}, in a reduced run: {series(sizes)}."

@@ -1,9 +1,29 @@
-"""A printed table as LaTeX or Markdown. Whatever its cells hold stays text."""
+"""Numbers, names and tables as they are printed: in plain text, LaTeX or Markdown."""
 
+import math
 import re
+from collections.abc import Iterable
+from typing import NamedTuple
 
-from stripeless.report.products import Listing
-from stripeless.report.words import ALPHA, ELL, MISSING, RHO, SIGMA
+MISSING = "\N{EN DASH}"
+SIGMA, ALPHA, RHO = (
+    "\N{GREEK SMALL LETTER SIGMA}",
+    "\N{GREEK SMALL LETTER ALPHA}",
+    "\N{GREEK SMALL LETTER RHO}",
+)
+ELL, MICROKELVIN = "\N{SCRIPT SMALL L}", "\N{MICRO SIGN}K"
+
+_METHOD_NAMES = {
+    "destripe": "destriping",
+    "prewhiten": "prewhitening",
+    "overwhiten": "overwhitening",
+    "notch": "scan notch",
+    "polynomial": "polynomial filtering",
+    "azimuth": "azimuth filtering",
+    "polynomial_azimuth": "polynomial + azimuth filtering",
+    "bin": "plain binning",
+    "gls": "maximum likelihood",
+}
 
 _LATEX = str.maketrans(
     {character: f"\\{character}" for character in "&%$#_{}"}
@@ -29,6 +49,36 @@ _LATEX = str.maketrans(
         MISSING: "--",
     }
 )
+
+
+class Listing(NamedTuple):
+    """A table as it is printed. Every cell is plain text; each output format escapes it."""
+
+    header: list[str]
+    rows: list[list[str]]
+    caption: str
+
+
+def method_name(method: str) -> str:
+    return _METHOD_NAMES.get(method, method)
+
+
+def number(value: float, digits: int = 3) -> str:
+    return f"{value:.{digits}g}" if math.isfinite(value) else MISSING
+
+
+def measured(value: float, error: float) -> str:
+    """`value ± error`, rounded to two figures of the error but to no more than four decimals."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        return number(value)
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), 4)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"
+
+
+def series(items: Iterable[str]) -> str:
+    """`a`, `a and b`, `a, b and c`."""
+    *others, last = list(items) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def numeric_columns(listing: Listing) -> list[bool]:

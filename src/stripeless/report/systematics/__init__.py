@@ -1,1 +1,0 @@
-"""What each further term of the solver gains."""
