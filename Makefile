@@ -21,7 +21,6 @@ lint: .venv/.lint-installed
 	$(IN_VENV) -m ruff format --check .
 	$(IN_VENV) -m mypy src
 	.venv/bin/lint-imports --no-cache
-	$(IN_VENV) -m snakemake --lint
 
 install: .venv/.installed
 

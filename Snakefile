@@ -1,7 +1,22 @@
-"""Destriping against filtering, from simulated time streams to B-mode significances.
+"""Destriping against filtering, from simulated TOD to B-mode significances.
 
 config/config.yaml holds the defaults, and `--configfile FILE` overrides its keys.
+docs/workflow.md lists the outputs, and shows how to add a rule of your own.
 """
+
+from pathlib import Path
+
+from stripeless.config import Config
+from stripeless.config.load import load_for_workflow
+
+CONFIG = load_for_workflow(Config, workflow, Path(workflow.snakefile).parent / "config/config.yaml")
+RESULTS = f"results/{CONFIG.name}"
+
+
+pathvars:
+    results=RESULTS,
+    work="<results>/work",
+    logs="<results>/logs",
 
 
 include: "workflow/rules/common.smk"
@@ -18,26 +33,43 @@ include: "workflow/rules/report.smk"
 rule all:
     default_target: True
     input:
-        REPORT,
+        rules.report_page.output,
+        rules.report_page.input.drawn,
         SUMMARIES,
+        STUDIES,
         rules.scan_files.output,
         rules.scan_map.output,
+        OUTPUTS.files("map_file"),  # those that were once asked for stay up to date
 
 
 rule figures:
     """The comparison's figures and tables, without the season."""
     input:
-        FIGURES,
+        [DRAWN[group] for group in DRAWN if group != "season"],
         SUMMARIES,
-
-
-rule season:
-    """The season's figures and tables alone."""
-    input:
-        season_outputs,
+        STUDIES,
 
 
 rule summaries:
     """The comparison's tables alone."""
     input:
         SUMMARIES,
+
+
+rule season:
+    """The season's figures and tables alone."""
+    input:
+        rules.season_tables.output,
+        DRAWN.get("season", []),
+
+
+rule studies:
+    """The studies' tables alone."""
+    input:
+        STUDIES,
+
+
+onsuccess:
+    tidy_up()
+    if Path(RESULTS, "report.html").exists():
+        logger.info(f"The report is {RESULTS}/report.html")

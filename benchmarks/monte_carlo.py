@@ -10,37 +10,36 @@ from functools import partial
 
 from stripeless._kernels.lanes import BATCH
 from stripeless._kernels.random import Draw
+from stripeless.analysis.experiment import Experiment
 from stripeless.config import load_config
 from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.pipeline.observation import Observation
-from stripeless.pipeline.selection import observation_of
 from stripeless.simulate.noise import NoiseTOD
 
 PARTS = {  # a function, and what its time stands for
     ("noise.py", "fill"): "simulating the noise",
-    ("bank.py", "apply"): "filtering",
-    ("reduction.py", "_add"): "binning",
-    ("batch.py", "_solve"): "solving",
-    ("real.py", "forward"): "of which forward FFTs of the streams",
-    ("real.py", "backward"): "of which inverse FFTs",
+    ("filter_bank.py", "apply"): "filtering",
+    ("compression.py", "_add"): "binning",
+    ("mapmaker.py", "_destripe"): "solving",
+    ("fft.py", "forward"): "of which forward FFTs of the streams",
+    ("fft.py", "backward"): "of which inverse FFTs",
 }
 
 
 def main(name="case3"):
     config = load_config([])
     case = config.noise_cases[name]
-    layouts = Observation(**observation_of(config)).layouts(case.model_dump())
-    mapper = BatchMapper(layouts, MapSettings(baseline_s=case.baseline_s))
+    layouts = Experiment(config.scan, config.instrument, config.maps.nside).layouts(case)
+    mapper = BatchMapper(layouts, MapSettings(baseline_s=case.baseline_s), also=case.filters)
     mapper.prepare(2 * config.realisations)
 
     def noise(number, scan):
         return NoiseTOD(layouts[scan], Draw(1, "profile", number))
 
     batch = [partial(noise, number) for number in range(BATCH)]
-    mapper.maps(batch[:3], ["destripe", *case.filters])  # loads the kernels
+    mapper.maps(batch[:3])  # loads the kernels
     profile = cProfile.Profile()
-    profile.runcall(mapper.maps, batch, ["destripe", *case.filters])
+    profile.runcall(mapper.maps, batch)
     stats = pstats.Stats(profile).strip_dirs()
     seconds = {(file, function): row[3] for (file, _, function), row in stats.stats.items()}
     samples = BATCH * sum(len(layout.detectors) * layout.samples for layout in layouts)

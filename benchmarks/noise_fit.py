@@ -11,10 +11,10 @@ import tempfile
 import numpy as np
 
 import stripeless
+from stripeless.analysis.scan_files import write_realisation
 from stripeless.api.noise import FINEST_NSIDE, noise_fits
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
-from stripeless.pipeline.scan_files import write_realisation
 from stripeless.preprocess.noise_fit import pool_fits
 
 

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
-# A real one-node Slurm on the loopback interface, for trying the cluster profile. Needs root, and
+# A real two-node Slurm on the loopback interface, for trying the cluster profile. Needs root, and
 # Debian's slurmctld, slurmd, slurm-client and munge. It changes nothing outside FOLDER.
 #
 #   scripts/local_slurm.sh start FOLDER
 #   export PATH="FOLDER/bin:$PATH"
 #   scripts/local_slurm.sh stop FOLDER
 #
-# LOCAL_SLURM_CPUS sets the node's size; LOCAL_SLURM_PORT the first of its two ports.
+# LOCAL_SLURM_CPUS sets each node's size; LOCAL_SLURM_PORT the first of the three ports.
 set -euo pipefail
 
 fail() {
@@ -24,21 +24,22 @@ check_machine() {
 }
 
 write_config() {
-    local port="${LOCAL_SLURM_PORT:-16817}"
+    local port="${LOCAL_SLURM_PORT:-16817}" cpus="${LOCAL_SLURM_CPUS:-$(getconf _NPROCESSORS_ONLN)}"
+    local half_mb
+    half_mb="$(awk '/^MemTotal/ {print int($2 / 2048)}' /proc/meminfo)"
     cat >"$SLURM_CONF" <<END
 ClusterName=local
 SlurmctldHost=localhost(127.0.0.1)
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmctldPort=$port
-SlurmdPort=$((port + 1))
 SlurmUser=root
 AuthInfo=socket=$state/munge.socket
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/spool
+SlurmdSpoolDir=$state/spool/%n
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmdPidFile=$state/slurmd-%n.pid
 SlurmctldLogFile=$state/slurmctld.log
-SlurmdLogFile=$state/slurmd.log
+SlurmdLogFile=$state/slurmd-%n.log
 JobCompType=jobcomp/filetxt
 JobCompLoc=$state/finished-jobs.txt
 MailProg=/bin/true
@@ -50,8 +51,10 @@ SchedulerParameters=batch_sched_delay=0,sched_interval=1
 SlurmdParameters=config_overrides
 MinJobAge=600
 ReturnToService=2
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=${LOCAL_SLURM_CPUS:-$(getconf _NPROCESSORS_ONLN)} RealMemory=$(awk '/^MemTotal/ {print int($2 / 1024)}' /proc/meminfo)
-PartitionName=local Nodes=localhost Default=YES MaxTime=INFINITE State=UP
+NodeName=DEFAULT CPUs=$cpus RealMemory=$half_mb
+NodeName=node1 NodeHostname=localhost NodeAddr=127.0.0.1 Port=$((port + 1))
+NodeName=node2 NodeHostname=localhost NodeAddr=127.0.0.1 Port=$((port + 2))
+PartitionName=local Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 END
 }
 
@@ -71,16 +74,17 @@ as_localhost() {
 
 start() {
     check_machine
-    mkdir -p "$state"/{bin,controller,spool}
+    mkdir -p "$state"/{bin,controller,spool/node1,spool/node2}
     write_config
     write_clients
     (umask 077 && head -c 128 /dev/urandom >"$state/munge.key")
     munged --force --socket "$state/munge.socket" --key-file "$state/munge.key" \
         --pid-file "$state/munged.pid" --log-file "$state/munged.log" --seed-file "$state/munge.seed"
     as_localhost slurmctld -c
-    as_localhost slurmd
+    as_localhost slurmd -N node1
+    as_localhost slurmd -N node2
     for _ in $(seq 60); do
-        if [ "$(timeout 5 sinfo --noheader --format %t 2>/dev/null)" = idle ]; then
+        if [ "$(timeout 5 sinfo --noheader --format "%D %t" 2>/dev/null)" = "2 idle" ]; then
             echo "Slurm is running. To use it: export PATH=\"$state/bin:\$PATH\""
             return
         fi
@@ -96,7 +100,7 @@ running() {
     local pid
     pid="$(cat "$state/$1.pid" 2>/dev/null)" &&
         grep -qsaF "SLURM_CONF=$SLURM_CONF" "/proc/$pid/environ" &&
-        [ "$(cat "/proc/$pid/comm")" = "$1" ]
+        [ "$(cat "/proc/$pid/comm")" = "${1%-node*}" ]
 }
 
 stop() {
@@ -107,7 +111,7 @@ stop() {
             sleep 0.5
         done
     fi
-    for daemon in slurmd slurmctld munged; do
+    for daemon in slurmd-node1 slurmd-node2 slurmctld munged; do
         if running "$daemon"; then
             kill "$(cat "$state/$daemon.pid")"
             for _ in $(seq 50); do

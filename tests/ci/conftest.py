@@ -1,9 +1,9 @@
-"""One tiny run of the whole workflow, which the tests of editing, faults and Slurm all share."""
+"""Tiny runs of the whole workflow, which the tests of editing, faults and Slurm all share."""
 
 import shutil
 
 import pytest
-from workflow_runs import run_workflow
+from workflow_runs import TINY, run_workflow
 
 
 @pytest.fixture(scope="session")
@@ -24,3 +24,11 @@ def finished_run(tmp_path_factory):
 def run_copy(finished_run, tmp_path):
     """A copy of the finished run, with its time stamps and Snakemake's records."""
     return shutil.copytree(finished_run, tmp_path / "a copy", symlinks=True)
+
+
+@pytest.fixture(scope="session")
+def systematics_run(tmp_path_factory):
+    """A finished run of `tiny_systematics.yaml`, which has every rule. Do not change it."""
+    folder = tmp_path_factory.mktemp("systematics run")
+    run_workflow(folder, config=TINY.with_name("tiny_systematics.yaml"))
+    return folder

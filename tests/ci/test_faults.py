@@ -81,7 +81,9 @@ def fill(disk):
 
 
 def maps_made(folder):
-    return {path: path.stat().st_mtime_ns for path in folder.glob("results/*/work/*_maps/*/[0-9]*")}
+    return {
+        path: path.stat().st_mtime_ns for path in folder.glob("results/*/work/*_maps/*/*/[0-9]*")
+    }
 
 
 def test_a_run_survives_a_dead_rank_a_full_disk_and_a_kill(small_disk, finished_run):
@@ -100,8 +102,9 @@ def test_a_run_survives_a_dead_rank_a_full_disk_and_a_kill(small_disk, finished_
     (small_disk / "ballast").unlink()
 
     with Attempt(small_disk) as attempt:
-        attempt.wait_for_ranks(jobs=2)
-    assert list(small_disk.glob(".snakemake/locks/*"))
+        attempt.wait_for_ranks(jobs=2)[0].suspend()
+        second = run_workflow(small_disk, "summaries", "--config", "seed=1", check=False)
+        assert second.returncode and "another run is working" in second.stdout
     kept = maps_made(small_disk)
 
     run_workflow(small_disk, "summaries")
@@ -115,6 +118,7 @@ def test_a_bad_config_stops_plain_snakemake_with_one_line(tmp_path):
     config.write_bytes("noise_cases:\r\n  case3:\r\n    roh: 0,2\r\n".encode("utf-8-sig"))
     done = run_workflow(tmp_path, config=config, check=False)
     assert done.returncode == 1
-    (line,) = done.stdout.splitlines()
+    profile, line = done.stdout.splitlines()
+    assert profile.startswith("Using")  # Snakemake's own line
     assert "noise_cases.case3.roh: unknown key" in line
     assert not (tmp_path / "results").exists()

@@ -10,7 +10,7 @@ from stripeless.data.skymap import SkyMap
 from stripeless.io.maps import write_map_fits
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import compare_engines, make_engine
-from stripeless.spectra.estimator import Master
+from stripeless.spectra.master import Master
 from stripeless.spectra.window import Disc, Window, apodise, cosine_window
 
 

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image
 from workflow_runs import results
 
-from stripeless.report.table import Table
+from stripeless.io.tables import read_csv
 
 
 @pytest.mark.parametrize("number", range(1, 13))
@@ -17,7 +17,7 @@ def test_each_figure_comes_with_its_pdf_its_numbers_and_a_caption(finished_run, 
     assert len(shades) > 100
     assert len(caption) > 50 and "nan" not in caption.split()
     assert png.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
-    assert Table.read(png.with_suffix(".csv"))
+    assert len(read_csv(png.with_suffix(".csv")))
 
 
 def test_the_page_has_every_figure_and_no_path_of_this_machine(finished_run):

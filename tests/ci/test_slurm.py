@@ -1,5 +1,6 @@
-"""The cluster profile, on a real one-node Slurm."""
+"""The cluster profile, on a real two-node Slurm."""
 
+import contextlib
 import os
 import re
 import socket
@@ -17,22 +18,20 @@ exec {state}/bin/srun "$@"
 """
 
 
-def two_free_ports():
-    for port in range(16817, 17817, 2):
-        with socket.socket() as first, socket.socket() as second:
-            try:
-                first.bind(("127.0.0.1", port)), second.bind(("127.0.0.1", port + 1))
-            except OSError:
-                continue
+def three_free_ports():
+    for port in range(16817, 17817, 3):
+        with contextlib.suppress(OSError), contextlib.ExitStack() as sockets:
+            for step in range(3):
+                sockets.enter_context(socket.socket()).bind(("127.0.0.1", port + step))
             return port
     raise AssertionError("no free ports")
 
 
 @pytest.fixture(scope="module")
 def slurm():
-    """The folder of a running Slurm. Its sockets need a shorter path than pytest's."""
+    """The folder of a Slurm with one core a node. Its sockets need a shorter path than pytest's."""
     with tempfile.TemporaryDirectory() as state:
-        size = {"LOCAL_SLURM_CPUS": "4", "LOCAL_SLURM_PORT": str(two_free_ports())}
+        size = {"LOCAL_SLURM_CPUS": "1", "LOCAL_SLURM_PORT": str(three_free_ports())}
         try:
             run([SCRIPT, "start", state], ROOT, env=os.environ | size)
             yield Path(state)
@@ -66,29 +65,37 @@ def jobs(slurm, submitted_run):
 
 
 def test_slurm_listens_on_loopback_only(slurm):
-    daemons = [(slurm / f"{name}.pid").read_text().strip() for name in ("slurmctld", "slurmd")]
+    daemons = [path.read_text().strip() for path in slurm.glob("slurm*.pid")]
     lines = run(
         ["ss", "--listening", "--tcp", "--numeric", "--processes"], ROOT
     ).stdout.splitlines()
     ours = [line.split()[3] for line in lines if any(f"pid={pid}," in line for pid in daemons)]
-    assert [address.rpartition(":")[0] for address in ours] == ["127.0.0.1"] * 2
+    assert [address.rpartition(":")[0] for address in ours] == ["127.0.0.1"] * 3
 
 
 def test_the_tables_are_those_of_a_local_run(submitted_run, finished_run):
     assert_same_tables(submitted_run, finished_run)
 
 
-def test_map_jobs_had_two_ranks(submitted_run, jobs):
-    logs = list(results(submitted_run).glob("logs/*_maps/*.log"))
-    assert logs and all("on 2 ranks" in log.read_text() for log in logs)
-    assert {job["NumTasks"] for job in jobs if "rule_noise_maps" in job["Comment"]} == {"2"}
+def test_each_map_job_spans_both_nodes_and_asks_for_memory_by_task(submitted_run, jobs):
+    logs = list(results(submitted_run).glob("logs/*_maps/**/*.log"))
+    assert len(logs) == 4 and all("on 2 ranks" in log.read_text() for log in logs)
+    for job in (job for job in jobs if re.match("rule_(noise|signal)_maps", job["Comment"])):
+        assert (job["NumTasks"], job["NodeList"]) == ("2", "node[1-2]")
+        assert "MinMemoryNode" not in job and int(job["MinMemoryCPU"][:-1]) < 1300
+
+
+def test_a_job_says_which_case_it_is_for(jobs):
+    comments = {job["Comment"] for job in jobs}
+    assert "rule_noise_maps_wildcards_case6_destripe,notch_0-3" in comments
+    assert "rule_case_spectra_wildcards_case3_prewhiten_0-3" in comments
 
 
 def test_a_killed_job_is_retried_with_more_memory_and_time(jobs):
     (failed,) = (job for job in jobs if job["JobState"] == "FAILED")
     (retry,) = (job for job in jobs if job["Comment"] == failed["Comment"] and job is not failed)
     assert retry["JobState"] == "COMPLETED"
-    assert int(retry["MinMemoryNode"][:-1]) > 1.9 * int(failed["MinMemoryNode"][:-1])
+    assert int(retry["MinMemoryCPU"][:-1]) > 1.9 * int(failed["MinMemoryCPU"][:-1])
     assert retry["TimeLimit"] > failed["TimeLimit"]
 
 

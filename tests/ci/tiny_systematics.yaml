@@ -1,4 +1,5 @@
-# The least work that still runs every rule and figure of config/systematics.yaml.
+# The least work that still runs every rule and figure of config/systematics.yaml, with a season and
+# the studies too, so that every config key has an effect.
 extends: systematics.yaml
 name: tiny
 realisations: 3
@@ -28,3 +29,18 @@ maps:
 
 spectra:
   bands: {start: 20, stop: 120, width: 50}
+  peak_ell: 60
+
+season:
+  scans: 4
+  duration_s: 1000
+  sample_rate_hz: 2
+  horns: 3
+  nside: 32
+  set_sizes: [2]
+  subset_scans: 3
+  subset_sizes: [1]
+
+studies:
+  covariance: {nside: 16, horns: 1, duration_s: 200, baselines_s: [20], realisations: 2}
+  prior_gain: {rho: [0.5], alpha: [1], horns: 2, duration_s: 200, realisations: 2}

@@ -37,3 +37,9 @@ def test_the_graph_has_every_rule_of_the_comparison():
     rules = {rule for file in files for rule in re.findall(r"^rule (\w+):", file.read_text(), re.M)}
     assert len(rules) > 8
     assert rules - set(re.findall(r"\w+", graph)) == set()
+
+
+def test_the_stages_can_be_called_as_the_architecture_page_shows():
+    page, names = (ROOT / "docs/architecture.md").read_text(), {}
+    exec(re.search(r"### The stages.*?```python(.*?)```", page, re.S)[1], names)
+    assert names["destriped"].shape == (2, len(names["noise"].shared["pixels"]), 2)

@@ -107,7 +107,7 @@ def test_a_map_without_a_covariance_cannot_be_read_as_ours(tmp_path):
 
 def test_a_stored_map_opens_whole():
     """Users keep their files for years. Never write this one again."""
-    sky = read_map(Path(__file__).parent / "data" / "map-release-0.1.fits")
+    sky = read_map(Path(__file__).parents[1] / "released" / "map-release-0.1.fits")
     assert (sky.nside, sky.stokes, sky.coord) == (512, "QU", "G")
     assert (sky.pixels.tolist(), sky.hits.tolist()) == ([7, 40, 900], [1, 20, 30])
     np.testing.assert_array_equal(sky.values, [[np.nan, np.nan], [1.5, -2], [3, 4]])

@@ -231,7 +231,7 @@ def test_hdf5_reads_zeros_where_a_write_was_lost(path):
 
 def test_a_version_1_file_opens_whole():
     """Users keep their files for years. Never write this one again."""
-    scan = open_scan(Path(__file__).parent / "data" / "scan-version-1.h5")
+    scan = open_scan(Path(__file__).parents[1] / "released" / "scan-version-1.h5")
     layout, signal = scan.load(1)
     assert (scan.coord, scan.sample_rate_hz, scan.detectors.name) == ("G", 2.5, ("a", "b", "ç"))
     assert signal.tolist() == (1000 * np.arange(12).reshape(3, 4)).tolist()

@@ -7,10 +7,10 @@ from ducc0.healpix import Healpix_Base
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from stripeless.analysis.tables import COLUMNS
 from stripeless.config import Config
 from stripeless.io.tables import write_csv
 from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
-from stripeless.pipeline.columns import COLUMNS
 from stripeless.report.registry import FIGURES, active
 from stripeless.report.run import Run
 

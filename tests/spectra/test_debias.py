@@ -9,7 +9,7 @@ from stripeless.spectra.bands import Bands
 from stripeless.spectra.bootstrap import Resampled
 from stripeless.spectra.debias import Skies, estimate
 from stripeless.spectra.engines import make_engine
-from stripeless.spectra.estimator import Master
+from stripeless.spectra.master import Master
 from stripeless.spectra.significance import (
     band_significance,
     error_increase,

@@ -10,7 +10,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap
 from stripeless.spectra.engines import make_engine, pseudo_cl
-from stripeless.spectra.estimator import Master
+from stripeless.spectra.master import Master
 from stripeless.spectra.window import Disc, cosine_window
 
 

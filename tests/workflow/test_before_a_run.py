@@ -1,23 +1,20 @@
 """What is checked and said before any job starts."""
 
-import json
 import sys
 
 import healpy
 import numpy as np
 import pytest
-from plan_runner import NSIDE, run_job, small_config, write_spectra
+from notebook import NSIDE, Notebook, small_config, write_spectra
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.cli import main
 from stripeless.config import Config, load_config
 from stripeless.config.analysis import Mpi
 from stripeless.config.load import merge, project_root
-from stripeless.pipeline import ranks
-from stripeless.pipeline.costs import Costs, opening_notice
-from stripeless.pipeline.jobs import Job
-from stripeless.pipeline.plan import Plan
-from stripeless.pipeline.preflight import check_inputs
+from stripeless.config.selection import methods_of
+from stripeless.workflow import resources
+from stripeless.workflow.preflight import check_inputs
+from stripeless.workflow.resources import Costs
 
 CASE = {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}
 
@@ -54,16 +51,11 @@ def test_the_quick_config_keeps_the_cases_and_the_scan():
     assert quick.scan.model_copy(update={"sample_rate_hz": 100}) == paper.scan
 
 
-def test_only_a_long_run_has_a_notice_and_it_names_the_quick_one(tmp_path):
-    assert "quick.yaml" in opening_notice(Plan(load_config()), str(tmp_path), 2)
-    assert "minutes on 2 cores" in opening_notice(Plan(load_config()), str(tmp_path), 2)
-    assert opening_notice(Plan(packaged("quick")), str(tmp_path), 2) is None
-
-
 def test_resources_follow_the_config():
     def cost(**overrides):
-        plan = Plan(load_config(overrides=overrides))
-        return Costs(plan.config).of(plan.routes["case3"][0].noise)
+        config = load_config(overrides=overrides)
+        methods = methods_of(config.noise_cases["case3"], config.maps)
+        return Costs(config).maps(list(methods.values()), of_noise=True)
 
     paper, longer, chunked = cost(), cost(scan={"duration_s": 12000}), cost(chunk=10)
     assert chunked.mem_mb(2) < paper.mem_mb(2) < min(longer.mem_mb(2), paper.mem_mb(1), 4000)
@@ -117,41 +109,27 @@ def test_a_users_window_and_focal_plane_are_used(tmp_path):
     horns = "".join(f"{x},{y}\n" for x in (-1, 1) for y in (-4, -2, 0, 2, 4))
     (table := tmp_path / "horns.csv").write_text(f"x_deg,y_deg\n{horns}")
     files = {"spectra": {"window": {"file": path}}, "instrument": {"focal_plane_file": str(table)}}
-    plan = Plan(one_case(tmp_path, files))
-    check_inputs(plan.config)
-    window = run_job(plan.window, tmp_path, [])
-    assert len(window["pixels"]) == np.count_nonzero(mask)
-    np.testing.assert_allclose(window["weights"], mask[healpy.nest2ring(NSIDE, window["pixels"])])
-    assert (
-        run_job(plan.footprint, tmp_path, [])["hits"].sum() == Costs(plan.config).samples == 120_000
-    )
+    config = one_case(tmp_path, files)
+    check_inputs(config)
+    run = Notebook(config)
+    assert len(run.window.pixels) == np.count_nonzero(mask)
+    np.testing.assert_allclose(run.window.weights, mask[healpy.nest2ring(NSIDE, run.window.pixels)])
+    assert run.footprint.hits.sum() == Costs(config).samples == 120_000
 
 
-def test_a_window_beyond_the_patch_is_refused(tmp_path, capsys):
+def test_a_window_beyond_the_patch_is_refused(tmp_path):
     path, _ = write_window(tmp_path / "window.fits", dec_deg=0)
     for window, message in [({"file": path}, "not observed"), ({"radius_deg": 40}, "radius_deg")]:
-        with pytest.raises(AssertionError):
-            run_job(Plan(one_case(tmp_path, {"spectra": {"window": window}})).window, tmp_path, [])
-        assert message in capsys.readouterr().err
-
-
-def test_a_stamp_replaces_those_of_other_settings(tmp_path):
-    long = list(range(50_000))  # more than one argument can hold
-    for config in ([1], long):
-        job = Job("pipeline.resolved.resolved", {"config": config})
-        outputs = [str(tmp_path / "config.json"), str(tmp_path / f"{job.key}.stamp")]
-        assert main(["stage", *job.arguments(), "--outputs", *outputs]) == 0
-    assert [path.stem for path in tmp_path.glob("*.stamp")] == [job.key]
-    assert max(map(len, job.arguments())) < 2**17
-    assert json.loads((tmp_path / "config.json").read_text()) == long
+        with pytest.raises(StripelessError, match=message):
+            Notebook(one_case(tmp_path, {"spectra": {"window": window}}))
 
 
 def test_the_launcher_comes_from_the_environment_then_the_config(monkeypatch):
-    monkeypatch.delenv(ranks.LAUNCHER_VARIABLE, raising=False)
-    assert ranks.find_launcher(Mpi())[0].endswith("mpiexec")
-    assert ranks.find_launcher(Mpi(launcher="env 'a b'"))[1:] == ["a b"]
-    monkeypatch.setenv(ranks.LAUNCHER_VARIABLE, "no-such-launcher")
+    monkeypatch.delenv(resources.LAUNCHER_VARIABLE, raising=False)
+    assert resources.find_launcher(Mpi())[0].endswith("mpiexec")
+    assert resources.find_launcher(Mpi(launcher="env 'a b'"))[1:] == ["a b"]
+    monkeypatch.setenv(resources.LAUNCHER_VARIABLE, "no-such-launcher")
     with pytest.raises(StripelessError, match="no MPI launcher 'no-such-launcher'"):
-        ranks.find_launcher(Mpi(launcher="env"))
+        resources.find_launcher(Mpi(launcher="env"))
     monkeypatch.setitem(sys.modules, "mpi4py", None)
-    assert ranks.find_launcher(Mpi()) == []
+    assert resources.find_launcher(Mpi()) == []

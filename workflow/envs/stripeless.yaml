@@ -19,13 +19,15 @@ dependencies:
   - mpi4py>=4
   - mpich
   - namaster>=2.4
-  - numba
+  - numba<0.69
   - numpy>=2
+  - pandas>=2.2
   - pillow
   - pydantic>=2.7,<3
   - pygments
   - pyyaml
   - scipy
+  - tqdm
   - pip:  # conda-forge does not carry Snakemake
-      - snakemake>=9,<10
+      - snakemake>=9.27,<10
       - snakemake-executor-plugin-slurm

@@ -1,61 +1,101 @@
-"""The config, the plan of jobs that follows from it, and what all rules share."""
+"""What the rules share: each job's settings file, its chunks, its ranks and its resources."""
 
+import functools
 import math
+import os
 import sys
+from pathlib import Path
 
-from stripeless.config import Config
-from stripeless.config.load import load_for_workflow, stop_workflow
 from stripeless._runtime.errors import StripelessError
-from stripeless.pipeline.columns import COLUMNS
-from stripeless.pipeline.costs import Costs, opening_notice
-from stripeless.pipeline.jobs import Job
-from stripeless.pipeline.plan import Plan
-from stripeless.pipeline.preflight import check_inputs
-from stripeless.pipeline.ranks import find_launcher
-from stripeless.pipeline.recovery import resume_after_faults
+from stripeless._runtime.machine import installed_version
+from stripeless._runtime.progress import TERMINAL_VARIABLE
+from stripeless.config import selection
+from stripeless.config.load import stop_workflow
+from stripeless.report import registry
+from stripeless.workflow.folder import LOCK, Outputs, claim
+from stripeless.workflow.preflight import check_deployment, check_inputs
+from stripeless.workflow.resources import Cost, Costs, find_launcher
+from stripeless.workflow.settings import Settings
+from stripeless.workflow.sharing import SharedMaps, null_test_jobs
 
-CONFIG = load_for_workflow(Config, workflow)
 try:
     if workflow.is_main_process:
+        check_deployment(method.name for method in workflow.deployment_settings.deployment_method)
         check_inputs(CONFIG)
     LAUNCHER = find_launcher(CONFIG.mpi, submitted=workflow.remote_exec)
-    PLAN, COSTS = Plan(CONFIG), Costs(CONFIG)
+    COSTS = Costs(CONFIG)
 except StripelessError as error:
     stop_workflow(error)
 
-RESULTS = f"results/{CONFIG.name}"
 WORK = f"{RESULTS}/work"
-LOGS = f"{RESULTS}/logs"
-ENV = "../envs/stripeless.yaml"
+SETTINGS = Settings(workflow, rules, WORK)
+OUTPUTS = Outputs(SETTINGS, RESULTS, CONFIG.realisations, CONFIG.chunk)
 RANKS = (CONFIG.mpi.ranks or min(len(CONFIG.scan.hour_angles_h), 4)) if LAUNCHER else 1
 
-# The log goes to the terminal too, so that progress and the cause of a failure are in sight.
-STAGE = (
-    "{params.launch:q} {params.job:q} --inputs {input:q} --outputs {output:q}"
-    " 2>&1 | tee {log:q} >&2"
-)
+CASES = CONFIG.noise_cases
+METHODS = {name: selection.methods_of(case, CONFIG.maps) for name, case in CASES.items()}
+EACH_METHOD = [{"case": case, "method": method} for case in CASES for method in METHODS[case]]
+MAPS = {source: SharedMaps(CONFIG, f"{source}_maps", WORK) for source in ("noise", "signal")}
+EXPERIMENT = selection.experiment_of(CONFIG)
+EXAMPLE = CONFIG.example
+EXAMPLE_SOLVER = METHODS[EXAMPLE]["destripe"].solver
 
-resume_after_faults(workflow, RESULTS)
-
-if workflow.is_main_process:
-    if not LAUNCHER:
-        logger.warning("No MPI was found, so each map job runs as one process.")
-    if notice := opening_notice(PLAN, WORK, workflow.resource_settings.cores):
-        logger.warning(notice)
+if "--unlock" in sys.argv:
+    Path(RESULTS, LOCK).unlink(missing_ok=True)
 
 
 wildcard_constraints:
-    key="[0-9a-f]{16}",
+    case="[^/]+",
+    method="[^/]+",
+    methods="[^/]+",
     chunk=r"\d+-\d+",
+    realisation=r"0|[1-9]\d*",
 
 
-def launch(ranks=1, command="stage"):
-    """The words that start a command. They follow `threads`, so a change reruns nothing."""
+def settings_of(rule, jobs=({},), when=True):
+    """Two inputs: `settings`, the file that holds the rule's params, and the files that they name.
+
+    `jobs` lists the wildcards that the config gives the rule. See stripeless/workflow/settings.py.
+    """
+    SETTINGS.declare(rule, jobs if when else ())
+
+    def inputs(wildcards):
+        try:
+            job = SETTINGS.find(rule, wildcards)
+            OUTPUTS.asked_for(wildcards)
+            begin()
+        except StripelessError as error:
+            stop_workflow(error)
+        # A user's file counts by its contents, which the settings record, and not by its time.
+        files = [ancient(path) for path in SETTINGS.user_files(rule, job)]
+        return {"settings": str(SETTINGS.update(rule, job)), "user_files": files}
+
+    return unpack(inputs)
+
+
+def chunks_of(rule, wildcards=None, **job):
+    """The rule's files that hold the realisations of `wildcards`: a chunk, one, or else all."""
+    return OUTPUTS.chunk_files(rule, job, OUTPUTS.asked_for(wildcards))
+
+
+def maps_of(source, wildcards):
+    """The "noise" or "signal" maps of a case and method. They may carry another case's name."""
+    job = MAPS[source].holding(wildcards.case, wildcards.method)
+    return chunks_of(f"{source}_maps", wildcards, **job.wildcards) if job else []
+
+
+def bias_spectra_of(source, wildcards):
+    job = MAPS[source].holding(wildcards.case, wildcards.method)
+    return chunks_of("bias_spectra", source=source, **job.wildcards) if job else []
+
+
+def launch(ranks=1):
+    """The words that start `stripeless`. They follow `threads`, so a change reruns nothing."""
 
     def words(wildcards, threads):
         count = ranks if CONFIG.mpi.ranks or workflow.remote_exec else min(ranks, threads)
         # -P keeps a folder named like a package, in the user's working folder, out of the way.
-        stripeless = [python(), "-P", "-m", "stripeless", command]
+        stripeless = [sys.executable, "-P", "-m", "stripeless"]
         if count == 1:
             return stripeless
         return [*LAUNCHER, "-n", str(count), *stripeless, f"--ranks={count}"]
@@ -63,55 +103,57 @@ def launch(ranks=1, command="stage"):
     return words
 
 
-def python():
-    return "python" if workflow.deployment_settings.deployment_method else sys.executable
+def needs(cost=Cost(), ranks=1):
+    """The resources of a `Cost`, or of a function of the wildcards. They grow with each retry."""
 
+    def of(wildcards):
+        return cost(wildcards) if callable(cost) else cost
 
-def needs(mem_mb, minutes, ranks=1):
-    """Resources that grow with each retry. Memory is for each rank. Either may be a function."""
+    def mem_mb(wildcards, attempt):
+        return math.ceil(of(wildcards).mem_mb(ranks) * attempt) * ranks
 
-    def growing(amount, factor=1):
-        value = amount if callable(amount) else lambda wildcards: amount
-        return lambda wildcards, attempt: math.ceil(value(wildcards) * factor * attempt)
+    def mem_mb_per_cpu(wildcards, attempt, rulename):
+        """Slurm takes this in place of `mem_mb`, which it would want on every node."""
+        overruled = workflow.resource_settings.overwrite_resources.get(rulename, {})
+        if not {"mem", "mem_mb", "mem_mib"} & set(overruled):
+            return mem_mb(wildcards, attempt) // ranks
 
-    resources = {"mem_mb": growing(mem_mb, ranks), "runtime": growing(minutes)}
+    def runtime(wildcards, attempt):
+        return math.ceil(of(wildcards).minutes(ranks) * attempt)
+
+    resources = {"mem_mb": mem_mb, "runtime": runtime}
     if ranks > 1:  # the Slurm executor refuses `mpi` with a single task
         resources |= {"mpi": LAUNCHER[0], "tasks": ranks, "cpus_per_task": 1}
+        resources["mem_mb_per_cpu"] = mem_mb_per_cpu
     return resources
 
 
-def planned_needs(job=None, ranks=1, among=None):
-    """The resources of `job`, or of the job that the wildcard `key` names."""
-
-    def cost(wildcards):
-        return COSTS.of(job or (among or PLAN.jobs)[wildcards.key])
-
-    return needs(lambda w: cost(w).mem_mb(ranks), lambda w: cost(w).minutes(ranks), ranks)
-
-
-def keyed(name):
-    """The output of every job of a chunked stage."""
-    return f"{WORK}/{name}/{{key}}/{{chunk}}.npz"
-
-
-def keyed_log(name):
-    return f"{LOGS}/{name}/{{key}}-{{chunk}}.log"
-
-
-def keyed_inputs(wildcards):
-    return PLAN.jobs[wildcards.key].inputs(WORK, [wildcards.chunk])
-
-
-def keyed_arguments(wildcards):
-    return PLAN.jobs[wildcards.key].arguments()
+@functools.cache
+def begin():
+    """Called as the first job is planned: only then is it known whether this is a dry run."""
+    if SETTINGS.executing:
+        claim(Path(RESULTS))
+        for maps in MAPS.values():
+            OUTPUTS.hand_over(maps.rule)
+        for job in SETTINGS.all_jobs():  # Snakemake lists a folder once, and would miss later files
+            SETTINGS.update(*job)
+        if workflow.local_exec and sys.stderr.isatty():
+            os.environ[TERMINAL_VARIABLE] = os.ttyname(sys.stderr.fileno())
+    if workflow.is_main_process:
+        if not LAUNCHER:
+            logger.warning("No MPI was found, so each map job runs as one process.")
+        to_do = [
+            COSTS.maps(job.methods, source == "noise", count)
+            for source, maps in MAPS.items()
+            for job in maps.passes
+            if (count := OUTPUTS.still_to_make(maps.rule, job.wildcards))
+        ]
+        if notice := COSTS.notice(to_do, workflow.resource_settings.cores):
+            logger.warning(notice)
 
 
-def stamp(job):
-    """An output that carries the job's key, for a rule whose other outputs have fixed names."""
-    return f"{WORK}/stamps/{job.stage}/{job.key}.stamp"
-
-
-def season_outputs(wildcards):
-    if not CONFIG.season:
-        stop_workflow(StripelessError("there is no season to run: the config has `season: null`"))
-    return [*rules.draw_season.input, *rules.draw_season.output]
+def tidy_up():
+    """Delete what earlier settings made and these do not."""
+    begin()
+    drawn = [path for entry in registry.FIGURES + registry.TABLES for path in entry.files]
+    OUTPUTS.remove_orphans(also=[*drawn, "logs/draw_*.log", "example/scans/scan[0-9]*.h5"])

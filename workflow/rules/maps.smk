@@ -1,69 +1,104 @@
-"""Monte Carlo maps, simulated as they are made, and the plain map of the scan files."""
+"""The Monte Carlo maps, and the plain map of the scan files.
+
+`{methods}` names those that share one pass over the TOD, as in `destripe,prewhiten`. Cases with
+one shape of noise share a job, and `{case}` is the first of them.
+"""
 
 
 rule noise_maps:
-    """One shape of noise at unit level, by each method."""
+    """A case's noise at unit level, by each method."""
     input:
-        keyed_inputs,
+        settings_of("noise_maps", MAPS["noise"].wildcards),
     output:
-        keyed("noise_maps"),
+        "<work>/noise_maps/{case}/{methods}/{chunk}.npz",
     log:
-        keyed_log("noise_maps"),
+        "<logs>/noise_maps/{case}/{methods}/{chunk}.log",
     params:
-        job=keyed_arguments,
+        experiment=EXPERIMENT,
+        noise=lambda w: MAPS["noise"].job(w).noise,
+        methods=lambda w: MAPS["noise"].job(w).methods,
+        seed=CONFIG.seed,
         launch=launch(RANKS),
     threads: RANKS
     priority: 1
     resources:
-        **planned_needs(ranks=RANKS),
-    conda:
-        ENV
+        **needs(lambda w: COSTS.maps(MAPS["noise"].job(w).methods, of_noise=True), RANKS),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.maps.noise_maps --settings {input.settings}"
+        " --realisations {wildcards.chunk} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule signal_maps:
-    """The noiseless skies, by the methods that change them."""
+    """The noiseless skies, by those of a case's methods that change them."""
     input:
-        keyed_inputs,
+        settings_of("signal_maps", MAPS["signal"].wildcards),
+        skies=lambda w: chunks_of("skies", w),
     output:
-        keyed("signal_maps"),
+        "<work>/signal_maps/{case}/{methods}/{chunk}.npz",
     log:
-        keyed_log("signal_maps"),
+        "<logs>/signal_maps/{case}/{methods}/{chunk}.log",
     params:
-        job=keyed_arguments,
+        experiment=EXPERIMENT,
+        noise=lambda w: MAPS["signal"].job(w).noise,
+        methods=lambda w: MAPS["signal"].job(w).methods,
         launch=launch(RANKS),
     threads: RANKS
     priority: 1
     resources:
-        **planned_needs(ranks=RANKS),
-    conda:
-        ENV
+        **needs(lambda w: COSTS.maps(MAPS["signal"].job(w).methods, of_noise=False), RANKS),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.maps.signal_maps --settings {input.settings}"
+        " --skies {input.skies} --realisations {wildcards.chunk}"
+        " --out {output} 2>&1 | tee {log} >&2"
+
+
+rule map_file:
+    """One realisation of sky plus noise, as a map file. It is made on request."""
+    input:
+        settings_of("map_file", EACH_METHOD),
+        footprint="<work>/footprint.npz",
+        skies=lambda w: chunks_of("skies", w),
+        noise=lambda w: maps_of("noise", w),
+        signal=lambda w: maps_of("signal", w),
+    output:
+        fits="<results>/maps/{case}/{method}/{realisation}.fits",
+        record="<results>/maps/{case}/{method}/{realisation}.json",
+    log:
+        "<logs>/map_file/{case}/{method}/{realisation}.log",
+    params:
+        method=lambda w: METHODS[w.case][w.method],
+        level=lambda w: selection.level_of(CASES[w.case]),
+        launch=launch(),
+    resources:
+        **needs(COSTS.transforms(2)),
+    shell:
+        "{params.launch:q} stage analysis.case_maps.realisation_map --settings {input.settings}"
+        " --footprint {input.footprint} --skies {input.skies} --noise {input.noise}"
+        " --signal {input.signal} --case {wildcards.case} --realisation {wildcards.realisation}"
+        " --out {output.fits} 2>&1 | tee {log} >&2"
 
 
 rule scan_map:
     """The scan files, mapped as a user would map their own."""
     input:
-        scans=rules.scan_files.output.scans,
-        stamp=rules.scan_files.output.stamp,
+        settings_of("scan_map"),
+        scans=rules.scan_files.output,
     output:
-        fits=f"{RESULTS}/example/map.fits",
-        record=f"{RESULTS}/example/map.json",
-        stamp=touch(stamp(PLAN.scan_map)),
+        fits="<results>/example/map.fits",
+        record="<results>/example/map.json",
     log:
-        f"{LOGS}/scan_map.log",
+        f"<logs>/scan_map/{EXAMPLE}.log",
     params:
-        launch=launch(RANKS, "map"),
-        options=PLAN.map_options,
-        stamps=subpath(output.stamp, parent=True),
+        nside=CONFIG.maps.nside,
+        baseline=[f"--baseline={seconds}" for seconds in [CASES[EXAMPLE].baseline_s] if seconds],
+        prior=CONFIG.maps.prior,
+        tolerance=CONFIG.maps.tolerance,
+        max_iterations=CONFIG.maps.max_iterations,
+        launch=launch(RANKS),
     threads: RANKS
     resources:
-        **planned_needs(PLAN.scan_map, RANKS),
-    conda:
-        ENV
+        **needs(COSTS.tod(), RANKS),
     shell:
-        "rm -f {params.stamps:q}/*.stamp; "
-        "{params.launch:q} {input.scans:q}/*.h5 --out {output.fits:q} {params.options:q}"
-        " 2>&1 | tee {log:q} >&2"
+        "{params.launch:q} map {input.scans} --nside {params.nside} --stokes QU {params.baseline}"
+        " --prior {params.prior} --tolerance {params.tolerance}"
+        " --max-iterations {params.max_iterations} --out {output.fits} 2>&1 | tee {log} >&2"

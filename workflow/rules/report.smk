@@ -1,102 +1,71 @@
 """Figures, LaTeX tables and the page. `stripeless.report.registry` says which there are."""
 
-import os
-
-from stripeless.report import registry
-
 
 report: "../report/workflow.rst"
 
 
-SETTINGS = CONFIG.model_dump(mode="json")
-FIGURES, DRAWN = [], []
+RESOLVED, DRAWN, READ = selection.resolved(CONFIG), {}, []
 
-for group in registry.groups(SETTINGS):
-    figures = registry.active(registry.FIGURES, SETTINGS, group)
-    tables = registry.active(registry.TABLES, SETTINGS, group)
-    needed = {f"{RESULTS}/{path}" for entry in figures + tables for path in entry.needs}
-    # Taking all of a rule's outputs brings its stamp, which is what reruns it when it is stale.
-    sources = [
-        str(path)
-        for maker in workflow.rules
-        if needed.intersection(maker.output)
-        for path in maker.output
-    ]
-    sources += SUMMARIES if group == "comparison" else rules.resolved_config.output
-    job = Job(
-        "report.stages.figures",
-        {"folder": RESULTS, "group": group, "sources": sources},
-        code=("report",),
-    )
+# draw_comparison, draw_studies, draw_season and draw_systematics.
+for group in registry.groups(RESOLVED):
+    figures = registry.active(registry.FIGURES, RESOLVED, group)
+    tables = registry.active(registry.TABLES, RESOLVED, group)
+    needed = sorted({f"<results>/{path}" for entry in figures + tables for path in entry.needs})
 
     rule:
         name:
             f"draw_{group}"
         input:
-            sources,
-            sorted(needed),
+            settings_of(f"draw_{group}"),
+            summaries=SUMMARIES if group == "comparison" else "<results>/config.json",
+            tables=needed,
         output:
             [
                 report(
-                    f"{RESULTS}/figures/{entry.name}.{suffix}",
+                    f"<results>/{path}",
                     category="Figures",
-                    labels={"figure": entry.heading, "format": suffix},
+                    labels={"figure": entry.heading, "format": Path(path).suffix[1:]},
                 )
                 for entry in figures
-                for suffix in registry.FIGURE_FORMATS
+                for path in entry.files
             ],
             [
-                report(
-                    f"{RESULTS}/tables/{entry.name}.tex",
-                    category="Tables",
-                    labels={"table": entry.heading},
-                )
+                report(f"<results>/{path}", category="Tables", labels={"table": entry.heading})
                 for entry in tables
+                for path in entry.files
             ],
-            f"{WORK}/stamps/draw_{group}/{job.key}.stamp",
         log:
-            f"{LOGS}/draw_{group}.log",
+            f"<logs>/draw_{group}.log",
         params:
-            job=job.arguments,
+            group=group,
+            folder=lambda w: RESULTS,
             launch=launch(),
         resources:
-            **needs(mem_mb=2000, minutes=10),
-        conda:
-            ENV
+            **needs(Cost(seconds=100, own_mb=1400)),
         shell:
-            STAGE
+            "{params.launch:q} stage report.build.draw_figures --settings {input.settings}"
+            " 2>&1 | tee {log} >&2"
 
-    made = [*sources, *map(str, getattr(rules, f"draw_{group}").output)]
-    DRAWN += made
-    FIGURES += [] if group == "season" else made
-
-PAGE = Job("report.stages.page", {"folder": RESULTS, "sources": DRAWN}, code=("report",))
+    DRAWN[group] = list(getattr(rules, f"draw_{group}").output)
+    READ += needed
 
 
 rule report_page:
     """One self-contained page, and the numbers behind its comparison with the paper."""
     input:
-        DRAWN,
+        settings_of("report_page"),
+        drawn=[path for paths in DRAWN.values() for path in paths],
+        tables=SUMMARIES + READ,
     output:
-        report(f"{RESULTS}/report.html", category="Summary"),
-        f"{RESULTS}/tables/paper_comparison.csv",
-        stamp(PAGE),
+        report("<results>/report.html", category="Summary"),
+        "<results>/tables/paper_comparison.csv",
     log:
-        f"{LOGS}/report_page.log",
+        "<logs>/report_page.log",
     params:
-        job=PAGE.arguments,
+        folder=lambda w: RESULTS,
         launch=launch(),
     resources:
-        **needs(mem_mb=1000, minutes=5),
-    conda:
-        ENV
+        **needs(Cost(own_mb=400)),
     shell:
-        STAGE
-
-
-REPORT = [*DRAWN, *map(str, rules.report_page.output)]
-
-
-onsuccess:
-    if os.path.exists(f"{RESULTS}/report.html"):
-        logger.info(f"The report is {RESULTS}/report.html")
+        "{params.launch:q} stage report.build.write_report --settings {input.settings}"
+        " 2>&1 | tee {log} >&2"

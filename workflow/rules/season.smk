@@ -1,75 +1,81 @@
 """The season: many scans in one solve, and what is lost by solving them in sets."""
 
-from stripeless.pipeline.season.plan import SINGLE_HORN, SUBSET, WHOLE, SeasonPlan
 
-if CONFIG.season:
-    SEASON = SeasonPlan(CONFIG, CONFIG.season, PLAN.theory)
+rule season_timed:
+    """The whole season, or its first scans. It claims every core, so that its timings are true."""
+    input:
+        settings_of("season_timed", [{"study": "season"}, {"study": "subset"}], when=CONFIG.season),
+        theory="<work>/theory.npz",
+    output:
+        "<work>/season/{study}.npz",
+    log:
+        "<logs>/season/{study}.log",
+    wildcard_constraints:
+        study="season|subset",
+    params:
+        experiment=lambda w: selection.season_of(CONFIG, w.study).experiment,
+        set_counts=lambda w: selection.season_of(CONFIG, w.study).set_counts,
+        noise=lambda w: CONFIG.season.noise,
+        baseline_s=lambda w: CONFIG.season.baseline_s,
+        field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
+        tolerance=CONFIG.maps.tolerance,
+        max_iterations=CONFIG.maps.max_iterations,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        seed=CONFIG.seed,
+        launch=launch(RANKS),
+    threads: RANKS if workflow.remote_exec else workflow.resource_settings.cores or RANKS
+    resources:
+        **needs(lambda w: COSTS.season(w.study), RANKS),
+    shell:
+        "{params.launch:q} stage analysis.season.season --settings {input.settings}"
+        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
 
-    rule season_timed:
-        """It claims every core, so that no other job disturbs its timings."""
-        input:
-            PLAN.theory.files(WORK),
-        output:
-            f"{WORK}/season/{{key}}.npz",
-        log:
-            f"{LOGS}/season/{{key}}.log",
-        wildcard_constraints:
-            key=f"{SEASON.studies[WHOLE].key}|{SEASON.studies[SUBSET].key}",
-        params:
-            job=lambda wildcards: SEASON.by_key[wildcards.key].arguments(),
-            launch=launch(RANKS),
-        threads: RANKS if workflow.remote_exec else workflow.resource_settings.cores or RANKS
-        resources:
-            **needs(
-                lambda wildcards: SEASON.mem_mb(wildcards.key, RANKS),
-                lambda wildcards: SEASON.minutes(wildcards.key, RANKS),
-                RANKS,
-            ),
-        conda:
-            ENV
-        shell:
-            STAGE
 
-    ruleorder: season_timed > season_single_horn
+rule season_single_horn:
+    """The first scans, as the central horn alone sees them."""
+    input:
+        settings_of("season_single_horn", when=CONFIG.season),
+        theory="<work>/theory.npz",
+    output:
+        "<work>/season/single_horn.npz",
+    log:
+        "<logs>/season/single_horn.log",
+    params:
+        experiment=lambda w: selection.season_of(CONFIG, "single_horn").experiment,
+        set_counts=lambda w: selection.season_of(CONFIG, "single_horn").set_counts,
+        noise=lambda w: CONFIG.season.noise,
+        baseline_s=lambda w: CONFIG.season.baseline_s,
+        field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
+        tolerance=CONFIG.maps.tolerance,
+        max_iterations=CONFIG.maps.max_iterations,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        seed=CONFIG.seed,
+        launch=launch(),
+    resources:
+        **needs(lambda w: COSTS.season("single_horn")),
+    shell:
+        "{params.launch:q} stage analysis.season.season --settings {input.settings}"
+        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
 
-    rule season_single_horn:
-        input:
-            PLAN.theory.files(WORK),
-        output:
-            SEASON.studies[SINGLE_HORN].files(WORK),
-        log:
-            f"{LOGS}/season/single_horn.log",
-        params:
-            job=SEASON.studies[SINGLE_HORN].arguments,
-            launch=launch(),
-        resources:
-            **needs(
-                SEASON.mem_mb(SEASON.studies[SINGLE_HORN].key, 1),
-                SEASON.minutes(SEASON.studies[SINGLE_HORN].key, 1),
-            ),
-        conda:
-            ENV
-        shell:
-            STAGE
 
-    rule season_tables:
-        localrule: True
-        input:
-            SEASON.tables.inputs(WORK),
-        output:
-            expand(
-                f"{RESULTS}/tables/season_{{name}}.csv",
-                name=["iterations", "timings", "residuals"],
-            ),
-            stamp(SEASON.tables),
-        log:
-            f"{LOGS}/season/tables.log",
-        params:
-            job=SEASON.tables.arguments,
-            launch=launch(),
-        resources:
-            **needs(500, 5),
-        conda:
-            ENV
-        shell:
-            STAGE
+rule season_tables:
+    input:
+        settings_of("season_tables", when=CONFIG.season),
+        season="<work>/season/season.npz",
+        subset="<work>/season/subset.npz",
+        single_horn="<work>/season/single_horn.npz",
+    output:
+        "<results>/tables/season_iterations.csv",
+        "<results>/tables/season_timings.csv",
+        "<results>/tables/season_residuals.csv",
+    log:
+        "<logs>/season/tables.log",
+    params:
+        launch=launch(),
+    localrule: True
+    resources:
+        **needs(),
+    shell:
+        "{params.launch:q} stage analysis.season_tables.season_tables --settings {input.settings}"
+        " --season {input.season} --subset {input.subset} --single-horn {input.single_horn}"
+        " --out {output} 2>&1 | tee {log} >&2"

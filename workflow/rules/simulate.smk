@@ -3,76 +3,94 @@
 
 rule theory:
     """The fiducial spectra."""
+    input:
+        settings_of("theory"),
     output:
-        PLAN.theory.files(WORK),
+        "<work>/theory.npz",
     log:
-        f"{LOGS}/theory.log",
+        "<logs>/theory.log",
     params:
-        job=PLAN.theory.arguments,
+        cosmology=selection.cosmology_of(CONFIG),
+        lmax=selection.sky_lmax(CONFIG),
+        versions={} if CONFIG.cosmology.cl_file else {"camb": installed_version("camb")},
         launch=launch(),
     group:
         "small"
     resources:
-        **planned_needs(PLAN.theory),
-    conda:
-        ENV
+        **needs(COSTS.transforms()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.sky.fiducial_spectra --settings {input.settings}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule footprint:
     """The pixels that the scans hit."""
+    input:
+        settings_of("footprint"),
     output:
-        PLAN.footprint.files(WORK),
+        "<work>/footprint.npz",
     log:
-        f"{LOGS}/footprint.log",
+        "<logs>/footprint.log",
     params:
-        job=PLAN.footprint.arguments,
+        experiment=EXPERIMENT,
         launch=launch(),
     group:
         "small"
     resources:
-        **planned_needs(PLAN.footprint),
-    conda:
-        ENV
+        **needs(COSTS.tod()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.maps.footprint --settings {input.settings}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule skies:
     """Skies with E and B, with E alone, and with B alone."""
     input:
-        keyed_inputs,
+        settings_of("skies"),
+        theory="<work>/theory.npz",
+        footprint="<work>/footprint.npz",
     output:
-        keyed("skies"),
+        "<work>/skies/{chunk}.npz",
     log:
-        keyed_log("skies"),
+        "<logs>/skies/{chunk}.log",
     params:
-        job=keyed_arguments,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        seed=CONFIG.seed,
         launch=launch(),
     resources:
-        **planned_needs(),
-    conda:
-        ENV
+        **needs(COSTS.skies()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.sky.skies --settings {input.settings}"
+        " --theory {input.theory} --footprint {input.footprint} --realisations {wildcards.chunk}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule scan_files:
-    """The example case's first realisation, as time streams."""
+    """The example case's first realisation, as TOD."""
     input:
-        PLAN.scan_files.inputs(WORK),
+        settings_of("scan_files"),
+        theory="<work>/theory.npz",
     output:
-        scans=directory(f"{RESULTS}/example/scans"),
-        stamp=stamp(PLAN.scan_files),
+        [f"<results>/example/scans/scan{n:03d}.h5" for n in range(len(CONFIG.scan.hour_angles_h))],
     log:
-        f"{LOGS}/scan_files.log",
+        f"<logs>/scan_files/{EXAMPLE}.log",
     params:
-        job=PLAN.scan_files.arguments,
+        experiment=EXPERIMENT,
+        noise=selection.noise_of(CASES[EXAMPLE]),
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        seed=CONFIG.seed,
+        folder=lambda wildcards: f"{RESULTS}/example/scans",
         launch=launch(),
     resources:
-        **planned_needs(PLAN.scan_files),
-    conda:
-        ENV
+        **needs(COSTS.tod()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.scan_files.scan_files --settings {input.settings}"
+        " --theory {input.theory} 2>&1 | tee {log} >&2"
+
+
+rule:
+    """The scan files can be asked for by the name of their folder too."""
+    name:
+        f"{RESULTS}/example/scans"
+    input:
+        rules.scan_files.output,

@@ -1,101 +1,171 @@
-"""From maps to pseudo-spectra with pure B modes."""
+"""From maps to debiased bandpowers with pure B modes."""
 
 
 rule window:
     """The weight of each pixel."""
     input:
-        PLAN.window.inputs(WORK),
+        settings_of("window"),
+        footprint="<work>/footprint.npz",
     output:
-        PLAN.window.files(WORK),
+        "<work>/window.npz",
     log:
-        f"{LOGS}/window.log",
+        "<logs>/window.log",
     params:
-        job=PLAN.window.arguments,
+        shape=selection.window_of(CONFIG),
+        ra_deg=CONFIG.scan.ra_deg,
         launch=launch(),
     group:
         "small"
     resources:
-        **planned_needs(PLAN.window),
-    conda:
-        ENV
+        **needs(COSTS.transforms()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.window.window --settings {input.settings}"
+        " --footprint {input.footprint} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule coupling:
     """How the window mixes multipoles."""
     input:
-        PLAN.coupling.inputs(WORK),
+        settings_of("coupling"),
+        window="<work>/window.npz",
     output:
-        PLAN.coupling.files(WORK),
+        "<work>/coupling.npz",
     log:
-        f"{LOGS}/coupling.log",
+        "<logs>/coupling.log",
     params:
-        job=PLAN.coupling.arguments,
+        bands=CONFIG.spectra.bands,
+        engine=CONFIG.spectra.engine,
         launch=launch(),
     group:
         "small"
     resources:
-        **planned_needs(PLAN.coupling),
-    conda:
-        ENV
+        **needs(COSTS.transforms()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.spectra.coupling --settings {input.settings}"
+        " --window {input.window} --out {output} 2>&1 | tee {log} >&2"
+
+
+rule sky_spectra:
+    """The E-only and B-only skies as they were drawn: the transfer functions' denominator."""
+    input:
+        settings_of("sky_spectra"),
+        maps=lambda w: chunks_of("skies", w),
+        window="<work>/window.npz",
+    output:
+        "<work>/sky_spectra/{chunk}.npz",
+    log:
+        "<logs>/sky_spectra/{chunk}.log",
+    params:
+        bands=CONFIG.spectra.bands,
+        engine=CONFIG.spectra.engine,
+        launch=launch(),
+    resources:
+        **needs(COSTS.transforms(2)),
+    shell:
+        "{params.launch:q} stage analysis.spectra.bias_spectra --settings {input.settings}"
+        " --maps {input.maps} --window {input.window} --realisations {wildcards.chunk}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule bias_spectra:
-    """The maps that give the noise bias, the transfer functions and the leakage."""
+    """Noise maps give the noise bias, and signal maps the transfer functions and the leakage."""
     input:
-        keyed_inputs,
+        settings_of(
+            "bias_spectra",
+            [{"source": source, **job} for source in MAPS for job in MAPS[source].wildcards],
+        ),
+        maps=lambda w: chunks_of(f"{w.source}_maps", w, case=w.case, methods=w.methods),
+        window="<work>/window.npz",
     output:
-        keyed("bias_spectra"),
+        "<work>/bias_spectra/{source}/{case}/{methods}/{chunk}.npz",
     log:
-        keyed_log("bias_spectra"),
+        "<logs>/bias_spectra/{source}/{case}/{methods}/{chunk}.log",
     params:
-        job=keyed_arguments,
+        bands=CONFIG.spectra.bands,
+        engine=CONFIG.spectra.engine,
         launch=launch(),
     resources:
-        **planned_needs(),
-    conda:
-        ENV
+        **needs(lambda w: COSTS.transforms(2 * len(MAPS[w.source].job(w).methods))),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.spectra.bias_spectra --settings {input.settings}"
+        " --maps {input.maps} --window {input.window} --realisations {wildcards.chunk}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule case_spectra:
-    """One case's signal plus noise, by each method."""
+    """A case's sky plus noise, by one method."""
     input:
-        keyed_inputs,
+        settings_of("case_spectra", EACH_METHOD),
+        skies=lambda w: chunks_of("skies", w),
+        noise=lambda w: maps_of("noise", w),
+        signal=lambda w: maps_of("signal", w),
+        window="<work>/window.npz",
     output:
-        keyed("case_spectra"),
+        "<work>/case_spectra/{case}/{method}/{chunk}.npz",
     log:
-        keyed_log("case_spectra"),
+        "<logs>/case_spectra/{case}/{method}/{chunk}.log",
     params:
-        job=keyed_arguments,
+        level=lambda w: selection.level_of(CASES[w.case]),
+        bands=CONFIG.spectra.bands,
+        engine=CONFIG.spectra.engine,
         launch=launch(),
     resources:
-        **planned_needs(),
-    conda:
-        ENV
+        **needs(COSTS.transforms(3)),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.spectra.case_spectra --settings {input.settings}"
+        " --skies {input.skies} --noise {input.noise} --signal {input.signal}"
+        " --window {input.window} --case {wildcards.case} --method {wildcards.method}"
+        " --realisations {wildcards.chunk} --out {output} 2>&1 | tee {log} >&2"
+
+
+rule debias:
+    """A case's bandpowers by one method, over all realisations, with bootstrap errors."""
+    input:
+        settings_of("debias", EACH_METHOD),
+        data=lambda w: chunks_of("case_spectra", case=w.case, method=w.method),
+        noise=lambda w: bias_spectra_of("noise", w),
+        signal=lambda w: bias_spectra_of("signal", w),
+        unfiltered=lambda w: chunks_of("sky_spectra"),
+        theory="<work>/theory.npz",
+        window="<work>/window.npz",
+        coupling="<work>/coupling.npz",
+    output:
+        "<work>/debias/{case}/{method}.npz",
+    log:
+        "<logs>/debias/{case}/{method}.log",
+    params:
+        level=lambda w: selection.level_of(CASES[w.case]),
+        bands=CONFIG.spectra.bands,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        realisations=CONFIG.realisations,
+        seed=CONFIG.seed,
+        launch=launch(),
+    localrule: True
+    resources:
+        **needs(),
+    shell:
+        "{params.launch:q} stage analysis.spectra.debias --settings {input.settings}"
+        " --data {input.data} --noise {input.noise} --signal {input.signal}"
+        " --unfiltered {input.unfiltered} --theory {input.theory} --window {input.window}"
+        " --coupling {input.coupling} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule engine_check:
     """The fast engine against pymaster, if that is installed."""
     input:
-        PLAN.engine_check.inputs(WORK),
+        settings_of("engine_check"),
+        window="<work>/window.npz",
+        theory="<work>/theory.npz",
     output:
-        f"{RESULTS}/tables/engine_check.csv",
-        stamp(PLAN.engine_check),
+        "<results>/tables/engine_check.csv",
     log:
-        f"{LOGS}/engine_check.log",
+        "<logs>/engine_check.log",
     params:
-        job=PLAN.engine_check.arguments,
+        seed=CONFIG.seed,
+        versions={"pymaster": installed_version("pymaster")},
         launch=launch(),
     resources:
-        **planned_needs(PLAN.engine_check),
-    conda:
-        ENV
+        **needs(COSTS.transforms()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.engine_check.engine_check --settings {input.settings}"
+        " --window {input.window} --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"

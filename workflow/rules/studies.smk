@@ -1,79 +1,81 @@
 """The studies of the method, on the example case."""
 
-from stripeless.pipeline.studies.plan import study_costs, study_jobs
-
-STUDIES = study_jobs(CONFIG, PLAN.theory)
-STUDY_COSTS = study_costs(CONFIG, COSTS.samples)
+STUDY = dict(CONFIG.studies or dict.fromkeys(["tod_power", "covariance", "prior_gain"]))
+STUDIED_NOISE = selection.studied_noise(CASES[EXAMPLE])
 
 
-if "tod_power" in STUDIES:
-
-    rule tod_power:
-        """The power in the time streams, and the two parts of the destriped noise."""
-        input:
-            STUDIES["tod_power"].inputs(WORK),
-        output:
-            f"{RESULTS}/tables/tod_power.csv",
-            f"{RESULTS}/tables/tod_power_check.csv",
-            stamp(STUDIES["tod_power"]),
-        log:
-            f"{LOGS}/tod_power.log",
-        params:
-            job=STUDIES["tod_power"].arguments,
-            launch=launch(),
-        resources:
-            **needs(*STUDY_COSTS["tod_power"]),
-        conda:
-            ENV
-        shell:
-            STAGE
-
-
-if "covariance" in STUDIES:
-
-    rule covariance:
-        """Pixel covariances at low resolution, and their test by Monte Carlo."""
-        output:
-            f"{RESULTS}/covariance.npz",
-            f"{RESULTS}/tables/covariance_chi2.csv",
-            stamp(STUDIES["covariance"]),
-        log:
-            f"{LOGS}/covariance.log",
-        params:
-            job=STUDIES["covariance"].arguments,
-            launch=launch(),
-        resources:
-            **needs(*STUDY_COSTS["covariance"]),
-        conda:
-            ENV
-        shell:
-            STAGE
-
-
-if "prior_gain" in STUDIES:
-
-    rule prior_gain:
-        """The cross-detector prior against the per-detector one."""
-        output:
-            f"{RESULTS}/tables/prior_gain.csv",
-            stamp(STUDIES["prior_gain"]),
-        log:
-            f"{LOGS}/prior_gain.log",
-        params:
-            job=STUDIES["prior_gain"].arguments,
-            launch=launch(),
-        resources:
-            **needs(*STUDY_COSTS["prior_gain"]),
-        conda:
-            ENV
-        shell:
-            STAGE
-
-
-STUDY_OUTPUTS = [path for name in STUDIES for path in getattr(rules, name).output]
-
-
-rule studies:
-    """The studies' tables alone."""
+rule tod_power:
+    """The power in the TOD, and the two parts of the destriped noise."""
     input:
-        STUDY_OUTPUTS,
+        settings_of("tod_power", when=STUDY["tod_power"]),
+        theory="<work>/theory.npz",
+    output:
+        "<results>/tables/tod_power.csv",
+        "<results>/tables/tod_power_check.csv",
+    log:
+        f"<logs>/tod_power/{EXAMPLE}.log",
+    params:
+        case=EXAMPLE,
+        experiment=EXPERIMENT,
+        noise=STUDIED_NOISE,
+        solver=EXAMPLE_SOLVER,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        study=STUDY["tod_power"],
+        seed=CONFIG.seed,
+        launch=launch(),
+    resources:
+        **needs(COSTS.tod_power()),
+    shell:
+        "{params.launch:q} stage analysis.tod_power.tod_power --settings {input.settings}"
+        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
+
+
+rule covariance:
+    """Pixel covariances at low resolution, and their test by Monte Carlo."""
+    input:
+        settings_of("covariance", when=STUDY["covariance"]),
+    output:
+        "<results>/covariance.npz",
+        "<results>/tables/covariance_chi2.csv",
+    log:
+        f"<logs>/covariance/{EXAMPLE}.log",
+    params:
+        case=EXAMPLE,
+        experiment=lambda w: EXPERIMENT | {"nside": STUDY["covariance"].nside},
+        noise=STUDIED_NOISE,
+        solver=EXAMPLE_SOLVER,
+        filters=CASES[EXAMPLE].filters,
+        study=STUDY["covariance"],
+        seed=CONFIG.seed,
+        launch=launch(),
+    resources:
+        **needs(lambda w: COSTS.reduced(STUDY["covariance"])),
+    shell:
+        "{params.launch:q} stage analysis.covariance.covariance --settings {input.settings}"
+        " --out {output} 2>&1 | tee {log} >&2"
+
+
+rule prior_gain:
+    """The cross-detector prior against the per-detector one, at several slopes and correlations."""
+    input:
+        settings_of("prior_gain", when=STUDY["prior_gain"]),
+    output:
+        "<results>/tables/prior_gain.csv",
+    log:
+        f"<logs>/prior_gain/{EXAMPLE}.log",
+    params:
+        case=EXAMPLE,
+        experiment=EXPERIMENT,
+        noise=STUDIED_NOISE | {"alpha": 1.0, "rho": 0.0, "correlation_file": None},
+        solver=EXAMPLE_SOLVER | {"prior": "correlated"},
+        study=STUDY["prior_gain"],
+        seed=CONFIG.seed,
+        launch=launch(),
+    resources:
+        **needs(lambda w: COSTS.reduced(STUDY["prior_gain"])),
+    shell:
+        "{params.launch:q} stage analysis.prior_gain.prior_gain --settings {input.settings}"
+        " --out {output} 2>&1 | tee {log} >&2"
+
+
+STUDIES = [path for name in STUDY if STUDY[name] for path in getattr(rules, name).output]

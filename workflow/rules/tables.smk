@@ -1,73 +1,80 @@
 """The summaries of all cases."""
 
-RESOLVED = f"{RESULTS}/config.json"
-EXAMPLE_MAPS = f"{RESULTS}/example_maps.npz"
-
 
 rule resolved_config:
     """The config with every default written out."""
+    input:
+        settings_of("resolved_config"),
     output:
-        RESOLVED,
-        stamp(PLAN.resolved),
+        "<results>/config.json",
     log:
-        f"{LOGS}/resolved_config.log",
+        "<logs>/resolved_config.log",
     params:
-        job=PLAN.resolved.arguments,
+        config=CONFIG,
         launch=launch(),
     localrule: True
     resources:
-        **planned_needs(PLAN.resolved),
-    conda:
-        ENV
+        **needs(),
     shell:
-        STAGE
+        "{params.launch:q} stage config.selection.resolved --settings {input.settings}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule tables:
     """Debiased bandpowers, significances, residuals and the rest."""
     input:
-        PLAN.tables.inputs(WORK, PLAN.chunks),
+        settings_of("tables"),
+        results=["<work>/debias/{case}/{method}.npz".format(**job) for job in EACH_METHOD],
+        theory="<work>/theory.npz",
     output:
-        [f"{RESULTS}/tables/{name}.csv" for name in COLUMNS],
-        stamp(PLAN.tables),
+        expand(
+            "<results>/tables/{table}.csv",
+            table="""
+                noise_cases rms_residuals bandpowers significance band_significance error_increase
+                leakage transfer noise_power filters focal_plane theory convergence
+                convergence_history
+            """.split(),
+        ),
     log:
-        f"{LOGS}/tables.log",
+        "<logs>/tables.log",
     params:
-        job=PLAN.tables.arguments,
+        experiment=EXPERIMENT,
+        noise_cases={name: selection.noise_of(case) for name, case in CASES.items()},
+        bands=CONFIG.spectra.bands,
+        peak_ell=CONFIG.spectra.peak_ell,
         launch=launch(),
     resources:
-        **planned_needs(PLAN.tables),
-    conda:
-        ENV
+        **needs(COSTS.tables()),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.tables.tables --settings {input.settings}"
+        " --results {input.results} --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule example_maps:
     """The first realisation of every case and method."""
     input:
-        PLAN.example_maps.inputs(WORK, PLAN.chunks[:1]),
+        settings_of("example_maps"),
+        footprint="<work>/footprint.npz",
+        window="<work>/window.npz",
+        skies=lambda w: chunks_of("skies")[:1],
+        spectra=lambda w: [chunks_of("case_spectra", **job)[0] for job in EACH_METHOD],
     output:
-        EXAMPLE_MAPS,
-        stamp(PLAN.example_maps),
+        "<results>/example_maps.npz",
     log:
-        f"{LOGS}/example_maps.log",
+        "<logs>/example_maps.log",
     params:
-        job=PLAN.example_maps.arguments,
         launch=launch(),
     resources:
-        **planned_needs(PLAN.example_maps),
-    conda:
-        ENV
+        **needs(COSTS.transforms(1)),
     shell:
-        STAGE
+        "{params.launch:q} stage analysis.case_maps.example_maps --settings {input.settings}"
+        " --footprint {input.footprint} --window {input.window} --skies {input.skies}"
+        " --spectra {input.spectra} --out {output} 2>&1 | tee {log} >&2"
 
 
-# Targets ask for these with their stamps: a missing stamp is what reruns a stale summary.
 SUMMARIES = [
     *rules.resolved_config.output,
     *rules.tables.output,
     *rules.example_maps.output,
     *rules.engine_check.output,
 ]
-TABLES = [path for path in SUMMARIES if path.endswith(".csv")]

@@ -13,7 +13,7 @@ Item = TypeVar("Item")
 
 # An MPI rank writes to a pipe, so the workflow tells its jobs where the user's terminal is.
 TERMINAL_VARIABLE = "STRIPELESS_TERMINAL"
-_LINE_EVERY_S = 5.0
+_LINE_EVERY_S, _LINE_BESIDE_BAR_S = 5.0, 30.0
 _BAR: dict[str, Any] = {
     "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
     "delay": 1.0,  # seconds: short work shows no bar
@@ -52,10 +52,13 @@ class Progress:
         if bar is not None:
             bar.set_postfix_str(state if self._owns_bar else line, refresh=False)
             bar.update(min(max(fraction, bar.n), 1) - bar.n if self._owns_bar else 0)
-        if time.monotonic() - self._last_line >= _LINE_EVERY_S:
+        # Beside a bar, lines are only for a log that stderr may lead to.
+        every_s = _LINE_EVERY_S if bar is None else _LINE_BESIDE_BAR_S
+        if time.monotonic() - self._last_line >= every_s and not (
+            bar is not None and sys.stderr.isatty()
+        ):
             self._last_line = time.monotonic()
-            # Beside a bar, the line is for a log file alone.
-            log.log(logging.INFO if bar is None else logging.DEBUG, line)
+            log.info(line)
 
     def _terminal(self) -> Any:
         if sys.stderr.isatty():
@@ -63,6 +66,16 @@ class Progress:
         with suppress(KeyError, OSError):
             return self._exits.enter_context(open(os.environ[TERMINAL_VARIABLE], "w"))
         return None
+
+
+def clear_bar(_: object = None) -> bool:
+    """Make room for a message. The bar comes back at its next update."""
+    if Progress.bar is not None:
+        Progress.bar.clear()
+    return True
+
+
+log.addFilter(clear_bar)
 
 
 def track(items: Collection[Item], label: str) -> Iterator[Item]:

@@ -10,8 +10,8 @@ from stripeless.data.skymap import SkyMap
 from stripeless.io.healpix import nside_of, to_nested, without_unseen
 from stripeless.io.maps import PartialMap, read_mask, read_polarisation
 from stripeless.spectra.bands import Bands
-from stripeless.spectra.engines import make_engine
-from stripeless.spectra.estimator import Master, require_beam
+from stripeless.spectra.estimator import Estimator
+from stripeless.spectra.master import require_beam
 from stripeless.spectra.window import Window, apodise, require_smooth
 
 
@@ -46,13 +46,12 @@ def bandpowers(
     polarisation, weights = _polarisation(sky, nest), _mask(mask, nest)
     try:
         window = _window(polarisation, weights, apodise_deg)
-        edges = edges.within(window.nside).finer_below(window.ell_resolution)
+        estimator = Estimator(window, edges, beam_arcmin, purify=purify, threads=threads)
         qu = window.take(polarisation.pixels, polarisation.values)
         if purify:
             require_smooth(window)
-        log.info(f"transforming {len(window.pixels):,} pixels to l = {edges.lmax}")
-        engine = make_engine(window, edges, threads=threads, purify=purify)
-        ee, bb, eb = Master(engine.coupling, edges, beam_arcmin).decouple(engine.pseudo(qu))
+        log.info(f"transforming {len(window.pixels):,} pixels to l = {estimator.bands.lmax}")
+        ee, bb, eb = estimator.bandpowers(qu)
     except StripelessError as error:
         files = [str(given) for given in (sky, mask) if isinstance(given, str | Path)]
         raise StripelessError(f"{' with '.join(files)}: {error}" if files else error) from None

@@ -64,6 +64,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
+    if argv and argv[0].startswith("--ranks="):  # a rule's launcher puts it before the command
+        argv = [*argv[1:], argv[0]]
     parser = _Parser(
         prog="stripeless",
         description=stripeless.__doc__,
@@ -81,7 +83,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if args.version:
         print(f"stripeless {stripeless.__version__}")
         parser.exit()
-    if rest and args.command != "run":
+    if rest and args.command not in ("run", "stage"):
         commands.choices.get(args.command, parser).error(f"unknown arguments: {' '.join(rest)}")
     if args.command is None:
         parser.print_help()

@@ -8,6 +8,7 @@ from typing import Any
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import launcher_rank
+from stripeless._runtime.progress import clear_bar
 
 USAGE_STATUS = 2
 _CLAIM_TAG = 7001
@@ -45,6 +46,7 @@ def report(message: str, status: int = 1) -> int:
 
 
 def _say(message: str) -> None:
+    clear_bar()
     print(f"stripeless: error: {message}", file=sys.stderr, flush=True)
 
 

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless.pipeline.launch import snakemake_command
+    from stripeless.workflow.command import snakemake_command
 
     command = snakemake_command(args.rest)
     sys.stdout.flush()

@@ -31,9 +31,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime.files import check_outputs
+    from stripeless.analysis.scan_files import write_realisation
     from stripeless.config import load_config
     from stripeless.config.load import find_config
-    from stripeless.pipeline.scan_files import write_realisation
 
     config = load_config(map(find_config, args.configfile))
     check_outputs([args.out / "scan000.h5"])

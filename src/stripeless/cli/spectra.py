@@ -59,5 +59,4 @@ def run(args: argparse.Namespace) -> None:
         purify=not args.no_purify,
         threads=args.threads,
     )
-    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
-    write_csv(args.out, (dict(zip(columns, row, strict=True)) for row in rows))
+    write_csv(args.out, columns)

@@ -1,30 +1,88 @@
-"""Run one step of the workflow. Its rules call this; the arguments may change in any release."""
+"""Call one function of the workflow. Its rules do this; the arguments may change in any release.
+
+The function's arguments come from the rule's settings file and from `--NAME VALUE...`, and their
+type annotations say how to read them.
+"""
 
 import argparse
 import importlib
 import json
+from dataclasses import is_dataclass
 from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
+from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log
 from stripeless.cli.options import add_ranks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("stage", help="a function, by its path under the package")
-    parser.add_argument("--key", default="", help="the job's hash, for the log")
-    parser.add_argument("--settings", action="append", required=True, help="JSON, or a piece of it")
-    parser.add_argument("--inputs", nargs="*", type=Path, default=[], metavar="FILE")
-    parser.add_argument("--outputs", nargs="+", type=Path, required=True, metavar="FILE")
+    parser.add_argument("--settings", type=Path, required=True, help="the rule's settings file")
+    parser.add_argument(
+        "--out", nargs="+", type=Path, default=[], help="for the result, or its items by file stem"
+    )
     add_ranks(parser)
 
 
 def run(args: argparse.Namespace) -> None:
+    from pydantic import TypeAdapter
+
     from stripeless._runtime import parallel
-    from stripeless.pipeline.task import Task, stamping
 
     comm = parallel.world(args.ranks) if args.ranks else parallel.ALONE
+    log.info(f"{args.stage} on {comm.size} rank{'s' * (comm.size > 1)}")
     module, _, name = args.stage.rpartition(".")
-    log.info("%s %s on %d rank%s", args.stage, args.key, comm.size, "s" * (comm.size > 1))
     stage = getattr(importlib.import_module(f"stripeless.{module}"), name)
-    with stamping(args.outputs, comm) as outputs:
-        stage(Task(json.loads("".join(args.settings)), args.inputs, outputs, comm))
+    kinds, settings = get_type_hints(stage), json.loads(args.settings.read_bytes())["params"]
+    given = {key: TypeAdapter(kinds[key]).validate_python(value) for key, value in settings.items()}
+    given |= {key: _read(kinds[key], words) for key, words in _named(args.rest).items()}
+    result = stage(**given, **({"comm": comm} if "comm" in kinds else {}))
+    for path in args.out if comm.rank == 0 else ():
+        _write(path, result[path.stem] if args.out[1:] else result)
+
+
+def _named(words: list[str]) -> dict[str, list[str]]:
+    named: dict[str, list[str]] = {}
+    for word in words:
+        if word.startswith("--"):
+            values = named[word[2:].replace("-", "_")] = []
+        else:
+            values.append(word)
+    return named
+
+
+def _read(kind: Any, words: list[str]) -> Any:
+    import numpy as np
+
+    from stripeless.analysis.products import MonteCarlo, load_arrays
+
+    if get_origin(kind) is UnionType and NoneType in get_args(kind):
+        return _read(get_args(kind)[0], words) if words else None
+    if get_origin(kind) is list:
+        return [_read(get_args(kind)[0], [word]) for word in words]
+    if kind is MonteCarlo:
+        return MonteCarlo.read([Path(word) for word in words])
+    (word,) = words
+    if kind is np.ndarray or is_dataclass(kind) or get_origin(kind) is dict:
+        return load_arrays(kind, Path(word))
+    return range(*map(int, word.split("-"))) if kind is range else kind(word)
+
+
+def _write(path: Path, value: Any) -> None:
+    if path.suffix == ".npz":
+        from stripeless.analysis.products import save_arrays
+
+        save_arrays(path, value)
+    elif path.suffix == ".csv":
+        from stripeless.io.tables import write_csv
+
+        write_csv(path, value)
+    elif path.suffix == ".fits":
+        from stripeless.api.maps import write_map
+
+        write_map(path, value)
+    else:
+        with whole_file(path) as partial:
+            partial.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")

@@ -34,11 +34,15 @@ def _check_name(name: str) -> str:
 
 
 def _find_file(path: Path, info: ValidationInfo) -> Path:
-    """Look in the working folder, then beside the config files."""
+    """Look in the working folder, then beside the config files.
+
+    A path inside the working folder is kept relative, so that moving the folder reruns nothing.
+    """
     for folder in (Path(), *(info.context or {}).get("folders", ())):
         found = folder / os.path.expanduser(path)
         if os.path.isfile(found):
-            return found.absolute()
+            found, here = found.absolute(), Path.cwd()
+            return found.relative_to(here) if found.is_relative_to(here) else found
     raise ValueError(f"there is no file {path}")
 
 

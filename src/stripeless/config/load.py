@@ -24,6 +24,11 @@ def project_root() -> Path:
     return bundled if (bundled / "Snakefile").is_file() else package.parents[1]
 
 
+def snakefile() -> str:
+    """The path of the workflow's Snakefile, for `include:` in a Snakefile of your own."""
+    return str(project_root() / "Snakefile")
+
+
 def load(
     model: type[Model],
     files: Iterable[str | Path] = (),
@@ -41,13 +46,12 @@ def load(
     return validate(model, merged, [path.absolute().parent for path, _ in reversed(layers)])
 
 
-def load_for_workflow(model: type[Model], workflow: Any) -> Model:
+def load_for_workflow(model: type[Model], workflow: Any, default: Path) -> Model:
     """`load` with Snakemake's `--configfile` and `--config`. A fault ends the process.
 
     The files are read again, because Snakemake's own reading loses duplicate keys.
     """
     settings = workflow.config_settings
-    default = Path(workflow.basedir) / "config" / "config.yaml"
     try:
         return load(model, settings.configfiles, _from_command_line(settings.config), default)
     except StripelessError as error:

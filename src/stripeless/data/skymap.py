@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import healpy as hp
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
@@ -44,6 +43,8 @@ class SkyMap:
 
     def full(self, nest: bool = False) -> np.ndarray:
         """I, Q and U over the whole sky, with `healpy.UNSEEN` wherever not solved."""
+        import healpy as hp  # it takes a second, which most jobs can spare
+
         sky = np.full((3, hp.nside2npix(self.nside)), hp.UNSEEN)
         pixels = self.pixels[self.solved]
         pixels = pixels if nest else hp.nest2ring(self.nside, pixels)

@@ -38,6 +38,13 @@ class Entry:
             return self.title
         return f"{'Figure' if numbered[1] == 'fig' else 'Table'} {int(numbered[2])}. {self.title}"
 
+    @property
+    def files(self) -> list[str]:
+        """Its outputs, under the results folder."""
+        if ":" not in self.draw:
+            return [f"tables/{self.name}.tex"]
+        return [f"figures/{self.name}.{suffix}" for suffix in FIGURE_FORMATS]
+
     def function(self) -> Callable[..., Any]:
         module, _, name = self.draw.rpartition(":")
         module = f"figures.{module}" if module else "listings"

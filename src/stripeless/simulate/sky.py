@@ -26,6 +26,11 @@ class Sky:
     pixels: np.ndarray
     values: np.ndarray  # float32 (pixel, 3)
 
+    @classmethod
+    def polarised(cls, nside: int, pixels: np.ndarray, qu: np.ndarray) -> "Sky":
+        """A sky with no I."""
+        return cls(nside, pixels, np.pad(qu, ((0, 0), (1, 0))))
+
     @functools.cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray]:
         """A look-up table that needs no full-sky map: each tile's first row, and the rows.

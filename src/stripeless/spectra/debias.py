@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean, scatter
-from stripeless.spectra.estimator import Master
+from stripeless.spectra.master import Master
 
 EE, BB = 0, 1
 # Each set of simulations has its own bootstrap draws, which all methods share.

@@ -10,7 +10,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap, cross_spectrum
-from stripeless.spectra.estimator import Master
+from stripeless.spectra.master import Master
 from stripeless.spectra.window import Window
 
 #: How closely the engines must agree, by the measure of `compare_engines`.

@@ -1,0 +1,91 @@
+"""How near destriping comes to the maximum-likelihood map, and at what saving."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stripeless._kernels.random import Draw
+from stripeless._runtime.progress import track
+from stripeless.analysis.experiment import Experiment, noise_in_memory
+from stripeless.config.experiment import NoiseCase
+from stripeless.config.systematics import BaselineStudy
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean
+from stripeless.spectra.window import Window
+
+
+def baseline_lengths(
+    experiment: Experiment,
+    noise: NoiseCase,
+    solver: dict[str, Any],
+    window: Window,
+    study: BaselineStudy,
+    seed: int,
+) -> pd.DataFrame:
+    """Every solver maps the same noise, one realisation at a time and from samples in memory."""
+    layouts, solvers = experiment.layouts(noise), list(_solvers(study, MapSettings(**solver)))
+    draws = [Draw(seed, "baselines", n) for n in range(study.realisations)]
+    found = np.array([_measure(layouts, d, solvers, window) for d in track(draws, "noise maps")])
+    squares = resampled_mean(found[..., :2], resample(len(found), seed, 0))
+    own, difference, best = squares[:, 0], squares[:, 1], squares[0, 0]
+    # The best map's noise is uncorrelated with its difference from any other unbiased map's, so
+    # the two add in quadrature. That scatters far less than the direct ratio, which checks it.
+    excess, direct = _percent_of_rms(1 + difference / best), _percent_of_rms(own / best)
+    # The median leaves out the first call's loading of the kernels.
+    seconds, iterations = np.median(found[..., 2:], axis=0).T
+    return pd.DataFrame(
+        {
+            "case": study.case,
+            "method": settings.method,
+            "shape": settings.templates[0] if settings.templates else "constant",
+            "prior": settings.prior,
+            "baseline_s": settings.baseline_samples(layouts[0]) / layouts[0].sample_rate_hz,
+            "rms_uK": np.sqrt(own.value[k]),
+            "excess_percent": excess.value[k],
+            "excess_error_percent": excess.error[k],
+            "direct_percent": direct.value[k],
+            "direct_error_percent": direct.error[k],
+            "cpu_seconds": seconds[k],
+            "iterations": iterations[k],
+            "realisations": len(found),
+        }
+        for k, settings in enumerate(solvers)
+    )
+
+
+def _percent_of_rms(power_ratio: Resampled) -> Resampled:
+    return Resampled(100 * (np.sqrt(power_ratio.samples) - 1))
+
+
+def _solvers(study: BaselineStudy, usual: MapSettings) -> Iterator[MapSettings]:
+    """The maximum-likelihood map first."""
+    yield replace(usual, method="gls", prior="correlated")
+    lengths = sorted(set(study.baselines_s))
+    yield from (replace(usual, baseline_s=seconds) for seconds in lengths)
+    for shape in dict.fromkeys(study.shapes):
+        longer = [seconds for seconds in lengths if seconds >= study.shapes_from_s]
+        yield from (replace(usual, baseline_s=seconds, templates=(shape,)) for seconds in longer)
+
+
+def _measure(
+    layouts: list[ScanLayout], draw: Draw, solvers: list[MapSettings], window: Window
+) -> list[tuple[float, ...]]:
+    """By solver: the mean squares of its map and of that less the first, seconds and iterations."""
+    realisation = noise_in_memory(layouts, draw)
+    found: list[tuple[float, ...]] = []
+    best = None
+    for solver in solvers:
+        start = time.process_time()
+        mapper = BatchMapper(layouts, solver)
+        made = mapper.maps([realisation])
+        seconds = time.process_time() - start
+        noise = window.take(mapper.space.pixels, made.values[solver.method]).astype(float)
+        best = noise if best is None else best
+        found.append((np.mean(noise**2), np.mean((noise - best) ** 2), seconds, made.iterations[0]))
+    return found

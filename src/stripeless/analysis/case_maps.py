@@ -1,0 +1,70 @@
+"""A case's maps of the data, as the sum of the signal and the noise that were mapped apart."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+import stripeless
+from stripeless.analysis.products import DATA, UNFILTERED, Arrays, Footprint, MonteCarlo
+from stripeless.config.selection import Method
+from stripeless.data.skymap import SkyMap
+from stripeless.spectra.window import Window
+
+
+class DataMaps(NamedTuple):
+    """One method's maps, each (realisation, pixel, Q or U) in uK."""
+
+    sky: np.ndarray
+    signal: np.ndarray  # the sky after the method
+    estimate: np.ndarray  # that plus noise
+
+
+def data_maps(
+    method: str,
+    level: float,
+    skies: MonteCarlo,
+    noise: MonteCarlo,
+    signal: MonteCarlo | None,
+    realisations: range,
+) -> DataMaps:
+    """`noise` is at unit `level`. A method that leaves the sky as it is has no `signal`."""
+    sky = skies.take(f"{DATA}/{UNFILTERED}", realisations)
+    seen = signal.take(f"{DATA}/{method}", realisations) if signal else sky
+    return DataMaps(sky, seen, seen + level * noise.take(f"{DATA}/{method}", realisations))
+
+
+def realisation_map(
+    case: str,
+    method: Method,
+    level: float,
+    footprint: Footprint,
+    skies: MonteCarlo,
+    noise: MonteCarlo,
+    signal: MonteCarlo | None,
+    realisation: int,
+) -> SkyMap:
+    """One realisation of sky plus noise, with its hits and white-noise weights."""
+    one = range(realisation, realisation + 1)
+    values = data_maps(method.name, level, skies, noise, signal, one).estimate[0].astype(float)
+    settings = {"nside": footprint.nside, "stokes": "QU", "method": method.name}
+    info = {"method": method.name, "iterations": 0, "residual": 0.0, "converged": True}
+    if method.solver:
+        settings |= method.solver | {"baseline_s": float(noise.shared["baseline_s"])}
+        info["iterations"] = int(noise.take(f"iterations/{method.name}", one)[0, 0])
+        info["residual"] = float(noise.take(f"residuals/{method.name}", one)[0, 0])
+    info |= {"coord": "C", "settings": settings, "case": case, "realisation": realisation}
+    info["version"] = stripeless.__version__
+    weight = noise.shared["weight"] / level**2
+    return SkyMap(footprint.nside, "QU", footprint.pixels, values, footprint.hits, weight, info)
+
+
+def example_maps(
+    footprint: Footprint, window: Window, skies: MonteCarlo, spectra: list[MonteCarlo]
+) -> Arrays:
+    """The first realisation of every case and method, which `case_spectra` set aside."""
+    weights = np.zeros(len(footprint.pixels), np.float32)
+    weights[np.searchsorted(footprint.pixels, window.pixels)] = window.weights
+    sky = skies.take(f"{DATA}/{UNFILTERED}", range(1))[0]
+    columns = ("case", "method", "estimate", "distortion")
+    maps = {name: np.array([one.shared[name] for one in spectra]) for name in columns}
+    return {**vars(footprint), "window": weights, "sky": sky, **maps}

@@ -1,0 +1,117 @@
+"""The pixel covariances of the example case, each tested on simulated noise maps."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from stripeless._runtime.progress import log
+from stripeless.analysis.experiment import Experiment, ReducedExperiment
+from stripeless.config.experiment import NoiseCase
+from stripeless.config.studies import CovarianceStudy
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.covariance import UNMODELLED, PixelCovariance, dense_covariance
+from stripeless.mapmaking.filters import SPECTRAL
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.simulate.noise import slowest_period
+
+_KIND = "covariance"  # every method maps the same noise
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One method's noise maps, and the covariances on offer. One of them is named "exact"."""
+
+    method: str
+    baseline_s: float | None
+    maps: np.ndarray
+    covariances: dict[str, PixelCovariance]
+
+    def rows(self) -> Iterator[dict[str, Any]]:
+        exact = self.covariances["exact"]
+        for name, covariance in self.covariances.items():
+            count = covariance.degrees_of_freedom
+            reduced = covariance.chi_squared(self.maps) / count
+            yield {
+                "method": self.method,
+                "baseline_s": self.baseline_s,
+                "covariance": name,
+                "chi2_per_dof": reduced.mean(),
+                "error": reduced.std(ddof=1) / np.sqrt(len(reduced)),
+                "expected": expected_chi_squared(covariance, exact) / count,
+                "dof": count,
+                "modes_left_out": len(covariance.matrix) - count,
+            }
+
+
+def expected_chi_squared(assumed: PixelCovariance, true: PixelCovariance) -> float:
+    """`trace(assumed⁻¹ true)`: the mean that an endless Monte Carlo would reach."""
+    return float(np.sum(assumed.whitener @ true.matrix * assumed.whitener))
+
+
+def covariance(
+    case: str,
+    experiment: Experiment,
+    noise: NoiseCase,
+    solver: dict[str, Any],
+    filters: list[str],
+    study: CovarianceStudy,
+    seed: int,
+) -> dict[str, Any]:
+    """Each method's exact matrix (`covariance`), and the table of their test (`covariance_chi2`).
+
+    `solver` holds the fields of the case's `MapSettings`. The study sets the nside.
+    """
+    reduced = ReducedExperiment(replace(experiment, nside=study.nside), study, seed)
+    layouts = reduced.layouts(noise)
+    methods = _methods(MapSettings(**solver), filters, study.baselines_s, layouts[0])
+    mappers = [BatchMapper(layouts, settings) for settings in methods]
+    offered = [_covariances(layouts, mapper) for mapper in mappers]
+    maps = reduced.noise_maps(layouts, _KIND, mappers)
+    trials = [
+        Trial(settings.method, settings.baseline_s, values, found)
+        for settings, values, found in zip(methods, maps, offered, strict=True)
+    ]
+    in_order = sorted(trials, key=lambda trial: trial.baseline_s or 0)
+    rows = [{"case": case} | row | reduced.columns() for trial in in_order for row in trial.rows()]
+    return {"covariance": _matrices(trials), "covariance_chi2": pd.DataFrame(rows)}
+
+
+def _methods(
+    own: MapSettings, filters: list[str], baselines_s: list[float], layout: ScanLayout
+) -> list[MapSettings]:
+    """Binning, the case's filters, and destriping with the case's baseline and then the others."""
+    binned = ["bin", *(name for name in filters if name in SPECTRAL)]
+    asked = [own, *(replace(own, baseline_s=seconds) for seconds in baselines_s)]
+    lengths = dict.fromkeys(solver.baseline_samples(layout) for solver in asked)
+    destriped = [replace(own, baseline_s=length / layout.sample_rate_hz) for length in lengths]
+    return [MapSettings(name) for name in binned] + destriped
+
+
+def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str, PixelCovariance]:
+    """The exact covariance of the mapper's maps, and those that one might use in its place."""
+    solver, samples = mapper.settings, layouts[0].samples
+    log.info("covariance: %s%s", solver.method, f", {s:g} s" if (s := solver.baseline_s) else "")
+    # The simulator's slowest drift sets the levels, which the naive map keeps.
+    find = partial(dense_covariance, layouts, solver, drift_scans=slowest_period(samples) / samples)
+    if solver.method == "destripe":
+        return {name: find(name) for name in UNMODELLED}
+    exact = find()
+    if solver.method == "bin":
+        return {"exact": exact, "periodic": find(drift_scans=1)}
+    white = block_diag(*np.linalg.inv(mapper.space.weight[mapper.space.solved]))
+    return {"exact": exact, "white": replace(exact, matrix=white)}
+
+
+def _matrices(trials: Sequence[Trial]) -> dict[str, Any]:
+    """Those of the first trial of each method."""
+    exact = {trial.method: trial.covariances["exact"] for trial in reversed(trials)}
+    own = exact["destripe"]
+    about = {"nside": own.nside, "stokes": own.stokes, "pixels": own.pixels}
+    matrices = {method: found.matrix for method, found in exact.items()}
+    return about | matrices | {"destripe_unmeasured": own.unmeasured}

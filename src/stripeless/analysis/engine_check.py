@@ -1,0 +1,44 @@
+"""The fast engine against pymaster, on a coarse copy of the run's window.
+
+At full resolution pymaster's coupling matrix alone would take a minute or more.
+"""
+
+import numpy as np
+import pandas as pd
+
+from stripeless._kernels.random import Draw
+from stripeless._runtime.machine import installed_version
+from stripeless._runtime.progress import log
+from stripeless.analysis.products import FiducialSpectra
+from stripeless.simulate.sky import draw_sky
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.engines import LIMITS, compare_engines
+from stripeless.spectra.window import Window
+
+_COLUMNS = ["quantity", "difference", "limit", "pymaster_version", "nside"]
+_QUANTITIES = {"pseudo": "pseudo_spectra", "decoupled": "bandpowers"}
+_NSIDE = 128
+_FEWEST_PIXELS = 200
+
+
+def engine_check(window: Window, theory: FiducialSpectra, seed: int) -> pd.DataFrame:
+    """How far the engines differ on one sky. With no pymaster the table has no rows."""
+    version, rows = installed_version("pymaster"), []
+    if version is not None:
+        window = _coarse(window)
+        nside, draw = window.nside, Draw(seed, "engine_check", 0)
+        sky = draw_sky(theory.cl[:, : 3 * nside], draw, nside, window.pixels, 0.0)
+        bands = Bands.regular(nside // 2, 2 * nside, nside // 2)
+        for name, difference in compare_engines(window, bands, sky.values[:, 1:]).items():
+            rows.append((_QUANTITIES[name], difference, LIMITS[name], version, nside))
+            if not difference <= LIMITS[name]:
+                log.warning("the engines' %s differ by %.1e", _QUANTITIES[name], difference)
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _coarse(window: Window) -> Window:
+    nside, pixels, weights = window.nside, window.pixels, window.weights
+    while nside > _NSIDE and len(pixels) > 4 * _FEWEST_PIXELS:
+        pixels, parent = np.unique(pixels // 4, return_inverse=True)
+        nside, weights = nside // 2, np.bincount(parent, weights) / 4
+    return Window(nside, pixels, weights)

@@ -1,0 +1,95 @@
+"""The noise that the cross-detector prior removes and the per-detector prior leaves."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stripeless._runtime.progress import track
+from stripeless.analysis.experiment import Experiment, ReducedExperiment
+from stripeless.config.experiment import NoiseCase
+from stripeless.config.studies import PriorGain
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.settings import MapSettings
+
+_PRIORS = ("independent", "correlated")
+_KIND = "prior_gain"  # both priors, and every slope and correlation, share their random numbers
+
+
+def prior_gain(
+    case: str,
+    experiment: Experiment,
+    noise: NoiseCase,
+    solver: dict[str, Any],
+    study: PriorGain,
+    seed: int,
+) -> pd.DataFrame:
+    """The gain at each of the study's slopes and correlations, which replace those of `noise`."""
+    reduced, rows = ReducedExperiment(experiment, study, seed), []
+    points = list(product(sorted(set(study.alpha)), sorted(set(study.rho))))
+    for alpha, rho in track(points, "slopes and correlations"):
+        point = {"alpha": alpha, "rho": rho}
+        layouts = reduced.layouts(noise.model_copy(update=point | {"correlation_file": None}))
+        for row in _compare(reduced, layouts, solver, study.large_scale_nside):
+            rows.append({"case": case} | point | row | reduced.columns())
+    return pd.DataFrame(rows)
+
+
+def _compare(
+    experiment: ReducedExperiment, layouts: list[ScanLayout], solver: dict[str, Any], large: int
+) -> Iterator[dict[str, Any]]:
+    nside = layouts[0].pointing.nside
+    large, middle = min(large, nside), min(4 * large, nside)
+    mappers = [BatchMapper(layouts, replace(MapSettings(**solver), prior=p)) for p in _PRIORS]
+    maps, solved = experiment.noise_maps(layouts, _KIND, mappers), mappers[0].space.solved
+    pixels, hits = mappers[0].space.pixels[solved], mappers[0].space.hits[solved]
+
+    def power(scale: int) -> np.ndarray:
+        return np.array([noise_power(m, pixels // (nside // scale) ** 2, hits) for m in maps])
+
+    for measure, scale, (independent, correlated) in (
+        ("pixel_rms", nside, power(nside)),
+        # The cells nest, so the difference is the power between the two sizes.
+        ("middle_scale_power", middle, power(middle) - power(large)),
+        ("large_scale_power", large, power(large)),
+    ):
+        found = gain(independent, correlated, as_rms=measure == "pixel_rms")
+        yield {"measure": measure, "measure_nside": scale} | found
+
+
+def noise_power(maps: np.ndarray, cell: np.ndarray, hits: np.ndarray) -> np.ndarray:
+    """Each map's variance between sorted cells of pixels, weighted by hits, in uK².
+
+    The mean Q and U are left out. They are barely measured, and no bandpower uses them.
+    """
+    maps = maps - np.average(maps, axis=1, weights=hits, keepdims=True)
+    starts = np.unique(cell, return_index=True)[1]
+    if len(starts) < 2:
+        return np.zeros(len(maps))
+    weight = np.add.reduceat(hits, starts)
+    means = np.add.reduceat(maps * hits[:, None], starts, axis=1) / weight[:, None]
+    return np.average(means**2, axis=1, weights=weight).mean(axis=-1)
+
+
+def gain(independent: np.ndarray, correlated: np.ndarray, as_rms: bool) -> dict[str, float]:
+    """By how much the second of two paired sets of powers is lower, in power or in rms."""
+    ratio, error = paired_ratio(correlated, independent)
+    exponent = 0.5 if as_rms else 1.0
+    return {
+        "independent": independent.mean() ** exponent,
+        "correlated": correlated.mean() ** exponent,
+        "gain_percent": float(100 * (1 - ratio**exponent)),
+        "error_percent": float(100 * exponent * ratio ** (exponent - 1) * error),
+    }
+
+
+def paired_ratio(top: np.ndarray, bottom: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ratio of the means over the first axis, and its standard error to first order."""
+    mean = bottom.mean(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ratio = top.mean(axis=0) / mean
+        return ratio, (top - ratio * bottom).std(axis=0, ddof=1) / np.sqrt(len(top)) / mean

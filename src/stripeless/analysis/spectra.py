@@ -1,0 +1,137 @@
+"""From the Monte Carlo maps to each case's and method's debiased bandpowers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from stripeless._runtime.progress import track
+from stripeless.analysis.case_maps import data_maps
+from stripeless.analysis.products import (
+    B_ONLY,
+    E_ONLY,
+    NOISE_ONLY,
+    UNFILTERED,
+    Arrays,
+    FiducialSpectra,
+    MonteCarlo,
+)
+from stripeless.config.analysis import BandEdges
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.debias import Estimates, Skies, estimate
+from stripeless.spectra.estimator import Estimator
+from stripeless.spectra.window import Window
+
+_SOLVES = ("iterations", "residuals")
+
+
+@dataclass(frozen=True)
+class Result:
+    """One method on one case."""
+
+    case: str
+    method: str
+    keeps_signal: bool
+    estimates: Estimates
+    residual: np.ndarray  # mean square inside the window: (realisation, Q or U)
+    distortion: np.ndarray  # the same, with no noise
+    white: float  # the same, expected from white noise alone
+    solves: Arrays  # iterations, residuals, history and baseline_s; empty for a filter
+
+
+def make_estimator(
+    window: Window, bands: BandEdges, engine: str = "fast", beam_fwhm_arcmin: float = 0.0
+) -> Estimator:
+    """The estimator as every stage sets it up."""
+    edges = Bands.regular(bands.start, bands.stop, bands.width)
+    return Estimator(window, edges, beam_fwhm_arcmin, engine=engine, split_lowest_band=False)
+
+
+def coupling(window: Window, bands: BandEdges, engine: str = "fast") -> np.ndarray:
+    """How the window mixes multipoles: [spectrum, band, spectrum, l]."""
+    return make_estimator(window, bands, engine).engine.coupling
+
+
+def bias_spectra(
+    maps: MonteCarlo, window: Window, bands: BandEdges, realisations: range, engine: str = "fast"
+) -> MonteCarlo:
+    """Pseudo-bandpowers of the noise-only, E-only and B-only maps. Their solves go along."""
+    estimator, pixels, arrays = make_estimator(window, bands, engine), maps.shared["pixels"], {}
+    for name in maps.names:
+        kind = name.partition("/")[0]
+        if kind in (NOISE_ONLY, E_ONLY, B_ONLY):
+            arrays[name] = _pseudo(estimator, pixels, maps.take(name, realisations), name)
+        elif kind in _SOLVES:
+            arrays[name] = maps.take(name, realisations)
+    shared = {name: maps.shared[name] for name in ("history", "baseline_s") if name in maps.shared}
+    return MonteCarlo(realisations, arrays, **shared)
+
+
+def case_spectra(
+    case: str,
+    method: str,
+    level: float,
+    skies: MonteCarlo,
+    noise: MonteCarlo,
+    signal: MonteCarlo | None,
+    window: Window,
+    bands: BandEdges,
+    realisations: range,
+    engine: str = "fast",
+) -> MonteCarlo:
+    """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals inside the window."""
+    pixels = skies.shared["pixels"]
+    maps = data_maps(method, level, skies, noise, signal, realisations)
+    sky, seen, found = (window.take(pixels, part) for part in maps)
+    arrays = {
+        "pseudo": _pseudo(make_estimator(window, bands, engine), window.pixels, found, method),
+        "residual": np.mean((found - sky) ** 2, axis=1, dtype=float),
+        "distortion": np.mean((seen - sky) ** 2, axis=1, dtype=float),
+    }
+    weight = noise.shared["weight"][np.searchsorted(pixels, window.pixels)]
+    white = np.mean(level**2 * np.linalg.inv(weight).diagonal(0, 1, 2))
+    example = {"estimate": maps.estimate[0], "distortion": maps.signal[0] - maps.sky[0]}
+    example = example if realisations.start == 0 else {}
+    return MonteCarlo(realisations, arrays, case=case, method=method, white=white, **example)
+
+
+def debias(
+    data: MonteCarlo,
+    noise: MonteCarlo,
+    signal: MonteCarlo | None,
+    unfiltered: MonteCarlo,
+    level: float,
+    theory: FiducialSpectra,
+    window: Window,
+    coupling: np.ndarray,
+    bands: BandEdges,
+    beam_fwhm_arcmin: float,
+    realisations: int,
+    seed: int,
+) -> Result:
+    """`data` is from `case_spectra`. The next three are `bias_spectra`, the noise at unit level."""
+    case, method, used = str(data.shared["case"]), str(data.shared["method"]), range(realisations)
+
+    def skies_of(spectra: MonteCarlo, name: str) -> Skies:
+        return Skies(*(spectra.take(f"{kind}/{name}", used) for kind in (E_ONLY, B_ONLY)))
+
+    estimates = estimate(
+        make_estimator(window, bands, beam_fwhm_arcmin=beam_fwhm_arcmin).master(coupling),
+        (theory.cl[1], theory.cl[2]),
+        data=data.take("pseudo", used),
+        noise=level**2 * noise.take(f"{NOISE_ONLY}/{method}", used),
+        unfiltered=skies_of(unfiltered, UNFILTERED),
+        filtered=skies_of(signal, method) if signal else None,
+        seed=seed,
+    )
+    solves = {}
+    if f"iterations/{method}" in noise.names:
+        solves = {name: noise.take(f"{name}/{method}", used) for name in _SOLVES} | {**noise.shared}
+    squares = data.take("residual", used), data.take("distortion", used)
+    return Result(
+        case, method, not signal, estimates, *squares, float(data.shared["white"]), solves
+    )
+
+
+def _pseudo(estimator: Estimator, pixels: np.ndarray, maps: np.ndarray, label: str) -> np.ndarray:
+    inside = estimator.window.take(pixels, maps)
+    return np.array([estimator.engine.pseudo(qu) for qu in track(inside, f"spectra of {label}")])

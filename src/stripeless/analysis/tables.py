@@ -1,0 +1,189 @@
+"""The tables of the comparison. Spectra are C_l in uK², and `ell_max` is exclusive."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.products import FiducialSpectra
+from stripeless.analysis.spectra import Result
+from stripeless.config.analysis import BandEdges
+from stripeless.config.experiment import NoiseCase
+from stripeless.config.selection import REFERENCE, level_of
+from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
+from stripeless.spectra import significance as detection
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.debias import BB, EE
+
+Rows = Iterator[tuple[Any, ...]]
+_SPECTRA = {"EE": EE, "BB": BB}
+_FILTER_FREQUENCIES = 400
+_BAND = "ell_min ell_max"
+_HEADERS = {
+    "noise_cases": "case neq_uK_sqrt_s sigma_uK f_knee_hz alpha rho baseline_s",
+    "rms_residuals": "case method q_uK u_uK white_uK distortion_uK q_error_uK u_error_uK",
+    "bandpowers": f"case method spectrum {_BAND} input mean std realisations mean_error",
+    "significance": "case method total total_error peak peak_error "
+    "total_loss total_loss_error peak_loss peak_loss_error",
+    "band_significance": f"case method {_BAND} significance error",
+    "error_increase": f"case method spectrum {_BAND} increase_percent error_percent",
+    "leakage": f"case method {_BAND} spurious spurious_std input suppressed",
+    "transfer": f"case method {_BAND} ee bb bb_additive bb_biased",
+    "noise_power": f"case method spectrum {_BAND} noise spurious",
+    "filters": "case method f_hz response",
+    "focal_plane": "detector horn x_deg y_deg angle_deg",
+    "theory": "ell EE BB BB_lensing",
+    "convergence": "case method solves iterations_mean iterations_max residual_max",
+    "convergence_history": "case method iteration residual",
+}
+COLUMNS = {name: header.split() for name, header in _HEADERS.items()}
+
+
+def tables(
+    results: list[Result],
+    theory: FiducialSpectra,
+    experiment: Experiment,
+    noise_cases: dict[str, NoiseCase],
+    bands: BandEdges,
+    peak_ell: int,
+) -> dict[str, pd.DataFrame]:
+    """Every table by name, with rows in the order of `results`."""
+    rows = _Rows(results, theory, experiment, noise_cases, bands, peak_ell)
+    return {name: pd.DataFrame(getattr(rows, name)(), columns=COLUMNS[name]) for name in COLUMNS}
+
+
+class _Rows:
+    """Each public method yields the rows of the table of its name."""
+
+    def __init__(
+        self,
+        results: list[Result],
+        theory: FiducialSpectra,
+        experiment: Experiment,
+        noise_cases: dict[str, NoiseCase],
+        bands: BandEdges,
+        peak_ell: int,
+    ) -> None:
+        self._results, self._theory, self._experiment = results, theory, experiment
+        self._cases, self._peak_ell = noise_cases, peak_ell
+        self._bands = Bands.regular(bands.start, bands.stop, bands.width)
+        self._reference = {r.case: r for r in results if r.method == REFERENCE}
+        self._altered = [result for result in results if not result.keeps_signal]
+
+    def noise_cases(self) -> Rows:
+        """Means over the detectors."""
+        root_rate = np.sqrt(self._experiment.scan.sample_rate_hz)
+        for name, case in self._cases.items():
+            model, rho, level = self._experiment.noise_model(case), case.rho, level_of(case)
+            if case.correlation_file and model.correlation:
+                rho = model.correlation.matrix()[np.triu_indices(len(model.sigma), 1)].mean()
+            shape = np.mean(case.f_knee_hz), np.mean(case.alpha), rho
+            baseline_s = float(self._reference[name].solves["baseline_s"])
+            yield name, level, level * root_rate, *shape, baseline_s
+
+    def rms_residuals(self) -> Rows:
+        for result in self._results:
+            squares = result.residual
+            rms = np.sqrt(squares.mean(axis=0))
+            error = squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / (2 * rms)
+            floors = np.sqrt([result.white, result.distortion.mean()])
+            yield result.case, result.method, *rms, *floors, *error
+
+    def bandpowers(self) -> Rows:
+        for result in self._results:
+            found, count = result.estimates, len(result.residual)
+            columns = found.input, found.mean.value, found.std.value
+            for *row, error in self._by_spectrum(result, *columns, found.mean.error):
+                yield *row, count, error
+
+    def significance(self) -> Rows:
+        """A loss is the reference's significance less this method's, on the same realisations."""
+        for result in self._results:
+            (total, peak), (best_total, best_peak) = (
+                (
+                    detection.total_significance(r.estimates),
+                    detection.peak_significance(r.estimates, self._bands, self._peak_ell),
+                )
+                for r in (result, self._reference[result.case])
+            )
+            measures = total, peak, best_total - total, best_peak - peak
+            yield result.case, result.method, *(x for m in measures for x in (m.value, m.error))
+
+    def band_significance(self) -> Rows:
+        for result in self._results:
+            measured = detection.band_significance(result.estimates)
+            yield from self._by_band((result.case, result.method), measured.value, measured.error)
+
+    def error_increase(self) -> Rows:
+        for result in self._results:
+            reference = self._reference[result.case]
+            if result is not reference:
+                percent = 100 * detection.error_increase(result.estimates, reference.estimates)
+                yield from self._by_spectrum(result, percent.value, percent.error)
+
+    def leakage(self) -> Rows:
+        for result in self._altered:
+            found = result.estimates
+            spurious = found.spurious.value[BB], found.spurious_std[BB]
+            signal = found.input[BB], found.input[BB] * found.transfer.value[BB]
+            yield from self._by_band((result.case, result.method), *spurious, *signal)
+
+    def transfer(self) -> Rows:
+        """The paper's biased B transfer function is `F_B = F_Bonly + F_+`."""
+        for result in self._altered:
+            found = result.estimates
+            ee, bb = found.transfer.value
+            additive = found.spurious.value[BB] / found.input[BB]
+            yield from self._by_band((result.case, result.method), ee, bb, additive, bb + additive)
+
+    def noise_power(self) -> Rows:
+        """What the estimator subtracts, divided by the transfer function."""
+        for result in self._results:
+            found = result.estimates
+            biases = (
+                bias.value / found.transfer.value for bias in (found.noise_bias, found.spurious)
+            )
+            yield from self._by_spectrum(result, *biases)
+
+    def filters(self) -> Rows:
+        """The filters that have a gain at each frequency, for the mean knee and slope."""
+        scan = self._experiment.scan
+        f_hz = np.geomspace(1 / scan.duration_s, scan.sample_rate_hz / 2, _FILTER_FREQUENCIES)
+        for result in self._altered:
+            if result.method in SPECTRAL:
+                case = self._cases[result.case]
+                shape = float(np.mean(case.f_knee_hz)), float(np.mean(case.alpha))
+                h = gain(result.method, f_hz, Tuning(*shape, lambda: scan.frequency_hz))
+                yield from ((result.case, result.method, *p) for p in zip(f_hz, h, strict=True))
+
+    def focal_plane(self) -> Rows:
+        plane, detectors = self._experiment.plane, self._experiment.plane.detectors
+        for name, horn, angle in zip(detectors.name, detectors.horn, detectors.angle, strict=True):
+            yield name, horn, *np.degrees([plane.x[horn], plane.y[horn], plane.angle[horn] + angle])
+
+    def theory(self) -> Rows:
+        _, ee, bb, _ = self._theory.cl
+        for ell in range(2, len(ee)):
+            yield ell, ee[ell], bb[ell], self._theory.lensing_bb[ell]
+
+    def convergence(self) -> Rows:
+        for result in self._results:
+            if result.solves:
+                counts, worst = result.solves["iterations"], result.solves["residuals"].max()
+                yield result.case, result.method, counts.size, counts.mean(), counts.max(), worst
+
+    def convergence_history(self) -> Rows:
+        for result in self._results:
+            for iteration, residual in enumerate(result.solves.get("history", ())):
+                yield result.case, result.method, iteration, residual
+
+    def _by_band(self, labels: tuple[str, ...], *columns: np.ndarray) -> Rows:
+        for row in zip(self._bands.ell_min, self._bands.ell_max, *columns, strict=True):
+            yield *labels, *row
+
+    def _by_spectrum(self, result: Result, *columns: np.ndarray) -> Rows:
+        for name, index in _SPECTRA.items():
+            labels = result.case, result.method, name
+            yield from self._by_band(labels, *(column[index] for column in columns))

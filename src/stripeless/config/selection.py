@@ -1,0 +1,143 @@
+"""The parts of a config that each stage depends on. A key that has no effect is left out."""
+
+from dataclasses import replace
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel, ConfigDict
+
+from stripeless.config.analysis import Maps
+from stripeless.config.experiment import NoiseCase
+from stripeless.config.model import Config
+from stripeless.config.systematics import Solver
+from stripeless.data.scan import ScanLayout
+
+REFERENCE = "destripe"  # every case has this method, and the others are compared with it
+UNCONTAMINATED = {"ground": None, "atmosphere": None}
+_SKY_LMAX = 1536  # the paper's beam leaves under 1% of the power there
+_SEASON_DIODES = 4
+
+
+class Method(BaseModel):
+    """One way from the TOD to a map. Equal methods share their jobs."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    """Its label in the tables."""
+    solver: dict[str, Any] | None = None
+    """The fields of `MapSettings`. Without them, `name` is a filter, followed by binning."""
+    keeps_signal: bool = False
+    """Whether a noiseless sky comes back unchanged. If not, skies are scanned and mapped too."""
+    white_correlation: bool = True
+    """Whether the weights know of the correlation of the white noise."""
+
+    def sees(self, layouts: list[ScanLayout]) -> list[ScanLayout]:
+        """The scans as they are described to the map-maker."""
+        if self.white_correlation:
+            return layouts
+        return [replace(layout, white_correlation=None) for layout in layouts]
+
+
+def experiment_of(config: Config) -> dict[str, Any]:
+    """What fixes the pointing: the arguments of an `Experiment`."""
+    replaced = {"horns", "spacing_deg"} if config.instrument.focal_plane_file else set()
+    instrument = config.instrument.model_dump(exclude={"beam_fwhm_arcmin", *replaced})
+    return {"scan": config.scan.model_dump(), "instrument": instrument, "nside": config.maps.nside}
+
+
+def sky_lmax(config: Config) -> int:
+    """Far enough past the last band for the window to couple nothing back."""
+    bands = config.spectra.bands
+    wanted = max(_SKY_LMAX, bands.stop + max(2 * bands.width, 200))
+    return min(wanted, 3 * config.maps.nside - 1)
+
+
+def cosmology_of(config: Config) -> dict[str, Any]:
+    cl_file = config.cosmology.cl_file
+    return {"cl_file": cl_file} if cl_file else config.cosmology.model_dump()
+
+
+def window_of(config: Config) -> dict[str, Any]:
+    window = config.spectra.window
+    return {"file": window.file} if window.file else window.model_dump()
+
+
+def methods_of(case: NoiseCase, maps: Maps) -> dict[str, Method]:
+    """By name, with the reference first."""
+    solver = {"method": "destripe", "baseline_s": case.baseline_s}
+    solver |= maps.model_dump(exclude={"nside"})
+    destripe = Method(name=REFERENCE, solver=solver, keeps_signal=True)
+    others = [_further(name, other, solver) for name, other in case.solvers.items()]
+    filters = [Method(name=name) for name in case.filters]
+    return {method.name: method for method in (destripe, *others, *filters)}
+
+
+def _further(name: str, solver: Solver, reference: dict[str, Any]) -> Method:
+    """What the solver does not set is as in the reference."""
+    dropping = solver.drop_unmeasured and bool(solver.templates)
+    own = solver.model_dump(exclude={"white_correlation"}, exclude_none=True)
+    settings = reference | own | {"drop_unmeasured": dropping}
+    if solver.method == "gls":
+        settings["baseline_s"] = None
+    weights = solver.white_correlation
+    return Method(name=name, solver=settings, keeps_signal=not dropping, white_correlation=weights)
+
+
+def noise_of(case: NoiseCase) -> dict[str, Any]:
+    """The case without the choice of methods. A correlation file takes the place of rho."""
+    noise = case.model_dump(exclude={"baseline_s", "filters", "solvers"})
+    return noise | {"rho": 0.0} if case.correlation_file else noise
+
+
+def level_of(case: NoiseCase) -> float:
+    """The factor between the case's noise and that of its `noise_shape`."""
+    neq = case.neq_uK_sqrt_s
+    return neq if isinstance(neq, int | float) else fmean(neq)
+
+
+def noise_shape(case: NoiseCase) -> dict[str, Any]:
+    """The case's noise at unit level. Every method is linear, so its maps scale with the level."""
+    neq, level = case.neq_uK_sqrt_s, level_of(case)
+    # Rounding lets two lists that differ by a factor have one shape.
+    unit = 1.0 if isinstance(neq, int | float) else [float(f"{n / level:.12g}") for n in neq]
+    ground = case.ground and case.ground.model_dump() | {"rms_uK": case.ground.rms_uK / level}
+    return noise_of(case) | {"neq_uK_sqrt_s": unit, "ground": ground}
+
+
+def signal_shape(case: NoiseCase, method: Method) -> dict[str, Any]:
+    """The noise model as it acts on a sky. A filter takes each detector by itself."""
+    shape = noise_shape(case) | UNCONTAMINATED
+    return shape if method.solver else shape | {"rho": 0.0, "correlation_file": None}
+
+
+def studied_noise(case: NoiseCase) -> dict[str, Any]:
+    """The studies concern white and 1/f noise, without contaminants or a white correlation."""
+    studied = ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file")
+    return {key: value for key, value in noise_of(case).items() if key in studied}
+
+
+class SeasonStudy(NamedTuple):
+    experiment: dict[str, Any]
+    set_counts: list[int]  # the numbers of sets into which the scans are cut in turn
+
+
+def season_of(config: Config, study: str) -> SeasonStudy:
+    """The whole `season`, its first scans (`subset`), or those as a `single_horn` sees them."""
+    season = config.season
+    assert season is not None
+    scans = season.scans if study == "season" else min(season.subset_scans, season.scans)
+    sizes = season.set_sizes if study == "season" else season.subset_sizes
+    horns = 1 if study == "single_horn" else season.horns
+    spacing = {"spacing_deg": season.spacing_deg} if horns > 1 else {}
+    experiment = {
+        "scan": season.schedule(config.scan, scans).model_dump(),
+        "instrument": {"horns": horns, "diodes": _SEASON_DIODES} | spacing,
+        "nside": season.nside,
+    }
+    return SeasonStudy(experiment, sorted({1} | {max(1, round(scans / size)) for size in sizes}))
+
+
+def resolved(config: Config) -> dict[str, Any]:
+    """The whole config, with every default written out."""
+    return config.model_dump(mode="json")

@@ -1,1 +1,0 @@
-"""The stages that the workflow's rules run, and the plan that joins them."""

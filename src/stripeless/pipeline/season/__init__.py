@@ -1,1 +1,0 @@
-"""The season: many scans in one solve, and what is lost by solving them in sets."""

@@ -1,1 +1,0 @@
-"""Null tests, and baseline lengths against the maximum-likelihood map."""

@@ -1,0 +1,83 @@
+"""The checks that need more than the config's own values. They run before any job starts.
+
+Each imports what it needs only when it has work to do, so that a plain config starts at once.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import installed_version
+from stripeless.config.model import Config
+from stripeless.config.selection import noise_of
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.master import require_beam
+
+
+def check_inputs(config: Config) -> None:
+    """Raise if a user's file is unreadable, or does not fit the rest of the config."""
+    with _key("spectra.bands"):
+        bands = Bands.regular(**config.spectra.bands.model_dump())
+        require_beam(config.instrument.beam_fwhm_arcmin, bands)
+    with _key("spectra.engine"):
+        if config.spectra.engine == "pymaster" and installed_version("pymaster") is None:
+            raise StripelessError("pymaster is not installed: install it, or use the fast engine")
+    _check_detectors(config)
+    with _key("cosmology.cl_file"):
+        _check_spectra(config)
+    with _key("spectra.window.file"):
+        if config.spectra.window.file:
+            from stripeless.analysis.window import read_window
+
+            read_window(config.spectra.window.file, config.maps.nside)
+
+
+def check_deployment(methods: Iterable[str]) -> None:
+    """Refuse `--sdm conda`: an environment that Snakemake builds would lack this package."""
+    if "CONDA" in methods:
+        raise StripelessError(
+            "--sdm conda (or --use-conda) is not supported: jobs run in the environment that "
+            "started Snakemake. Leave the option out. For conda, create and activate the "
+            "environment in workflow/envs/stripeless.yaml, and install stripeless into it"
+        )
+
+
+def _check_detectors(config: Config) -> None:
+    per_detector = {
+        name: case
+        for name, case in config.noise_cases.items()
+        if case.correlation_file or case.rho < 0 or list in map(type, noise_of(case).values())
+    }
+    if per_detector or config.instrument.focal_plane_file:
+        from stripeless.analysis.experiment import Experiment
+
+        experiment = Experiment(config.scan, config.instrument, config.maps.nside)
+        with _key("instrument.focal_plane_file"):
+            _ = experiment.plane
+        for name, case in per_detector.items():
+            with _key(f"noise_cases.{name}"):
+                experiment.noise_model(case)
+
+
+def _check_spectra(config: Config) -> None:
+    path, bands = config.cosmology.cl_file, config.spectra.bands
+    if path is None:
+        return
+    from stripeless.io.cl import read_cl
+
+    cl = read_cl(path)
+    if cl.shape[1] < bands.stop:
+        raise StripelessError(
+            f"{path} ends at l = {cl.shape[1] - 1}, but the bands reach l = {bands.stop - 1}"
+        )
+    for name, power in (("EE", cl[1]), ("BB", cl[2])):
+        if not power[bands.start : bands.stop].any():
+            raise StripelessError(f"{path} has no {name} power in the bands")
+
+
+@contextmanager
+def _key(path: str) -> Iterator[None]:
+    try:
+        yield
+    except StripelessError as error:
+        raise StripelessError(f"config key {path}: {error}") from None

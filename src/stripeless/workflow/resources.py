@@ -1,0 +1,183 @@
+"""What a job asks of the machine: a rough model of its time and memory, and its MPI launcher."""
+
+import math
+import os
+import shlex
+import shutil
+import sys
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.machine import has_mpi_library
+from stripeless.config.analysis import Mpi
+from stripeless.config.model import Config
+from stripeless.config.selection import Method, season_of
+from stripeless.config.studies import CovarianceStudy, PriorGain
+from stripeless.config.systematics import BaselineStudy, NullTests
+from stripeless.io.user_tables import read_focal_plane
+
+LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
+
+# Seconds on one core, for each detector sample. A heavy solve has templates, or one offset a
+# sample, so that its iterations work on arrays as long as the data.
+_POINTING, _NOISE, _SKY, _TRANSFORM, _BINNING = 30e-9, 6e-9, 1.6e-9, 3.5e-9, 2e-9
+_SOLVE, _HEAVY_SOLVE, _SMALL_SOLVE = 9e-9, 500e-9, 70e-9
+_BYTES, _HEAVY_BYTES = 24, 250  # for each sample: pointing, compressed too, and a batch of solves
+_PURE_B_S, _SYNTHESIS_S, _TRANSFORM_MB = 0.07, 0.4, 600  # for a map at nside 1024
+_START_S, _INTERPRETER_MB = 3.0, 600
+_WORTH_A_NOTICE_S = 600
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one job. Its ranks divide `seconds` and `shared_mb`, and each holds `own_mb`."""
+
+    seconds: float = 0.0
+    own_mb: float = 0.0
+    shared_mb: float = 0.0
+
+    def mem_mb(self, ranks: int) -> float:
+        """For each rank."""
+        return _INTERPRETER_MB + self.own_mb + self.shared_mb / ranks
+
+    def minutes(self, ranks: int) -> float:
+        """With room for a slow node, and for compiling the kernels."""
+        return 5 + 3 * (_START_S + self.seconds / ranks) / 60
+
+
+class Costs:
+    """The cost of each kind of job, from the sizes that a config implies."""
+
+    def __init__(self, config: Config) -> None:
+        scan, instrument = config.scan, config.instrument
+        horns, reach_deg = instrument.horns, instrument.spacing_deg * instrument.horns**0.5 / 2
+        if instrument.focal_plane_file:
+            plane = read_focal_plane(instrument.focal_plane_file)
+            horns = len(plane["x_deg"])
+            reach_deg = max(map(math.hypot, plane["x_deg"], plane["y_deg"]))
+        self.samples = len(scan.hour_angles_h) * scan.samples * horns * instrument.diodes
+        self._config, self._chunk = config, min(config.realisations, config.chunk)
+        self._scale = (config.maps.nside / 1024) ** 2
+        # The sky drifts through a scan at constant elevation, by up to 15 degrees an hour.
+        radius_deg = scan.amplitude_deg + reach_deg + scan.duration_s / 3600 * 15 / 4
+        fraction = math.sin(math.radians(min(radius_deg, 180)) / 2) ** 2
+        self._map_mb = 2 * 8e-6 * 12 * config.maps.nside**2 * fraction  # with a working copy
+
+    def tod(
+        self, seconds_each: float = 3 * _POINTING, bytes_each: float = _BYTES, samples: float = 0
+    ) -> Cost:
+        """Of a job that works on `samples`, by default all of them, and keeps no batch of maps."""
+        samples = samples or self.samples
+        return Cost(samples * seconds_each, 0, 1e-6 * samples * bytes_each)
+
+    def transforms(self, maps_each: int = 0, seconds_each: float = _PURE_B_S) -> Cost:
+        """Of a job that transforms so many maps for each realisation of a chunk."""
+        maps = maps_each * self._chunk
+        own_mb = maps * self._map_mb + _TRANSFORM_MB * self._scale
+        return Cost(maps * seconds_each * self._scale, own_mb)
+
+    def skies(self) -> Cost:
+        return self.transforms(3, _SYNTHESIS_S)
+
+    def maps(self, methods: Sequence[Method], of_noise: bool, realisations: int = 0) -> Cost:
+        """Of `noise_maps` or `signal_maps`, by default for one chunk of realisations."""
+        solver, filters = methods[0].solver or {}, sum(not method.solver for method in methods)
+        heavy = solver.get("templates") or solver.get("method") == "gls"
+        each = (_NOISE if of_noise else _SKY) + len(methods) * _BINNING
+        each += (filters + bool(filters)) * _TRANSFORM
+        each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
+        count = (2 if of_noise else 3) * (realisations or self._chunk)
+        tod = self.tod(_POINTING + count * each, _HEAVY_BYTES if heavy else _BYTES)
+        held = count * (len(methods) + (not of_noise))  # the input skies too
+        return Cost(tod.seconds, held * self._map_mb, tod.shared_mb)
+
+    def tables(self) -> Cost:
+        """It holds every method's bootstrap draws of every realisation."""
+        config, bands = self._config, self._config.spectra.bands
+        methods = sum(
+            1 + len(case.filters) + len(case.solvers) for case in config.noise_cases.values()
+        )
+        return Cost(own_mb=0.01 * methods * config.realisations * bands.stop / bands.width)
+
+    def tod_power(self) -> Cost:
+        return self.tod(5 * _SMALL_SOLVE)
+
+    def baseline_lengths(self, study: BaselineStudy) -> Cost:
+        return self._heavy(study.realisations * len(study.baselines_s) * (1 + len(study.shapes)))
+
+    def null_spectra(self, nulls: NullTests, cases: int) -> Cost:
+        return self._heavy(2 * (nulls.simulations + cases * self._config.realisations))
+
+    def _heavy(self, solves: int) -> Cost:
+        tod = self.tod(solves * _HEAVY_SOLVE, 2 * _HEAVY_BYTES)
+        return Cost(tod.seconds, self.transforms(1).own_mb, tod.shared_mb)
+
+    def reduced(self, study: CovarianceStudy | PriorGain) -> Cost:
+        """Of a study on a reduced experiment."""
+        streams = (
+            len(self._config.scan.hour_angles_h) * study.horns * self._config.instrument.diodes
+        )
+        samples = min(self.samples, streams * study.duration_s * study.sample_rate_hz)
+        if isinstance(study, PriorGain):
+            solves: float = 2 * len(study.rho) * len(study.alpha) * study.realisations
+        else:
+            columns = 400 * (study.nside / 64) ** 2  # on the paper's patch
+            solves = (3 + len(study.baselines_s)) * (study.realisations + columns)
+        tod = self.tod(solves * _SMALL_SOLVE, _HEAVY_BYTES, samples)
+        return Cost(tod.seconds, 900, tod.shared_mb)
+
+    def season(self, study: str) -> Cost:
+        """The season keeps its scans compressed, and the samples of one at a time."""
+        season, (experiment, set_counts) = self._config.season, season_of(self._config, study)
+        assert season is not None
+        horns, diodes = experiment["instrument"]["horns"], experiment["instrument"]["diodes"]
+        one_scan = horns * season.duration_s * season.sample_rate_hz
+        pixel_deg = math.degrees(math.sqrt(math.pi / 3) / season.nside)
+        step_deg = 4 * season.amplitude_deg * season.frequency_hz / season.sample_rate_hz
+        baselines = 1 / (season.baseline_s * season.sample_rate_hz)  # for each sample of a horn
+        # A run ends at the edge of a pixel, which a slanting track meets more often, or a baseline.
+        runs = min(1, 1.4 * step_deg / pixel_deg + baselines)
+        samples = one_scan * diodes * len(experiment["scan"]["hour_angles_h"])
+        seconds_each, bytes_each = 20e-9 * (3 + len(set_counts)), 15 * (runs / diodes + baselines)
+        tod = self.tod(seconds_each, bytes_each, samples)
+        return Cost(tod.seconds, 1e-6 * _BYTES * one_scan, tod.shared_mb)
+
+    def notice(self, maps: Iterable[Cost], cores: int | None) -> str | None:
+        """What to say before a run that has these Monte Carlo maps to make, if they take long."""
+        seconds = sum(cost.seconds for cost in maps)
+        if seconds < _WORTH_A_NOTICE_S:
+            return None
+        where = "of one core's time" if cores is None else f"on {cores} core{'s' * (cores > 1)}"
+        minutes = seconds / 60 / (cores or 1)
+        length = f"{minutes / 60:.0f} hours" if minutes > 150 else f"{max(minutes, 1):.0f} minutes"
+        return (
+            f"{self.samples / 1e6:.1f} million samples and {self._config.realisations} "
+            f"realisations will take roughly {length} {where}, before the studies and the season.\n"
+            "For a first look in a few minutes, add --configfile config/quick.yaml."
+        )
+
+
+def find_launcher(mpi: Mpi, submitted: bool = False) -> list[str]:
+    """The command that starts ranks, without their number. Empty if there is no MPI.
+
+    `submitted` says that this process is a job that Snakemake sent to a cluster.
+    """
+    if not has_mpi_library():
+        return []
+    # The environment need not be activated, and its own launcher matches its library.
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
+    chosen = os.environ.get(LAUNCHER_VARIABLE, "").strip() or (mpi.launcher or "").strip()
+    usual = "srun --mpi=pmi2" if submitted and "SLURM_JOB_ID" in os.environ else "mpiexec"
+    try:
+        program, *options = shlex.split(chosen or usual)
+    except ValueError as error:
+        raise StripelessError(f"cannot read the MPI launcher {chosen!r}: {error}") from None
+    found = shutil.which(program, path=path)
+    if chosen and not found:
+        raise StripelessError(
+            f"there is no MPI launcher {program!r}: "
+            f"check the config key mpi.launcher and ${LAUNCHER_VARIABLE}"
+        )
+    return [found, *options] if found else []

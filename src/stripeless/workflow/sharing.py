@@ -1,0 +1,141 @@
+"""Which cases share a job.
+
+Every method is linear, so cases whose noise differs only in level can share their maps. A shared
+job carries the name of the first case that needed it.
+"""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from stripeless.config.model import Config
+from stripeless.config.selection import (
+    REFERENCE,
+    UNCONTAMINATED,
+    Method,
+    methods_of,
+    noise_of,
+    noise_shape,
+    signal_shape,
+)
+from stripeless.workflow.settings import plain
+
+Wanted = tuple[dict[str, Any], Method]  # maps by this method, with this shape of noise
+_LONGEST_NAME = 200  # a file's name may have 255 bytes
+
+
+@dataclass(frozen=True)
+class Pass:
+    """One pass over the TOD: a shape of noise, and the methods that map it together."""
+
+    case: str
+    noise: dict[str, Any]
+    methods: list[Method]
+
+    @property
+    def wildcards(self) -> dict[str, str]:
+        return {"case": self.case, "methods": ",".join(method.name for method in self.methods)}
+
+    @property
+    def folder(self) -> str:
+        return "{case}/{methods}".format(**self.wildcards)
+
+
+class SharedMaps:
+    """The jobs of the rule `noise_maps` or `signal_maps`, and the one that has each case's maps.
+
+    Maps that are already in `work` stay where they are, so a new case adds jobs and changes none.
+    """
+
+    def __init__(self, config: Config, rule: str, work: str) -> None:
+        self.rule, self._settings = rule, Path(work, "settings", rule)
+        self._wanted: dict[str, list[Wanted]] = {}
+        for name, case in config.noise_cases.items():
+            methods = sorted(methods_of(case, config.maps).values(), key=_solvers_first)
+            noise = [(noise_shape(case), method) for method in methods]
+            signal = [(signal_shape(case, m), m) for m in methods if not m.keeps_signal]
+            self._wanted[name] = noise if rule == "noise_maps" else signal
+        self.passes: list[Pass] = []
+        for held in self._still_wanted():
+            if not any(self._find((held.noise, method)) for method in held.methods):
+                self.passes.append(held)
+        for name, wanted in self._wanted.items():
+            self.passes += _passes(name, [one for one in wanted if not self._find(one)])
+
+    @property
+    def wildcards(self) -> list[dict[str, str]]:
+        return [one.wildcards for one in self.passes]
+
+    def job(self, wildcards: Any) -> Pass:
+        folder = f"{wildcards.case}/{wildcards.methods}"
+        return next(one for one in self.passes if one.folder == folder)
+
+    def holding(self, case: str, method: str) -> Pass | None:
+        """The job with this case's maps by this method. None if the method needs no such maps."""
+        return next((self._find(one) for one in self._wanted[case] if one[1].name == method), None)
+
+    def _find(self, wanted: Wanted) -> Pass | None:
+        noise, method = wanted
+        return next((p for p in self.passes if p.noise == noise and method in p.methods), None)
+
+    def _read_recorded(self) -> list[tuple[str, str, dict[str, Any]]]:
+        """The jobs of earlier runs: their wildcards, and their noise and methods."""
+        found = []
+        for path in sorted(self._settings.glob("*/[!.]*.json")):
+            params = json.loads(path.read_bytes())["params"]
+            found.append(
+                (path.parent.name, path.stem, {k: params[k] for k in ("noise", "methods")})
+            )
+        return found
+
+    def _still_wanted(self) -> Iterator[Pass]:
+        """Earlier jobs that their own case still needs whole, and then those that another does."""
+        jobs = self._read_recorded()
+        heirs = [(case, names, params) for _, names, params in jobs for case in self._wanted]
+        for case, names, params in jobs + heirs:
+            wanted = [one for one in self._wanted.get(case, []) if one[1].name in names.split(",")]
+            yield from (one for one in _passes(case, wanted) if _params_of(one) == params)
+
+
+def null_test_jobs(config: Config) -> list[dict[str, str]]:
+    """The wildcards of each job. Cases that differ only in their contaminants share one."""
+    nulls = config.systematics.nulls
+    groups: list[tuple[Wanted, list[str]]] = []
+    for name in dict.fromkeys(nulls.cases if nulls else ()):
+        case = config.noise_cases[name]
+        for method in methods_of(case, config.maps).values():
+            if nulls and method.solver and method.name in nulls.methods:
+                wanted = noise_of(case) | UNCONTAMINATED, method
+                alike = [cases for other, cases in groups if other == wanted]
+                if alike and len(",".join([*alike[-1], name])) < _LONGEST_NAME:
+                    alike[-1].append(name)
+                else:
+                    groups.append((wanted, [name]))
+    return [
+        {"cases": ",".join(cases), "method": method.name, "split": split}
+        for (_, method), cases in groups
+        for split in dict.fromkeys(nulls.splits if nulls else ())
+    ]
+
+
+def _solvers_first(method: Method) -> tuple[bool, str]:
+    return not method.solver, method.name
+
+
+def _params_of(one: Pass) -> dict[str, Any]:
+    return plain({"noise": one.noise, "methods": one.methods})
+
+
+def _passes(case: str, waiting: list[Wanted]) -> Iterator[Pass]:
+    """Any filters can share a pass with each other and with the reference.
+
+    A further solver runs alone, since its weights and precision need not be those of the filters.
+    """
+    while waiting:
+        (noise, first), *rest = waiting
+        sharing = rest if first.name == REFERENCE or not first.solver else []
+        filters = [method for other, method in sharing if other == noise and not method.solver]
+        waiting = [(other, method) for other, method in rest if method not in filters]
+        yield Pass(case, noise, [first, *filters])

@@ -1,0 +1,223 @@
+"""Each config key, changed on a finished run whose `.snakemake/` is gone.
+
+Snakemake must plan the rules that read the key and all that follow from them, and no other.
+"""
+
+import json
+import re
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+
+import healpy
+import numpy as np
+import pytest
+from notebook import write_spectra
+from pydantic import BaseModel
+from workflow_runs import TINY, planned, results, rules_of
+
+from stripeless.config import Config
+from stripeless.config.base import alternatives
+
+CONFIG = TINY.with_name("tiny_systematics.yaml")
+SEASON, STUDIES = "season_timed season_single_horn", "tod_power covariance prior_gain"
+# Each rule, and those that read its outputs.
+GRAPH = {
+    "theory": f"skies scan_files debias tables engine_check tod_power {SEASON}",
+    "footprint": "skies window example_maps",
+    "skies": "signal_maps sky_spectra case_spectra example_maps null_spectra",
+    "window": "coupling sky_spectra bias_spectra case_spectra engine_check baseline_lengths",
+    "noise_maps": "bias_spectra case_spectra",
+    "signal_maps": "bias_spectra case_spectra",
+    "coupling": "debias",
+    "sky_spectra": "debias",
+    "bias_spectra": "debias",
+    "case_spectra": "debias example_maps",
+    "debias": "tables",
+    "scan_files": "scan_map",
+    "season_timed": "season_tables",
+    "season_single_horn": "season_tables",
+    "null_spectra": "null_tables",
+}
+# These show the whole config, so any change reruns them.
+REPORT = "resolved_config draw_comparison draw_studies draw_season draw_systematics report_page"
+
+NOISE = "noise_maps tables"
+EXAMPLE = f"{NOISE} scan_files baseline_lengths null_spectra"  # the case `clean` is in all of these
+POINTING = f"footprint {EXAMPLE} {STUDIES}"
+SOLVER = f"noise_maps signal_maps scan_map baseline_lengths null_spectra {STUDIES}"
+ESTIMATOR = "coupling sky_spectra bias_spectra case_spectra null_spectra"
+TEMPLATE = "noise_cases.ground.solvers.ground-template"
+
+# Each key, a new value, and the rules that read it.
+EDITS = {
+    "seed": (1, f"skies engine_check {EXAMPLE} {STUDIES} {SEASON}"),
+    "realisations": (4, "skies noise_maps"),
+    "chunk": (2, ""),
+    "example_case": ("ground", f"scan_files {STUDIES}"),
+    "noise_cases.clean.neq_uK_sqrt_s": (
+        2,
+        f"case_spectra scan_files baseline_lengths null_spectra {STUDIES}",
+    ),
+    "noise_cases.clean.f_knee_hz": (0.3, f"signal_maps {EXAMPLE} {STUDIES}"),
+    "noise_cases.clean.alpha": (1.5, f"signal_maps {EXAMPLE} tod_power covariance"),
+    "noise_cases.clean.rho": (0.5, f"{EXAMPLE} tod_power covariance"),
+    "noise_cases.clean.correlation_file": ("matrix.txt", f"{EXAMPLE} tod_power covariance"),
+    "noise_cases.clean.white_rho": (0.5, f"signal_maps {EXAMPLE}"),
+    "noise_cases.clean.baseline_s": (2, f"noise_maps scan_map null_spectra {STUDIES}"),
+    "noise_cases.clean.filters": (["polynomial", "notch"], "noise_maps signal_maps covariance"),
+    "noise_cases.ground.ground.rms_uK": (6, f"{NOISE} null_spectra"),
+    "noise_cases.ground.ground.scale_deg": (2, f"{NOISE} null_spectra"),
+    "noise_cases.atmosphere.atmosphere.f_knee_hz": (1, NOISE),
+    "noise_cases.atmosphere.atmosphere.alpha": (2, NOISE),
+    "noise_cases.atmosphere.atmosphere.shared_by": ("horn", NOISE),
+    f"{TEMPLATE}.method": ("gls", "noise_maps signal_maps null_spectra"),
+    f"{TEMPLATE}.baseline_s": (4, "noise_maps signal_maps null_spectra"),
+    f"{TEMPLATE}.prior": ("none", "noise_maps signal_maps null_spectra"),
+    f"{TEMPLATE}.templates": (["azimuth:9"], "noise_maps signal_maps null_spectra"),
+    f"{TEMPLATE}.drop_unmeasured": (False, "noise_maps null_spectra"),
+    f"{TEMPLATE}.white_correlation": (False, "noise_maps signal_maps null_spectra"),
+    "scan.latitude_deg": (-25, f"{POINTING} {SEASON}"),
+    "scan.ra_deg": (10, f"{POINTING} {SEASON}"),
+    "scan.dec_deg": (-41, f"{POINTING} {SEASON}"),
+    "scan.hour_angles_h": ([-3.2, 3.0], POINTING),
+    "scan.duration_s": (800, POINTING),
+    "scan.sample_rate_hz": (3, POINTING),
+    "scan.amplitude_deg": (4, POINTING),
+    "scan.frequency_hz": (0.05, POINTING),
+    "scan.follow_patch": (False, POINTING),
+    "scan.boresight_deg": ([0, 45], POINTING),
+    "instrument.horns": (19, POINTING),
+    "instrument.spacing_deg": (1, POINTING),
+    "instrument.diodes": (4, POINTING),
+    "instrument.focal_plane_file": ("horns.csv", POINTING),
+    "instrument.beam_fwhm_arcmin": (10, f"skies scan_files tod_power {SEASON}"),
+    "cosmology.h0": (68, "theory"),
+    "cosmology.ombh2": (0.022, "theory"),
+    "cosmology.omch2": (0.12, "theory"),
+    "cosmology.tau": (0.06, "theory"),
+    "cosmology.a_s": (2e-9, "theory"),
+    "cosmology.n_s": (1, "theory"),
+    "cosmology.r": (0.01, "theory"),
+    "cosmology.pivot_per_mpc": (0.05, "theory"),
+    "cosmology.lensed": (False, "theory"),
+    "cosmology.cl_file": ("spectra.dat", "theory"),
+    "maps.nside": (128, f"theory footprint {EXAMPLE} prior_gain"),
+    "maps.prior": ("independent", SOLVER.replace("prior_gain", "")),
+    "maps.tolerance": (1e-4, f"{SOLVER} {SEASON}"),
+    "maps.max_iterations": (500, f"{SOLVER} {SEASON}"),
+    "spectra.bands.start": (70, ESTIMATOR),
+    "spectra.bands.stop": (70, ESTIMATOR),
+    "spectra.bands.width": (25, ESTIMATOR),
+    "spectra.peak_ell": (100, "tables"),
+    "spectra.window.radius_deg": (4, "window"),
+    "spectra.window.flat_fraction": (0.2, "window null_spectra"),
+    "spectra.window.file": ("window.fits", "window"),
+    "spectra.engine": ("pymaster", ESTIMATOR),
+    "studies.tod_power.tolerance": (0.2, "tod_power"),
+    "studies.tod_power.corrected_tolerance": (0.2, "tod_power"),
+    "studies.covariance.nside": (8, "covariance"),
+    "studies.covariance.horns": (2, "covariance"),
+    "studies.covariance.duration_s": (99, "covariance"),
+    "studies.covariance.sample_rate_hz": (1, "covariance"),
+    "studies.covariance.baselines_s": ([3], "covariance"),
+    "studies.covariance.realisations": (9, "covariance"),
+    "studies.prior_gain.rho": ([0.1], "prior_gain"),
+    "studies.prior_gain.alpha": ([1.5], "prior_gain"),
+    "studies.prior_gain.large_scale_nside": (8, "prior_gain"),
+    "studies.prior_gain.horns": (3, "prior_gain"),
+    "studies.prior_gain.duration_s": (99, "prior_gain"),
+    "studies.prior_gain.sample_rate_hz": (1, "prior_gain"),
+    "studies.prior_gain.realisations": (9, "prior_gain"),
+    "season.scans": (6, "season_timed"),
+    "season.duration_s": (500, SEASON),
+    "season.sample_rate_hz": (3, SEASON),
+    "season.amplitude_deg": (5, SEASON),
+    "season.frequency_hz": (0.04, SEASON),
+    "season.boresight_step_deg": (30, SEASON),
+    "season.horns": (7, "season_timed"),
+    "season.spacing_deg": (1, "season_timed"),
+    "season.neq_uK_sqrt_s": (100, SEASON),
+    "season.f_knee_hz": (0.1, SEASON),
+    "season.alpha": (2, SEASON),
+    "season.baseline_s": (1, SEASON),
+    "season.nside": (64, SEASON),
+    "season.field_radius_deg": (5, SEASON),
+    "season.set_sizes": ([1], "season_timed"),
+    "season.subset_scans": (2, SEASON),
+    "season.subset_sizes": ([2], SEASON),
+    "systematics.baselines.case": ("white", "baseline_lengths"),
+    "systematics.baselines.baselines_s": ([3], "baseline_lengths"),
+    "systematics.baselines.shapes": ([], "baseline_lengths"),
+    "systematics.baselines.shapes_from_s": (1, "baseline_lengths"),
+    "systematics.baselines.realisations": (3, "baseline_lengths"),
+    "systematics.nulls.cases": (["ground"], "null_spectra"),
+    "systematics.nulls.methods": (["destripe"], "null_tables"),
+    "systematics.nulls.splits": (["scan"], "null_spectra"),
+    "systematics.nulls.simulations": (9, "null_spectra"),
+    "mpi.ranks": (3, ""),
+    "mpi.launcher": ("mpiexec -prepend-rank", ""),
+}
+# The peak must lie in a band. The finished run has it in the first.
+ALONG_WITH = {"spectra.bands.start": {"peak_ell": 100}}
+
+
+def keys_of(model, prefix=""):
+    for name, field in model.model_fields.items():
+        (kind, *_), path = alternatives(field.annotation), prefix + name
+        if getattr(kind, "__origin__", None) is dict:
+            kind, path = alternatives(kind.__args__[1])[0], f"{path}.*"
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            yield from keys_of(kind, f"{path}.")
+        else:
+            yield path
+
+
+def with_followers(rules):
+    return {
+        later for rule in rules.split() for later in {rule} | with_followers(GRAPH.get(rule, ""))
+    }
+
+
+@pytest.fixture(scope="module")
+def folder(systematics_run, tmp_path_factory):
+    folder = shutil.copytree(systematics_run, tmp_path_factory.mktemp("keys") / "copy")
+    shutil.rmtree(folder / ".snakemake")
+    np.savetxt(folder / "matrix.txt", np.eye(14))
+    (folder / "horns.csv").write_text("x_deg,y_deg\n0,0\n1,0\n")
+    write_spectra(folder / "spectra.dat")
+    height = healpy.pix2vec(64, np.arange(12 * 64**2))[2]
+    healpy.write_map(folder / "window.fits", height**2, dtype=float)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def plans(folder):
+    """The rules that each edit reruns when files are asked for by name. Two are planned at once."""
+    tables = sorted(path.relative_to(folder) for path in results(folder).glob("tables/*.csv"))
+    targets = [*tables, "results/tiny/example/map.fits", "results/tiny/report.html"]
+
+    def plan(key):
+        value = EDITS[key][0]
+        for step in reversed(key.split(".")):
+            value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
+        (edit := folder / f"{key}.json").write_text(json.dumps(value))
+        return rules_of(planned(folder, *targets, config=[CONFIG, edit]))
+
+    with ThreadPoolExecutor(2) as pool:
+        yield {key: pool.submit(plan, key) for key in EDITS}
+
+
+def test_every_key_has_an_edit():
+    named = r"(noise_cases|solvers)\.[\w-]+"
+    assert {"name", *(re.sub(named, r"\1.*", key) for key in EDITS)} == set(keys_of(Config))
+
+
+def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
+    assert planned(folder, config=CONFIG) == set()
+    rules = rules_of(planned(folder, "--config", "name=other", config=CONFIG))
+    assert rules == with_followers(f"theory {POINTING} {REPORT} all")
+
+
+@pytest.mark.parametrize("key", EDITS)
+def test_a_key_reruns_exactly_what_depends_on_it(plans, key):
+    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {REPORT}")

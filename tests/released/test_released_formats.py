@@ -1,0 +1,64 @@
+"""Files that version 0.1.0 wrote. Users keep theirs for years, so never write these again."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+
+import stripeless
+from stripeless.cli import main
+from stripeless.config import load_config
+from stripeless.config.selection import resolved
+from stripeless.io.tables import read_csv
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(scope="module")
+def remade(tmp_path_factory):
+    """The stored map and offsets, made again from the stored scan and noise table."""
+    folder = tmp_path_factory.mktemp("remade")
+    outputs = f"--out={folder}/map.fits", f"--offsets={folder}/offsets.h5"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(HERE)
+        assert not main(
+            ["map", "scan.h5", "--noise=noise.csv", "--nside=2", "--baseline=4", *outputs]
+        )
+    return folder
+
+
+def holds(found, stored):
+    """Whether `found` has all of `stored`. A later release may add keys."""
+    if not isinstance(stored, dict):
+        return found == stored
+    return all(key in found and holds(found[key], value) for key, value in stored.items())
+
+
+def test_the_noise_table_gives_the_stored_map_and_record(remade):
+    ours, stored = (stripeless.read_map(folder / "map.fits") for folder in (remade, HERE))
+    np.testing.assert_allclose(ours.values, stored.values, atol=1e-4)
+    np.testing.assert_allclose(ours.weight, stored.weight, rtol=1e-5, atol=1e-6)
+    ours, stored = (json.loads((folder / "map.json").read_text()) for folder in (remade, HERE))
+    assert set(stored) <= set(ours) and set(stored["seconds"]) <= set(ours["seconds"])
+    assert holds(ours["settings"], stored["settings"])
+
+
+def test_the_offsets_file_has_the_same_layout(remade):
+    with h5py.File(remade / "offsets.h5") as ours, h5py.File(HERE / "offsets.h5") as stored:
+        for group in "/", "0":
+            assert holds(dict(ours[group].attrs), dict(stored[group].attrs))
+        assert list(ours["0/detector"]) == list(stored["0/detector"])
+        np.testing.assert_allclose(ours["0/offsets"], stored["0/offsets"], atol=1e-3)
+
+
+def test_a_config_file_and_a_runs_record_of_it_mean_what_they_did():
+    stored = json.loads((HERE / "run" / "config.json").read_text())
+    assert holds(resolved(load_config([HERE / "run" / "config.yaml"])), stored)
+
+
+def test_a_runs_tables_can_be_compared(tmp_path):
+    assert main(["compare", str(HERE / "run"), str(HERE / "run"), f"--out={tmp_path}/both"]) == 0
+    stored = read_csv(HERE / "run" / "tables" / "significance.csv").query("method != 'notch'")
+    assert set(read_csv(tmp_path / "both.csv")["peak"].dropna()) == set(stored["peak"])

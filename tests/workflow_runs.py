@@ -1,0 +1,73 @@
+"""Running the workflow as a user does, and comparing what two runs wrote."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+from stripeless.io.tables import read_csv
+
+ROOT = Path(__file__).resolve().parents[1]
+TINY = ROOT / "tests" / "ci" / "tiny.yaml"
+MAIN_TABLES = ("rms_residuals.csv", "bandpowers.csv", "significance.csv")
+TIMEOUT_S = 900
+
+
+def workflow_command(*arguments, config=TINY):
+    """Targets may come first in `arguments`; `config` is one file or a list of them."""
+    files = config if isinstance(config, list | tuple) else [config]
+    cores = [] if {"--cores", "--profile"} & set(arguments) else ["--cores", 2]
+    words = ["--configfile", *files, *cores, "--snakefile", ROOT / "Snakefile", *arguments]
+    return [sys.executable, "-m", "snakemake", *map(str, words)]
+
+
+def run_workflow(folder, *arguments, config=TINY, check=True, **options):
+    return run(workflow_command(*arguments, config=config), folder, check, **options)
+
+
+def run(command, folder, check=True, **options):
+    done = subprocess.run(
+        [str(word) for word in command],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=TIMEOUT_S,
+        **options,
+    )
+    assert done.returncode == 0 or not check, done.stdout[-6000:]
+    return done
+
+
+def planned(folder, *arguments, **options):
+    """The jobs of a dry run, each as its rule and then its wildcards: `debias case3 destripe`."""
+    output = run_workflow(folder, *arguments, "--dry-run", **options).stdout
+    jobs = set()
+    for block in re.split(r"^ *(?:local)?rule (?=\S+:$)", output, flags=re.MULTILINE)[1:]:
+        wildcards = "".join(re.findall(r"wildcards: (.*)", block))
+        jobs.add(
+            " ".join([block.partition(":")[0], *re.sub(r"(^|, )\w+=", " ", wildcards).split()])
+        )
+    return jobs
+
+
+def rules_of(jobs):
+    return {job.split()[0] for job in jobs}
+
+
+def results(folder):
+    (only,) = (Path(folder) / "results").iterdir()
+    return only
+
+
+def assert_same_tables(folder, reference, tolerance=0.0):
+    """The main tables agree, to `tolerance` times the largest value of each column."""
+    for name in MAIN_TABLES:
+        ours, theirs = (read_csv(results(run) / "tables" / name) for run in (folder, reference))
+        assert len(ours) == len(theirs) > 0, name
+        for column, expected in theirs.items():
+            if not ours[column].equals(expected):
+                limit, where = tolerance * expected.abs().max(), f"{name}: {column}"
+                np.testing.assert_allclose(ours[column], expected, 0, limit, err_msg=where)
