@@ -18,7 +18,7 @@ def stage(folder, ranks, *words):
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_any_number_of_ranks_gives_the_maps_of_two(finished_run, tmp_path, ranks):
     """There are two scans, so three ranks share the horns of one."""
-    folder, job = results(finished_run), "noise_maps/case3/destripe,prewhiten"
+    folder, job = results(finished_run), "noise_maps/case3/destripe+prewhiten"
     settings = "--settings", folder / f"work/settings/{job}.json", "--realisations", "0-3"
     found = MonteCarlo.read([stage(tmp_path, ranks, "analysis.maps.noise_maps", *settings)])
     expected = MonteCarlo.read([folder / f"work/{job}/0-3.npz"])

@@ -111,7 +111,7 @@ def test_more_realisations_keep_the_old_ones_and_need_no_mpi(run_copy, finished_
         "No MPI was found"
         in snakemake(run_copy, "summaries", config=config, env=without_mpi).stdout
     )
-    logs = results(run_copy) / "logs/noise_maps/case3/destripe,prewhiten"
+    logs = results(run_copy) / "logs/noise_maps/case3/destripe+prewhiten"
     assert "on 1 rank" in (logs / "3-4.log").read_text()
     table = read_csv(results(run_copy) / "tables" / "bandpowers.csv")
     assert set(table["realisations"]) == {6}

@@ -220,4 +220,5 @@ def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
 
 @pytest.mark.parametrize("key", EDITS)
 def test_a_key_reruns_exactly_what_depends_on_it(plans, key):
-    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {REPORT}")
+    spared = {"example_maps"} if key == "realisations" else set()  # it shows the first one alone
+    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {REPORT}") - spared

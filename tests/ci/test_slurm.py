@@ -87,7 +87,7 @@ def test_each_map_job_spans_both_nodes_and_asks_for_memory_by_task(submitted_run
 
 def test_a_job_says_which_case_it_is_for(jobs):
     comments = {job["Comment"] for job in jobs}
-    assert "rule_noise_maps_wildcards_case6_destripe,notch_0-3" in comments
+    assert "rule_noise_maps_wildcards_case6_destripe+notch_0-3" in comments
     assert "rule_case_spectra_wildcards_case3_prewhiten_0-3" in comments
 
 

@@ -17,16 +17,16 @@ RELEASED_RULES = """
 def test_a_new_case_is_named_by_its_jobs_paths_and_logs_and_nothing_is_written(tmp_path):
     case = "noise_cases={steep: {neq_uK_sqrt_s: 2, f_knee_hz: 0.1, alpha: 3}}"
     output = run_workflow(tmp_path, "--dry-run", "--config", case).stdout
-    assert "wildcards: case=steep, methods=destripe,prewhiten, chunk=0-3" in output
+    assert "wildcards: case=steep, methods=destripe+prewhiten, chunk=0-3" in output
     assert "output: results/tiny/work/case_spectra/steep/prewhiten/0-3.npz" in output
-    assert "log: results/tiny/logs/noise_maps/steep/destripe,prewhiten/0-3.log" in output
+    assert "log: results/tiny/logs/noise_maps/steep/destripe+prewhiten/0-3.log" in output
     assert "quick.yaml" not in output
     assert not (tmp_path / "results").exists()
 
 
 def test_one_map_needs_only_its_own_chunk(tmp_path):
     jobs = planned(tmp_path, "results/tiny/maps/case6/notch/2.fits", "--config", "chunk=2")
-    maps = {"noise_maps case6 destripe,notch 2-3", "signal_maps case6 notch 2-3"}
+    maps = {"noise_maps case6 destripe+notch 2-3", "signal_maps case6 notch 2-3"}
     assert jobs == {"theory", "footprint", "skies 2-3", *maps, "map_file case6 notch 2"}
 
 

@@ -46,9 +46,9 @@ def paper(tmp_path):
         (CASE3 | {"filters": []}, set()),
         (CASE3 | {"alpha": 2, "filters": ["overwhiten"]}, set()),
         (CASE3 | {"baseline_s": None}, {"noise_maps new/destripe"}),
-        (CASE3 | {"rho": 0.5}, {"noise_maps new/destripe,prewhiten"}),
+        (CASE3 | {"rho": 0.5}, {"noise_maps new/destripe+prewhiten"}),
         (CASE3 | {"filters": ["notch"]}, {"noise_maps new/notch", "signal_maps new/notch"}),
-        (CASE3 | {"alpha": 3}, {"noise_maps new/destripe,prewhiten", "signal_maps new/prewhiten"}),
+        (CASE3 | {"alpha": 3}, {"noise_maps new/destripe+prewhiten", "signal_maps new/prewhiten"}),
     ],
 )
 @pytest.mark.parametrize("first", [False, True], ids=["last", "first"])
@@ -78,8 +78,14 @@ def test_lists_of_levels_that_differ_by_a_factor_share_their_maps(paper):
     assert not run(paper, with_cases(case1={"neq_uK_sqrt_s": [0.3 * x for x in levels]}))
 
 
+def test_a_solver_named_like_a_shared_pass_has_a_job_of_its_own(paper):
+    case = {"solvers": {"destripe+prewhiten": {"baseline_s": 5}}}
+    assert run(paper, with_cases(case1=case)) == {"noise_maps case1/destripe~prewhiten"}
+    assert run(paper, with_cases(case1=case)) == set()
+
+
 def test_null_tests_share_simulations_as_far_as_a_file_name_can_list_them():
     cases = {letter * 64: CASE3 | {"ground": {"rms_uK": 1}} for letter in "abcd"}
     nulls = {"cases": ["case3", "case4", *cases], "splits": ["scan"]}
     config = load_config(overrides={"noise_cases": cases, "systematics": {"nulls": nulls}})
-    assert [job["cases"].count(",") + 1 for job in null_test_jobs(config)] == [1, 1, 3, 1]
+    assert [job["cases"].count("+") + 1 for job in null_test_jobs(config)] == [1, 1, 3, 1]

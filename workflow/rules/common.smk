@@ -16,7 +16,7 @@ from stripeless.workflow.folder import LOCK, Outputs, claim
 from stripeless.workflow.preflight import check_deployment, check_inputs
 from stripeless.workflow.resources import Cost, Costs, find_launcher
 from stripeless.workflow.settings import Settings
-from stripeless.workflow.sharing import SharedMaps, null_test_jobs
+from stripeless.workflow.sharing import SharedMaps, names_in, null_test_jobs
 
 try:
     if workflow.is_main_process:
@@ -135,11 +135,11 @@ def begin():
         claim(Path(RESULTS))
         for maps in MAPS.values():
             OUTPUTS.hand_over(maps.rule)
-        for job in SETTINGS.all_jobs():  # Snakemake lists a folder once, and would miss later files
-            SETTINGS.update(*job)
         if workflow.local_exec and sys.stderr.isatty():
             os.environ[TERMINAL_VARIABLE] = os.ttyname(sys.stderr.fileno())
     if workflow.is_main_process:
+        for job in SETTINGS.all_jobs():  # Snakemake lists a folder once, and would miss later files
+            SETTINGS.update(*job)
         if not LAUNCHER:
             logger.warning("No MPI was found, so each map job runs as one process.")
         to_do = [

@@ -1,6 +1,6 @@
 """The Monte Carlo maps, and the plain map of the scan files.
 
-`{methods}` names those that share one pass over the TOD, as in `destripe,prewhiten`. Cases with
+`{methods}` names those that share one pass over the TOD, as in `destripe+prewhiten`. Cases with
 one shape of noise share a job, and `{case}` is the first of them.
 """
 

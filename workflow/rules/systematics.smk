@@ -38,8 +38,8 @@ rule null_spectra:
         "<logs>/null_spectra/{cases}/{method}/{split}.log",
     params:
         experiment=EXPERIMENT,
-        cases=lambda w: {name: selection.noise_of(CASES[name]) for name in w.cases.split(",")},
-        method=lambda w: METHODS[w.cases.split(",")[0]][w.method],
+        cases=lambda w: {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
+        method=lambda w: METHODS[names_in(w.cases)[0]][w.method],
         flat_fraction=CONFIG.spectra.window.flat_fraction,
         bands=CONFIG.spectra.bands,
         engine=CONFIG.spectra.engine,
@@ -49,7 +49,7 @@ rule null_spectra:
         seed=CONFIG.seed,
         launch=launch(),
     resources:
-        **needs(lambda w: COSTS.null_spectra(NULLS, cases=w.cases.count(",") + 1)),
+        **needs(lambda w: COSTS.null_spectra(NULLS, cases=len(names_in(w.cases)))),
     shell:
         "{params.launch:q} stage analysis.nulls.null_spectra --settings {input.settings}"
         " --skies {input.skies} --split {wildcards.split} --out {output} 2>&1 | tee {log} >&2"

@@ -5,7 +5,7 @@ job carries the name of the first case that needed it.
 """
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,15 @@ Wanted = tuple[dict[str, Any], Method]  # maps by this method, with this shape o
 _LONGEST_NAME = 200  # a file's name may have 255 bytes
 
 
+def joined(names: Iterable[str]) -> str:
+    """Several names as one wildcard. Snakemake cannot send one with a comma to a cluster."""
+    return "+".join(name.replace("+", "~") for name in names)
+
+
+def names_in(wildcard: str) -> list[str]:
+    return [name.replace("~", "+") for name in wildcard.split("+")]
+
+
 @dataclass(frozen=True)
 class Pass:
     """One pass over the TOD: a shape of noise, and the methods that map it together."""
@@ -36,7 +45,7 @@ class Pass:
 
     @property
     def wildcards(self) -> dict[str, str]:
-        return {"case": self.case, "methods": ",".join(method.name for method in self.methods)}
+        return {"case": self.case, "methods": joined(method.name for method in self.methods)}
 
     @property
     def folder(self) -> str:
@@ -95,7 +104,7 @@ class SharedMaps:
         jobs = self._read_recorded()
         heirs = [(case, names, params) for _, names, params in jobs for case in self._wanted]
         for case, names, params in jobs + heirs:
-            wanted = [one for one in self._wanted.get(case, []) if one[1].name in names.split(",")]
+            wanted = [one for one in self._wanted.get(case, []) if one[1].name in names_in(names)]
             yield from (one for one in _passes(case, wanted) if _params_of(one) == params)
 
 
@@ -109,12 +118,12 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
             if nulls and method.solver and method.name in nulls.methods:
                 wanted = noise_of(case) | UNCONTAMINATED, method
                 alike = [cases for other, cases in groups if other == wanted]
-                if alike and len(",".join([*alike[-1], name])) < _LONGEST_NAME:
+                if alike and len(joined([*alike[-1], name])) < _LONGEST_NAME:
                     alike[-1].append(name)
                 else:
                     groups.append((wanted, [name]))
     return [
-        {"cases": ",".join(cases), "method": method.name, "split": split}
+        {"cases": joined(cases), "method": method.name, "split": split}
         for (_, method), cases in groups
         for split in dict.fromkeys(nulls.splits if nulls else ())
     ]
