@@ -6,10 +6,9 @@ docs/workflow.md lists the outputs, and shows how to add a rule of your own.
 
 from pathlib import Path
 
-from stripeless.config import Config
 from stripeless.config.load import load_for_workflow
 
-CONFIG = load_for_workflow(Config, workflow, Path(workflow.snakefile).parent / "config/config.yaml")
+CONFIG = load_for_workflow(workflow, Path(workflow.snakefile).parent / "config/config.yaml")
 RESULTS = f"results/{CONFIG.name}"
 
 

@@ -135,7 +135,7 @@ def main():
                 print(f"{part}: {label}: {found}", flush=True)
                 rows.append(dict.fromkeys(COLUMNS) | {"data": part, "work": label} | found)
         if options.out:
-            write_csv(options.out, rows, list(COLUMNS))
+            write_csv(options.out, rows)
 
 
 if __name__ == "__main__":

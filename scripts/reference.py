@@ -19,7 +19,7 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from PIL import Image
@@ -28,9 +28,16 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless.io.tables import write_csv
 from stripeless.report import listings, paper, style
-from stripeless.report.conclusion import conclusion
-from stripeless.report.figures.headline import at_the_peak, side_by_side
-from stripeless.report.formatting import Listing, markdown, markdown_text
+from stripeless.report.conclusion import conclusion, leaked_percent
+from stripeless.report.figures.headline import shared_filter, side_by_side
+from stripeless.report.formatting import (
+    ELL,
+    Listing,
+    measured,
+    method_name,
+    number,
+    numeric_columns,
+)
 from stripeless.report.page import without_paths
 from stripeless.report.registry import FIGURES, TABLES, active
 from stripeless.report.run import Run
@@ -51,6 +58,32 @@ BLOCKS: dict[str, Callable[[Run], Listing | list[str]]] = {
     "engine_check": listings.engine_check,
     "geometries": lambda run: at_the_peak([Run(run.folder.parent), run]),
 } | {entry.name: entry.function() for entry in TABLES}
+
+
+def markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*|<>$&~]|(?<!\w)_|_(?!\w)|(?<=\])\()", r"\\\1", text)
+
+
+def markdown(listing: Listing) -> str:
+    header, *rows = ([*map(markdown_text, row)] for row in [listing.header, *listing.rows])
+    rule = ["---:" if numeric else "---" for numeric in numeric_columns(listing)]
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
+
+
+def at_the_peak(runs: Sequence[Run]) -> Listing:
+    """The comparison that `side_by_side` draws, as a table."""
+    method, rows = shared_filter(runs), []
+    for run in runs:
+        bands = run.peak_band(run.table("leakage", method=method))
+        for case, percent in zip(bands["case"], leaked_percent(bands), strict=True):
+            ours, rival = (
+                run.table("significance", case=case, method=m).iloc[0] for m in ("destripe", method)
+            )
+            scores = [measured(row["peak"], row["peak_error"]) for row in (ours, rival)]
+            lead = measured(rival["peak_loss"], rival["peak_loss_error"])
+            rows.append([run.name, case, number(percent), *scores, lead])
+    header = ["Run", "Case", "Leakage [%]", "Destriping", method_name(method).capitalize(), "Lead"]
+    return Listing(header, rows, f"Leakage and significance at {ELL} = {runs[0].peak_ell}.")
 
 
 def block(reference: Path, marker: str) -> str:

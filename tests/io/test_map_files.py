@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.skymap import SkyMap
-from stripeless.io.maps import PartialMap, read_map, read_mask, read_polarisation, write_map_fits
+from stripeless.io.maps import read_map, read_mask, read_polarisation, write_map_fits
 
 
 def small_map(nside, stokes):
@@ -62,12 +62,6 @@ def test_a_map_comes_back_using_memory_for_its_hit_pixels(tmp_path, nside, stoke
 def test_any_text_in_the_settings_survives_the_header(tmp_path, text):
     write_map_fits(tmp_path / "map.fits", replace(small_map(2, "I"), info={"scans": [text]}))
     assert read_map(tmp_path / "map.fits").info["scans"] == [text]
-
-
-def test_a_mask_is_looked_up_at_any_nside():
-    mask = PartialMap(2, np.array([0, 1, 2, 3, 4]), np.array([1.0, 1.0, 0.0, 1.0, 0.5]))
-    np.testing.assert_array_equal(mask.at(1, np.array([0, 1, 2])), [0, 0.5, np.nan])
-    np.testing.assert_array_equal(mask.at(4, np.array([7, 8, 19, 20])), [1, 0, 0.5, np.nan])
 
 
 @pytest.mark.parametrize("keep", [0, 10, 2880, 4000, 9000])

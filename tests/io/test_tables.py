@@ -122,7 +122,7 @@ def test_names_stay_text_and_whole_numbers_whole_beside_empty_cells(tmp_path, ta
 
 
 def test_an_empty_table_keeps_its_header(tmp_path):
-    write_csv(tmp_path / "t.csv", [], ["a", "b"])
+    write_csv(tmp_path / "t.csv", {"a": [], "b": []})
     assert (tmp_path / "t.csv").read_text() == "a,b\n"
     assert list(read_csv(tmp_path / "t.csv").columns) == ["a", "b"]
     write_csv(tmp_path / "t.csv", [])

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 from ducc0.healpix import Healpix_Base
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
@@ -119,8 +120,8 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     for name, row in _rows(config):
         tables[name].append(edit(name, row))
     for name, rows in tables.items():
-        write_csv(folder / "tables" / f"{name}.csv", rows, COLUMNS[name])
-    write_csv(folder / "tables" / "engine_check.csv", [], ["quantity"])
+        write_csv(folder / "tables" / f"{name}.csv", pd.DataFrame(rows, columns=COLUMNS[name]))
+    write_csv(folder / "tables" / "engine_check.csv", {"quantity": []})
     keys = [(row["case"], row["method"]) for row in tables["significance"]]
     _write_maps(folder / "example_maps.npz", keys)
     (folder / "config.json").write_text(json.dumps(config))

@@ -89,7 +89,6 @@ def test_markup_in_a_cell_stays_text():
     assert r"\textbackslash{}input\{x\} \& 5\% $<$b$>$$|$\$ \\" in formatting.latex(
         listing, "label"
     )
-    assert formatting.markdown(listing).endswith(r"| \\input{x} \& 5% \<b\>\|\$ |")
 
 
 @pytest.mark.parametrize(

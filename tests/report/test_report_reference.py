@@ -6,7 +6,10 @@ from pathlib import Path
 import pytest
 from made_up_run import add_blank_figures, case, make_run
 
-main = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "reference.py"))["main"]
+from stripeless.report.formatting import Listing
+
+SCRIPT = runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "reference.py"))
+main = SCRIPT["main"]
 README = "Before\n<!-- reference: {} -->\nstale\n<!-- /reference -->\nAfter\n"
 
 
@@ -18,6 +21,11 @@ def finished(folder, **settings):
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_markup_in_a_cell_stays_text():
+    listing = Listing(["name"], [[r"\input{x} & 5% <b>|$"]], "")
+    assert SCRIPT["markdown"](listing).endswith(r"| \\input{x} \& 5% \<b\>\|\$ |")
 
 
 def test_the_committed_docs_match_the_committed_reference():

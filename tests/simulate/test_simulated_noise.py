@@ -20,12 +20,12 @@ RATE = 20.0
 DRAW = Draw(1, "test", 0)
 
 
-def blind_layout(samples, horns=1, matrix=None, **case):
+def blind_layout(samples, horns=1, correlation=None, **case):
     """Noise needs no pointing."""
     detectors = FocalPlane.hexagon(horns, 1.0).detectors
     case = NoiseCase(**{"neq_uK_sqrt_s": 1.0, "f_knee_hz": 0.5, "alpha": 1.0, **case})
     nowhere = np.broadcast_to(0, (horns, samples))
-    noise = noise_model(case, len(detectors), RATE, matrix)
+    noise = noise_model(case, len(detectors), RATE, correlation)
     return ScanLayout("scan", RATE, detectors, Pointing(1, nowhere, nowhere, nowhere), noise)
 
 
@@ -117,7 +117,8 @@ def test_any_correlation_matrix_holds_with_unequal_detectors():
     mixing /= np.linalg.norm(mixing, axis=1, keepdims=True)
     matrix, levels = mixing @ mixing.T, [1.0, 2.0, 3.0, 4.0]
     knees = [200.0, 400.0, 600.0, 800.0]
-    noise = streams(blind_layout(50_000, 2, matrix, neq_uK_sqrt_s=levels, f_knee_hz=knees, alpha=2))
+    case = {"neq_uK_sqrt_s": levels, "f_knee_hz": knees, "alpha": 2}
+    noise = streams(blind_layout(50_000, 2, Correlation.from_matrix(matrix), **case))
     np.testing.assert_allclose(np.corrcoef(np.diff(noise)), matrix, atol=0.02)
 
 
@@ -161,7 +162,5 @@ def test_short_streams_have_the_right_variance(samples):
 def test_a_model_of_the_wrong_size_is_refused():
     with pytest.raises(StripelessError, match="f_knee_hz has 3 values for 2 detectors"):
         blind_layout(10, f_knee_hz=[1, 2, 3])
-    with pytest.raises(StripelessError, match="3 rows for 2 detectors"):
-        blind_layout(10, matrix=Correlation.uniform(0.1, 3))
     with pytest.raises(StripelessError, match="not positive definite"):
         blind_layout(10, horns=3, rho=-0.5)

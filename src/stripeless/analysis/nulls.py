@@ -15,7 +15,7 @@ import pandas as pd
 from stripeless._kernels.random import Draw
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import DATA, UNFILTERED, Arrays, MonteCarlo
-from stripeless.analysis.spectra import make_estimator
+from stripeless.analysis.spectra import bands_of, make_estimator
 from stripeless.config.analysis import BandEdges
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
@@ -128,7 +128,7 @@ def null_tables(
     spectra: list[NullSpectra], cases: list[str], bands: BandEdges
 ) -> dict[str, pd.DataFrame]:
     """Each realisation's chi² and probability (`null_tests`), and the first's `null_spectra`."""
-    edges, tests, bandpowers = Bands.regular(bands.start, bands.stop, bands.width), [], []
+    edges, tests, bandpowers = bands_of(bands), [], []
     for case, one in product(dict.fromkeys(cases), spectra):
         if case in one.data:
             labels = {"case": case, "method": one.method, "split": one.split}

@@ -38,11 +38,15 @@ class Result:
     solves: Arrays  # iterations, residuals, history and baseline_s; empty for a filter
 
 
+def bands_of(edges: BandEdges) -> Bands:
+    return Bands.regular(edges.start, edges.stop, edges.width)
+
+
 def make_estimator(
     window: Window, bands: BandEdges, engine: str = "fast", beam_fwhm_arcmin: float = 0.0
 ) -> Estimator:
     """The estimator as every stage sets it up."""
-    edges = Bands.regular(bands.start, bands.stop, bands.width)
+    edges = bands_of(bands)
     return Estimator(window, edges, beam_fwhm_arcmin, engine=engine, split_lowest_band=False)
 
 

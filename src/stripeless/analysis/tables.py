@@ -1,6 +1,7 @@
 """The tables of the comparison. Spectra are C_l in uK², and `ell_max` is exclusive."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import FiducialSpectra
-from stripeless.analysis.spectra import Result
+from stripeless.analysis.spectra import Result, bands_of
 from stripeless.config.analysis import BandEdges
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import REFERENCE, level_of
@@ -50,27 +51,24 @@ def tables(
     peak_ell: int,
 ) -> dict[str, pd.DataFrame]:
     """Every table by name, with rows in the order of `results`."""
-    rows = _Rows(results, theory, experiment, noise_cases, bands, peak_ell)
+    rows = _Rows(results, theory, experiment, noise_cases, bands_of(bands), peak_ell)
     return {name: pd.DataFrame(getattr(rows, name)(), columns=COLUMNS[name]) for name in COLUMNS}
 
 
+@dataclass
 class _Rows:
     """Each public method yields the rows of the table of its name."""
 
-    def __init__(
-        self,
-        results: list[Result],
-        theory: FiducialSpectra,
-        experiment: Experiment,
-        noise_cases: dict[str, NoiseCase],
-        bands: BandEdges,
-        peak_ell: int,
-    ) -> None:
-        self._results, self._theory, self._experiment = results, theory, experiment
-        self._cases, self._peak_ell = noise_cases, peak_ell
-        self._bands = Bands.regular(bands.start, bands.stop, bands.width)
-        self._reference = {r.case: r for r in results if r.method == REFERENCE}
-        self._altered = [result for result in results if not result.keeps_signal]
+    _results: list[Result]
+    _theory: FiducialSpectra
+    _experiment: Experiment
+    _cases: dict[str, NoiseCase]
+    _bands: Bands
+    _peak_ell: int
+
+    def __post_init__(self) -> None:
+        self._reference = {r.case: r for r in self._results if r.method == REFERENCE}
+        self._altered = [result for result in self._results if not result.keeps_signal]
 
     def noise_cases(self) -> Rows:
         """Means over the detectors."""

@@ -217,10 +217,6 @@ def pixel_covariance(
     settings = MapSettings(method, survey.stokes(stokes), baseline_s, prior or "correlated")
     # Plain binning needs no 1/f model for its map, but does for its covariance.
     models, _ = noise_for_map(survey, MapSettings(stokes=settings.stokes), noise, False)
-
-    def layout_of(source: ScanReader) -> ScanLayout:
-        layout, _ = survey.loader(source)()
-        return models[source].applied(layout, source.rows(ALONE)) if source in models else layout
-
-    layouts = [layout_of(source) for source in survey.own]
+    load = _ScanLoading(survey, models, None)
+    layouts = [load(source)[0] for source in survey.own]
     return dense_covariance(layouts, settings, unmodelled, drift_scans)

@@ -2,29 +2,22 @@
 
 from typing import Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, model_validator
 
-from stripeless.config.base import InputFile, Section
+from stripeless.config.base import InputFile, Nside, Prior, Section
 
 
 class Maps(Section):
     """The maps, and the solver that destripes them."""
 
-    nside: int = Field(1024, ge=8, le=8192)
+    nside: Nside = Field(1024, ge=8, le=8192)
     """HEALPix resolution: a power of two."""
-    prior: Literal["correlated", "independent", "none"] = "correlated"
+    prior: Prior = "correlated"
     """The noise prior on the offsets: across detectors, for each alone, or none."""
     tolerance: float = Field(1e-6, ge=1e-7, lt=1)
     """The relative residual at which the solver stops."""
     max_iterations: int = Field(1000, ge=1)
     """A solve that needs more iterations is an error."""
-
-    @field_validator("nside")
-    @classmethod
-    def _power_of_two(cls, nside: int) -> int:
-        if nside & (nside - 1):
-            raise ValueError(f"must be a power of two, but is {nside}")
-        return nside
 
 
 class BandEdges(Section):

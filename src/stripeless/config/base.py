@@ -46,7 +46,15 @@ def _find_file(path: Path, info: ValidationInfo) -> Path:
     raise ValueError(f"there is no file {path}")
 
 
+def _power_of_two(nside: int) -> int:
+    if nside & (nside - 1):
+        raise ValueError(f"must be a power of two, but is {nside}")
+    return nside
+
+
 Name = Annotated[str, AfterValidator(_check_name)]
+Nside = Annotated[int, AfterValidator(_power_of_two)]
+Prior = Literal["correlated", "independent", "none"]
 InputFile = Annotated[Path, AfterValidator(_find_file)]
 
 

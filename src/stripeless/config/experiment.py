@@ -25,34 +25,30 @@ FilterName = Annotated[str, AfterValidator(_known_filter)]
 class ScanStrategy(Section):
     """The site, the patch, and the constant-elevation scans of it."""
 
-    latitude_deg: float = Field(default=-23.028, ge=-90, le=90, description="Latitude of the site.")
-    ra_deg: float = Field(
-        default=181.0, ge=-360, le=360, description="Right ascension of the patch."
-    )
-    dec_deg: float = Field(default=-39.0, gt=-90, lt=90, description="Declination of the patch.")
+    latitude_deg: float = Field(default=-23.028, ge=-90, le=90)
+    """Latitude of the site."""
+    ra_deg: float = Field(default=181.0, ge=-360, le=360)
+    """Right ascension of the patch."""
+    dec_deg: float = Field(default=-39.0, gt=-90, lt=90)
+    """Declination of the patch."""
     hour_angles_h: list[Annotated[float, Field(ge=-12, le=12)]] = Field(
-        default=[-3.2, -1.5, 1.5, 3.2],
-        min_length=1,
-        max_length=10_000,
-        description="The patch's hour angle half-way through each scan. It sets the elevation.",
+        default=[-3.2, -1.5, 1.5, 3.2], min_length=1, max_length=10_000
     )
-    duration_s: float = Field(default=5970.0, gt=0, le=43_200, description="Length of each scan.")
-    sample_rate_hz: float = Field(default=100.0, gt=0, le=10_000, description="Samples a second.")
-    amplitude_deg: float = Field(
-        default=3.0, gt=0, le=90, description="Half the width of the triangular sweep, on the sky."
-    )
-    frequency_hz: float = Field(
-        default=0.0422, gt=0, description="Full cycles of the sweep, there and back, in a second."
-    )
-    follow_patch: bool = Field(
-        default=True,
-        description="Whether the sweep's centre follows the patch's azimuth or stays fixed.",
-    )
+    """The patch's hour angle half-way through each scan. It sets the elevation."""
+    duration_s: float = Field(default=5970.0, gt=0, le=43_200)
+    """Length of each scan."""
+    sample_rate_hz: float = Field(default=100.0, gt=0, le=10_000)
+    """Samples a second."""
+    amplitude_deg: float = Field(default=3.0, gt=0, le=90)
+    """Half the width of the triangular sweep, on the sky."""
+    frequency_hz: float = Field(default=0.0422, gt=0)
+    """Full cycles of the sweep, there and back, in a second."""
+    follow_patch: bool = True
+    """Whether the sweep's centre follows the patch's azimuth or stays fixed."""
     boresight_deg: list[Annotated[float, Field(ge=-360, le=360)]] = Field(
-        default=[0.0],
-        min_length=1,
-        description="Rotations of the focal plane about the boresight, one for each scan in turn.",
+        default=[0.0], min_length=1
     )
+    """Rotations of the focal plane about the boresight, one for each scan in turn."""
 
     @property
     def samples(self) -> int:
@@ -88,21 +84,17 @@ class ScanStrategy(Section):
 class Instrument(Section):
     """The focal plane and the beam."""
 
-    horns: int = Field(default=19, ge=1, le=10_000, description="Horns on a hexagonal grid.")
-    spacing_deg: float = Field(
-        default=0.5, gt=0, le=10, description="Distance between neighbouring horns."
-    )
-    diodes: int = Field(
-        default=2, description="Streams from each horn: 2 for Q and U, or 4 for Q, U, -Q and -U."
-    )
-    focal_plane_file: InputFile | None = Field(
-        default=None,
-        description="A table of horns in place of the hexagon, with columns x_deg (along azimuth) "
-        "and y_deg (along elevation), and optionally name and psi_deg.",
-    )
-    beam_fwhm_arcmin: float = Field(
-        default=12.0, ge=0, le=600, description="Width of the Gaussian beam."
-    )
+    horns: int = Field(default=19, ge=1, le=10_000)
+    """Horns on a hexagonal grid."""
+    spacing_deg: float = Field(default=0.5, gt=0, le=10)
+    """Distance between neighbouring horns."""
+    diodes: int = 2
+    """Streams from each horn: 2 for Q and U, or 4 for Q, U, -Q and -U."""
+    focal_plane_file: InputFile | None = None
+    """A table of horns in place of the hexagon, with columns x_deg (along azimuth) and y_deg (along
+    elevation), and optionally name and psi_deg."""
+    beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
+    """Width of the Gaussian beam."""
 
     @field_validator("diodes")
     @classmethod
@@ -115,23 +107,26 @@ class Instrument(Section):
 class Cosmology(Section):
     """The fiducial spectra: a flat universe for CAMB, or a file."""
 
-    h0: float = Field(default=71.9, ge=20, le=150, description="Hubble constant in km/s/Mpc.")
-    ombh2: float = Field(default=0.02273, ge=0.005, le=0.1, description="Baryon density times h².")
-    omch2: float = Field(
-        default=0.1099, ge=0.001, le=1, description="Cold dark matter density times h²."
-    )
-    tau: float = Field(default=0.087, ge=0.01, le=0.5, description="Optical depth to reionisation.")
-    a_s: float = Field(default=2.41e-9, gt=0, le=2e-8, description="Scalar amplitude at the pivot.")
-    n_s: float = Field(default=0.963, ge=0.5, le=1.5, description="Scalar spectral index.")
-    r: float = Field(default=0.1, ge=0, le=10, description="Tensor-to-scalar ratio at the pivot.")
-    pivot_per_mpc: float = Field(default=0.002, gt=0, le=1, description="Pivot wavenumber.")
-    lensed: bool = Field(
-        default=True, description="Whether the spectra include gravitational lensing."
-    )
-    cl_file: InputFile | None = Field(
-        default=None,
-        description="Spectra to use in place of CAMB's: its text output, or HEALPix FITS.",
-    )
+    h0: float = Field(default=71.9, ge=20, le=150)
+    """Hubble constant in km/s/Mpc."""
+    ombh2: float = Field(default=0.02273, ge=0.005, le=0.1)
+    """Baryon density times h²."""
+    omch2: float = Field(default=0.1099, ge=0.001, le=1)
+    """Cold dark matter density times h²."""
+    tau: float = Field(default=0.087, ge=0.01, le=0.5)
+    """Optical depth to reionisation."""
+    a_s: float = Field(default=2.41e-9, gt=0, le=2e-8)
+    """Scalar amplitude at the pivot."""
+    n_s: float = Field(default=0.963, ge=0.5, le=1.5)
+    """Scalar spectral index."""
+    r: float = Field(default=0.1, ge=0, le=10)
+    """Tensor-to-scalar ratio at the pivot."""
+    pivot_per_mpc: float = Field(default=0.002, gt=0, le=1)
+    """Pivot wavenumber."""
+    lensed: bool = True
+    """Whether the spectra include gravitational lensing."""
+    cl_file: InputFile | None = None
+    """Spectra to use in place of CAMB's: its text output, or HEALPix FITS."""
 
     @model_validator(mode="after")
     def _has_b_modes(self) -> Self:
@@ -148,48 +143,31 @@ Slope = Annotated[float, Field(gt=0, le=4)]
 class NoiseCase(Section):
     """One noise model, and the ways in which it is mapped."""
 
-    neq_uK_sqrt_s: Level | list[Level] = Field(
-        description="White level: sigma per sample is this times the root of the sample rate. "
-        "One value, or one for each detector."
-    )
-    f_knee_hz: Knee | list[Knee] = Field(
-        description="Where the 1/f power equals the white. One value, or one for each detector."
-    )
-    alpha: Slope | list[Slope] = Field(
-        description="Slope of the 1/f power. One value, or one for each detector."
-    )
-    rho: float = Field(
-        default=0.0,
-        ge=-1,
-        le=1,
-        description="Correlation of the 1/f noise between any two detectors.",
-    )
-    correlation_file: InputFile | None = Field(
-        default=None,
-        description="A matrix of correlation coefficients between detectors, in place of rho.",
-    )
-    white_rho: float = Field(
-        default=0.0,
-        ge=0,
-        le=0.999,
-        description="Correlation of the white noise between the detectors of a horn.",
-    )
-    ground: Ground | None = Field(default=None, description="Pick-up that is fixed in azimuth.")
-    atmosphere: Atmosphere | None = Field(
-        default=None, description="A common mode that the noise model leaves out."
-    )
-    baseline_s: float | None = Field(
-        default=None,
-        gt=0,
-        description="Length of a destriping offset. Chosen from the knee when absent.",
-    )
+    neq_uK_sqrt_s: Level | list[Level]
+    """White level: sigma per sample is this times the root of the sample rate. One value, or one
+    for each detector."""
+    f_knee_hz: Knee | list[Knee]
+    """Where the 1/f power equals the white. One value, or one for each detector."""
+    alpha: Slope | list[Slope]
+    """Slope of the 1/f power. One value, or one for each detector."""
+    rho: float = Field(default=0.0, ge=-1, le=1)
+    """Correlation of the 1/f noise between any two detectors."""
+    correlation_file: InputFile | None = None
+    """A matrix of correlation coefficients between detectors, in place of rho."""
+    white_rho: float = Field(default=0.0, ge=0, le=0.999)
+    """Correlation of the white noise between the detectors of a horn."""
+    ground: Ground | None = None
+    """Pick-up that is fixed in azimuth."""
+    atmosphere: Atmosphere | None = None
+    """A common mode that the noise model leaves out."""
+    baseline_s: float | None = Field(default=None, gt=0)
+    """Length of a destriping offset. Chosen from the knee when absent."""
     filters: list[FilterName] = Field(
         default=["prewhiten"],
         description=f"Filters to compare with destriping: any of {', '.join(FILTERS)}.",
     )
-    solvers: dict[Name, Solver] = Field(
-        default={}, description="Further solvers to compare, under their names in the tables."
-    )
+    solvers: dict[Name, Solver] = Field(default={})
+    """Further solvers to compare, under their names in the tables."""
 
     @field_validator("solvers")
     @classmethod

@@ -4,17 +4,16 @@ import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar, get_args, get_origin
+from typing import Any, NoReturn, get_args, get_origin
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import log
 from stripeless._runtime.text import fold, shorten
 from stripeless.config.base import UnknownKey, section_of
+from stripeless.config.model import Config
 from stripeless.config.yaml_file import plain_value, read_config
-
-Model = TypeVar("Model", bound=BaseModel)
 
 
 def project_root() -> Path:
@@ -29,31 +28,30 @@ def snakefile() -> str:
     return str(project_root() / "Snakefile")
 
 
-def load(
-    model: type[Model],
+def load_config(
     files: Iterable[str | Path] = (),
     overrides: Mapping[str, Any] | None = None,
     default: Path | None = None,
-) -> Model:
-    """The default config, overridden by each of `files` in turn and then by `overrides`."""
+) -> Config:
+    """The paper's config, overridden by each of `files` in turn and then by `overrides`."""
     default = default or project_root() / "config" / "config.yaml"
     layers = [layer for file in (default, *files) for layer in _layers(Path(file), ())]
     merged: dict[str, Any] = {}
     for values in (*(values for _, values in layers), overrides or {}):
-        values = _as_override(model, values)
-        _warn_of_idle_nulls(model, merged, values)
+        values = _as_override(Config, values)
+        _warn_of_idle_nulls(merged, values)
         merged = merge(merged, values)
-    return validate(model, merged, [path.absolute().parent for path, _ in reversed(layers)])
+    return _validated(merged, [path.absolute().parent for path, _ in reversed(layers)])
 
 
-def load_for_workflow(model: type[Model], workflow: Any, default: Path) -> Model:
-    """`load` with Snakemake's `--configfile` and `--config`. A fault ends the process.
+def load_for_workflow(workflow: Any, default: Path) -> Config:
+    """`load_config` with Snakemake's `--configfile` and `--config`. A fault ends the process.
 
     The files are read again, because Snakemake's own reading loses duplicate keys.
     """
     settings = workflow.config_settings
     try:
-        return load(model, settings.configfiles, _from_command_line(settings.config), default)
+        return load_config(settings.configfiles, _from_command_line(settings.config), default)
     except StripelessError as error:
         stop_workflow(error)
 
@@ -66,7 +64,7 @@ def stop_workflow(error: StripelessError) -> NoReturn:
 
 
 def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with the keys of `override`, at every depth. Nulls are left for `validate`."""
+    """`base` with the keys of `override`, at every depth. Nulls are kept."""
     merged = dict(base)
     for key, value in override.items():
         key = _same_key(str(key), base)
@@ -75,13 +73,13 @@ def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any
     return merged
 
 
-def validate(model: type[Model], values: Mapping[str, Any], folders: Iterable[Path] = ()) -> Model:
-    """`values` as a `model`. A null drops a case, or gives a key its built-in default.
+def _validated(values: Mapping[str, Any], folders: list[Path]) -> Config:
+    """A null drops a case, or gives a key its built-in default.
 
     Input files that are not in the working folder are looked for in `folders`.
     """
     try:
-        return model.model_validate(values, context={"folders": list(folders)})
+        return Config.model_validate(values, context={"folders": folders})
     except ValidationError as error:
         problems = [_describe(problem, values) for problem in error.errors()]
         # A key that takes several types fails once for each: the nearest miss says the most.
@@ -138,14 +136,12 @@ def _as_override(annotation: Any, values: Any, path: str = "") -> Any:
     return spelt
 
 
-def _warn_of_idle_nulls(model: type[BaseModel], base: dict, override: Mapping[str, Any]) -> None:
-    for name, field in model.model_fields.items():
-        entries = override.get(name)
-        if get_origin(field.annotation) is dict and isinstance(entries, Mapping):
-            known = base[name] if isinstance(base.get(name), Mapping) else {}
-            for key, entry in entries.items():
-                if base and entry is None and _same_key(str(key), known) not in known:
-                    log.warning("config key %s.%s is null, but there is none to drop", name, key)
+def _warn_of_idle_nulls(base: dict[str, Any], override: Mapping[str, Any]) -> None:
+    known, cases = base.get("noise_cases"), override.get("noise_cases")
+    if isinstance(known, Mapping) and isinstance(cases, Mapping):
+        for name, case in cases.items():
+            if case is None and _same_key(str(name), known) not in known:
+                log.warning("config key noise_cases.%s is null, but there is none to drop", name)
 
 
 def _from_command_line(value: Any) -> Any:

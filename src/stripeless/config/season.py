@@ -1,11 +1,11 @@
 """The season: many scans of one patch, for the studies of cost and of partitioning."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import Field, ValidationError
 
-from stripeless.config.base import Section
+from stripeless.config.base import Nside, Section
 from stripeless.config.experiment import Knee, Level, NoiseCase, ScanStrategy, Slope
 
 _NEAREST_TRANSIT_H = 1.5
@@ -42,7 +42,7 @@ class Season(Section):
     """Slope of the 1/f noise."""
     baseline_s: float = Field(default=2.0, gt=0)
     """Length of a destriping offset."""
-    nside: int = Field(default=512, ge=8, le=8192)
+    nside: Nside = Field(default=512, ge=8, le=8192)
     """HEALPix resolution: a power of two."""
     field_radius_deg: float = Field(default=10.0, gt=0, le=90)
     """Residuals are measured within this distance of the patch's centre."""
@@ -52,12 +52,6 @@ class Season(Section):
     """The first scans of the season, on which small sets and the central horn are studied."""
     subset_sizes: Sizes = Field(default=[1, 2, 4, 8])
     """The subset is solved whole, and then in sets of about these numbers of scans."""
-
-    @model_validator(mode="after")
-    def _nside_is_a_power_of_two(self) -> Self:
-        if self.nside & (self.nside - 1):
-            raise ValueError(f"nside must be a power of two, but is {self.nside}")
-        return self
 
     @property
     def noise(self) -> NoiseCase:

@@ -2,18 +2,10 @@
 
 from typing import Annotated
 
-from pydantic import AfterValidator, Field
+from pydantic import Field
 
-from stripeless.config.base import Section
+from stripeless.config.base import Nside, Section
 
-
-def _power_of_two(nside: int) -> int:
-    if nside & (nside - 1):
-        raise ValueError(f"must be a power of two, but is {nside}")
-    return nside
-
-
-Nside = Annotated[int, Field(ge=1, le=8192), AfterValidator(_power_of_two)]
 Seconds = Annotated[float, Field(gt=0)]
 
 
@@ -29,7 +21,7 @@ class TodPower(Section):
 class CovarianceStudy(Section):
     """The pixel covariances of a reduced experiment, and their test by Monte Carlo."""
 
-    nside: Nside = 64
+    nside: Nside = Field(default=64, ge=1, le=8192)
     """The resolution of the covariance."""
     horns: int = Field(default=3, ge=1)
     """At most this many horns: the first of the focal plane."""
@@ -54,7 +46,7 @@ class PriorGain(Section):
         default=[1.0, 2.0], min_length=1, max_length=4
     )
     """Slopes to try in place of the case's."""
-    large_scale_nside: Nside = 16
+    large_scale_nside: Nside = Field(default=16, ge=1, le=8192)
     """Large scales are wider than these pixels. Middle scales go down to a quarter of that."""
     horns: int = Field(default=19, ge=1)
     """At most this many horns: the first of the focal plane."""

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from stripeless.config.base import Name, Section
+from stripeless.config.base import Name, Prior, Section
 from stripeless.mapmaking.templates import check_templates, parse_template
 
 
@@ -43,7 +43,7 @@ class Solver(Section):
     """`gls` is the maximum-likelihood map."""
     baseline_s: float | None = Field(None, gt=0)
     """By default, the case's."""
-    prior: Literal["correlated", "independent", "none"] | None = None
+    prior: Prior | None = None
     """By default, `maps.prior`."""
     templates: list[TemplateName] = Field([])
     """Any of azimuth, common-mode, horn-mode, legendre and fourier, as `name` or `name:number`."""

@@ -30,36 +30,16 @@ class PartialMap:
     values: np.ndarray
     coord: str | None = None
 
-    def at(self, nside: int, pixels: np.ndarray) -> np.ndarray:
-        """A mask on NESTED pixels of any nside: the least value in each, or NaN if it has none."""
-        own, values = self.pixels, self.values
-        if not len(own):
-            return np.full(np.shape(pixels), np.nan)
-        if nside < self.nside:
-            own, first = np.unique(own // (self.nside // nside) ** 2, return_index=True)
-            values = np.minimum.reduceat(values, first)
-        else:
-            pixels = pixels // (nside // self.nside) ** 2
-        rows = np.minimum(np.searchsorted(own, pixels), len(own) - 1)
-        return np.where(own[rows] == pixels, values[rows], np.nan)
 
-
-def write_map_fits(path: str | Path, sky: SkyMap, coord: str | None = None) -> None:
-    """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header.
-
-    Args:
-        path: The FITS file. It appears whole or not at all.
-        sky: The map.
-        coord: "C", "G" or "E". By default `sky.info["coord"]`, or else "C".
-    """
-    coord = coord or sky.info.get("coord", "C")
-    if coord not in ("C", "G", "E"):
-        raise StripelessError(f"coord must be C, G or E, not {coord!r}")
+def write_map_fits(path: str | Path, sky: SkyMap) -> None:
+    """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header."""
+    if sky.coord not in ("C", "G", "E"):
+        raise StripelessError(f"coord must be C, G or E, not {sky.coord!r}")
     partial = sky.nside > LARGEST_FULL_SKY_NSIDE
     table = fits.BinTableHDU(_records(sky, partial), name="MAP")
     for column in table.columns:
         column.unit = {"STOKES": "uK_CMB", "COV": "uK_CMB^2"}.get(column.name.split("_")[-1])
-    table.header.update(_cards(sky, coord, partial))
+    table.header.update(_cards(sky, partial))
     with whole_file(path) as temporary:
         table.writeto(temporary)
 
@@ -89,7 +69,7 @@ def _covariance_columns(stokes: str) -> dict[str, tuple[int, int]]:
     return {f"{pair}_COV": (stokes.index(pair[0]), stokes.index(pair[1])) for pair in pairs}
 
 
-def _cards(sky: SkyMap, coord: str, partial: bool) -> dict[str, Any]:
+def _cards(sky: SkyMap, partial: bool) -> dict[str, Any]:
     # Timings are left out, so that the same data give the same file.
     info = {key: value for key, value in sky.info.items() if key != "seconds"}
     text = json.dumps(info, default=_plain, separators=(",", ":"))
@@ -101,7 +81,7 @@ def _cards(sky: SkyMap, coord: str, partial: bool) -> dict[str, Any]:
         "OBJECT": "PARTIAL" if partial else "FULLSKY",
         **({} if partial else {"FIRSTPIX": 0, "LASTPIX": 12 * int(sky.nside) ** 2 - 1}),
         "BAD_DATA": UNSEEN,
-        "COORDSYS": coord,
+        "COORDSYS": sky.coord,
         "POLAR": True,
         "POLCCONV": "COSMO",
         "CREATOR": "stripeless",

@@ -20,16 +20,12 @@ if TYPE_CHECKING:
 _TEXT_COLUMNS = ("case", "method", "run", "name", "detector", "pymaster_version")
 
 
-def write_csv(path: str | Path, table: Any, columns: list[str] | None = None) -> None:
-    """Write a data frame, a list of rows or a dict of columns, whole or not at all.
-
-    `columns` picks and orders the columns, and heads a table with no rows. None and NaN are left
-    empty.
-    """
+def write_csv(path: str | Path, table: Any) -> None:
+    """Write a data frame, a list of rows or a dict of columns. None and NaN are left empty."""
     import pandas as pd
 
     # As objects, whole numbers stay whole in a column that has empty cells.
-    frame = pd.DataFrame(table, columns=columns, dtype=object)
+    frame = pd.DataFrame(table, dtype=object)
     with whole_file(path) as partial:
         frame.to_csv(partial, index=False, lineterminator="\n", compression=None)
 
@@ -49,7 +45,7 @@ def read_csv(path: str | Path) -> pd.DataFrame:
             na_values=[""],
             **exact,
         )
-    except pd.errors.EmptyDataError:  # no rows, and so no header unless `columns` gave one
+    except pd.errors.EmptyDataError:  # a table with no columns
         return pd.DataFrame()
     except pd.errors.ParserError as error:
         raise StripelessError(f"{path} is not a CSV table: {str(error).strip()}") from error

@@ -1,4 +1,4 @@
-"""Numbers, names and tables as they are printed: in plain text, LaTeX or Markdown."""
+"""Numbers, names and tables as they are printed: in plain text or LaTeX."""
 
 import math
 import re
@@ -110,13 +110,3 @@ def latex(listing: Listing, label: str) -> str:
         r"\end{table*}",
     ]
     return "\n".join(lines) + "\n"
-
-
-def markdown_text(text: str) -> str:
-    return re.sub(r"([\\`*|<>$&~]|(?<!\w)_|_(?!\w)|(?<=\])\()", r"\\\1", text)
-
-
-def markdown(listing: Listing) -> str:
-    header, *rows = ([*map(markdown_text, row)] for row in [listing.header, *listing.rows])
-    rule = ["---:" if numeric else "---" for numeric in numeric_columns(listing)]
-    return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])

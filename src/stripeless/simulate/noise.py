@@ -26,12 +26,9 @@ _CACHED = 2048  # numbers that are worked on at a time
 
 
 def noise_model(
-    case: NoiseCase,
-    detectors: int,
-    sample_rate_hz: float,
-    matrix: Correlation | np.ndarray | None = None,
+    case: NoiseCase, detectors: int, sample_rate_hz: float, correlation: Correlation | None = None
 ) -> NoiseModel:
-    """A case's noise for a whole focal plane. `matrix` takes the place of the case's rho."""
+    """A case's noise for a whole focal plane. `correlation` takes the place of the case's rho."""
 
     def per_detector(key: str) -> np.ndarray:
         values = np.atleast_1d(np.array(getattr(case, key), float))
@@ -39,13 +36,7 @@ def noise_model(
             raise StripelessError(f"{key} has {len(values)} values for {detectors} detectors")
         return np.resize(values, detectors)
 
-    if matrix is None:
-        matrix = Correlation.uniform(case.rho, detectors)
-    correlation = matrix if isinstance(matrix, Correlation) else Correlation.from_matrix(matrix)
-    if len(correlation.modes) != detectors:
-        raise StripelessError(
-            f"the correlation matrix has {len(correlation.modes)} rows for {detectors} detectors"
-        )
+    correlation = correlation or Correlation.uniform(case.rho, detectors)
     sigma = per_detector("neq_uK_sqrt_s") * np.sqrt(sample_rate_hz)
     shared = correlation if correlation.modes.size else None
     return NoiseModel(sigma, per_detector("f_knee_hz"), per_detector("alpha"), shared)

@@ -15,7 +15,7 @@ from stripeless.report.figures import parts
 from stripeless.report.figures.leakage import draw_leakage, leakage_keys, leakage_panel
 from stripeless.report.figures.maps import Example
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import ELL, Listing, measured, method_name, number
+from stripeless.report.formatting import ELL, method_name
 from stripeless.report.run import Run
 
 
@@ -86,7 +86,8 @@ def headline(run: Run) -> Drawing:
     return Drawing(figure, parts.stacked(peaks, bands), caption)
 
 
-def _shared_filter(runs: Sequence[Run]) -> str:
+def shared_filter(runs: Sequence[Run]) -> str:
+    """The filter by which to compare these runs: prewhitening, if all of them use it."""
     if len({run.peak_ell for run in runs}) > 1:
         raise StripelessError("the runs differ in spectra.peak_ell, so their peaks do not compare")
     used = [run.table("leakage")["method"].unique() for run in runs]
@@ -115,7 +116,7 @@ def _numbers(run: Run, method: str) -> pd.DataFrame:
 
 def side_by_side(runs: Sequence[Run]) -> Drawing:
     """One column for each run, on shared scales, with one colour for each case's name."""
-    method = _shared_filter(runs)
+    method = shared_filter(runs)
     names = list(dict.fromkeys(case for run in runs for case in run.cases))
     size = (style.PAGE_INCHES / 2 * len(runs), 4.8)
     figure, axes = style.canvas(2, len(runs), size, sharey="row")
@@ -133,19 +134,3 @@ def side_by_side(runs: Sequence[Run]) -> Drawing:
         f"significance of the BB band at {ELL} = {runs[0].peak_ell}, with bootstrap errors."
     )
     return Drawing(figure, parts.stacked(*(_numbers(run, method) for run in runs)), caption)
-
-
-def at_the_peak(runs: Sequence[Run]) -> Listing:
-    """The same comparison as a table."""
-    method, rows = _shared_filter(runs), []
-    for run in runs:
-        bands = run.peak_band(run.table("leakage", method=method))
-        for case, percent in zip(bands["case"], leaked_percent(bands), strict=True):
-            ours, rival = (
-                run.table("significance", case=case, method=m).iloc[0] for m in ("destripe", method)
-            )
-            scores = [measured(row["peak"], row["peak_error"]) for row in (ours, rival)]
-            lead = measured(rival["peak_loss"], rival["peak_loss_error"])
-            rows.append([run.name, case, number(percent), *scores, lead])
-    header = ["Run", "Case", "Leakage [%]", "Destriping", method_name(method).capitalize(), "Lead"]
-    return Listing(header, rows, f"Leakage and significance at {ELL} = {runs[0].peak_ell}.")
