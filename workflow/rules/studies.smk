@@ -1,4 +1,7 @@
-"""The studies of the method, on the example case."""
+"""The studies of the method, on the example case.
+
+Their low priority keeps them for the cores that the comparison leaves idle.
+"""
 
 STUDY = dict(CONFIG.studies or dict.fromkeys(["tod_power", "covariance", "prior_gain"]))
 STUDIED_NOISE = selection.studied_noise(CASES[EXAMPLE])
@@ -23,6 +26,7 @@ rule tod_power:
         study=STUDY["tod_power"],
         seed=CONFIG.seed,
         launch=launch(),
+    priority: -1
     resources:
         **needs(COSTS.tod_power()),
     shell:
@@ -48,6 +52,7 @@ rule covariance:
         study=STUDY["covariance"],
         seed=CONFIG.seed,
         launch=launch(),
+    priority: -1
     resources:
         **needs(lambda w: COSTS.reduced(STUDY["covariance"])),
     shell:
@@ -71,6 +76,7 @@ rule prior_gain:
         study=STUDY["prior_gain"],
         seed=CONFIG.seed,
         launch=launch(),
+    priority: -1
     resources:
         **needs(lambda w: COSTS.reduced(STUDY["prior_gain"])),
     shell:

@@ -8,7 +8,6 @@ transform runs on those nodes alone. The result is the plain sum over pixels, to
 
 import ducc0
 import numpy as np
-from scipy.fft import dct
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import memory_bytes
@@ -23,6 +22,11 @@ _INDEX = np.int64 if ducc0.__version__.startswith("0.41.") else np.uintp
 def _bessel_cutoff(x: float) -> int:
     """The order beyond which J_n(x) is negligible."""
     return int(x + 7 * np.cbrt(x)) + 5
+
+
+def _dct(rows: np.ndarray, kind: int) -> np.ndarray:
+    """The cosine transform down complex columns. Importing scipy's would slow each job's start."""
+    return ducc0.fft.dct(np.ascontiguousarray(rows, complex).view(float), kind, [0]).view(complex)
 
 
 def _frame(pole: np.ndarray) -> np.ndarray:
@@ -77,7 +81,7 @@ class Cap:
         modes = np.empty((2 * nodes - 1, 2 * mmax + 1), complex)
         ducc0.nufft.nu2u(points=field, forward=True, out=modes, **self._nufft())
         even = modes[nodes - 1 :] + modes[nodes - 1 :: -1]
-        rings = dct(even, 3, axis=0, overwrite_x=True) * (self.pixel_area / (4 * nodes))
+        rings = _dct(even, 3) * (self.pixel_area / (4 * nodes))
         plus, minus = rings[:, mmax:], rings[:, mmax::-1].conj()
         leg = np.array([plus + minus, (minus - plus) * 1j] if spin else [plus + minus])
         alm = np.zeros((2 if both else 1, mmax + 1, lmax + 1), complex)
@@ -90,7 +94,7 @@ class Cap:
         nodes, _ = self._size(lmax)
         leg = ducc0.sht.alm2leg(alm=alm.reshape(1, -1), **self._sht(spin, lmax))
         leg = np.concatenate([leg[..., :0:-1].conj(), leg], axis=-1)
-        half = dct(leg[0] + 1j * leg[1] if spin else leg[0], 2, axis=0) / (2 * nodes)
+        half = _dct(leg[0] + 1j * leg[1] if spin else leg[0], 2) / (2 * nodes)
         modes = np.concatenate([half[:0:-1], half])
         return ducc0.nufft.u2nu(grid=modes, forward=False, **self._nufft())
 
