@@ -10,7 +10,8 @@ import pandas as pd
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime.progress import track
-from stripeless.analysis.experiment import Experiment, noise_in_memory
+from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.reduced import noise_in_memory
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.systematics import BaselineStudy
 from stripeless.data.scan import ScanLayout

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from stripeless._runtime.progress import log
-from stripeless.analysis.experiment import Experiment, ReducedExperiment
+from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.reduced import ReducedExperiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import CovarianceStudy
 from stripeless.data.scan import ScanLayout

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from stripeless._runtime.progress import track
-from stripeless.analysis.experiment import Experiment, ReducedExperiment
+from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.reduced import ReducedExperiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import PriorGain
 from stripeless.data.scan import ScanLayout
