@@ -14,7 +14,7 @@ run: install
 	$(IN_VENV) -m stripeless run --quiet rules --cores $(CORES) --configfile "$(CONFIG)" $(ARGS)
 
 test: install
-	$(IN_VENV) -m pytest $(ARGS)
+	$(IN_VENV) -m pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: .venv/.lint-installed
 	$(IN_VENV) -m ruff check .
