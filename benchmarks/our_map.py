@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 
 import dataset
+import healpy  # noqa: F401  (the solver would import it inside a timing)
 import numpy as np
 
 from stripeless._kernels.random import Draw

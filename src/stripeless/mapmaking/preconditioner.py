@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-import healpy as hp
 import numpy as np
 from scipy import sparse
 
@@ -62,6 +61,8 @@ class SmoothModes:
     """
 
     def __init__(self, space: PixelSpace, most: int) -> None:
+        import healpy as hp  # it takes a second, which most jobs can spare
+
         self.most, self._space = most, space
         theta, phi = hp.pix2ang(space.nside, space.pixels, nest=True)
         nodes, weights = hp.get_interp_weights(_grid_nside(space, most, theta, phi), theta, phi)
@@ -130,6 +131,8 @@ class SmoothModes:
 
 def _grid_nside(space: PixelSpace, most: int, theta: np.ndarray, phi: np.ndarray) -> int:
     """The finest grid with at most `most` modes. The RING scheme allows any nside."""
+    import healpy as hp
+
     few = slice(None, None, max(1, len(theta) // _SAMPLED_PIXELS))
     nside = int(np.clip(space.nside * np.sqrt(most / space.size), 1, space.nside))
     while nside > 1:
