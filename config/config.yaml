@@ -96,6 +96,11 @@ cosmology:                  # inferred, but for r
   lensed: true
   cl_file: null             # or your own spectra: CAMB's text output, or HEALPix FITS
 
+conventions:                # the paper's. For real data: drifting, cosine and cosine
+  noise: periodic           # one FFT over the scan, with zero mean
+  prior: circulant          # ties a scan's end to its start, and pins each detector's level
+  filter: periodic          # one unpadded FFT, which keeps the mean
+
 maps:
   nside: 1024               # inferred
   prior: correlated         # across detectors; or independent, or none

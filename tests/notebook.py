@@ -49,7 +49,7 @@ class Notebook:
     def __init__(self, config):
         self.config, self.numbers = config, range(config.realisations)
         self.beam = config.instrument.beam_fwhm_arcmin
-        self.experiment = Experiment(config.scan, config.instrument, config.maps.nside)
+        self.experiment = Experiment.of(config)
         self.theory = sky.fiducial_spectra(config.cosmology, sky_lmax(config))
         self.footprint = maps.footprint(self.experiment)
         self.window = window(self.footprint, config.spectra.window, config.scan.ra_deg)
@@ -60,7 +60,7 @@ class Notebook:
         self.methods = [
             (name, method)
             for name, case in config.noise_cases.items()
-            for method in methods_of(case, config.maps)
+            for method in methods_of(case, config)
         ]
         self._made = {}
 
@@ -81,7 +81,7 @@ class Notebook:
         return {"level": level, "skies": self.skies, **made}
 
     def map(self, case, method, realisation=0):
-        chosen = methods_of(self.config.noise_cases[case], self.config.maps)[method]
+        chosen = methods_of(self.config.noise_cases[case], self.config)[method]
         parts = self.parts(case, method) | {"realisation": realisation}
         return realisation_map(case, chosen, footprint=self.footprint, **parts)
 

@@ -38,7 +38,7 @@ def run_studies(folder, overrides):
     case, studies = config.noise_cases["mine"], config.studies
     shared = {"case": "mine", "noise": case, "seed": config.seed}
     shared["experiment"] = Experiment(config.scan, config.instrument, config.maps.nside)
-    shared["solver"] = methods_of(case, config.maps)["destripe"].solver
+    shared["solver"] = methods_of(case, config)["destripe"].solver
     theory = FiducialSpectra(np.full((4, 100), 1e-3) * (np.arange(100) > 1), np.zeros(100))
     results = tod_power.tod_power(
         **shared, theory=theory, beam_fwhm_arcmin=12, study=studies.tod_power

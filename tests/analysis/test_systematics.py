@@ -42,7 +42,7 @@ def test_clean_data_pass_the_null_tests_and_ground_fails(tmp_path):
     cases["ground"] = cases["clean"] | {"ground": {"rms_uK": 3}}
     config = small_config(tmp_path, noise_cases=cases, realisations=16)
     run, bands = Notebook(config), config.spectra.bands
-    method = methods_of(config.noise_cases["clean"], config.maps)["destripe"]
+    method = methods_of(config.noise_cases["clean"], config)["destripe"]
     settings = {"flat_fraction": 0.5, "bands": bands, "beam_fwhm_arcmin": run.beam}
     settings |= {"realisations": 16, "simulations": 39, "seed": config.seed}
     spectra = [

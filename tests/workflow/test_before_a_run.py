@@ -54,7 +54,7 @@ def test_the_quick_config_keeps_the_cases_and_the_scan():
 def test_resources_follow_the_config():
     def cost(**overrides):
         config = load_config(overrides=overrides)
-        methods = methods_of(config.noise_cases["case3"], config.maps)
+        methods = methods_of(config.noise_cases["case3"], config)
         return Costs(config).maps(list(methods.values()), of_noise=True)
 
     paper, longer, chunked = cost(), cost(scan={"duration_s": 12000}), cost(chunk=10)

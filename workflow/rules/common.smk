@@ -33,10 +33,11 @@ OUTPUTS = Outputs(SETTINGS, RESULTS, CONFIG.realisations, CONFIG.chunk)
 RANKS = (CONFIG.mpi.ranks or min(len(CONFIG.scan.hour_angles_h), 4)) if LAUNCHER else 1
 
 CASES = CONFIG.noise_cases
-METHODS = {name: selection.methods_of(case, CONFIG.maps) for name, case in CASES.items()}
+METHODS = {name: selection.methods_of(case, CONFIG) for name, case in CASES.items()}
 EACH_METHOD = [{"case": case, "method": method} for case in CASES for method in METHODS[case]]
 MAPS = {source: SharedMaps(CONFIG, f"{source}_maps", WORK) for source in ("noise", "signal")}
 EXPERIMENT = selection.experiment_of(CONFIG)
+NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG)
 EXAMPLE = CONFIG.example
 EXAMPLE_SOLVER = METHODS[EXAMPLE]["destripe"].solver
 

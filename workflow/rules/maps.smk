@@ -14,7 +14,7 @@ rule noise_maps:
     log:
         "<logs>/noise_maps/{case}/{methods}/{chunk}.log",
     params:
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         noise=lambda w: MAPS["noise"].job(w).noise,
         methods=lambda w: MAPS["noise"].job(w).methods,
         seed=CONFIG.seed,

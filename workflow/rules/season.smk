@@ -1,6 +1,11 @@
 """The season: many scans in one solve, and what is lost by solving them in sets."""
 
 
+def season_solver(wildcards):
+    """No two of the season's detectors share noise, so the choice of `maps.prior` is not its."""
+    return selection.solver_of(CONFIG, CONFIG.season.baseline_s) | {"prior": "independent"}
+
+
 rule season_timed:
     """The whole season, or its first scans. It claims every core, so that its timings are true."""
     input:
@@ -16,10 +21,8 @@ rule season_timed:
         experiment=lambda w: selection.season_of(CONFIG, w.study).experiment,
         set_counts=lambda w: selection.season_of(CONFIG, w.study).set_counts,
         noise=lambda w: CONFIG.season.noise,
-        baseline_s=lambda w: CONFIG.season.baseline_s,
+        solver=season_solver,
         field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
-        tolerance=CONFIG.maps.tolerance,
-        max_iterations=CONFIG.maps.max_iterations,
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
         launch=launch(RANKS),
@@ -44,10 +47,8 @@ rule season_single_horn:
         experiment=lambda w: selection.season_of(CONFIG, "single_horn").experiment,
         set_counts=lambda w: selection.season_of(CONFIG, "single_horn").set_counts,
         noise=lambda w: CONFIG.season.noise,
-        baseline_s=lambda w: CONFIG.season.baseline_s,
+        solver=season_solver,
         field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
-        tolerance=CONFIG.maps.tolerance,
-        max_iterations=CONFIG.maps.max_iterations,
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
         launch=launch(),

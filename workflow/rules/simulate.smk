@@ -75,7 +75,7 @@ rule scan_files:
     log:
         f"<logs>/scan_files/{EXAMPLE}.log",
     params:
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         noise=selection.noise_of(CASES[EXAMPLE]),
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,

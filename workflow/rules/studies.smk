@@ -19,9 +19,10 @@ rule tod_power:
         f"<logs>/tod_power/{EXAMPLE}.log",
     params:
         case=EXAMPLE,
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         noise=STUDIED_NOISE,
         solver=EXAMPLE_SOLVER,
+        periodic_filter=CONFIG.conventions.filter == "periodic",
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         study=STUDY["tod_power"],
         seed=CONFIG.seed,
@@ -45,9 +46,10 @@ rule covariance:
         f"<logs>/covariance/{EXAMPLE}.log",
     params:
         case=EXAMPLE,
-        experiment=lambda w: EXPERIMENT | {"nside": STUDY["covariance"].nside},
+        experiment=lambda w: NOISY_EXPERIMENT | {"nside": STUDY["covariance"].nside},
         noise=STUDIED_NOISE,
         solver=EXAMPLE_SOLVER,
+        periodic_filter=CONFIG.conventions.filter == "periodic",
         filters=CASES[EXAMPLE].filters,
         study=STUDY["covariance"],
         seed=CONFIG.seed,
@@ -70,7 +72,7 @@ rule prior_gain:
         f"<logs>/prior_gain/{EXAMPLE}.log",
     params:
         case=EXAMPLE,
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         noise=STUDIED_NOISE | {"alpha": 1.0, "rho": 0.0, "correlation_file": None},
         solver=EXAMPLE_SOLVER | {"prior": "correlated"},
         study=STUDY["prior_gain"],

@@ -14,9 +14,9 @@ rule baseline_lengths:
     log:
         f"<logs>/baseline_lengths/{BASELINES and BASELINES.case}.log",
     params:
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         noise=lambda w: selection.noise_of(CASES[BASELINES.case]) | selection.UNCONTAMINATED,
-        solver=CONFIG.maps.model_dump(exclude={"nside"}),
+        solver=selection.solver_of(CONFIG, None),
         study=BASELINES,
         seed=CONFIG.seed,
         launch=launch(),
@@ -37,7 +37,7 @@ rule null_spectra:
     log:
         "<logs>/null_spectra/{cases}/{method}/{split}.log",
     params:
-        experiment=EXPERIMENT,
+        experiment=NOISY_EXPERIMENT,
         cases=lambda w: {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
         method=lambda w: METHODS[names_in(w.cases)[0]][w.method],
         flat_fraction=CONFIG.spectra.window.flat_fraction,

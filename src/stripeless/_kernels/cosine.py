@@ -6,6 +6,7 @@ that FFT holds cosine `k` in its real part, and cosine `length - k` in its imagi
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -30,9 +31,13 @@ class CosineTransform:
         self.length = smooth_length(samples)
         self.shape = real_fft(self.length).shape
 
-    def frequencies(self) -> np.ndarray:
-        """Of each number in a spectrum, in cycles a sample."""
-        return _frequencies(self.length)
+    def exact_frequencies(self) -> np.ndarray:
+        """Those at which `exact` takes a gain, in cycles a sample."""
+        return np.arange(self.length) / (2 * self.length)
+
+    def fast_gain(self, gain: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """What `backward` takes, from a function of the frequency in cycles a sample."""
+        return gain(_frequencies(self.length))
 
     def forward(self, stream: np.ndarray, level: float, spectrum: np.ndarray) -> None:
         """Of `stream - level`, which is formed in the stream's own precision."""

@@ -9,7 +9,9 @@ a filter or a noise generator needs: `RealFFT.index` says which frequency is whe
 import functools
 import math
 import threading
+from typing import TypeVar
 
+import ducc0
 import numpy as np
 
 from stripeless._kernels.butterflies import (
@@ -34,6 +36,7 @@ from stripeless._kernels.scratch import aligned
 
 _KEPT_LENGTHS = 6
 _threads = threading.local()
+_FFT = TypeVar("_FFT", bound="RealFFT | LibraryFFT")
 
 
 @functools.cache
@@ -91,11 +94,35 @@ class RealFFT:
         _columns_backward(self.freq, self._down, self._turns, self._work, self._strips)
 
 
+class LibraryFFT:
+    """The inverse transform of `RealFFT` for any length, at a quarter of the speed or less."""
+
+    def __init__(self, length: int) -> None:
+        self.time, self.freq = aligned((length,)), aligned((length // 2 + 1, 2))
+        self.copies = 1 + (2 * self.index() % length == 0)
+
+    def index(self) -> np.ndarray:
+        return np.arange(len(self.freq))[:, None]
+
+    def backward(self) -> None:
+        spectrum, length = self.freq.view(np.complex64)[:, 0], len(self.time)
+        ducc0.fft.c2r(spectrum, lastsize=length, forward=False, out=self.time)
+
+
 def real_fft(length: int) -> RealFFT:
     """This thread's transform of `length` points. Whoever asks next may overwrite its buffers."""
+    return _planned(RealFFT, length)
+
+
+def inverse_fft(length: int) -> RealFFT | LibraryFFT:
+    """As `real_fft`, for any length."""
+    return _planned(RealFFT if length == smooth_length(length) else LibraryFFT, length)
+
+
+def _planned(kind: type[_FFT], length: int) -> _FFT:
     if not hasattr(_threads, "plan"):
-        _threads.plan = functools.lru_cache(_KEPT_LENGTHS)(RealFFT)
-    return _threads.plan(length)
+        _threads.plan = functools.lru_cache(_KEPT_LENGTHS)(lambda kind, length: kind(length))
+    return _threads.plan(kind, length)
 
 
 @kernel

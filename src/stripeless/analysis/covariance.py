@@ -61,6 +61,7 @@ def covariance(
     noise: NoiseCase,
     solver: dict[str, Any],
     filters: list[str],
+    periodic_filter: bool,
     study: CovarianceStudy,
     seed: int,
 ) -> dict[str, Any]:
@@ -70,7 +71,8 @@ def covariance(
     """
     reduced = ReducedExperiment(replace(experiment, nside=study.nside), study, seed)
     layouts = reduced.layouts(noise)
-    methods = _methods(MapSettings(**solver), filters, study.baselines_s, layouts[0])
+    own = MapSettings(**solver, periodic_filter=periodic_filter)
+    methods = _methods(own, filters, study.baselines_s, layouts[0])
     mappers = [BatchMapper(layouts, settings) for settings in methods]
     offered = [_covariances(layouts, mapper) for mapper in mappers]
     maps = reduced.noise_maps(layouts, _KIND, mappers)
@@ -91,20 +93,20 @@ def _methods(
     asked = [own, *(replace(own, baseline_s=seconds) for seconds in baselines_s)]
     lengths = dict.fromkeys(solver.baseline_samples(layout) for solver in asked)
     destriped = [replace(own, baseline_s=length / layout.sample_rate_hz) for length in lengths]
-    return [MapSettings(name) for name in binned] + destriped
+    return [MapSettings(name, periodic_filter=own.periodic_filter) for name in binned] + destriped
 
 
 def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str, PixelCovariance]:
     """The exact covariance of the mapper's maps, and those that one might use in its place."""
-    solver, samples = mapper.settings, layouts[0].samples
+    solver, drift_scans = mapper.settings, slowest_period(layouts[0]) / layouts[0].samples
     log.info("covariance: %s%s", solver.method, f", {s:g} s" if (s := solver.baseline_s) else "")
     # The simulator's slowest drift sets the levels, which the naive map keeps.
-    find = partial(dense_covariance, layouts, solver, drift_scans=slowest_period(samples) / samples)
+    find = partial(dense_covariance, layouts, solver, drift_scans=drift_scans)
     if solver.method == "destripe":
         return {name: find(name) for name in UNMODELLED}
     exact = find()
     if solver.method == "bin":
-        return {"exact": exact, "periodic": find(drift_scans=1)}
+        return {"exact": exact} | ({} if drift_scans == 1 else {"periodic": find(drift_scans=1)})
     white = block_diag(*np.linalg.inv(mapper.space.weight[mapper.space.solved]))
     return {"exact": exact, "white": replace(exact, matrix=white)}
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
+from stripeless.config.model import Config
 from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import ScanLayout
 from stripeless.io.user_tables import read_correlation, read_focal_plane
@@ -21,11 +22,20 @@ WHITE = NoiseCase(neq_uK_sqrt_s=1.0, f_knee_hz=0.0, alpha=1.0)
 
 @dataclass(frozen=True)
 class Experiment:
-    """What fixes the pointing: the scans, the focal plane and the pixels."""
+    """What fixes the pointing: the scans, the focal plane and the pixels.
+
+    The stages that simulate noise are also told whether it is periodic.
+    """
 
     scan: ScanStrategy
     instrument: Instrument
     nside: int
+    periodic_noise: bool = False
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        periodic = config.conventions.noise == "periodic"
+        return cls(config.scan, config.instrument, config.maps.nside, periodic)
 
     @cached_property
     def scans(self) -> list[ConstantElevationScan]:
@@ -43,7 +53,8 @@ class Experiment:
         """That of the whole focal plane."""
         detectors, path = len(self.plane.detectors), noise.correlation_file
         matrix = read_correlation(path, detectors) if path else None
-        return noise_model(noise, detectors, self.scan.sample_rate_hz, matrix)
+        model = noise_model(noise, detectors, self.scan.sample_rate_hz, matrix)
+        return replace(model, periodic=self.periodic_noise)
 
     def layouts(
         self, noise: NoiseCase = WHITE, numbers: Iterable[int] | None = None, team: Comm = ALONE

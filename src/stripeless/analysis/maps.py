@@ -87,7 +87,8 @@ def _maps(
 ) -> MonteCarlo:
     first, names = methods[0], [method.name for method in methods]
     log.info(f"{', '.join(names)}: realisations {realisations[0]} to {realisations[-1]}")
-    settings = MapSettings(**(first.solver or {"method": first.name}))
+    periodic = any(method.periodic_filter for method in methods)
+    settings = MapSettings(**(first.solver or {"method": first.name}), periodic_filter=periodic)
     simulate = lru_cache(1)(simulate)  # all the scans of a realisation see one sky
     numbers, team = share_scans(len(experiment.scans), comm)
 

@@ -46,7 +46,7 @@ def write_realisation(
         known = ", ".join(config.noise_cases)
         raise StripelessError(f"the config has no noise case {case!r}: choose from {known}")
     return scan_files(
-        Experiment(config.scan, config.instrument, config.maps.nside),
+        Experiment.of(config),
         config.noise_cases[case],
         fiducial_spectra(config.cosmology, sky_lmax(config)),
         config.instrument.beam_fwhm_arcmin,

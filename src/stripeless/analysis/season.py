@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -69,9 +70,7 @@ class _Campaign:
 def season(
     experiment: Experiment,
     noise: NoiseCase,
-    baseline_s: float,
-    tolerance: float,
-    max_iterations: int,
+    solver: dict[str, Any],
     set_counts: list[int],
     field_radius_deg: float,
     theory: FiducialSpectra,
@@ -85,9 +84,8 @@ def season(
     """
     # If a set has fewer scans than there are ranks, they share horns so that none is idle.
     team = comm if len(experiment.scans) // max(set_counts) < comm.size else ALONE
-    solver = MapSettings(baseline_s=baseline_s, tolerance=tolerance, max_iterations=max_iterations)
     warm_up, campaign = (
-        _Campaign(scans, noise, solver, comm, team)
+        _Campaign(scans, noise, MapSettings(**solver), comm, team)
         for scans in (_short_scans(experiment, comm.size), experiment)
     )
     drawn = theory.cl[:, : 3 * experiment.nside], beam_fwhm_arcmin, Draw(seed, "season", 0)

@@ -46,8 +46,7 @@ def make_estimator(
     window: Window, bands: BandEdges, engine: str = "fast", beam_fwhm_arcmin: float = 0.0
 ) -> Estimator:
     """The estimator as every stage sets it up."""
-    edges = bands_of(bands)
-    return Estimator(window, edges, beam_fwhm_arcmin, engine=engine, split_lowest_band=False)
+    return Estimator(window, bands_of(bands), beam_fwhm_arcmin, engine=engine)
 
 
 def coupling(window: Window, bands: BandEdges, engine: str = "fast") -> np.ndarray:

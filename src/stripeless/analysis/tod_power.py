@@ -37,6 +37,7 @@ def tod_power(
     experiment: Experiment,
     noise: NoiseCase,
     solver: dict[str, Any],
+    periodic_filter: bool,
     theory: FiducialSpectra,
     beam_fwhm_arcmin: float,
     study: TodPower,
@@ -50,12 +51,13 @@ def tod_power(
     rate_hz, powers = layouts[0].sample_rate_hz, []
     modes = logarithmic_bands(layouts[0].samples, rate_hz)
     for layout, offsets in track(list(zip(layouts, solved.offsets, strict=True)), "scans"):
-        for horn in split_noise(layout, NoiseTOD(layout, draw), SkyTOD(layout, sky), offsets):
+        tods = NoiseTOD(layout, draw), SkyTOD(layout, sky)
+        for horn in split_noise(layout, *tods, offsets, periodic_filter):
             curves = np.stack([horn[name] for name in CURVES], 1, dtype=np.float32)
             # Two-sided, in uK² s, so that white noise gives its NEQ squared.
             powers.append(modes.power(modes.transform(curves)) / rate_hz)
     length = solved.offsets[0].baseline_samples
-    cross = _band_means(modes, partial(cross_power, layouts[0], length, settings.prior))
+    cross = _band_means(modes, partial(cross_power, layouts[0], length, settings))
     table = power_table(modes, np.concatenate(powers), cross)
     checks = pd.DataFrame(_checks(table, study))
     about = {
@@ -78,14 +80,14 @@ def _checks(table: pd.DataFrame, study: TodPower) -> Iterator[Row]:
 
 
 def split_noise(
-    layout: ScanLayout, noise: TOD, signal: TOD, offsets: Offsets
+    layout: ScanLayout, noise: TOD, signal: TOD, offsets: Offsets, periodic_filter: bool = False
 ) -> Iterator[dict[str, np.ndarray]]:
     """Each horn's streams of `CURVES`, given the offsets that were solved from `noise`.
 
     With reference baselines `r`, the paper's unmodelled noise is `d - F r` and its destriping
     error is `F (a - r)`.
     """
-    bank = FilterBank(layout, ["prewhiten"])
+    bank = FilterBank(layout, ["prewhiten"], periodic=periodic_filter)
     for horn in np.unique(layout.detectors.horn):
         rows = np.flatnonzero(layout.detectors.horn == horn)
         streams, solved = noise[rows], offsets.values[rows]
@@ -101,14 +103,14 @@ def split_noise(
         }
 
 
-def cross_power(layout: ScanLayout, length: int, prior: str, f_hz: float) -> float:
+def cross_power(layout: ScanLayout, length: int, settings: MapSettings, f_hz: float) -> float:
     """The cross terms that the paper drops from its sum of powers: uK² s, mean over detectors.
 
     The prior shrinks the offsets, so the error holds `-(1 + C_a)⁻¹ r`. And `r` is correlated with
     the drift within the baselines on either side. Errors that mimic the sky are left out.
     """
     noise, rate_hz, one = layout.noise, layout.sample_rate_hz, np.eye(len(layout.detectors))
-    if prior == "none":
+    if settings.prior == "none":
         return 0.0
     step_hz = rate_hz / length
     alias_hz = np.array([max(abs(f_hz - step_hz * round(f_hz / step_hz)), 1e-9 * step_hz)])
@@ -119,7 +121,10 @@ def cross_power(layout: ScanLayout, length: int, prior: str, f_hz: float) -> flo
         rho * np.sqrt(np.outer(power, power))
         for power in (one_over_f(np.array(f_hz), noise.f_knee_hz, noise.alpha), offsets)
     )
-    shrunk = np.linalg.solve(one + (c_a if prior == "correlated" else one * c_a), c_n - c_a)
+    prior = c_a if settings.prior == "correlated" else one * c_a
+    if settings.circulant_prior and length > 1:
+        prior = prior + one  # the paper's holds the white noise too
+    shrunk = np.linalg.solve(one + prior, c_n - c_a)
     window = (np.sinc(f_hz / step_hz) / np.sinc(f_hz / rate_hz)) ** 2
     return float(2 * window * np.mean(noise.sigma**2 * shrunk.diagonal()) / rate_hz)
 

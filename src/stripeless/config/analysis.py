@@ -7,6 +7,21 @@ from pydantic import Field, model_validator
 from stripeless.config.base import InputFile, Nside, Prior, Section
 
 
+class Conventions(Section):
+    """How the ends and the level of a time stream are treated. The built-in defaults suit real
+    data, and `config.yaml` sets the paper's."""
+
+    noise: Literal["drifting", "periodic"] = "drifting"
+    """`periodic` 1/f noise is one FFT over the scan, with zero mean. `drifting` noise has periods
+    of up to 16 scans."""
+    prior: Literal["cosine", "circulant"] = "cosine"
+    """The `circulant` offset prior ties a scan's end to its start and pins each detector's level.
+    The `cosine` one does neither."""
+    filter: Literal["cosine", "periodic"] = "cosine"
+    """A `periodic` filter is one unpadded FFT, and keeps the mean. A `cosine` one mirrors the
+    stream at its ends, and removes the mean."""
+
+
 class Maps(Section):
     """The maps, and the solver that destripes them."""
 

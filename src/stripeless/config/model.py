@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, field_validator, model_validator
 
-from stripeless.config.analysis import Maps, Mpi, SpectraSettings
+from stripeless.config.analysis import Conventions, Maps, Mpi, SpectraSettings
 from stripeless.config.base import Name, Section
 from stripeless.config.experiment import Cosmology, Instrument, NoiseCase, ScanStrategy
 from stripeless.config.season import Season
@@ -31,6 +31,8 @@ class Config(Section):
     """The focal plane and the beam."""
     cosmology: Cosmology = Cosmology()
     """The fiducial spectra."""
+    conventions: Conventions = Conventions()
+    """The paper's treatment of a stream's ends and level, or the one for real data."""
     maps: Maps = Maps()
     """The maps and the solver."""
     spectra: SpectraSettings = SpectraSettings()

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from pydantic import BaseModel, ConfigDict
 
-from stripeless.config.analysis import Maps
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.systematics import Solver
 from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.filters import SPECTRAL
 
 REFERENCE = "destripe"  # every case has this method, and the others are compared with it
 UNCONTAMINATED = {"ground": None, "atmosphere": None}
@@ -31,6 +31,8 @@ class Method(BaseModel):
     """Whether a noiseless sky comes back unchanged. If not, skies are scanned and mapped too."""
     white_correlation: bool = True
     """Whether the weights know of the correlation of the white noise."""
+    periodic_filter: bool = False
+    """Whether it is a filter that follows the paper's convention."""
 
     def sees(self, layouts: list[ScanLayout]) -> list[ScanLayout]:
         """The scans as they are described to the map-maker."""
@@ -44,6 +46,11 @@ def experiment_of(config: Config) -> dict[str, Any]:
     replaced = {"horns", "spacing_deg"} if config.instrument.focal_plane_file else set()
     instrument = config.instrument.model_dump(exclude={"beam_fwhm_arcmin", *replaced})
     return {"scan": config.scan.model_dump(), "instrument": instrument, "nside": config.maps.nside}
+
+
+def noisy_experiment_of(config: Config) -> dict[str, Any]:
+    """The `Experiment` of a stage that simulates noise."""
+    return experiment_of(config) | {"periodic_noise": config.conventions.noise == "periodic"}
 
 
 def sky_lmax(config: Config) -> int:
@@ -63,13 +70,19 @@ def window_of(config: Config) -> dict[str, Any]:
     return {"file": window.file} if window.file else window.model_dump()
 
 
-def methods_of(case: NoiseCase, maps: Maps) -> dict[str, Method]:
+def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
+    """The destriper's `MapSettings`."""
+    solver = config.maps.model_dump(include={"prior", "tolerance", "max_iterations"})
+    circulant = config.conventions.prior == "circulant"
+    return {"method": "destripe", "baseline_s": baseline_s, "circulant_prior": circulant} | solver
+
+
+def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
     """By name, with the reference first."""
-    solver = {"method": "destripe", "baseline_s": case.baseline_s}
-    solver |= maps.model_dump(exclude={"nside"})
+    solver, periodic = solver_of(config, case.baseline_s), config.conventions.filter == "periodic"
     destripe = Method(name=REFERENCE, solver=solver, keeps_signal=True)
     others = [_further(name, other, solver) for name, other in case.solvers.items()]
-    filters = [Method(name=name) for name in case.filters]
+    filters = [Method(name=f, periodic_filter=periodic and f in SPECTRAL) for f in case.filters]
     return {method.name: method for method in (destripe, *others, *filters)}
 
 
@@ -130,7 +143,7 @@ def season_of(config: Config, study: str) -> SeasonStudy:
     sizes = season.set_sizes if study == "season" else season.subset_sizes
     horns = 1 if study == "single_horn" else season.horns
     spacing = {"spacing_deg": season.spacing_deg} if horns > 1 else {}
-    experiment = {
+    experiment = noisy_experiment_of(config) | {
         "scan": season.schedule(config.scan, scans).model_dump(),
         "instrument": {"horns": horns, "diodes": _SEASON_DIODES} | spacing,
         "nside": season.nside,

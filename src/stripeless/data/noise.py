@@ -91,11 +91,13 @@ class NoiseModel:
     f_knee_hz: np.ndarray  # (detector,)
     alpha: np.ndarray  # (detector,)
     correlation: Correlation | None = None  # of the 1/f part
+    periodic: bool = False  # simulated 1/f noise repeats after the scan, and has zero mean
 
     def select(self, rows: np.ndarray | slice) -> NoiseModel:
         """The model of some of the detectors. They keep their share of the common modes."""
         correlation = None if self.correlation is None else self.correlation.select(rows)
-        return NoiseModel(self.sigma[rows], self.f_knee_hz[rows], self.alpha[rows], correlation)
+        spectra = self.sigma[rows], self.f_knee_hz[rows], self.alpha[rows]
+        return NoiseModel(*spectra, correlation, self.periodic)
 
 
 def one_over_f(

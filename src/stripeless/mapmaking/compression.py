@@ -54,7 +54,8 @@ class ScanCompressor:
                 raise ValueError(f"{method} needs a solve, so it must be the settings' own method")
         self._methods = [settings.method, *also]
         self._filters = [method for method in self._methods if method in FILTERS]
-        self._bank = FilterBank(layout, self._filters) if self._filters else None
+        periodic, self._pinned = settings.periodic_filter, settings.pins_levels
+        self._bank = FilterBank(layout, self._filters, periodic=periodic) if self._filters else None
         layouts = [layout]
         solving, length = settings.method in SOLVED_METHODS, settings.baseline_samples(layout)
         if solving and settings.mask is not None:
@@ -98,7 +99,7 @@ class ScanCompressor:
         for subset, sums in zip(self._subsets, binned, strict=True):
             for g in subset.horn_groups.get(horn, ()):
                 group, streams = subset.groups[g], subset.streams_of(g, horn_streams)
-                subset.add(sums, g, streams, free_level=solving)
+                subset.add(sums, g, streams, free_level=solving and not self._pinned)
                 if solving and self._templates:
                     # In the samples' own precision, as in the kernel, so that the sums agree.
                     data = streams - sums.level[group.rows, None].astype(streams.dtype)

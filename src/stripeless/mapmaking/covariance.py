@@ -105,7 +105,7 @@ def dense_covariance(
     if solves:
         matrix, unmeasured = _destriped(scans, mapper.destriper, unmodelled)
     elif settings.method in SPECTRAL:
-        matrix = _binned(scans, space, [_filtered_noise(s, settings.method) for s in scans])
+        matrix = _binned(scans, space, [_filtered_noise(s, settings) for s in scans])
     else:
         matrix = _binned(scans, space, [scan.noise.total for scan in scans])
     to_sky = sparse.block_diag(space.basis, "csr")[space.solved.repeat(space.stokes)]
@@ -150,9 +150,10 @@ def _binned(
     return _columns(column, np.eye(space.size))
 
 
-def _filtered_noise(scan: _ScanMatrices, name: str) -> Operator:
+def _filtered_noise(scan: _ScanMatrices, settings: MapSettings) -> Operator:
     """The paper's covariance of filtered streams, `h C hᵀ`."""
-    return FilterBank(scan.layout, [name]).covariance(name, scan.noise.total)
+    bank = FilterBank(scan.layout, [settings.method], periodic=settings.periodic_filter)
+    return bank.covariance(settings.method, scan.noise.total)
 
 
 def _unmodelled_noise(scan: _ScanMatrices) -> Operator:

@@ -7,6 +7,7 @@ import numpy as np
 
 from stripeless._kernels.cosine import CosineTransform
 from stripeless._kernels.jit import kernel
+from stripeless._kernels.periodic import PeriodicTransform
 from stripeless._kernels.scratch import Scratch
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import Rows, ScanLayout
@@ -14,6 +15,7 @@ from stripeless.data.sweeps import Sweeps
 from stripeless.mapmaking.filters import FILTERS, SPECTRAL, TEMPORAL, Tuning, gain
 
 Operator = Callable[[np.ndarray], np.ndarray]
+Transform = CosineTransform | PeriodicTransform
 
 EDGE = 32  # the fewest samples that give the level on each side of a gap
 
@@ -21,11 +23,17 @@ EDGE = 32  # the fewest samples that give the level on each side of a gap
 class FilterBank:
     """`h * d` of the paper's filtered map, for several filters on one scan.
 
-    Every filter also removes the raw level. All the ranks of the layout's team must make the bank.
+    A spectral filter works through a cosine transform, and removes the raw level. If `periodic`,
+    it is the paper's: it wraps the stream's end onto its start, and keeps the mean.
+    All the ranks of the layout's team must make the bank.
     """
 
     def __init__(
-        self, layout: ScanLayout, names: Sequence[str], scan_frequency_hz: float | None = None
+        self,
+        layout: ScanLayout,
+        names: Sequence[str],
+        scan_frequency_hz: float | None = None,
+        periodic: bool = False,
     ) -> None:
         for name in names:
             if name not in FILTERS:
@@ -34,7 +42,10 @@ class FilterBank:
                 )
         self._layout, self._names = layout, tuple(names)
         self._sweeps = Sweeps(layout, scan_frequency_hz)
-        self._transform = CosineTransform(layout.samples)
+        self._transform: Transform = (PeriodicTransform if periodic else CosineTransform)(
+            layout.samples
+        )
+        self._keeps_mean = periodic
         self._spectra, self._streams = Scratch(), Scratch()
         self._gain = functools.lru_cache(4 * len(names))(
             functools.partial(_gain, self._transform, layout.sample_rate_hz, self._sweeps)
@@ -58,7 +69,8 @@ class FilterBank:
         if any(name in SPECTRAL for name in self._names):
             for row, raw, spectrum in zip(rows, streams, spectra, strict=True):
                 if self._layout.flags is None and raw.dtype == np.float32:  # spares a copy
-                    self._transform.forward(np.ascontiguousarray(raw), raw[0], spectrum)
+                    level = self._level(row, raw)
+                    self._transform.forward(np.ascontiguousarray(raw), level, spectrum)
                 else:
                     self._transform.forward(self._prepared(row, raw, out[0]), 0, spectrum)
         noise = self._layout.noise
@@ -82,10 +94,15 @@ class FilterBank:
         flags = self._layout.flags
         return np.ones(self._layout.samples, bool) if flags is None else ~flags[row]
 
+    def _level(self, row: int, raw: np.ndarray) -> float:
+        """What is taken off a stream first, so that a large raw level costs it no precision."""
+        flags = self._layout.flags
+        return 0.0 if self._keeps_mean else raw[0 if flags is None else flags[row].argmin()]
+
     def _prepared(self, row: int, raw: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Fill `out` with a stream whose gaps are bridged and whose level is small."""
         flags = None if self._layout.flags is None else self._layout.flags[row]
-        level = raw[0 if flags is None else flags.argmin()]
+        level = self._level(row, raw)
         with np.errstate(all="ignore"):  # flagged samples may hold anything
             precision = np.result_type(raw.dtype, np.float32)
             np.subtract(raw, level, out=out, dtype=precision, casting="same_kind")
@@ -95,7 +112,7 @@ class FilterBank:
 
 
 def _gain(
-    transform: CosineTransform,
+    transform: Transform,
     sample_rate_hz: float,
     sweeps: Sweeps,
     name: str,
@@ -104,10 +121,13 @@ def _gain(
     exact: bool = False,
 ) -> np.ndarray:
     """A spectral filter's gain for each number in a fast spectrum, or in an `exact` one."""
-    f_hz = transform.frequencies() * np.float32(sample_rate_hz)
-    if exact:
-        f_hz = np.arange(transform.length) * sample_rate_hz / (2 * transform.length)
-    return gain(name, f_hz, Tuning(f_knee_hz, alpha, lambda: sweeps.frequency_hz))
+    tuning = Tuning(f_knee_hz, alpha, lambda: sweeps.frequency_hz)
+
+    def at(cycles: np.ndarray) -> np.ndarray:
+        f_hz = cycles * cycles.dtype.type(sample_rate_hz)
+        return gain(name, f_hz, tuning, keep_mean=isinstance(transform, PeriodicTransform))
+
+    return at(transform.exact_frequencies()) if exact else transform.fast_gain(at)
 
 
 @kernel

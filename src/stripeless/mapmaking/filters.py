@@ -47,9 +47,9 @@ def temporal(function: Temporal) -> Temporal:
     return function
 
 
-def gain(name: str, f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
-    """`h(f)` of a spectral filter. At f = 0 it is 0, so every filter removes the raw level."""
-    h = np.zeros_like(f_hz)
+def gain(name: str, f_hz: np.ndarray, tuning: Tuning, keep_mean: bool = False) -> np.ndarray:
+    """`h(f)` of a spectral filter. At f = 0 it is 1 with `keep_mean`, and otherwise 0."""
+    h = np.full_like(f_hz, keep_mean)
     with np.errstate(over="ignore"):
         h[f_hz > 0] = SPECTRAL[name](f_hz[f_hz > 0], tuning)
     return h

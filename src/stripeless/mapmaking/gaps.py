@@ -41,7 +41,7 @@ class Gaps:
             kind = prior.kind[self._place // baselines]
             mean_gain = prior.gain.mean(axis=1, dtype=float)[kind]
             self._inverse_diagonal = 1 / np.maximum(1 - share * mean_gain, 1e-6)
-            self._long = _long_gaps(self._place, share, kind, prior.gain)
+            self._long = _long_gaps(self._place, share, kind, prior)
 
     def add_to_baselines(self, amplitudes: np.ndarray, baselines: np.ndarray) -> None:
         if self.size:
@@ -60,13 +60,14 @@ class Gaps:
 
 
 def _long_gaps(
-    place: np.ndarray, share: np.ndarray, kind: np.ndarray, gain: np.ndarray
+    place: np.ndarray, share: np.ndarray, kind: np.ndarray, prior: OffsetPrior
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each length of long gap, its unknowns (gap, baseline) and the noise power in its modes.
 
     The data on either side pin a gap's ends, so sines nearly diagonalise its part of the system.
     """
-    whole, baselines = np.flatnonzero(share == 1), gain.shape[1]
+    whole, baselines = np.flatnonzero(share == 1), prior.gain.shape[1]
+    highest = baselines // 2 if prior.circulant else baselines  # the mode of highest frequency
     starts = np.flatnonzero(
         (np.diff(place[whole], prepend=-2) != 1) | (place[whole] % baselines == 0)
     )
@@ -74,7 +75,7 @@ def _long_gaps(
     found = []
     for length in np.unique(lengths[lengths >= _LONG]):
         first = whole[starts[lengths == length]]
-        frequency = np.arange(1, length + 1) * baselines // (length + 1)
-        power = 1 / np.maximum(1 - gain[kind[first, None], frequency], 1e-6)
+        frequency = np.arange(1, length + 1) * highest // (length + 1)
+        power = 1 / np.maximum(1 - prior.gain[kind[first, None], frequency], 1e-6)
         found.append((first[:, None] + np.arange(length), power))
     return found

@@ -154,7 +154,7 @@ class MapMaker:
             if modes:
                 sky[self._unmasked_rows] = modes.remove(sky[self._unmasked_rows])
             monopole = 0.0
-            if settings.stokes[0] == "I" and space.solved.any():
+            if settings.stokes[0] == "I" and space.solved.any() and not settings.pins_levels:
                 # Free levels hide the monopole. Fix it, so that the map does not depend on them.
                 monopole = np.average(sky[space.solved, 0, 0], weights=space.hits[space.solved])
                 sky[:, 0] -= monopole

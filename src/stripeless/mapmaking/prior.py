@@ -1,8 +1,9 @@
 """The offset prior `C_a`, and the paper's `K⁻¹ = (Fᵀ C_W⁻¹ F + C_a⁻¹)⁻¹`, applied exactly.
 
-The paper takes `C_a` as circulant, which ties the end of a scan to its start. A real drift does
-not return, so here a cosine transform (DCT-II) diagonalises it instead. Its zeroth mode is each
-detector's level, which is left free. Amplitudes are in the units of `pointing`.
+The paper takes `C_a` as circulant, which ties the end of a scan to its start and pins each
+detector's level. A Hartley transform diagonalises that. A real drift does not return and a real
+level is arbitrary, so by default a cosine transform (DCT-II) diagonalises `C_a` instead, and its
+zeroth mode, the level, is left free. Amplitudes are in the units of `pointing`.
 """
 
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ def offset_spectrum(
 
     # The sum over the aliases is smooth, so a few points give it.
     grid = np.linspace(0, rate_hz / length / 2, _ALIAS_POINTS)
-    grid = f_hz if len(f_hz) <= _ALIAS_POINTS else grid
+    grid = np.sort(f_hz) if len(f_hz) <= _ALIAS_POINTS else grid
     aliases = weighted(grid[:, None] + np.arange(1, length) * rate_hz / length).sum(axis=1)
     folded = weighted(f_hz) + (np.interp(f_hz, grid, aliases) if len(f_hz) else 0)
     return np.minimum(np.sin(np.pi * f_hz * length / rate_hz) ** 2 * folded, _MOST_POWER)
@@ -74,6 +75,7 @@ class OffsetPrior:
         dtype: type[np.floating],
         team: Comm = ALONE,
         unmix: sparse.csr_array | None = None,
+        circulant: bool = False,
     ) -> None:
         modes = shared.stacked()
         if baselines * modes.shape[1] ** 2 > MOST_COUPLINGS:
@@ -85,12 +87,18 @@ class OffsetPrior:
         own = Correlation(shared.drift).own, Correlation(shared.white).own
         described = np.stack([noise.f_knee_hz, noise.alpha, *own], axis=1)
         kinds, kind = np.unique(described, axis=0, return_inverse=True)
-        f_hz = np.arange(1, baselines) * rate_hz / (2 * length * baselines)
+        self.circulant, mode = circulant, np.arange(1, baselines)
+        cycles = np.minimum(mode, baselines - mode) if circulant else mode / 2  # in the scan
+        f_hz = cycles * rate_hz / (length * baselines)
         power = np.zeros((len(kinds), baselines))
         for row, (f_knee_hz, alpha, *_) in zip(power, kinds, strict=True):
             row[1:] = offset_spectrum(f_hz, f_knee_hz, alpha, length, rate_hz)
-        inverse = 1 / np.maximum(kinds[:, 3:] + kinds[:, 2:3] * power, 1e-9)
-        inverse[:, 0] = 0  # the level is free
+        # The paper's `C_a` holds the white noise of a baseline's mean too, although `C_W` has it.
+        # With one offset a sample that would no longer be the maximum-likelihood map.
+        white = kinds[:, 3:] + (circulant and length > 1)
+        inverse = 1 / np.maximum(white + kinds[:, 2:3] * power, 1e-9)
+        if not circulant:
+            inverse[:, 0] = 0  # the level is free
         self.kind, self.gain, self._team = kind.ravel(), (1 - inverse).astype(dtype), team
         self._modes = np.ascontiguousarray(modes, dtype)
         self._unmix = None if unmix is None else unmix.astype(dtype)
@@ -128,20 +136,22 @@ class OffsetPrior:
 
     def _solve_unmixed(self, baselines: np.ndarray) -> np.ndarray:
         like = lanes.like(baselines)
-        _cosine_transform(baselines, 2)
+        self._transform(baselines, back=False)
         if self._modes.shape[1]:
             coupling = self._modes, self._spectrum, self._scale, self.kind
             shared = self._team.sum(_to_modes(*coupling, baselines, like))
             _from_modes(*coupling, self.gain, self._core, shared, baselines, like)
         else:
             _apply_gain(self.gain, self.kind, baselines, like)
-        return _cosine_transform(baselines, 3)
+        return self._transform(baselines, back=True)
 
-
-def _cosine_transform(baselines: np.ndarray, kind: int) -> np.ndarray:
-    if baselines.size:
-        ducc0.fft.dct(baselines, type=kind, axes=(1,), inorm=1, out=baselines)
-    return baselines
+    def _transform(self, baselines: np.ndarray, back: bool) -> np.ndarray:
+        """To the modes that diagonalise the prior, or back from them, in place."""
+        if baselines.size and self.circulant:
+            ducc0.fft.separable_hartley(baselines, axes=(1,), inorm=1, out=baselines)
+        elif baselines.size:
+            ducc0.fft.dct(baselines, type=3 if back else 2, axes=(1,), inorm=1, out=baselines)
+        return baselines
 
 
 @kernel

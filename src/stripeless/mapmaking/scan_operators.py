@@ -94,7 +94,8 @@ def _prior(
         per_sigma = sparse.diags_array(np.sqrt(scan.length) / layout.noise.sigma)
         unmix = per_sigma @ scan.to_microkelvin()
     shape = baselines, scan.length, layout.sample_rate_hz
-    return OffsetPrior(layout.noise, shared, *shape, scan.dtype, layout.team, unmix)
+    circulant = settings.pins_levels
+    return OffsetPrior(layout.noise, shared, *shape, scan.dtype, layout.team, unmix, circulant)
 
 
 def _free_modes(layout: ScanLayout, sharing: list) -> np.ndarray:

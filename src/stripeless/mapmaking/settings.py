@@ -26,6 +26,8 @@ class MapSettings:
     stokes: str = "QU"
     baseline_s: float | None = None  # None: from each scan's highest knee
     prior: str = "correlated"
+    circulant_prior: bool = False  # the paper's conventions: see `prior` and `filter_bank`
+    periodic_filter: bool = False
     templates: tuple[str, ...] = ()
     tolerance: float = 1e-6
     max_iterations: int = 1000
@@ -55,6 +57,11 @@ class MapSettings:
         check_templates(self.templates)
         if self.templates and self.method not in SOLVED_METHODS:
             raise StripelessError(f"templates need the method destripe or gls, not {self.method}")
+
+    @property
+    def pins_levels(self) -> bool:
+        """Whether the prior holds each detector's level near zero. Otherwise the level is free."""
+        return self.circulant_prior and self.prior != "none"
 
     def dtype(self, layout: ScanLayout) -> type[np.floating]:
         """The precision of a scan's kernels. Single is faster, and serves the default tolerance.

@@ -1,8 +1,9 @@
 """White noise plus cross-correlated 1/f noise, drawn in Fourier space.
 
-One FFT over the scan would give a drift that ends where it began. So the spectrum is shared
-between two bands. The fast band forgets its past within the padding that follows the scan. The
-slow band is drawn on a coarse grid many scans long, and interpolated.
+The paper's periodic noise is one FFT over the scan, so its drift ends where it began. A real one
+does not. For that, the spectrum is shared between two bands. The fast band forgets its past within
+the padding that follows the scan. The slow band is drawn on a coarse grid many scans long, and
+interpolated.
 """
 
 import functools
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless._kernels.fft import real_fft, smooth_length
+from stripeless._kernels.fft import inverse_fft, smooth_length
 from stripeless._kernels.jit import kernel
 from stripeless._kernels.random import Draw, fill_gaussian
 from stripeless._runtime.errors import StripelessError
@@ -50,17 +51,21 @@ class _Band:
     samples: int  # of the scan
     step: int  # samples between the grid's nodes
     length: int  # nodes
+    whole: bool = False  # it holds all of the spectrum
 
     @classmethod
-    def pair(cls, samples: int) -> tuple["_Band", "_Band"]:
+    def covering(cls, samples: int, periodic: bool) -> tuple["_Band", ...]:
+        """The bands that hold the whole spectrum, the slowest last."""
+        if periodic:
+            return (cls(False, samples, 1, samples, whole=True),)
         step = max(1, samples // _SLOW_NODES)
         fast = cls(False, samples, 1, smooth_length(samples + samples // _CROSSOVER[0]))
         return fast, cls(True, samples, step, smooth_length(_SLOW_PERIOD * (samples // step + 2)))
 
 
-def slowest_period(samples: int) -> int:
-    """In samples: the noise of a scan holds no drift that is slower."""
-    slow = _Band.pair(samples)[1]
+def slowest_period(layout: ScanLayout) -> int:
+    """In samples: the simulated noise of a scan holds no drift that is slower."""
+    slow = _Band.covering(layout.samples, layout.noise.periodic)[-1]
     return slow.step * slow.length
 
 
@@ -74,10 +79,11 @@ def _shape(band: _Band, alpha: float) -> np.ndarray:
 @functools.lru_cache(4)
 def _share(band: _Band) -> tuple[np.ndarray, np.ndarray]:
     """The factor on a band's amplitudes, and their frequencies."""
-    index = real_fft(band.length).index()
+    index = inverse_fft(band.length).index()
     f = np.maximum(np.minimum(index, band.length - index), 1) / (band.step * band.length)
     handed_over = np.interp(f * band.samples, _CROSSOVER, (0, np.pi / 2))
-    share = np.sin(np.pi / 2 - handed_over if band.slow else handed_over) * (index > 0)
+    share = 1.0 if band.whole else np.sin(np.pi / 2 - handed_over if band.slow else handed_over)
+    share = share * (index > 0)
     if band.slow:
         interpolation = (np.sinc(f * band.step) / np.sinc(f)) ** 2
         share /= interpolation * np.sqrt(band.step)
@@ -96,14 +102,18 @@ class NoiseTOD(SimulatedTOD):
         self._white = layout.white_correlation if white else None
         self._own_white = self._white.own if self._white else np.full(len(layout.detectors), +white)
         self._draw = draw
-        self._fast, self._slow = _Band.pair(layout.samples)
+        self._bands = _Band.covering(layout.samples, layout.noise.periodic)
         correlation = layout.noise.correlation or Correlation(np.zeros((len(layout.detectors), 0)))
         self._own, self._mixing = correlation.own, correlation.modes.astype(np.float32)
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
         for row, stream in zip(rows, streams, strict=True):
-            drift = self._synthesise(self._slow, row)[: len(stream) // self._slow.step + 2].copy()
-            _add_drift(self._synthesise(self._fast, row), drift, self._slow.step, stream)
+            if self.layout.noise.periodic:
+                stream[:] = self._synthesise(self._bands[0], row)
+            else:
+                fast, slow = self._bands
+                drift = self._synthesise(slow, row)[: len(stream) // slow.step + 2].copy()
+                _add_drift(self._synthesise(fast, row), drift, slow.step, stream)
         if self._white:
             self._add_shared_white(self._white.modes[rows], self.layout.noise.sigma[rows], streams)
 
@@ -121,8 +131,8 @@ class NoiseTOD(SimulatedTOD):
     def _common_modes(self) -> dict[_Band, np.ndarray]:
         """Each band's unit spectra of the modes that detectors share: (mode, number)."""
         drawn = {}
-        for band in (self._fast, self._slow):
-            size = real_fft(band.length).freq.size
+        for band in self._bands:
+            size = inverse_fft(band.length).freq.size
             drawn[band] = np.empty((self._mixing.shape[1], size), np.float32)
             for mode, spectrum in enumerate(drawn[band]):
                 self._gaussian(band, spectrum, "mode", mode)
@@ -130,7 +140,7 @@ class NoiseTOD(SimulatedTOD):
 
     def _synthesise(self, band: _Band, row: int) -> np.ndarray:
         """One band of one detector on the band's grid, in a buffer that the next call reuses."""
-        noise, fft = self.layout.noise, real_fft(band.length)
+        noise, fft = self.layout.noise, inverse_fft(band.length)
         self._gaussian(band, fft.freq.ravel(), "detector", self.layout.detectors.name[row])
         level = noise.sigma[row] / np.sqrt(band.length)
         knee, alpha = noise.f_knee_hz[row] / self.layout.sample_rate_hz, float(noise.alpha[row])

@@ -13,8 +13,8 @@ from stripeless.spectra.window import Window
 class Estimator:
     """From Q and U maps to bandpowers, for the commands and the workflow alike.
 
-    `split_lowest_band` cuts up the band below the first reported one, as far as the window allows,
-    so that less large-scale power spills into the reported bands.
+    The band below the first reported one is cut up as far as the window allows, so that less
+    large-scale power spills into the reported bands.
     """
 
     def __init__(
@@ -26,10 +26,8 @@ class Estimator:
         engine: str = "fast",
         purify: bool = True,
         threads: int = 1,
-        split_lowest_band: bool = True,
     ) -> None:
-        bands = bands.within(window.nside)
-        self.bands = bands.finer_below(window.ell_resolution) if split_lowest_band else bands
+        self.bands = bands.within(window.nside).finer_below(window.ell_resolution)
         self.window, self._beam_arcmin = window, beam_arcmin
         self._engine_choices = engine, threads, purify
 

@@ -62,7 +62,7 @@ class SharedMaps:
         self.rule, self._settings = rule, Path(work, "settings", rule)
         self._wanted: dict[str, list[Wanted]] = {}
         for name, case in config.noise_cases.items():
-            methods = sorted(methods_of(case, config.maps).values(), key=_solvers_first)
+            methods = sorted(methods_of(case, config).values(), key=_solvers_first)
             noise = [(noise_shape(case), method) for method in methods]
             signal = [(signal_shape(case, m), m) for m in methods if not m.keeps_signal]
             self._wanted[name] = noise if rule == "noise_maps" else signal
@@ -114,7 +114,7 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
     groups: list[tuple[Wanted, list[str]]] = []
     for name in dict.fromkeys(nulls.cases if nulls else ()):
         case = config.noise_cases[name]
-        for method in methods_of(case, config.maps).values():
+        for method in methods_of(case, config).values():
             if nulls and method.solver and method.name in nulls.methods:
                 wanted = noise_of(case) | UNCONTAMINATED, method
                 alike = [cases for other, cases in groups if other == wanted]
