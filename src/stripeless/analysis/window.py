@@ -10,7 +10,15 @@ from stripeless._runtime.progress import log
 from stripeless.analysis.products import Footprint
 from stripeless.config.analysis import WindowShape
 from stripeless.io.maps import read_mask
-from stripeless.spectra.window import Disc, Window, cosine_window, largest_disc, require_smooth
+from stripeless.spectra.window import (
+    Disc,
+    Window,
+    cosine_window,
+    degrees_from,
+    largest_disc,
+    largest_disc_about,
+    require_smooth,
+)
 
 _PIXEL_DEG = 58.6  # the side of a pixel, times nside
 _FEWEST_PIXELS = 4  # along the disc's radius
@@ -20,8 +28,11 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
     """A tapered disc centred on the meridian `ra_deg`, or the shape's file."""
     nside, observed = footprint.nside, footprint.pixels[footprint.solved]
     if shape.file is None:
-        # Left free, the centre slides along the patch's drift to its thinly observed end.
-        largest = largest_disc(nside, observed, ra_deg)
+        if shape.dec_deg is None:
+            # Left free, the centre slides along the patch's drift to its thinly observed end.
+            largest = largest_disc(nside, observed, ra_deg)
+        else:
+            largest = largest_disc_about(nside, observed, ra_deg, shape.dec_deg)
         return _disc_window(nside, largest, shape.radius_deg, shape.flat_fraction)
     chosen = read_window(shape.file, nside)
     if unobserved := np.count_nonzero(~np.isin(chosen.pixels, observed)):
@@ -29,6 +40,18 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
             f"the window in {shape.file} covers {unobserved} pixels that are not observed"
         )
     return chosen
+
+
+def rms_region(footprint: Footprint, disc: Disc) -> np.ndarray:
+    """The solved pixels inside `disc`."""
+    pixels = footprint.pixels[footprint.solved]
+    distance = degrees_from(footprint.nside, pixels, disc.lon_deg, disc.lat_deg)
+    if not (distance < disc.radius_deg).any():
+        raise StripelessError(
+            f"config key maps.rms_radius_deg is {disc.radius_deg:g}, but the observed pixel "
+            f"nearest to the patch's centre lies {distance.min():.2f} degrees from it"
+        )
+    return pixels[distance < disc.radius_deg]
 
 
 def read_window(path: Path, nside: int) -> Window:

@@ -33,6 +33,9 @@ class Maps(Section):
     """The relative residual at which the solver stops."""
     max_iterations: int = Field(1000, ge=1)
     """A solve that needs more iterations is an error."""
+    rms_radius_deg: float | None = Field(None, gt=0, le=180)
+    """The rms residuals are taken over the observed pixels within this distance of the patch's
+    centre. By default, over those inside the window."""
 
 
 class BandEdges(Section):
@@ -59,6 +62,8 @@ class WindowShape(Section):
 
     radius_deg: float | None = Field(None, gt=0, le=90)
     """By default, that of the largest disc at the patch's RA with no unobserved pixel."""
+    dec_deg: float | None = Field(None, ge=-90, le=90)
+    """Declination of the disc's centre. By default, where that disc can be largest."""
     flat_fraction: float = Field(0.5, ge=0, le=0.95)
     """The part of the radius that has full weight. A raised cosine follows."""
     file: InputFile | None = None

@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from stripeless.config.base import InputFile, Name, Section
 from stripeless.config.systematics import Atmosphere, Ground, Solver
@@ -41,6 +41,9 @@ class ScanStrategy(Section):
     """Samples a second."""
     amplitude_deg: float = Field(default=3.0, gt=0, le=90)
     """Half the width of the triangular sweep, on the sky."""
+    speed_deg_s: float | None = Field(default=None, gt=0)
+    """Speed of the sweep on the sky. It takes the place of `frequency_hz`, until a later file sets
+    that."""
     frequency_hz: float = Field(default=0.0422, gt=0)
     """Full cycles of the sweep, there and back, in a second."""
     follow_patch: bool = True
@@ -61,6 +64,12 @@ class ScanStrategy(Section):
         swing = math.cos(latitude) * math.cos(dec) * math.cos(hour_angle)
         return math.asin(max(-1.0, min(1.0, math.sin(latitude) * math.sin(dec) + swing)))
 
+    @field_validator("frequency_hz")
+    @classmethod
+    def _from_the_speed(cls, frequency_hz: float, info: ValidationInfo) -> float:
+        speed, amplitude = info.data.get("speed_deg_s"), info.data.get("amplitude_deg")
+        return speed / (4 * amplitude) if speed and amplitude else frequency_hz
+
     @model_validator(mode="after")
     def _can_be_observed(self) -> Self:
         if not 2 <= self.samples <= MOST_SAMPLES:
@@ -69,7 +78,8 @@ class ScanStrategy(Section):
                 f"there must be 2 to {MOST_SAMPLES:,}"
             )
         if self.frequency_hz > self.sample_rate_hz / 4:
-            raise ValueError("frequency_hz must be at most a quarter of sample_rate_hz")
+            given = "speed_deg_s / (4 amplitude_deg)" if self.speed_deg_s else "frequency_hz"
+            raise ValueError(f"{given} must be at most a quarter of sample_rate_hz")
         lowest, highest = _ELEVATION_DEG
         for hours in self.hour_angles_h:
             elevation = math.degrees(self.elevation(hours * math.pi / 12))

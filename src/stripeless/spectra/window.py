@@ -87,6 +87,21 @@ def largest_disc(nside: int, observed: np.ndarray, lon_deg: float | None = None)
     return Disc(float(phi), float(90 - theta), float(np.degrees(distance.max()) * (1 - 1e-9)))
 
 
+def largest_disc_about(nside: int, observed: np.ndarray, lon_deg: float, lat_deg: float) -> Disc:
+    """The same about a given centre. Its radius is zero if that is not observed."""
+    observed, direction = np.unique(observed), np.radians([[90 - lat_deg, lon_deg]])
+    if not _find(observed, _grid(nside).ang2pix(direction))[1].all():
+        return Disc(lon_deg, lat_deg, 0.0)
+    (distance,) = _Border(nside, observed).distance_from(ducc0.healpix.ang2vec(direction))
+    return Disc(lon_deg, lat_deg, float(np.degrees(distance) * (1 - 1e-9)))
+
+
+def degrees_from(nside: int, pixels: np.ndarray, lon_deg: float, lat_deg: float) -> np.ndarray:
+    """The distance of each NESTED pixel's centre from a point."""
+    centre = ducc0.healpix.ang2vec(np.radians([90 - lat_deg, lon_deg]))
+    return np.degrees(np.arccos((_grid(nside).pix2vec(pixels) @ centre).clip(-1, 1)))
+
+
 def _on_meridian(nside: int, pixels: np.ndarray, lon_deg: float) -> np.ndarray:
     """The pixels within about half a pixel of a meridian, or all of them if there are none."""
     theta, phi = _grid(nside).pix2ang(pixels).T
@@ -106,8 +121,8 @@ def cosine_window(nside: int, disc: Disc, flat_fraction: float = 0.5) -> Window:
     if not len(ranges):
         raise StripelessError(f"a window of radius {disc.radius_deg:.3g} degrees holds no pixel")
     pixels = np.concatenate([np.arange(*limits) for limits in ranges])
-    distance = np.arccos((_grid(nside).pix2vec(pixels) @ ducc0.healpix.ang2vec(centre)).clip(-1, 1))
-    return Window.from_mask(nside, pixels, _taper((1 - distance / radius) / (1 - flat_fraction)))
+    depth = 1 - degrees_from(nside, pixels, disc.lon_deg, disc.lat_deg) / disc.radius_deg
+    return Window.from_mask(nside, pixels, _taper(depth / (1 - flat_fraction)))
 
 
 def apodise(window: Window, width_deg: float) -> Window:
@@ -152,8 +167,10 @@ class _Border:
 
     def distance(self, pixels: np.ndarray, limit: float = np.pi) -> np.ndarray:
         """The angle to the nearest of them, or pi where that is beyond `limit`."""
-        reach = 2 * np.sin(limit / 2)
-        chord, _ = self._tree.query(self._grid.pix2vec(pixels), distance_upper_bound=reach)
+        return self.distance_from(self._grid.pix2vec(pixels), limit)
+
+    def distance_from(self, vectors: np.ndarray, limit: float = np.pi) -> np.ndarray:
+        chord, _ = self._tree.query(vectors, distance_upper_bound=2 * np.sin(limit / 2))
         return 2 * np.arcsin(np.minimum(chord / 2, 1))
 
 
