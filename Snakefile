@@ -26,6 +26,7 @@ include: "workflow/rules/tables.smk"
 include: "workflow/rules/season.smk"
 include: "workflow/rules/studies.smk"
 include: "workflow/rules/systematics.smk"
+include: "workflow/rules/sweep.smk"
 include: "workflow/rules/report.smk"
 
 
@@ -42,9 +43,9 @@ rule all:
 
 
 rule figures:
-    """The comparison's figures and tables, without the season."""
+    """The comparison's figures and tables, without the season and the sweep."""
     input:
-        [DRAWN[group] for group in DRAWN if group != "season"],
+        [DRAWN[group] for group in DRAWN if group not in ("season", "sweep")],
         SUMMARIES,
         STUDIES,
 
@@ -60,6 +61,13 @@ rule season:
     input:
         rules.season_tables.output,
         DRAWN.get("season", []),
+
+
+rule sweep:
+    """The sweep's table and figure."""
+    input:
+        rules.sweep_table.output,
+        DRAWN.get("sweep", []),
 
 
 rule studies:

@@ -31,7 +31,7 @@ from stripeless.analysis.maps import footprint
 from stripeless.analysis.sky import fiducial_spectra
 from stripeless.config import Config, load_config
 from stripeless.config.experiment import NoiseCase
-from stripeless.config.load import merge
+from stripeless.config.layers import merge
 from stripeless.config.selection import level_of, noise_shape, solver_of
 from stripeless.io.tables import write_csv
 from stripeless.mapmaking.mapmaker import BatchMapper

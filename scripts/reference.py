@@ -51,7 +51,8 @@ MARKED = re.compile(
 
 BLOCKS: dict[str, Callable[[Run], Listing | list[str]]] = {
     "conclusion": conclusion,
-    "agreement": paper.summary,
+    "claims": listings.claims,
+    "agreement": lambda run: [paper.summary(run)],
     "published": lambda run: paper.listing(paper.verdicts(run)),
     "inferred": lambda run: paper.inferred_settings(),
     "convergence": listings.convergence,

@@ -12,7 +12,7 @@ from stripeless.analysis.tables import tables
 from stripeless.analysis.window import window
 from stripeless.config import load_config
 from stripeless.config.experiment import NoiseCase
-from stripeless.config.load import merge
+from stripeless.config.layers import merge
 from stripeless.config.selection import level_of, methods_of, sky_lmax
 from stripeless.io.tables import write_csv
 from stripeless.report.run import Run

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.config import load_config
-from stripeless.config.load import merge
+from stripeless.config.layers import merge
 
 CLEAN = "# 17.9 µK\nseed: 7\nnoise_cases:\n  case3:\n    f_knee_hz: 0.25\n    filters: [notch]\n"
 CASE = "noise_cases:\n  {}:\n    neq_uK_sqrt_s: 1\n    f_knee_hz: 0.1\n    alpha: 1\n"

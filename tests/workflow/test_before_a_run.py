@@ -10,7 +10,8 @@ from notebook import NSIDE, Notebook, small_config, write_spectra
 from stripeless._runtime.errors import StripelessError
 from stripeless.config import Config, load_config
 from stripeless.config.analysis import Mpi
-from stripeless.config.load import merge, project_root
+from stripeless.config.layers import merge
+from stripeless.config.load import project_root
 from stripeless.config.selection import methods_of
 from stripeless.workflow import resources
 from stripeless.workflow.preflight import check_inputs

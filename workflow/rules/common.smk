@@ -17,6 +17,7 @@ from stripeless.workflow.preflight import check_deployment, check_inputs
 from stripeless.workflow.resources import Cost, Costs, find_launcher
 from stripeless.workflow.settings import Settings
 from stripeless.workflow.sharing import SharedMaps, names_in, null_test_jobs
+from stripeless.workflow.sweep import SharedSweep
 
 try:
     if workflow.is_main_process:
@@ -36,6 +37,7 @@ CASES = CONFIG.noise_cases
 METHODS = {name: selection.methods_of(case, CONFIG) for name, case in CASES.items()}
 EACH_METHOD = [{"case": case, "method": method} for case in CASES for method in METHODS[case]]
 MAPS = {source: SharedMaps(CONFIG, f"{source}_maps", WORK) for source in ("noise", "signal")}
+SWEEP = SharedSweep(CONFIG)
 EXPERIMENT = selection.experiment_of(CONFIG)
 NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG)
 EXAMPLE = CONFIG.example
@@ -49,6 +51,8 @@ wildcard_constraints:
     case="[^/]+",
     method="[^/]+",
     methods="[^/]+",
+    key="[^/]+",
+    value="[^/]+",
     chunk=r"\d+-\d+",
     realisation=r"0|[1-9]\d*",
 
@@ -88,6 +92,10 @@ def maps_of(source, wildcards):
 def bias_spectra_of(source, wildcards):
     job = MAPS[source].holding(wildcards.case, wildcards.method)
     return chunks_of("bias_spectra", source=source, **job.wildcards) if job else []
+
+
+def camb_version(config):
+    return {} if config.cosmology.cl_file else {"camb": installed_version("camb")}
 
 
 def launch(ranks=1):
@@ -143,12 +151,16 @@ def begin():
             SETTINGS.update(*job)
         if not LAUNCHER:
             logger.warning("No MPI was found, so each map job runs as one process.")
+        for key in SWEEP.idle_keys():
+            logger.warning(f"The sweep of {key} changes nothing: another key takes its place.")
         to_do = [
             COSTS.maps(job.methods, source == "noise", count)
             for source, maps in MAPS.items()
             for job in maps.passes
             if (count := OUTPUTS.still_to_make(maps.rule, job.wildcards))
         ]
+        made = rules.sweep_point.output[0].format
+        to_do += [job.cost for job in SWEEP.jobs if not Path(made(**job.wildcards)).exists()]
         if notice := COSTS.notice(to_do, workflow.resource_settings.cores):
             logger.warning(notice)
 

@@ -6,7 +6,7 @@ report: "../report/workflow.rst"
 
 RESOLVED, DRAWN, READ = selection.resolved(CONFIG), {}, []
 
-# draw_comparison, draw_studies, draw_season and draw_systematics.
+# draw_comparison, draw_studies, draw_season, draw_systematics and draw_sweep.
 for group in registry.groups(RESOLVED):
     figures = registry.active(registry.FIGURES, RESOLVED, group)
     tables = registry.active(registry.TABLES, RESOLVED, group)
@@ -50,12 +50,32 @@ for group in registry.groups(RESOLVED):
     READ += needed
 
 
+rule paper_claims:
+    """Whether each claim of the paper's text holds in this run."""
+    input:
+        settings_of("paper_claims"),
+        results=rules.tables.input.results,
+        tables=[*SUMMARIES, *STUDIES, *(rules.season_tables.output if CONFIG.season else [])],
+    output:
+        report("<results>/tables/paper_claims.csv", category="Summary"),
+    log:
+        "<logs>/paper_claims.log",
+    params:
+        folder=lambda w: RESULTS,
+        launch=launch(),
+    resources:
+        **needs(COSTS.tables()),
+    shell:
+        "{params.launch:q} stage report.claims.paper_claims --settings {input.settings}"
+        " --results {input.results} --out {output} 2>&1 | tee {log} >&2"
+
+
 rule report_page:
     """One self-contained page, and the numbers behind its comparison with the paper."""
     input:
         settings_of("report_page"),
         drawn=[path for paths in DRAWN.values() for path in paths],
-        tables=SUMMARIES + READ,
+        tables=[*SUMMARIES, *READ, *rules.paper_claims.output],
     output:
         report("<results>/report.html", category="Summary"),
         "<results>/tables/paper_comparison.csv",

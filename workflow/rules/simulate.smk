@@ -12,7 +12,7 @@ rule theory:
     params:
         cosmology=selection.cosmology_of(CONFIG),
         lmax=selection.sky_lmax(CONFIG),
-        versions={} if CONFIG.cosmology.cl_file else {"camb": installed_version("camb")},
+        versions=camb_version(CONFIG),
         launch=launch(),
     group:
         "small"

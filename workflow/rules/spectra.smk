@@ -108,6 +108,7 @@ rule case_spectra:
         level=lambda w: selection.level_of(CASES[w.case]),
         bands=CONFIG.spectra.bands,
         engine=CONFIG.spectra.engine,
+        rms_disc=selection.rms_disc_of(CONFIG),
         launch=launch(),
     resources:
         **needs(COSTS.transforms(3)),
@@ -169,3 +170,31 @@ rule engine_check:
     shell:
         "{params.launch:q} stage analysis.engine_check.engine_check --settings {input.settings}"
         " --window {input.window} --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
+
+
+rule leakage_check:
+    """The B power that destriping adds to a sky with only E modes, which should be none."""
+    input:
+        settings_of("leakage_check"),
+        skies=lambda w: chunks_of("skies")[:1],
+        theory="<work>/theory.npz",
+        window="<work>/window.npz",
+        coupling="<work>/coupling.npz",
+    output:
+        "<results>/tables/leakage_check.csv",
+    log:
+        f"<logs>/leakage_check/{EXAMPLE}.log",
+    params:
+        experiment=EXPERIMENT,
+        noise=selection.signal_shape(CASES[EXAMPLE], METHODS[EXAMPLE]["destripe"]),
+        method=METHODS[EXAMPLE]["destripe"],
+        bands=CONFIG.spectra.bands,
+        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        engine=CONFIG.spectra.engine,
+        launch=launch(),
+    resources:
+        **needs(COSTS.maps([METHODS[EXAMPLE]["destripe"]], of_noise=False, realisations=1)),
+    shell:
+        "{params.launch:q} stage analysis.leakage_check.leakage_check --settings {input.settings}"
+        " --skies {input.skies} --theory {input.theory} --window {input.window}"
+        " --coupling {input.coupling} --out {output} 2>&1 | tee {log} >&2"

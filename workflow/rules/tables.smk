@@ -77,4 +77,5 @@ SUMMARIES = [
     *rules.tables.output,
     *rules.example_maps.output,
     *rules.engine_check.output,
+    *rules.leakage_check.output,
 ]

@@ -53,9 +53,16 @@ class MonteCarlo:
     def read(cls, paths: Sequence[Path]) -> MonteCarlo:
         """The chunks in `paths`, which are in order, as one."""
         files = [_ArrayFile(path) for path in paths]
-        whole = cls(range(0), {})
+        whole = cls.joined([cls(range(*f["realisations"]), f.within("rows")) for f in files])
         whole.shared = files[0].within("shared")
-        whole._chunks = [(range(*file["realisations"]), file.within("rows")) for file in files]
+        return whole
+
+    @classmethod
+    def joined(cls, chunks: Sequence[MonteCarlo]) -> MonteCarlo:
+        """Consecutive chunks as one."""
+        whole = cls(range(0), {})
+        whole.shared = chunks[0].shared
+        whole._chunks = [part for chunk in chunks for part in chunk._chunks]
         return whole
 
     @property

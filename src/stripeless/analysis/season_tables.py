@@ -59,6 +59,10 @@ def _residuals(study: Arrays) -> Iterator[Row]:
         q_uK, u_uK = np.sqrt(square.mean(axis=0))
         excess, error = rms_excess(square.sum(axis=1), squares[0].sum(axis=1))
         level_excess, level_error = rms_excess(level.sum(axis=1), levelled[0].sum(axis=1))
+        by_stokes: Row = {}
+        for stokes, own, best in zip("qu", square.T, squares[0].T, strict=True):
+            names = f"{stokes}_excess_percent", f"{stokes}_excess_error_percent"
+            by_stokes |= dict(zip(names, 100 * np.array(rms_excess(own, best)), strict=True))
         yield {
             "q_uK": q_uK,
             "u_uK": u_uK,
@@ -68,7 +72,7 @@ def _residuals(study: Arrays) -> Iterator[Row]:
             "levelled_uK": np.sqrt(level.mean()),
             "levelled_excess_percent": 100 * level_excess,
             "levelled_excess_error_percent": 100 * level_error,
-        }
+        } | by_stokes
 
 
 def rms_excess(square: np.ndarray, reference: np.ndarray) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import track
 from stripeless.analysis.case_maps import data_maps
 from stripeless.analysis.products import (
@@ -19,7 +20,7 @@ from stripeless.config.analysis import BandEdges
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.debias import Estimates, Skies, estimate
 from stripeless.spectra.estimator import Estimator
-from stripeless.spectra.window import Window
+from stripeless.spectra.window import Disc, Window, degrees_from
 
 _SOLVES = ("iterations", "residuals")
 
@@ -32,7 +33,7 @@ class Result:
     method: str
     keeps_signal: bool
     estimates: Estimates
-    residual: np.ndarray  # mean square inside the window: (realisation, Q or U)
+    residual: np.ndarray  # mean square: (realisation, Q or U)
     distortion: np.ndarray  # the same, with no noise
     white: float  # the same, expected from white noise alone
     solves: Arrays  # iterations, residuals, history and baseline_s; empty for a filter
@@ -80,21 +81,39 @@ def case_spectra(
     bands: BandEdges,
     realisations: range,
     engine: str = "fast",
+    rms_disc: Disc | None = None,
 ) -> MonteCarlo:
-    """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals inside the window."""
+    """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals.
+
+    Those are taken inside `rms_disc`, or else inside the window.
+    """
     pixels = skies.shared["pixels"]
     maps = data_maps(method, level, skies, noise, signal, realisations)
-    sky, seen, found = (window.take(pixels, part) for part in maps)
+    region = window
+    if rms_disc:
+        region = _solved_inside(rms_disc, window.nside, pixels, maps.estimate[0])
+    sky, seen, found = (region.take(pixels, part) for part in maps)
     arrays = {
-        "pseudo": _pseudo(make_estimator(window, bands, engine), window.pixels, found, method),
+        "pseudo": _pseudo(make_estimator(window, bands, engine), pixels, maps.estimate, method),
         "residual": np.mean((found - sky) ** 2, axis=1, dtype=float),
         "distortion": np.mean((seen - sky) ** 2, axis=1, dtype=float),
     }
-    weight = noise.shared["weight"][np.searchsorted(pixels, window.pixels)]
+    weight = noise.shared["weight"][np.searchsorted(pixels, region.pixels)]
     white = np.mean(level**2 * np.linalg.inv(weight).diagonal(0, 1, 2))
     example = {"estimate": maps.estimate[0], "distortion": maps.signal[0] - maps.sky[0]}
     example = example if realisations.start == 0 else {}
     return MonteCarlo(realisations, arrays, case=case, method=method, white=white, **example)
+
+
+def _solved_inside(disc: Disc, nside: int, pixels: np.ndarray, qu: np.ndarray) -> Window:
+    solved = pixels[np.isfinite(qu).all(axis=1)]
+    distance = degrees_from(nside, solved, disc.lon_deg, disc.lat_deg)
+    if distance.min() >= disc.radius_deg:
+        raise StripelessError(
+            f"config key maps.rms_radius_deg is {disc.radius_deg:g}, but the observed pixel "
+            f"nearest to the patch's centre lies {distance.min():.2f} degrees from it"
+        )
+    return Window.from_mask(nside, solved, distance < disc.radius_deg)
 
 
 def debias(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stripeless._runtime.progress import log
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import FiducialSpectra
 from stripeless.analysis.spectra import Result, bands_of
@@ -16,28 +17,37 @@ from stripeless.config.selection import REFERENCE, level_of
 from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
 from stripeless.spectra import significance as detection
 from stripeless.spectra.bands import Bands
-from stripeless.spectra.debias import BB, EE
+from stripeless.spectra.debias import BB, EE, measurable, where_measurable
 
 Rows = Iterator[tuple[Any, ...]]
 _SPECTRA = {"EE": EE, "BB": BB}
 _FILTER_FREQUENCIES = 400
 _BAND = "ell_min ell_max"
+MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
 _HEADERS = {
     "noise_cases": "case neq_uK_sqrt_s sigma_uK f_knee_hz alpha rho baseline_s",
     "rms_residuals": "case method q_uK u_uK white_uK distortion_uK q_error_uK u_error_uK",
-    "bandpowers": f"case method spectrum {_BAND} input mean std realisations mean_error",
+    "bandpowers": f"case method spectrum {_BAND} input mean std realisations mean_error status",
     "significance": "case method total total_error peak peak_error "
-    "total_loss total_loss_error peak_loss peak_loss_error",
-    "band_significance": f"case method {_BAND} significance error",
-    "error_increase": f"case method spectrum {_BAND} increase_percent error_percent",
-    "leakage": f"case method {_BAND} spurious spurious_std input suppressed",
-    "transfer": f"case method {_BAND} ee bb bb_additive bb_biased",
-    "noise_power": f"case method spectrum {_BAND} noise spurious",
+    "total_loss total_loss_error peak_loss peak_loss_error "
+    "expected_total expected_total_error expected_peak expected_peak_error "
+    "expected_total_loss expected_total_loss_error expected_peak_loss expected_peak_loss_error",
+    "band_significance": f"case method {_BAND} significance error expected expected_error status",
+    "error_increase": f"case method spectrum {_BAND} increase_percent error_percent status",
+    "leakage": f"case method {_BAND} spurious spurious_std input suppressed status",
+    "transfer": f"case method {_BAND} ee bb bb_additive bb_biased ee_error bb_error status",
+    "noise_power": f"case method spectrum {_BAND} noise spurious status",
     "filters": "case method f_hz response",
     "focal_plane": "detector horn x_deg y_deg angle_deg",
     "theory": "ell EE BB BB_lensing",
     "convergence": "case method solves iterations_mean iterations_max residual_max",
     "convergence_history": "case method iteration residual",
+}
+_TRANSFER_STATUS = {  # by whether EE and BB are measured
+    (True, True): MEASURED,
+    (True, False): f"BB {LEFT_OUT}",
+    (False, True): f"EE {LEFT_OUT}",
+    (False, False): LEFT_OUT,
 }
 COLUMNS = {name: header.split() for name, header in _HEADERS.items()}
 
@@ -52,7 +62,39 @@ def tables(
 ) -> dict[str, pd.DataFrame]:
     """Every table by name, with rows in the order of `results`."""
     rows = _Rows(results, theory, experiment, noise_cases, bands_of(bands), peak_ell)
-    return {name: pd.DataFrame(getattr(rows, name)(), columns=COLUMNS[name]) for name in COLUMNS}
+    made = {name: pd.DataFrame(getattr(rows, name)(), columns=COLUMNS[name]) for name in COLUMNS}
+    _warn_of_negative_noise(made["noise_power"])
+    return made
+
+
+def significance_of(
+    result: Result, reference: Result, bands: Bands, peak_ell: int
+) -> dict[str, float]:
+    """A row of the table. A loss is the reference's less this method's, on the same data."""
+    row: dict[str, float] = {}
+    both = result.estimates, reference.estimates
+    for prefix, expected in ("", False), ("expected_", True):
+        total, best_total = (detection.total_significance(one, expected) for one in both)
+        peak, best_peak = (detection.peak_significance(e, bands, peak_ell, expected) for e in both)
+        losses = {"total_loss": best_total - total, "peak_loss": best_peak - peak}
+        for name, found in ({"total": total, "peak": peak} | losses).items():
+            row |= {f"{prefix}{name}": found.value, f"{prefix}{name}_error": found.error}
+    return row
+
+
+def _status(result: Result) -> np.ndarray:
+    return np.where(measurable(result.estimates.transfer), MEASURED, LEFT_OUT)
+
+
+def _warn_of_negative_noise(table: pd.DataFrame) -> None:
+    negative = table[table["noise"] < 0]
+    if len(negative):
+        first = negative.iloc[0]
+        log.warning(
+            f"the noise bias is negative in {len(negative)} bands, such as {first['case']}, "
+            f"{first['method']}, {first['spectrum']} from l = {first['ell_min']}: noise spills in "
+            "from other bands. Use wider bands, a larger window or more realisations"
+        )
 
 
 @dataclass
@@ -93,26 +135,18 @@ class _Rows:
         for result in self._results:
             found, count = result.estimates, len(result.residual)
             columns = found.input, found.mean.value, found.std.value
-            for *row, error in self._by_spectrum(result, *columns, found.mean.error):
-                yield *row, count, error
+            for *row, error, status in self._by_spectrum(result, *columns, found.mean.error):
+                yield *row, count, error, status
 
     def significance(self) -> Rows:
-        """A loss is the reference's significance less this method's, on the same realisations."""
         for result in self._results:
-            (total, peak), (best_total, best_peak) = (
-                (
-                    detection.total_significance(r.estimates),
-                    detection.peak_significance(r.estimates, self._bands, self._peak_ell),
-                )
-                for r in (result, self._reference[result.case])
-            )
-            measures = total, peak, best_total - total, best_peak - peak
-            yield result.case, result.method, *(x for m in measures for x in (m.value, m.error))
+            row = significance_of(result, self._reference[result.case], self._bands, self._peak_ell)
+            yield result.case, result.method, *(row[name] for name in COLUMNS["significance"][2:])
 
     def band_significance(self) -> Rows:
         for result in self._results:
-            measured = detection.band_significance(result.estimates)
-            yield from self._by_band((result.case, result.method), measured.value, measured.error)
+            found = (detection.band_significance(result.estimates, e) for e in (False, True))
+            yield from self._of_bb(result, *(x for one in found for x in (one.value, one.error)))
 
     def error_increase(self) -> Rows:
         for result in self._results:
@@ -126,7 +160,7 @@ class _Rows:
             found = result.estimates
             spurious = found.spurious.value[BB], found.spurious_std[BB]
             signal = found.input[BB], found.input[BB] * found.transfer.value[BB]
-            yield from self._by_band((result.case, result.method), *spurious, *signal)
+            yield from self._of_bb(result, *spurious, *signal)
 
     def transfer(self) -> Rows:
         """The paper's biased B transfer function is `F_B = F_Bonly + F_+`."""
@@ -134,15 +168,16 @@ class _Rows:
             found = result.estimates
             ee, bb = found.transfer.value
             additive = found.spurious.value[BB] / found.input[BB]
-            yield from self._by_band((result.case, result.method), ee, bb, additive, bb + additive)
+            columns = ee, bb, additive, bb + additive, *found.transfer.error
+            status = [_TRANSFER_STATUS[tuple(pair)] for pair in measurable(found.transfer).T]
+            yield from self._by_band((result.case, result.method), *columns, np.array(status))
 
     def noise_power(self) -> Rows:
         """What the estimator subtracts, divided by the transfer function."""
         for result in self._results:
             found = result.estimates
-            biases = (
-                bias.value / found.transfer.value for bias in (found.noise_bias, found.spurious)
-            )
+            transfer = where_measurable(found.transfer).value
+            biases = (bias.value / transfer for bias in (found.noise_bias, found.spurious))
             yield from self._by_spectrum(result, *biases)
 
     def filters(self) -> Rows:
@@ -181,7 +216,10 @@ class _Rows:
         for row in zip(self._bands.ell_min, self._bands.ell_max, *columns, strict=True):
             yield *labels, *row
 
+    def _of_bb(self, result: Result, *columns: np.ndarray) -> Rows:
+        return self._by_band((result.case, result.method), *columns, _status(result)[BB])
+
     def _by_spectrum(self, result: Result, *columns: np.ndarray) -> Rows:
         for name, index in _SPECTRA.items():
             labels = result.case, result.method, name
-            yield from self._by_band(labels, *(column[index] for column in columns))
+            yield from self._by_band(labels, *(one[index] for one in (*columns, _status(result))))

@@ -14,7 +14,6 @@ from stripeless.spectra.window import (
     Disc,
     Window,
     cosine_window,
-    degrees_from,
     largest_disc,
     largest_disc_about,
     require_smooth,
@@ -40,18 +39,6 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
             f"the window in {shape.file} covers {unobserved} pixels that are not observed"
         )
     return chosen
-
-
-def rms_region(footprint: Footprint, disc: Disc) -> np.ndarray:
-    """The solved pixels inside `disc`."""
-    pixels = footprint.pixels[footprint.solved]
-    distance = degrees_from(footprint.nside, pixels, disc.lon_deg, disc.lat_deg)
-    if not (distance < disc.radius_deg).any():
-        raise StripelessError(
-            f"config key maps.rms_radius_deg is {disc.radius_deg:g}, but the observed pixel "
-            f"nearest to the patch's centre lies {distance.min():.2f} degrees from it"
-        )
-    return pixels[distance < disc.radius_deg]
 
 
 def read_window(path: Path, nside: int) -> Window:

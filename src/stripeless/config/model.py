@@ -1,6 +1,6 @@
 """The whole config."""
 
-from typing import Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -43,6 +43,9 @@ class Config(Section):
     """Figures 13 and 14 and the table of iterations. `null` leaves them out."""
     systematics: Systematics = Systematics()
     """Null tests, and the study of baseline lengths. Both are off unless they name a case."""
+    sweep: dict[str, Annotated[list[Any], Field(min_length=1, max_length=100)]] = Field(default={})
+    """Config keys, such as `scan.amplitude_deg`, each with a list of values. The comparison is
+    repeated with each key varied alone."""
     mpi: Mpi = Mpi()
     """The ranks of the map jobs."""
     chunk: int = Field(100, ge=1)

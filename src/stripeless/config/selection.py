@@ -45,7 +45,8 @@ def experiment_of(config: Config) -> dict[str, Any]:
     """What fixes the pointing: the arguments of an `Experiment`."""
     replaced = {"horns", "spacing_deg"} if config.instrument.focal_plane_file else set()
     instrument = config.instrument.model_dump(exclude={"beam_fwhm_arcmin", *replaced})
-    return {"scan": config.scan.model_dump(), "instrument": instrument, "nside": config.maps.nside}
+    scan = config.scan.model_dump(exclude={"speed_deg_s"})  # the frequency holds it
+    return {"scan": scan, "instrument": instrument, "nside": config.maps.nside}
 
 
 def noisy_experiment_of(config: Config) -> dict[str, Any]:
@@ -68,6 +69,13 @@ def cosmology_of(config: Config) -> dict[str, Any]:
 def window_of(config: Config) -> dict[str, Any]:
     window = config.spectra.window
     return {"file": window.file} if window.file else window.model_dump()
+
+
+def rms_disc_of(config: Config) -> dict[str, float] | None:
+    """The `Disc` in which residuals are measured, unless that is done inside the window."""
+    scan, radius_deg = config.scan, config.maps.rms_radius_deg
+    centre = {"lon_deg": scan.ra_deg, "lat_deg": scan.dec_deg}
+    return centre | {"radius_deg": radius_deg} if radius_deg else None
 
 
 def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # A case may be called "1" or "NA", and is text all the same.
-_TEXT_COLUMNS = ("case", "method", "run", "name", "detector", "pymaster_version")
+_TEXT_COLUMNS = ("case", "method", "run", "name", "key", "detector", "pymaster_version")
 
 
 def write_csv(path: str | Path, table: Any) -> None:

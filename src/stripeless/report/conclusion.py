@@ -76,7 +76,7 @@ def leaked_percent(bands: pd.DataFrame) -> pd.Series:
 
 
 def _leakage(run: Run) -> str:
-    bands = run.peak_band(run.table("leakage"))
+    bands = run.peak_band(run.measured("leakage"))
     if bands.empty:
         return ""
     _, method = run.featured_pair(bands)
@@ -91,8 +91,8 @@ def _leakage(run: Run) -> str:
 
 
 def _bias(run: Run) -> str:
-    table, count = run.table("bandpowers"), run.config["realisations"]
-    if count < FEWEST_TO_JUDGE:
+    table, count = run.measured("bandpowers"), run.config["realisations"]
+    if count < FEWEST_TO_JUDGE or table.empty:
         return ""
     distance = (abs(table["mean"] - table["input"]) / table["mean_error"]).to_numpy()
     worst = table.iloc[distance.argmax()]

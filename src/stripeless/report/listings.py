@@ -1,5 +1,7 @@
 """A run's tables as they are printed."""
 
+import math
+
 import pandas as pd
 
 from stripeless.report.formatting import (
@@ -13,12 +15,31 @@ from stripeless.report.formatting import (
     measured,
     method_name,
     number,
+    series,
 )
-from stripeless.report.paper import paper_config, published
+from stripeless.report.paper import departures, paper_config, published
 from stripeless.report.run import Run
 
 _MOST_METHODS_ACROSS = 5  # more do not fit the width of a page
 _NULL_FAILS_AT = 0.05  # probability to exceed
+
+
+def claims(run: Run) -> Listing:
+    table = run.table("paper_claims")
+    rows = [
+        [str(place), f"{row['claim']} ({row['where']})", row["verdict"], row["evidence"]]
+        for place, row in enumerate(table.to_dict("records"), 1)
+    ]
+    counts = table["verdict"].value_counts()
+    caption = (
+        f"Claims that hold: {counts.get('holds', 0)}; fail: {counts.get('fails', 0)}; undecided: "
+        f"{counts.get('undecided', 0)}. A number holds if it is inside the limits in brackets by "
+        "twice its error, and fails if it is outside by as much. Cases have the paper's numbers, "
+        "and filtering is prewhitening unless another filter is named."
+    )
+    if keys := departures(run):
+        caption += f" This run differs from the paper's experiment in {series(keys)}."
+    return Listing(["", "Claim", "Verdict", "Evidence"], rows, caption)
 
 
 def noise_cases(run: Run) -> Listing:
@@ -37,6 +58,8 @@ def noise_cases(run: Run) -> Listing:
 
 
 def rms_residuals(run: Run) -> Listing:
+    radius_deg = run.config["maps"].get("rms_radius_deg")
+    where = f"within {radius_deg:g}° of the patch's centre" if radius_deg else "inside the window"
     rows = [
         [
             row["case"],
@@ -49,7 +72,7 @@ def rms_residuals(run: Run) -> Listing:
         for row in run.table("rms_residuals").to_dict("records")
     ]
     caption = (
-        f"The rms of map minus sky inside the window, in {MICROKELVIN}, with the error of its "
+        f"The rms of map minus sky {where}, in {MICROKELVIN}, with the error of its "
         "mean over realisations. Beside it: what white noise alone would leave, and the part "
         "that is a filter's distortion of the sky."
     )
@@ -60,12 +83,18 @@ def _significance(run: Run, column: str, what: str) -> Listing:
     methods = list(run.table("significance")["method"].unique())
 
     def cell(case: str, method: str, column: str) -> str:
-        found = run.table("significance", case=case, method=method)[[column, f"{column}_error"]]
-        return MISSING if found.empty else measured(*found.iloc[0])
+        for row in run.table("significance", case=case, method=method).to_dict("records"):
+            expected = row.get(f"expected_{column}", math.nan)  # older runs have none
+            beside = f" ({expected:.2f})" if math.isfinite(expected) else ""
+            return measured(row[column], row[f"{column}_error"]) + beside
+        return MISSING
 
     header = ["Case", *(method_name(method).capitalize() for method in methods)]
     rows = [[c, *(cell(c, m, column) for m in methods)] for c in run.cases]
-    caption = f"{what}, in units of its scatter between realisations, with bootstrap errors."
+    caption = (
+        f"{what}: its mean over its scatter between realisations, with bootstrap errors. In "
+        "brackets is the expected significance, the input over that scatter."
+    )
     if methods[1:]:
         rival = "prewhiten" if "prewhiten" in methods else methods[1]
         header.append("Lead")
@@ -139,7 +168,8 @@ def season_iterations(run: Run) -> Listing:
         counts.append(MISSING if alone.empty else f"{alone['iterations_mean'].iloc[0]:.1f}")
         if full_size:
             counts.append(str(theirs.get(row["scans_per_set"], MISSING)))
-        rows.append([number(row["scans_per_set"]), str(row["sets"]), *counts])
+        sizes = dict.fromkeys(f(row["scans_per_set"]) for f in (math.floor, math.ceil))
+        rows.append([" or ".join(map(str, sizes)), str(row["sets"]), *counts])
     return Listing(
         header + ["The paper"] * full_size,
         rows,

@@ -69,6 +69,7 @@ def _contents(run: Run) -> dict[str, Any]:
     config = without_paths(run.config)
     return {
         "run": run,
+        "claims": listings.claims(run),
         "conclusion": conclusion(run),
         "headline": pictures.pop("headline"),
         "history": pictures.pop("convergence"),

@@ -11,7 +11,7 @@ import pandas as pd
 import yaml
 
 from stripeless.config import Config
-from stripeless.config.load import merge
+from stripeless.config.layers import dotted, merge
 from stripeless.report.conclusion import FEWEST_TO_JUDGE
 from stripeless.report.formatting import MICROKELVIN, Listing, measured, method_name, series
 from stripeless.report.run import Run
@@ -20,7 +20,7 @@ from stripeless.report.run import Run
 _FREE = (
     *("name", "seed", "realisations", "noise_cases", "example_case", "mpi", "chunk"),
     *("season", "studies", "maps.tolerance", "maps.max_iterations", "spectra.engine", "filters"),
-    *("systematics", "solvers"),
+    *("systematics", "solvers", "sweep", "scan.speed_deg_s"),  # the frequency holds the speed
 )
 _ROUNDING = 0.01 / math.sqrt(12)  # the rms error of a number printed to two decimals
 _AGREES, _DIFFERS = 2, 3  # combined errors
@@ -32,9 +32,9 @@ _ORDER = (
     *(_RMS, _OVER_WHITE, _DISTORTION),
 )
 _A_FIT = (
-    "The paper does not state its scan geometry. Ours was chosen, from about two dozen tried, to "
-    "match its filter distortion, leakage and significances, so agreement on those is a fit, not "
-    "an independent confirmation."
+    "The paper does not state its scan. The speed, throw, horn spacing, pixel size and region of "
+    "the rms were fitted to its table of map residuals, so agreement with that table is a fit. The "
+    "hour angles, window and bands were chosen with its significances in view."
 )
 
 
@@ -49,15 +49,6 @@ def paper_config() -> dict[str, Any]:
     paper = published()
     settings = merge(paper["stated"], paper["inferred"]) | {"noise_cases": paper["noise_cases"]}
     return Config.model_validate(settings).model_dump(mode="json")
-
-
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested settings under dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in settings.items():
-        nested = isinstance(value, Mapping) and value
-        flat |= _flattened(value, f"{prefix}{key}.") if nested else {prefix + key: value}
-    return flat
 
 
 def _differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], prefix: str = "") -> list[str]:
@@ -79,9 +70,12 @@ def departures(run: Run) -> list[str]:
 
 
 def matching_cases(run: Run) -> dict[str, str]:
+    """Those of `cases_with_its_noise`, if the experiment is the paper's too."""
+    return {} if departures(run) else cases_with_its_noise(run)
+
+
+def cases_with_its_noise(run: Run) -> dict[str, str]:
     """The paper's number for each case that has its settings, whatever the case is called."""
-    if departures(run):
-        return {}
     return {
         case: number
         for case, ours in run.config["noise_cases"].items()
@@ -177,7 +171,7 @@ def listing(table: pd.DataFrame) -> Listing:
         "The distance is ours minus the paper's, over the two errors combined: up to "
         f"{_AGREES} agrees, and over {_DIFFERS} differs. The paper quotes no errors, so it gets "
         "ours, scaled to its 100 realisations, and its rounding. Residuals are the mean of Q and "
-        "U. Ours are taken inside the window; the paper does not say which pixels it used. Its "
+        "U, over a region that was fitted to them. The paper's "
         "distortion and its residual over white noise are not published: they are derived from "
         f"its residuals, taking its white level as {measured(white, white_error)} of the rms per "
         "sample."
@@ -185,16 +179,13 @@ def listing(table: pd.DataFrame) -> Listing:
     return Listing(header, rows, caption)
 
 
-def summary(run: Run) -> list[str]:
-    """What agrees and what does not, or why nothing is compared."""
+def summary(run: Run) -> str:
+    """What agreement with the paper's numbers means, or why none is compared."""
     table = verdicts(run)
     if table.empty:
-        return [f"No number is set beside the paper's, because {_why_not(run)}."]
-    lines = [_outcome(quantity, rows) for quantity, rows in table.groupby("quantity", sort=False)]
+        return f"No number is set beside the paper's, because {_why_not(run)}."
     others = [case for case in run.cases if case not in table["case"].unique()]
-    if others:
-        lines.append(f"Not compared, since the paper has no such case: {series(others)}.")
-    return [_A_FIT, *lines]
+    return _A_FIT + bool(others) * f" The paper has no case like {series(others)}."
 
 
 def _why_not(run: Run) -> str:
@@ -205,29 +196,7 @@ def _why_not(run: Run) -> str:
     return f"errors from {run.config['realisations']} realisations are too rough for a verdict"
 
 
-def _outcome(quantity: str, rows: pd.DataFrame) -> str:
-    clauses = [f"{sum(rows['verdict'] == 'agrees')} of {len(rows)} agree"]
-    for verdict in ("marginal", "differs"):
-        for side, sign in (("higher", 1), ("lower", -1)):
-            found = rows[(rows["verdict"] == verdict) & (sign * rows["distance"] > 0)]
-            if not found.empty:
-                strength = "marginally " if verdict == "marginal" else ""
-                clauses.append(f"ours is {strength}{side} in {_where(found, rows)}")
-    return f"{quantity[0].upper()}{quantity[1:]}: {'; '.join(clauses)}."
-
-
-def _where(found: pd.DataFrame, rows: pd.DataFrame) -> str:
-    if len(found) == len(rows) > 1:
-        return "all"
-    return series(
-        case
-        if len(part) == sum(rows["case"] == case)
-        else f"{case} ({series(map(method_name, part['method']))})"
-        for case, part in found.groupby("case", sort=False)
-    )
-
-
 def inferred_settings() -> Listing:
-    values = _flattened(published()["inferred"])
+    values = dotted(published()["inferred"])
     caption = "The paper gives no values for these."
     return Listing(["Setting", "Value"], [[k, json.dumps(v)] for k, v in values.items()], caption)

@@ -5,14 +5,20 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.io.tables import read_csv
 from stripeless.report import style
-from stripeless.report.formatting import ALPHA, MICROKELVIN
+from stripeless.report.formatting import ALPHA, MICROKELVIN, RHO
 
 _LONGEST_NAME = 24  # in a legend
+_CONTAMINANTS = {
+    "ground": "ground pick-up",
+    "atmosphere": "common mode",
+    "white_rho": "correlated white noise",
+}
 
 
 class Run:
@@ -45,12 +51,18 @@ class Run:
             table = table[table[column] == value]
         return table
 
+    def measured(self, name: str, /, **values: Any) -> pd.DataFrame:
+        """The same, without the bands whose transfer function is too small to measure."""
+        table = self.table(name, **values)
+        return table[table["status"] == "measured"] if "status" in table else table
+
     def noise(self, case: str) -> pd.Series:
         """The case's row of the table of noise cases."""
         return self.table("noise_cases", case=case).iloc[0]
 
     def colour(self, case: str) -> str:
-        return self.colours[case]
+        """A case that only a sweep has is black."""
+        return self.colours.get(case, style.INK)
 
     def short_name(self, case: str) -> str:
         """The name with its middle left out if it is too long for a figure."""
@@ -58,18 +70,35 @@ class Run:
         short = case if len(case) <= _LONGEST_NAME else f"{case[:keep]}…{case[1 - keep :]}"
         return style.plain(short)
 
-    def label(self, case: str) -> str:
-        """The name and the noise spectrum's shape, for a legend."""
-        return f"{self.short_name(case)}: {self.shape(case)}"
+    def label(self, case: str, depth: bool = False) -> str:
+        """The case's physics, for a figure. Its name is added only if that does not single it out.
+
+        Without its `depth`, the label stands for the case's whole family.
+        """
+        if case not in self.cases:
+            return self.short_name(case)
+        family = [case] if depth else next(f for f in self.families(self.cases) if case in f)
+        others = [self._physics(other, depth) for other in self.cases if other not in family]
+        label = self._physics(case, depth)
+        return f"{label} ({self.short_name(case)})" if label in others else label
+
+    def _physics(self, case: str, depth: bool) -> str:
+        noise, cases = self.config["noise_cases"][case], self.config["noise_cases"].values()
+        words = [self.depth(case)] * depth + [self.shape(case)]
+        if noise["f_knee_hz"] and len({other["rho"] for other in cases if other["f_knee_hz"]}) > 1:
+            words.append(f"{RHO} = {noise['rho']:g}")
+        return ", ".join(words + [name for key, name in _CONTAMINANTS.items() if noise.get(key)])
 
     def shape(self, case: str) -> str:
-        noise = self.noise(case)
-        if not noise["f_knee_hz"]:
-            return "white noise"
-        return f"{1000 * noise['f_knee_hz']:.4g} mHz, {ALPHA} = {noise['alpha']:.3g}"
+        knee_hz, alpha = self._mean(case, "f_knee_hz"), self._mean(case, "alpha")
+        return f"{1000 * knee_hz:.4g} mHz knee, {ALPHA} = {alpha:.3g}" if knee_hz else "white noise"
 
-    def level(self, case: str) -> str:
-        return f"{self.noise(case)['sigma_uK']:.4g} {MICROKELVIN}"
+    def depth(self, case: str) -> str:
+        """A detector's NEQ. Unlike its rms per sample, that is the same at any sample rate."""
+        return f"{self._mean(case, 'neq_uK_sqrt_s'):.4g} {MICROKELVIN}√s"
+
+    def _mean(self, case: str, key: str) -> float:
+        return float(np.mean(self.config["noise_cases"][case][key]))
 
     def families(self, cases: Iterable[str]) -> list[list[str]]:
         """Group the cases that differ in nothing but white level and choice of filters."""

@@ -64,6 +64,10 @@ class Resampled:
     def __truediv__(self, other: Any) -> Resampled:
         return self._combine(operator.truediv, other)
 
+    def __rtruediv__(self, other: Any) -> Resampled:
+        return self._combine(lambda own, left: left / own, other)
+
+    __array_ufunc__ = None  # so that an array on the left leaves the arithmetic to this class
     __radd__ = __add__
     __rmul__ = __mul__
 

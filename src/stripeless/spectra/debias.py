@@ -17,6 +17,8 @@ from stripeless.spectra.master import Master
 EE, BB = 0, 1
 # Each set of simulations has its own bootstrap draws, which all methods share.
 _DATA, _NOISE, _E_ONLY, _B_ONLY = range(4)
+# Below these, what a band holds is mostly spilt from its neighbours, and dividing by F is no cure.
+LEAST_TRANSFER, LEAST_TRANSFER_ERRORS = 0.01, 2
 
 
 class Skies(NamedTuple):
@@ -32,6 +34,7 @@ class Estimates:
 
     `bandpowers` has a leading axis of realisations. `noise_bias` and `spurious` are what was
     subtracted before dividing by `transfer`, and `spurious_std` is the latter's scatter in one sky.
+    Bandpowers are NaN where the transfer function is not `measurable`.
     """
 
     input: np.ndarray
@@ -56,6 +59,21 @@ def transfer_function(filtered: Resampled, unfiltered: Resampled) -> Resampled:
     The skies are the same above and below the line, which cancels most of their sample variance.
     """
     return filtered / unfiltered
+
+
+def measurable(transfer: Resampled) -> np.ndarray:
+    """Whether each band's transfer function is large enough, and far enough from zero."""
+    return transfer.value >= np.fmax(LEAST_TRANSFER, LEAST_TRANSFER_ERRORS * transfer.error)
+
+
+def where_measurable(transfer: Resampled) -> Resampled:
+    """The transfer function to divide by: NaN in the other bands."""
+    return transfer * np.where(measurable(transfer), 1, np.nan)
+
+
+def leakage_fraction(estimates: Estimates) -> Resampled:
+    """In each band, the false B power over the true B power that the method lets through."""
+    return (estimates.spurious / (where_measurable(estimates.transfer) * estimates.input))[BB]
 
 
 def modified_master(
@@ -102,7 +120,7 @@ def estimate(
     leaked = decouple(filtered.b_only)[:, EE], decouple(filtered.e_only)[:, BB]
     return Estimates(
         input=master.expected(*fiducial)[:2],
-        bandpowers=modified_master(drawn, noise_bias, spurious, transfer),
+        bandpowers=modified_master(drawn, noise_bias, spurious, where_measurable(transfer)),
         transfer=transfer,
         noise_bias=noise_bias,
         spurious=spurious,

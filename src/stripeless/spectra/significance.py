@@ -7,17 +7,23 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.bootstrap import Resampled, scatter
-from stripeless.spectra.debias import BB, Estimates
+from stripeless.spectra.debias import BB, Estimates, measurable
 
 
-def band_significance(estimates: Estimates) -> Resampled:
-    """Mean BB over the scatter of one realisation, in each band."""
-    return (estimates.mean / estimates.std)[BB]
+def band_significance(estimates: Estimates, expected: bool = False) -> Resampled:
+    """Mean BB over the scatter of one realisation, in each band.
+
+    With `expected`, the input takes the place of the mean. That has the same expectation, and is
+    less noisy.
+    """
+    return (estimates.input[BB] if expected else estimates.mean[BB]) / estimates.std[BB]
 
 
-def peak_significance(estimates: Estimates, bands: Bands, ell: float = 100) -> Resampled:
+def peak_significance(
+    estimates: Estimates, bands: Bands, ell: float = 100, expected: bool = False
+) -> Resampled:
     """The significance in the band that holds the primordial peak."""
-    return band_significance(estimates)[bands.containing(ell)]
+    return band_significance(estimates, expected)[bands.containing(ell)]
 
 
 def amplitude(bandpowers: np.ndarray, fiducial: np.ndarray, std: np.ndarray) -> np.ndarray:
@@ -26,12 +32,18 @@ def amplitude(bandpowers: np.ndarray, fiducial: np.ndarray, std: np.ndarray) -> 
     return np.sum(weights * bandpowers, axis=-1) / np.sum(weights * fiducial, axis=-1)
 
 
-def total_significance(estimates: Estimates) -> Resampled:
-    """The mean BB `amplitude` over its scatter. Each draw finds its own band weights."""
-    bandpowers = estimates.bandpowers[:, BB]
+def total_significance(estimates: Estimates, expected: bool = False) -> Resampled:
+    """The mean BB `amplitude` over its scatter, from the bands that can be measured.
+
+    Each draw finds its own band weights. The `expected` amplitude is 1.
+    """
+    used = measurable(estimates.transfer)[BB]
+    bandpowers = estimates.bandpowers[:, BB][:, used]
     std = scatter(bandpowers).samples[:, None]
-    amplitudes = Resampled(amplitude(bandpowers.samples, estimates.input[BB], std))
-    return Resampled(amplitudes.samples.mean(axis=1)) / scatter(amplitudes)
+    with np.errstate(invalid="ignore"):  # with no band there is no amplitude
+        amplitudes = Resampled(amplitude(bandpowers.samples, estimates.input[BB, used], std))
+    signal = 1 if expected else Resampled(amplitudes.samples.mean(axis=1))
+    return signal / scatter(amplitudes)
 
 
 def error_increase(estimates: Estimates, reference: Estimates) -> Resampled:

@@ -8,14 +8,23 @@ from contextlib import contextmanager
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
+from stripeless._runtime.text import shorten
 from stripeless.config.model import Config
 from stripeless.config.selection import noise_of
+from stripeless.config.sweep import sweep_points
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 
 
 def check_inputs(config: Config) -> None:
     """Raise if a user's file is unreadable, or does not fit the rest of the config."""
+    _check_one(config)
+    for point in sweep_points(config):
+        with _key(f"sweep: with {point.key} = {shorten(point.text)}"):
+            _check_one(point.config)
+
+
+def _check_one(config: Config) -> None:
     with _key("spectra.bands"):
         bands = Bands.regular(**config.spectra.bands.model_dump())
         require_beam(config.instrument.beam_fwhm_arcmin, bands)

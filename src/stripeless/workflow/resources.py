@@ -84,9 +84,10 @@ class Costs:
     def maps(self, methods: Sequence[Method], of_noise: bool, realisations: int = 0) -> Cost:
         """Of `noise_maps` or `signal_maps`, by default for one chunk of realisations."""
         solver, filters = methods[0].solver or {}, sum(not method.solver for method in methods)
+        periodic = any(method.periodic_filter for method in methods)
         heavy = solver.get("templates") or solver.get("method") == "gls"
         each = (_NOISE if of_noise else _SKY) + len(methods) * _BINNING
-        each += (filters + bool(filters)) * _TRANSFORM
+        each += (filters + bool(filters)) * _TRANSFORM * (1.5 if periodic else 1)
         each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
         count = (2 if of_noise else 3) * (realisations or self._chunk)
         tod = self.tod(_POINTING + count * each, _HEAVY_BYTES if heavy else _BYTES)
@@ -100,6 +101,20 @@ class Costs:
             1 + len(case.filters) + len(case.solvers) for case in config.noise_cases.values()
         )
         return Cost(own_mb=0.01 * methods * config.realisations * bands.stop / bands.width)
+
+    def sweep_point(
+        self, noise: Iterable[Sequence[Method]], signal: Iterable[Sequence[Method]]
+    ) -> Cost:
+        """It makes the maps of these passes and their spectra, and holds up to 100 realisations."""
+        count, passes = self._config.realisations, [(m, True) for m in noise]
+        passes += [(methods, False) for methods in signal]
+        maps = [self.maps(methods, of_noise, count) for methods, of_noise in passes]
+        each = 3 * _SYNTHESIS_S + _PURE_B_S * (2 + 3 * sum(len(m) for m, _ in passes))
+        held_mb = sum(cost.own_mb for cost in maps) * min(1, 100 / count)
+        return Cost(
+            sum(cost.seconds for cost in maps) + count * each * self._scale,
+            held_mb + _TRANSFORM_MB * self._scale + max(cost.shared_mb for cost in maps),
+        )
 
     def tod_power(self) -> Cost:
         return self.tod(5 * _SMALL_SOLVE)

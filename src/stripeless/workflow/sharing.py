@@ -60,12 +60,7 @@ class SharedMaps:
 
     def __init__(self, config: Config, rule: str, work: str) -> None:
         self.rule, self._settings = rule, Path(work, "settings", rule)
-        self._wanted: dict[str, list[Wanted]] = {}
-        for name, case in config.noise_cases.items():
-            methods = sorted(methods_of(case, config).values(), key=_solvers_first)
-            noise = [(noise_shape(case), method) for method in methods]
-            signal = [(signal_shape(case, m), m) for m in methods if not m.keeps_signal]
-            self._wanted[name] = noise if rule == "noise_maps" else signal
+        self._wanted = {name: _wanted(config, name, rule) for name in config.noise_cases}
         self.passes: list[Pass] = []
         for held in self._still_wanted():
             if not any(self._find((held.noise, method)) for method in held.methods):
@@ -108,6 +103,11 @@ class SharedMaps:
             yield from (one for one in _passes(case, wanted) if _params_of(one) == params)
 
 
+def own_passes(config: Config, case: str, rule: str) -> list[Pass]:
+    """Those of a case that shares with no other."""
+    return list(_passes(case, _wanted(config, case, rule)))
+
+
 def null_test_jobs(config: Config) -> list[dict[str, str]]:
     """The wildcards of each job. Cases that differ only in their contaminants share one."""
     nulls = config.systematics.nulls
@@ -127,6 +127,14 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
         for (_, method), cases in groups
         for split in dict.fromkeys(nulls.splits if nulls else ())
     ]
+
+
+def _wanted(config: Config, name: str, rule: str) -> list[Wanted]:
+    case = config.noise_cases[name]
+    methods = sorted(methods_of(case, config).values(), key=_solvers_first)
+    if rule == "noise_maps":
+        return [(noise_shape(case), method) for method in methods]
+    return [(signal_shape(case, m), m) for m in methods if not m.keeps_signal]
 
 
 def _solvers_first(method: Method) -> tuple[bool, str]:

@@ -1,7 +1,7 @@
 """Figures 8 to 12: the estimated spectra, how much a filter widens their errors, and detection."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from stripeless.report.figures.parts import Drawing
 from stripeless.report.formatting import method_name
 from stripeless.report.run import Run
 
+_FIRST_BANDS = 4
 _STEEP_PERCENT = 300  # on a linear scale, such a curve would flatten all the others
 _MEANING = (
     "Zero means as good as destriping. Both methods see the same realisations, and the bars come "
@@ -21,45 +22,58 @@ _MEANING = (
 )
 
 
-def _draw_theory(ax: Axes, theory: pd.DataFrame, spectrum: str) -> None:
+def _draw_spectrum(
+    ax: Axes, run: Run, table: pd.DataFrame, theory: pd.DataFrame, spectrum: str
+) -> None:
+    """On a linear scale, so that an error bar is as long below its point as above."""
+    theory = theory[theory["ell"] < table["ell_max"].max()]
     ell = theory["ell"].to_numpy()
     ax.plot(ell, parts.flatten(ell) * theory[spectrum], color=style.GREY, linewidth=0.8)
     if spectrum == "BB":
         ax.plot(ell, parts.flatten(ell) * theory["BB_lensing"], "--", color=style.GREY, lw=0.8)
-    # Linear near zero, so that an error bar which reaches zero is seen to.
-    floor = float(np.percentile(parts.flatten(ell) * theory[spectrum], 3))
-    parts.compressed_axis(ax, floor if floor > 0 else 1e-3)
+    for x, bands, look in _points(run, table):
+        scale = parts.flatten(parts.centres(bands))
+        ax.errorbar(x, scale * bands["mean"], scale * bands["std"], elinewidth=0.7, **look)
+    ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
     ax.set_ylabel(parts.power_label(spectrum))
+    parts.multipole_axis(ax)
 
 
-def _draw_estimates(top: Axes, bottom: Axes, run: Run, table: pd.DataFrame) -> None:
+def _draw_bias(ax: Axes, run: Run, table: pd.DataFrame) -> None:
+    for x, bands, look in _points(run, table):
+        ax.plot(x, (bands["mean"] - bands["input"]) / bands["mean_error"], **look)
+    ax.axhspan(-2, 2, color="#EEEEEE", zorder=0)
+    ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
+    ax.set_ylabel(r"Bias [$\sigma_\mathrm{mean}$]")
+    parts.multipole_axis(ax)
+
+
+def _points(run: Run, table: pd.DataFrame) -> Iterator[tuple[np.ndarray, pd.DataFrame, dict]]:
     curves = table.groupby(["case", "method"], sort=False)
     for index, ((case, method), bands) in enumerate(curves):
-        ell = parts.centres(bands)
-        scale, x = parts.flatten(ell), parts.staggered(ell, index, len(curves))
-        look = parts.against_destriping(run, case, method, linestyle="")
-        top.errorbar(x, scale * bands["mean"], scale * bands["std"], elinewidth=0.7, **look)
-        bottom.plot(x, (bands["mean"] - bands["input"]) / bands["mean_error"], **look)
-    bottom.axhspan(-2, 2, color="#EEEEEE", zorder=0)
-    bottom.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
-    bottom.set_ylabel(r"Bias [$\sigma_\mathrm{mean}$]")
-    parts.multipole_axis(bottom)
+        x = parts.staggered(parts.centres(bands), index, len(curves))
+        yield x, bands, parts.against_destriping(run, case, method, linestyle="")
 
 
 def estimates(run: Run) -> Drawing:
     rivals = run.table("error_increase")
     case, rival = run.featured_pair(run.table("bandpowers") if rivals.empty else rivals)
-    table = run.table("bandpowers", case=case)
+    table = run.measured("bandpowers", case=case)
     table = table[table["method"].isin(["destripe", rival])]
     low, high = table["ell_min"].min(), table["ell_max"].max()
     theory = run.table("theory")
     theory = theory[theory["ell"].between(low, high, inclusive="left")]
-    size = (style.PAGE_INCHES, 3.6)
-    figure, axes = style.canvas(2, 2, size, sharex=True, height_ratios=(3, 1))
-    for top, bottom, spectrum in zip(axes[:2], axes[2:], ("EE", "BB"), strict=True):
-        _draw_theory(top, theory, spectrum)
-        _draw_estimates(top, bottom, run, table[table["spectrum"] == spectrum])
-        top.set_title(f"{spectrum[0]} modes, {run.short_name(case)}")
+    figure, axes = style.canvas(3, 2, (style.PAGE_INCHES, 5.2), height_ratios=(3, 1, 2.4))
+    for column, spectrum in enumerate(("EE", "BB")):
+        (whole, bias, near), bands = axes[column::2], table[table["spectrum"] == spectrum]
+        first = bands[bands["ell_min"].isin(np.unique(bands["ell_min"])[:_FIRST_BANDS])]
+        _draw_spectrum(whole, run, bands, theory, spectrum)
+        _draw_bias(bias, run, bands)
+        _draw_spectrum(near, run, first, theory, spectrum)
+        bias.set_xlim(whole.get_xlim())
+        whole.set(title=f"{spectrum[0]} modes: {run.label(case, depth=True)}", xlabel="")
+        whole.tick_params(labelbottom=False)
+        near.set_title("The largest scales")
     keys = [
         parts.key(style.method_label(m), **parts.against_destriping(run, case, m, linestyle=""))
         for m in table["method"].unique()
@@ -70,10 +84,10 @@ def estimates(run: Run) -> Drawing:
     parts.legend_below(figure, keys)
     caption = (
         f"Mean EE and BB bandpowers of {table['realisations'].max()} realisations of {case} "
-        f"({run.level(case)} per sample, {run.shape(case)}), with noise bias, transfer function "
-        "and leakage removed. Bars are the scatter of one realisation, and the vertical scale is "
-        "linear near zero. The strips below give each mean's distance from the input, as the "
-        "estimator should see it, in errors of the mean; the shading spans two."
+        f"({run.label(case, depth=True)}), with noise bias, transfer function and leakage "
+        "removed. Bars are the scatter of one realisation. The strips give each mean's distance "
+        "from the input, as the estimator should see it, in errors of the mean; the shading spans "
+        f"two. The bottom row enlarges the first bands.{parts.unmeasured(run, 'bandpowers', table)}"
     )
     return Drawing(figure, parts.stacked(table, theory.assign(case=case, method="theory")), caption)
 
@@ -85,11 +99,8 @@ def _draw_increase(run: Run, table: pd.DataFrame, label: Callable[[str], str]) -
         x = parts.staggered(parts.centres(bands), index, len(curves))
         look = style.line(method, color=run.colour(case), elinewidth=0.4, ms=2.5)
         ax.errorbar(x, bands["increase_percent"], bands["error_percent"], **look)
-    # The values set the range: a band that a filter wipes out has a boundless error bar.
-    low, high = min(0, table["increase_percent"].min()), max(0, table["increase_percent"].max())
-    if high > _STEEP_PERCENT:
+    if (table["increase_percent"] + table["error_percent"]).max() > _STEEP_PERCENT:
         parts.compressed_axis(ax, 25)
-    ax.set_ylim(1.4 * low - 10, 1.4 * high + 10)
     ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
     ax.set_ylabel(f"{table['spectrum'].iloc[0][0]}-mode error increase [%]")
     parts.multipole_axis(ax)
@@ -99,7 +110,7 @@ def _draw_increase(run: Run, table: pd.DataFrame, label: Callable[[str], str]) -
 
 
 def _against_noise_shape(run: Run, spectrum: str, remark: str) -> Drawing:
-    table = run.table("error_increase", spectrum=spectrum)
+    table = run.measured("error_increase", spectrum=spectrum)
     if table.empty:
         return parts.nothing()
     # The notch has no knee or slope, and its errors would dwarf the rest.
@@ -110,6 +121,7 @@ def _against_noise_shape(run: Run, spectrum: str, remark: str) -> Drawing:
         f"How much more the {spectrum} bandpowers scatter with a filter than with destriping, for "
         f"each knee and slope. {_MEANING}{remark}{parts.left_out(table, drawn)}"
     )
+    caption += parts.unmeasured(run, "error_increase", drawn, spectrum=spectrum)
     return Drawing(_draw_increase(run, drawn, run.label), drawn, caption)
 
 
@@ -122,49 +134,78 @@ def b_modes(run: Run) -> Drawing:
 
 
 def signal_to_noise(run: Run) -> Drawing:
-    table = run.table("error_increase", spectrum="EE")
+    table = run.measured("error_increase", spectrum="EE")
     if table.empty:
         return parts.nothing()
     featured, method = run.featured_pair(table)
     table = table[table["method"] == method]
     cases = [c for family in run.families(table["case"].unique()) if family[1:] for c in family]
     drawn = table[table["case"].isin(cases or [featured])]
-    figure = _draw_increase(run, drawn, lambda case: f"{run.short_name(case)}: {run.level(case)}")
+    figure = _draw_increase(run, drawn, lambda case: run.label(case, depth=True))
     which = (
-        "for cases whose noise differs only in its white level per sample"
+        "for cases whose noise differs only in its level"
         if cases
-        else f"for {featured} alone, since no two cases here differ only in their white level"
+        else f"for {featured} alone, since no two cases here differ only in their level"
     )
     caption = f"The increase in the EE errors under {method_name(method)}, {which}. {_MEANING}"
+    caption += parts.unmeasured(run, "error_increase", drawn, spectrum="EE")
     return Drawing(figure, drawn, caption)
 
 
-def significance(run: Run) -> Drawing:
-    table = run.table("band_significance")
-    count = len(run.cases)
-    columns = 2 if count == 4 else min(count, 3)
-    rows = math.ceil(count / columns)
-    size = None if count == 1 else (style.PAGE_INCHES, 0.3 + 2.1 * rows)
-    figure, axes = style.canvas(rows, columns, size)
-    for ax, case in zip(axes, run.cases, strict=False):
-        curves = table[table["case"] == case].groupby("method", sort=False)
+def _in_the_papers_order(run: Run, families: list[list[str]]) -> list[list[str]]:
+    """By slope, with the knee rising along one slope and falling along the next."""
+    slopes = sorted({run.noise(family[0])["alpha"] for family in families})
+
+    def place(family: list[str]) -> tuple[int, float]:
+        noise = run.noise(family[0])
+        return (row := slopes.index(noise["alpha"])), (-1) ** row * noise["f_knee_hz"]
+
+    return sorted(families, key=place)
+
+
+def _draw_family(ax: Axes, run: Run, table: pd.DataFrame, methods: list[str]) -> None:
+    """One shape of noise, at each of its depths. The shallower ones are paler."""
+    cases = list(table["case"].unique())
+    for case in cases:
+        own = table[table["case"] == case]
+        curves = own.groupby("method", sort=False)
         for index, (method, bands) in enumerate(curves):
             x = parts.staggered(parts.centres(bands), index, len(curves))
-            look = parts.against_destriping(run, case, method, linewidth=0.8, ms=2.5)
+            look = style.line(str(method), color=parts.method_colour(str(method), methods), ms=2.5)
+            look |= {"linewidth": 0.8, "alpha": 1 if case == run.deepest(cases) else 0.55}
             ax.errorbar(x, bands["significance"], bands["error"], elinewidth=0.4, **look)
-        ax.set_title(f"{run.short_name(case)}\n{run.level(case)}, {run.shape(case)}")
-        ax.set_ylim(bottom=min(ax.get_ylim()[0], 0))
-        parts.multipole_axis(ax)
+        top = own.assign(top=own["significance"] + own["error"].fillna(0)).nlargest(1, "top")
+        for place in zip(parts.centres(top), top["top"], strict=True):
+            ax.annotate(
+                run.depth(case), place, (0, 2), textcoords="offset points", ha="center", size=7
+            )
+    ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
+    ax.set(title=run.label(cases[0]), ymargin=0.12)
+    parts.multipole_axis(ax)
+
+
+def significance(run: Run) -> Drawing:
+    table, families = run.measured("band_significance"), run.families(run.cases)
+    count, methods = len(families), list(table["method"].unique())
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = None if count == 1 else (style.PAGE_INCHES, 0.3 + 2.3 * rows)
+    figure, axes = style.canvas(rows, columns, size, sharey=True)
+    for ax, family in zip(axes, _in_the_papers_order(run, families), strict=False):
+        _draw_family(ax, run, table[table["case"].isin(family)], methods)
     for ax in axes[::columns]:
         ax.set_ylabel(r"B-mode significance [$\sigma$]")
     for ax in axes[count:]:
         ax.remove()
-    keys = parts.method_keys(table["method"].unique())
-    keys[0].set(color=style.GREY, label="destriping (in the case's colour)")
+    keys = [
+        parts.key(style.method_label(m), **style.line(m, color=parts.method_colour(m, methods)))
+        for m in methods
+    ]
     parts.legend_below(figure, keys)
     caption = (
         "Each BB bandpower in units of its own scatter between realisations, with bootstrap "
-        "errors: one panel for each case, each on its own scale. Few modes and little signal "
-        "limit the largest scales; white noise and the beam limit the smallest."
+        "errors. There is one panel for each knee and slope, and each curve carries its "
+        "detectors' NEQ. Few modes and little signal limit the largest scales; white noise and "
+        f"the beam limit the smallest.{parts.unmeasured(run, 'band_significance', table)}"
     )
     return Drawing(figure, table, caption)

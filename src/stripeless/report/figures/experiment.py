@@ -68,7 +68,7 @@ def focal_plane(run: Run) -> Drawing:
 
 
 def convergence(run: Run) -> Drawing:
-    table = run.table("convergence_history")
+    table = run.representatives(run.table("convergence_history"))
     if table.empty:
         return parts.nothing("No solve in this run needed an iteration.")
     figure, (ax,) = style.canvas()
@@ -82,6 +82,6 @@ def convergence(run: Run) -> Drawing:
     parts.legend_below(figure, [*keys, parts.key("tolerance", color=style.GREY, linestyle=":")])
     caption = (
         "The solver's residual at each iteration, for one realisation of each case. Cases that "
-        "differ only in white level share their solves, and so lie on one curve."
+        "differ only in depth share their solves, and so one curve."
     )
     return Drawing(figure, table, caption)

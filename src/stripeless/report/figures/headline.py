@@ -1,5 +1,7 @@
 """The main result, from a filter's leakage to the B-mode peak: of one run, or of two compared."""
 
+import re
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -44,13 +46,14 @@ def _draw_peaks(ax: Axes, run: Run, table: pd.DataFrame) -> None:
 
 
 def _name_cases(ax: Axes, run: Run, cases: list[str]) -> None:
-    names = [run.short_name(case) for case in cases]
-    if len(cases) <= 6 and len(cases) * max(map(len, names)) <= 48:
-        noise = [f"{run.level(case)}, {run.shape(case)}".replace(", ", "\n") for case in cases]
-        labels = [f"{name}\n{text}" for name, text in zip(names, noise, strict=True)]
-        ax.set_xticks(range(len(cases)), labels, fontsize=6)
+    labels = [run.label(case, depth=True) for case in cases]
+    if len(cases) <= 6:
+        lines = (re.split(r", | (?=\()", label.replace(" knee", "")) for label in labels)
+        stacked = ["\n".join(textwrap.fill(part, 12) for part in words) for words in lines]
+        ax.set_xticks(range(len(cases)), stacked, fontsize=6)
     else:
-        ax.set_xticks(range(len(cases)), names, rotation=40, ha="right", rotation_mode="anchor")
+        tilted: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+        ax.set_xticks(range(len(cases)), labels, fontsize=5, **tilted)
 
 
 def _bar_look(method: str, colour: str) -> dict[str, Any]:
@@ -61,13 +64,13 @@ def _bar_look(method: str, colour: str) -> dict[str, Any]:
 
 def headline(run: Run) -> Drawing:
     result = f"The significance of the BB band at {ELL} = {run.peak_ell}, with bootstrap errors."
-    if run.table("leakage").empty:
+    if run.measured("leakage").empty:
         peaks = run.table("significance", method="destripe")
         figure, (ax,) = style.canvas()
         _draw_peaks(ax, run, peaks)
         return Drawing(figure, peaks, f"{result} {parts.NO_FILTERS}")
-    case, method = run.featured_pair(run.table("leakage"))
-    bands = run.table("leakage", case=case, method=method)
+    case, method = run.featured_pair(run.measured("leakage"))
+    bands = run.measured("leakage", case=case, method=method)
     peaks = _peaks(run, method)
     figure, (left, middle, right) = style.canvas(1, 3, (8.8, 2.8), width_ratios=(1, 1, 1.45))
     maps = Example.read(run, case, method)
@@ -79,7 +82,8 @@ def headline(run: Run) -> Drawing:
     _draw_peaks(right, run, peaks)
     right.set_title("Detection of the primordial B-mode peak")
     caption = (
-        f"Left: the error that {method_name(method)} puts into a Q map with no noise, for {case}. "
+        f"Left: the error that {method_name(method)} puts into a Q map with no noise, for {case} "
+        f"({run.label(case)}). "
         "Middle: the false B power that this makes from E modes, beside the true B power that "
         f"passes the filter. Right: t{result[1:]}"
     )
@@ -108,7 +112,7 @@ def _title(run: Run) -> str:
 
 def _numbers(run: Run, method: str) -> pd.DataFrame:
     columns = ["case", "method", "peak", "peak_error", "peak_loss", "peak_loss_error"]
-    bands = run.table("leakage", method=method).assign(leaked_percent=leaked_percent)
+    bands = run.measured("leakage", method=method).assign(leaked_percent=leaked_percent)
     numbers = parts.stacked(_peaks(run, method)[columns], bands)
     numbers.insert(0, "run", run.name)
     return numbers
@@ -123,7 +127,7 @@ def side_by_side(runs: Sequence[Run]) -> Drawing:
     keys: dict[object, Line2D] = {}
     for run, top, bottom in zip(runs, axes, axes[len(runs) :], strict=False):
         run.colours = dict(zip(names, style.colours(len(names)), strict=True))
-        bands = run.representatives(run.table("leakage", method=method))
+        bands = run.representatives(run.measured("leakage", method=method))
         leakage_panel(top, run, bands, _title(run))
         _draw_peaks(bottom, run, _peaks(run, method))
         keys |= {key.get_label(): key for key in parts.case_keys(run, bands)}

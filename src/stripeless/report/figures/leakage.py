@@ -12,9 +12,9 @@ from stripeless.report.formatting import method_name
 from stripeless.report.run import Run
 
 _B_TRANSFERS = {
-    "bb": (":", r"$F_\ell^{B\,\mathrm{only}}$, from B-only skies"),
-    "bb_additive": ("--", r"$F_\ell^{+}$, from E-only skies"),
-    "bb_biased": ("-", r"$F_\ell^{B}$, their sum"),
+    "bb": (":", r"$F_\ell^{B\,\mathrm{only}}$, from B-only skies (right)"),
+    "bb_additive": ("--", r"$F_\ell^{+}$, from E-only skies (right)"),
+    "bb_biased": ("-", r"$F_\ell^{B}$, their sum (right)"),
 }
 
 
@@ -34,10 +34,15 @@ def draw_leakage(
     parts.multipole_axis(ax)
 
 
-def leakage_keys(method: str, colour: str) -> list[Line2D]:
+def leakage_keys(method: str, colour: str, named: bool = False) -> list[Line2D]:
+    true, false = "true B, filtered", "false B, from E"
+    if named:
+        true, false = (
+            f"{b} {style.method_label(method)}" for b in ("true B after", "false B from")
+        )
     return [
-        parts.key("true B, filtered", **style.line(method, color=colour, marker="")),
-        parts.key("false B, from E", **style.line(method, color=colour, linestyle="")),
+        parts.key(true, **style.line(method, color=colour, marker="")),
+        parts.key(false, **style.line(method, color=colour, linestyle="")),
     ]
 
 
@@ -49,7 +54,7 @@ def leakage_panel(ax: Axes, run: Run, table: pd.DataFrame, title: str) -> None:
 
 
 def leakage(run: Run) -> Drawing:
-    table = run.table("leakage")
+    table = run.measured("leakage")
     if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))
@@ -65,7 +70,7 @@ def leakage(run: Run) -> Drawing:
         leakage_panel(ax, run, curves, title)
         ax.label_outer()
     shown = pd.concat([drawn, compared]).drop_duplicates()
-    methods = parts.method_keys(shown["method"].unique())
+    methods = [key for m in shown["method"].unique() for key in leakage_keys(m, style.INK, True)]
     parts.legend_below(figure, parts.case_keys(run, shown) + methods)
     caption = (
         "Points: the B power found in filtered skies that hold only E modes and "
@@ -75,11 +80,19 @@ def leakage(run: Run) -> Drawing:
     )
     if (np.minimum(shown["spurious"], shown["suppressed"]) <= 0).any():
         caption += " Values that come out negative are not drawn."
+    caption += parts.unmeasured(run, "leakage", shown)
     return Drawing(figure, shown, caption + parts.left_out(table, shown))
 
 
+def _where_measured(table: pd.DataFrame) -> pd.DataFrame:
+    """The table of transfer functions, without those that are too small to measure."""
+    status = table.get("status", pd.Series("measured", table.index))
+    no_e, no_b = (status.str.startswith(("left out", name)) for name in ("EE", "BB"))
+    return table.assign(ee=table["ee"].mask(no_e), **{b: table[b].mask(no_b) for b in _B_TRANSFERS})
+
+
 def transfer(run: Run) -> Drawing:
-    table = run.table("transfer")
+    table = _where_measured(run.table("transfer"))
     if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))
@@ -89,17 +102,17 @@ def transfer(run: Run) -> Drawing:
         left.plot(parts.centres(bands), bands["ee"], **look)
     left.set(title="E modes", ylabel=r"Transfer function $F_\ell^{E}$")
     case, method = run.featured_pair(table)
-    bands = run.table("transfer", case=case, method=method)
+    bands = table[(table["case"] == case) & (table["method"] == method)]
     for column, (dash, label) in _B_TRANSFERS.items():
         right.plot(parts.centres(bands), bands[column], dash, color=run.colour(case), label=label)
-    title = f"B modes: {run.short_name(case)}, {style.method_label(method)}"
+    title = f"B modes: {run.label(case)}, {style.method_label(method)}"
     right.set(title=title, ylabel=r"Transfer function $F_\ell^{B}$")
-    right.legend(frameon=True, edgecolor="none", framealpha=0.9)
+    b_keys = list(right.lines)
     for ax in (left, right):
         ax.axhline(1, color=style.GREY, linewidth=0.5, zorder=0)
         parts.multipole_axis(ax)
     methods = parts.method_keys(drawn["method"].unique(), marker="")
-    parts.legend_below(figure, parts.case_keys(run, drawn) + methods)
+    parts.legend_below(figure, parts.case_keys(run, drawn) + methods + b_keys)
     caption = (
         "Power after filtering over power before, from skies without noise. Left: E modes. Right: "
         f"B modes for {case} under {method_name(method)}. Skies with only B modes give the true "
@@ -107,4 +120,5 @@ def transfer(run: Run) -> Drawing:
         "biased sum. Plain destriping needs no such correction."
     )
     shown = pd.concat([drawn, bands]).drop_duplicates()
+    caption += parts.unmeasured(run, "transfer", shown)
     return Drawing(figure, shown, caption + parts.left_out(table, shown))

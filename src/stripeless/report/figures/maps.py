@@ -69,7 +69,7 @@ def destriped(run: Run) -> Drawing:
     maps.draw(axes[:2], maps.estimate, "destriped")
     maps.draw(axes[2:], residual, "residual")
     caption = (
-        f"One realisation of {case} ({run.level(case)} per sample, {run.shape(case)}) at nside "
+        f"One realisation of {case} ({run.label(case, depth=True)}) at nside "
         f"{maps.nside}. Above: the destriped Q and U maps. Below: each map minus the simulated "
         f"sky, whose rms inside the window is {maps.rms(residual)}. The rim is noisier because it "
         "is seen less often, and the scan barely tells a broad gradient from a drift. Grey sky "

@@ -1,7 +1,7 @@
 """What the figures share: the `Drawing` that each returns, multipole axes, colours and legends."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,11 @@ def against_destriping(run: Run, case: str, method: str, **changes: Any) -> dict
     return style.line(method, color=style.INK, **changes)
 
 
+def method_colour(method: str, methods: Sequence[str]) -> str:
+    """For panels that each hold one shape of noise, where colour is free to tell methods apart."""
+    return nth_look(list(methods).index(method))["color"]
+
+
 def nth_look(index: int) -> dict[str, Any]:
     """A colour and a marker by place, for solvers that a user names. The first is blue."""
     return {"color": style.colours(index + 3)[-1], "marker": _MARKERS[index % len(_MARKERS)]}
@@ -159,4 +164,14 @@ def left_out(table: pd.DataFrame, drawn: pd.DataFrame) -> str:
     dropped = table.loc[~table["case"].isin(drawn["case"]), "case"].unique()
     if len(dropped) == 0:
         return ""
-    return f" Not drawn: {series(dropped)} (the noise of a drawn case at another white level)."
+    return f" Not drawn: {series(dropped)} (the noise of a drawn case at another depth)."
+
+
+def unmeasured(run: Run, name: str, drawn: pd.DataFrame, **values: Any) -> str:
+    """A caption's sentence on the bands of the drawn curves that `Run.measured` dropped, if any."""
+    table = run.table(name, **values)
+    dropped = table.drop(run.measured(name, **values).index)
+    dropped = dropped.merge(drawn[["case", "method"]].drop_duplicates())
+    return " Bands whose transfer function is too small to measure are left out." * (
+        len(dropped) > 0
+    )

@@ -1,12 +1,13 @@
 """The season: cost against the number of scans, and the price of destriping them in sets."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from stripeless.report import style
-from stripeless.report.figures.parts import Drawing, legend_below
-from stripeless.report.formatting import MICROKELVIN, measured, number
+from stripeless.report.figures.parts import Drawing, key, legend_below
+from stripeless.report.formatting import measured, number
 from stripeless.report.run import Run
 
 _SCHEDULE = (
@@ -26,9 +27,11 @@ def _count(count: int, noun: str) -> str:
 
 
 def _scans_axis(ax: Axes, rows: pd.DataFrame) -> None:
-    sizes = rows["scans_per_set"]
-    ax.set(xscale="log", xlabel="Scans destriped together")
-    ax.set_xticks(sizes, [number(size) for size in sizes])
+    low, high = rows["scans_per_set"].min() / 1.25, rows["scans_per_set"].max() * 1.25
+    ax.set(xscale="log", xlabel="Scans destriped together", xlim=(low, high))
+    ticks = [n for n in np.outer(10 ** np.arange(5), (1, 2, 5)).ravel() if low <= n <= high]
+    ticks = ticks if ticks[1:] else sorted({round(size) for size in rows["scans_per_set"]})
+    ax.set_xticks(ticks, map(str, ticks))
     ax.xaxis.set_minor_locator(NullLocator())
 
 
@@ -69,28 +72,38 @@ def _draw_timings(ax: Axes, rows: pd.DataFrame) -> None:
 def partitions(run: Run) -> Drawing:
     table = run.table("season_residuals").query("study != 'season'")
     figure, axes = style.canvas(rows=2)
+    curves = {"q_": ("Q", "o-", _FIRST, 0.97), "u_": ("U", "s--", _SECOND, 1.03)}
+    free_levels = run.config.get("conventions", {}).get("prior") != "circulant"
+    if free_levels:
+        curves["levelled_"] = "Q and U, without each set's mean error", "x:", style.INK, 1
     findings = []
     for ax, (_, rows) in zip(axes, table.groupby("study", sort=False), strict=True):
         finest = rows.loc[rows["sets"].idxmax()]
         horns = "the central horn" if finest["horns"] == 1 else f"{finest['horns']} horns"
-        ax.plot(rows["scans_per_set"], rows["q_uK"], "o-", color=_FIRST, label="Q")
-        ax.plot(rows["scans_per_set"], rows["u_uK"], "s--", color=_SECOND, label="U")
-        label = "Q and U, without each set's mean error"
-        ax.plot(rows["scans_per_set"], rows["levelled_uK"], "x:", color=style.INK, label=label)
-        ax.set(ylabel=f"rms residual [{MICROKELVIN}]", title=horns.capitalize())
-        ax.ticklabel_format(axis="y", useOffset=False)
+        for name, (_, look, colour, shift) in curves.items():
+            excess = rows[f"{name}excess_percent"], rows[f"{name}excess_error_percent"]
+            ax.errorbar(
+                shift * rows["scans_per_set"], *excess, fmt=look, color=colour, elinewidth=0.6
+            )
+        ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
+        ax.set(ylabel="rms above that of one solve [%]", title=horns.capitalize())
         _scans_axis(ax, rows)
-        excess = measured(finest["excess_percent"], finest["excess_error_percent"])
-        rest = measured(finest["levelled_excess_percent"], finest["levelled_excess_error_percent"])
-        findings.append(f"{excess}% for {horns} ({rest}% on the dotted curve)")
-    legend_below(figure, list(axes[0].lines))
+        findings.append(
+            f"{measured(finest['excess_percent'], finest['excess_error_percent'])}% for {horns}"
+        )
+    keys = [
+        key(label, marker=look[0], ls=look[1:], color=c) for label, look, c, _ in curves.values()
+    ]
+    legend_below(figure, keys)
+    levels = (
+        "Each detector's level is left free, so one scan, whose polarisation angles vary little, "
+        "hardly fixes a uniform Q and U. The dotted curve uses the true sky to remove that error. "
+    )
     caption = (
         f"Residual in the central field when the first {finest['scans']} scans are destriped in "
         "sets and the maps are added with their noise weights. Every point uses the same data, "
-        f"one realisation. Sets of {number(finest['scans_per_set'])} change the rms from that of "
-        f"one solve by {' and by '.join(findings)}, with jackknife errors over the field. "
-        "Each detector's level is left free, so one scan, whose polarisation angles vary little, "
-        "hardly fixes a uniform Q and U. The dotted curve uses the true sky to take that error "
-        f"out. {_SCHEDULE}"
+        "one realisation, and the bars are jackknife errors over the field. Sets of "
+        f"{number(finest['scans_per_set'])} change the rms from that of one solve by "
+        f"{' and by '.join(findings)}. {levels * free_levels}{_SCHEDULE}"
     )
     return Drawing(figure, table, caption)

@@ -1,0 +1,86 @@
+"""The jobs of a sweep. Points and cases that come to the same settings share one."""
+
+import hashlib
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from stripeless.config import selection
+from stripeless.config.model import Config
+from stripeless.config.sweep import Point, sweep_points
+from stripeless.workflow.resources import Cost, Costs
+from stripeless.workflow.settings import plain
+from stripeless.workflow.sharing import own_passes
+
+
+@dataclass(frozen=True)
+class SweepJob:
+    """One case at one point of the sweep."""
+
+    wildcards: dict[str, str]
+    config: Config
+    params: dict[str, Any]  # the arguments of `analysis.sweep.sweep_point`
+
+    @property
+    def cost(self) -> Cost:
+        passes = (self.params[f"{source}_passes"] for source in ("noise", "signal"))
+        return Costs(self.config).sweep_point(*([m for _, m in one] for one in passes))
+
+
+class SharedSweep:
+    """The jobs of the rule `sweep_point`. `rows` gives that of each key, value and case."""
+
+    def __init__(self, config: Config) -> None:
+        self.rows: dict[tuple[str, str, str], SweepJob] = {}
+        jobs: dict[str, SweepJob] = {}
+        for point in sweep_points(config):
+            for case in point.config.noise_cases:
+                wildcards = {"key": point.key, "value": _folder_name(point), "case": case}
+                job = SweepJob(wildcards, point.config, _sweep_params(point.config, case))
+                shared = jobs.setdefault(json.dumps(plain(job.params)), job)
+                self.rows[point.key, point.text, case] = shared
+        self.jobs = list(jobs.values())
+
+    @property
+    def wildcards(self) -> list[dict[str, str]]:
+        return [job.wildcards for job in self.jobs]
+
+    def job(self, wildcards: Any) -> SweepJob:
+        asked = {name: getattr(wildcards, name) for name in ("key", "value", "case")}
+        return next(job for job in self.jobs if job.wildcards == asked)
+
+    def idle_keys(self) -> list[str]:
+        """Those whose values all come to the same, as when another key takes their place."""
+        values: dict[str, dict[str, list[int]]] = {}
+        for (key, value, _), job in self.rows.items():
+            values.setdefault(key, {}).setdefault(value, []).append(id(job))
+        alike = {key: set(map(tuple, jobs.values())) for key, jobs in values.items()}
+        return [key for key in values if len(alike[key]) == 1 < len(values[key])]
+
+
+def _sweep_params(config: Config, case: str) -> dict[str, Any]:
+    passes = {
+        f"{source}_passes": [
+            (p.noise, p.methods) for p in own_passes(config, case, f"{source}_maps")
+        ]
+        for source in ("noise", "signal")
+    }
+    return passes | {
+        "experiment": selection.noisy_experiment_of(config),
+        "level": selection.level_of(config.noise_cases[case]),
+        "cosmology": selection.cosmology_of(config),
+        "lmax": selection.sky_lmax(config),
+        "beam_fwhm_arcmin": config.instrument.beam_fwhm_arcmin,
+        "estimator": config.spectra.model_dump() | {"window": selection.window_of(config)},
+        "rms_disc": selection.rms_disc_of(config),
+        "realisations": config.realisations,
+        "seed": config.seed,
+    }
+
+
+def _folder_name(point: Point) -> str:
+    """The value itself if it is safe in a path and a shell, and otherwise a digest of it."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,39}", point.text):
+        return point.text
+    return hashlib.sha256(point.text.encode()).hexdigest()[:12]
