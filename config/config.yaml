@@ -1,6 +1,7 @@
 # The comparison of Sutton et al. 2010 at full size. Another file, given with --configfile, need
 # hold only the keys that it changes. docs/config.md lists them all.
-# The paper does not state the values marked "inferred": they were fitted to its results.
+# The paper does not state the values marked "fitted" or "chosen". scripts/fit_scan.py fitted the
+# first to its map residuals. docs/results.md says how the others were chosen.
 
 name: paper                 # outputs go to results/<name>/
 seed: 2010
@@ -67,24 +68,24 @@ example_case: case3         # also written as scan files; the first case, if thi
 
 scan:
   latitude_deg: -23.028     # Chajnantor
-  ra_deg: 181               # inferred, like the rest but for the total time and the sample rate
+  ra_deg: 181               # chosen, like the declination and the hour angles
   dec_deg: -39
   hour_angles_h: [-3.2, -1.5, 1.5, 3.2]   # one constant-elevation scan about each
   duration_s: 5970
   sample_rate_hz: 100       # the noise level of the maps does not depend on it
-  amplitude_deg: 3          # the sweep is a triangle, this far to each side on the sky
-  frequency_hz: 0.0422
-  follow_patch: true        # the sweep's centre follows the patch's azimuth
+  amplitude_deg: 2          # fitted. The sweep is a triangle, this far to each side on the sky
+  frequency_hz: 0.1         # fitted: 0.8 degrees a second. Or set speed_deg_s
+  follow_patch: true        # chosen. The sweep's centre follows the patch's azimuth
   boresight_deg: [0]
 
 instrument:
   horns: 19                 # on a hexagonal grid
-  spacing_deg: 0.5          # inferred
+  spacing_deg: 0.5          # fitted
   diodes: 2                 # a Q and a U stream from each horn
   beam_fwhm_arcmin: 12
   focal_plane_file: null    # or your own horns: a CSV table with columns x_deg and y_deg
 
-cosmology:                  # inferred, but for r
+cosmology:                  # chosen, but for r
   h0: 71.9
   ombh2: 0.02273
   omch2: 0.1099
@@ -102,23 +103,25 @@ conventions:                # the paper's. For real data: drifting, cosine and c
   filter: periodic          # one unpadded FFT, which keeps the mean
 
 maps:
-  nside: 1024               # inferred
+  nside: 1024               # fitted
   prior: correlated         # across detectors; or independent, or none
   tolerance: 1e-6
   max_iterations: 1000
+  rms_radius_deg: 4.2       # fitted: the residuals' disc about the patch. null: the window
 
 spectra:
-  bands: {start: 25, stop: 1125, width: 50}   # inferred
+  bands: {start: 25, stop: 1125, width: 50}   # chosen
   peak_ell: 100             # its band gives the peak significance
-  window:                   # inferred
+  window:                   # chosen
     radius_deg: null        # the largest disc at the patch's RA with no unobserved pixel
+    dec_deg: null           # of its centre; null: where the disc can be largest
     flat_fraction: 0.5      # then a raised cosine
     file: null              # or your own: a smooth HEALPix mask
   engine: fast              # or pymaster
 
 season:                     # figures 13 and 14, from the site and patch above; null leaves it out
   scans: 202                # two a day. The real pointing is not public, so the schedule is ours
-  duration_s: 12557.2       # 704.6 hours in all
+  duration_s: 12558         # 704.6 hours in all
   sample_rate_hz: 50
   amplitude_deg: 7.5        # the sweep and the spacing of wide.yaml
   frequency_hz: 0.0507
@@ -154,6 +157,8 @@ studies:                    # on example_case; null leaves out one study, or all
     duration_s: 1500
     sample_rate_hz: 5
     realisations: 16
+
+sweep: {}                   # keys to vary, each alone: see scan-study.yaml
 
 mpi:
   ranks: null               # for each map job: one a scan, up to 4 and, locally, up to --cores

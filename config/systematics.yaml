@@ -51,9 +51,13 @@ systematics:
     methods: [destripe, ground-template]
     simulations: 39
 
+conventions: {noise: drifting, prior: cosine, filter: cosine}   # those for real data
+
 scan:
   duration_s: 3000
   sample_rate_hz: 4
+  amplitude_deg: 3
+  frequency_hz: 0.0422
 
 instrument:
   horns: 7
@@ -61,6 +65,7 @@ instrument:
 
 maps:
   nside: 256
+  rms_radius_deg: null      # inside the window
 
 spectra:
   bands: {stop: 425}

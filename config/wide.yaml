@@ -1,5 +1,6 @@
 # A contrast to the paper's scan, like QUIET's: a wide sweep about a fixed azimuth, and horns that
 # lie far apart. The observing time and the realisations are the paper's.
+# It changes several things at once: scan-study.yaml varies each alone.
 
 name: wide
 
@@ -20,6 +21,7 @@ instrument:
 
 maps:
   nside: 512
+  rms_radius_deg: null      # inside the window
 
 spectra:
   bands: {stop: 975}

@@ -64,7 +64,7 @@ def _kinds(annotation: Any, metadata: list[Any]) -> str:
     if get_origin(annotation) is Literal:
         return ", ".join(f"`{choice}`" for choice in get_args(annotation))
     if get_origin(annotation) is dict:
-        return "sections by name"
+        return "sections by name" if section_of(get_args(annotation)[1]) else "lists by key"
     if get_origin(annotation) is not None:
         return f"list ({_kinds(get_args(annotation)[0], [])})"
     bounds = [

@@ -13,12 +13,14 @@ from stripeless.analysis.window import window
 from stripeless.config import load_config
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.layers import merge
-from stripeless.config.selection import level_of, methods_of, sky_lmax
+from stripeless.config.selection import level_of, methods_of, rms_disc_of, sky_lmax
 from stripeless.io.tables import write_csv
 from stripeless.report.run import Run
+from stripeless.spectra.window import Disc
 from stripeless.workflow.sharing import SharedMaps
 
 NSIDE = 64
+REAL_DATA = {"noise": "drifting", "prior": "cosine", "filter": "cosine"}  # as `stripeless map`
 SMALL = {
     "realisations": 2,
     "noise_cases": {f"case{number}": None for number in range(1, 7)},
@@ -90,11 +92,11 @@ class Notebook:
         bias = partial(spectra.bias_spectra, **estimator, realisations=self.numbers)
         common = {"unfiltered": bias(self.skies), "coupling": spectra.coupling(**estimator)}
         common |= {"theory": self.theory, "beam_fwhm_arcmin": self.beam, "seed": config.seed}
-        results = []
+        results, disc = [], rms_disc_of(config) and Disc(**rms_disc_of(config))
         for case, method in self.methods:
             parts = self.parts(case, method)
             data = spectra.case_spectra(
-                case, method, **parts, **estimator, realisations=self.numbers
+                case, method, **parts, **estimator, realisations=self.numbers, rms_disc=disc
             )
             biases = bias(parts["noise"]), parts["signal"] and bias(parts["signal"])
             sizes = {"level": parts["level"], "realisations": config.realisations}

@@ -14,7 +14,7 @@ from stripeless.analysis.season_tables import rms_excess, season_tables
 from stripeless.analysis.sky import fiducial_spectra
 from stripeless.config import load_config
 from stripeless.config.season import Season
-from stripeless.config.selection import season_of
+from stripeless.config.selection import season_of, solver_of
 from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.report import listings
@@ -38,8 +38,8 @@ def small(tmp_path_factory):
     case = {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}
     config = small_config(folder, season=SMALL, noise_cases={"any": case})
     theory = fiducial_spectra(config.cosmology, 95)
-    settings = {"noise": config.season.noise, "baseline_s": 2, "field_radius_deg": 10}
-    settings |= {"tolerance": 1e-6, "max_iterations": 1000, "theory": theory}
+    settings = {"noise": config.season.noise, "field_radius_deg": 10}
+    settings |= {"solver": solver_of(config, 2), "theory": theory}
     settings |= {"beam_fwhm_arcmin": 12, "seed": config.seed}
     studies = {
         name: season(
@@ -90,7 +90,7 @@ def test_reusing_compressed_scans_gives_the_maps_of_the_plain_route(small):
     found, table = studies["season"], run.table("season_residuals")
     for row, sets in enumerate([[scans], [scans[:2], scans[2:]]]):
         weight, weighted = np.zeros((len(sky.pixels), 2, 2)), np.zeros((len(sky.pixels), 2, 1))
-        for part in (map_scans(members, MapSettings(baseline_s=2)) for members in sets):
+        for part in (map_scans(members, MapSettings(**solver_of(config, 2))) for members in sets):
             weight[part.pixels] += part.weight
             weighted[part.pixels] += part.weight @ part.values[..., None]
         field = found["pixels"]
@@ -119,8 +119,14 @@ def test_the_figures_and_the_table_show_the_runs_numbers(small):
     assert season["samples"][0] == 4 * 1200 * 12
     assert 0.05 < season["peak_memory_gb"][0] < 50
     alone = run.table("season_residuals").query("study == 'single_horn' and horns == 1")
-    drawn = partitions.figure.axes[1].lines[0].get_xydata()
-    np.testing.assert_allclose(drawn, np.c_[[3, 1], alone["q_uK"]])
+    points, _, (bars,) = partitions.figure.axes[1].containers[0]
+    excess = 100 * (alone["q_uK"] / alone["q_uK"].iloc[0] - 1)
+    np.testing.assert_allclose(points.get_xydata(), np.c_[[3, 1], excess], rtol=0.04)
+    assert np.ptp(bars.get_segments()[1][:, 1]) == pytest.approx(
+        2 * alone["q_excess_error_percent"].iloc[1]
+    )
+    ticks = [tick.get_text() for ax in timings.figure.axes for tick in ax.get_xticklabels()]
+    assert ticks == ["2", "5", "1", "2"]
     assert "schedule is ours" in partitions.caption
     sizes_and_sets = [row[:2] for row in listings.season_iterations(run).rows]
     assert sizes_and_sets == [["1", "3"], ["2", "2"], ["3", "1"], ["4", "1"]]

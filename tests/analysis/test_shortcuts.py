@@ -7,7 +7,7 @@ apart, that the sky is filtered once for several cases, and that destriping keep
 import healpy
 import numpy as np
 import pytest
-from notebook import Notebook, small_config
+from notebook import REAL_DATA, Notebook, small_config
 
 from stripeless._kernels.random import Draw
 from stripeless.analysis.scan_files import write_realisation
@@ -39,7 +39,7 @@ def run(folder):
         "other_rho": NOISE | {"neq_uK_sqrt_s": 2, "rho": 0.8, "filters": ["prewhiten", "notch"]},
         "uneven": uneven,
     }
-    return Notebook(small_config(folder, noise_cases=cases))
+    return Notebook(small_config(folder, noise_cases=cases, conventions=REAL_DATA))
 
 
 @pytest.fixture(scope="module")

@@ -37,13 +37,14 @@ def run_studies(folder, overrides):
     config = load_config(overrides=overrides)
     case, studies = config.noise_cases["mine"], config.studies
     shared = {"case": "mine", "noise": case, "seed": config.seed}
-    shared["experiment"] = Experiment(config.scan, config.instrument, config.maps.nside)
+    shared["experiment"] = Experiment.of(config)
     shared["solver"] = methods_of(case, config)["destripe"].solver
     theory = FiducialSpectra(np.full((4, 100), 1e-3) * (np.arange(100) > 1), np.zeros(100))
+    periodic = {"periodic_filter": config.conventions.filter == "periodic"}
     results = tod_power.tod_power(
-        **shared, theory=theory, beam_fwhm_arcmin=12, study=studies.tod_power
+        **shared, **periodic, theory=theory, beam_fwhm_arcmin=12, study=studies.tod_power
     )
-    results |= covariance(**shared, filters=case.filters, study=studies.covariance)
+    results |= covariance(**shared, **periodic, filters=case.filters, study=studies.covariance)
     results["prior_gain"] = prior_gain(**shared, study=studies.prior_gain)
     save_arrays(folder / "covariance.npz", results["covariance"])
     return as_run(folder, config, results)

@@ -10,8 +10,10 @@ from PIL.PngImagePlugin import PngInfo
 
 from stripeless.analysis.tables import COLUMNS
 from stripeless.config import Config
+from stripeless.config.layers import merge
 from stripeless.io.tables import write_csv
 from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
+from stripeless.report.paper import published
 from stripeless.report.registry import FIGURES, active
 from stripeless.report.run import Run
 
@@ -44,7 +46,7 @@ def theory(ell):
 def _band_rows(key, noise, low):
     model, cut = theory(low + 24.5), (key["method"] != "destripe") * (0.2 + noise["f_knee_hz"])
     cut *= noise["alpha"] * (1 + (key["method"] == "overwhiten")) * 30 / (low + 25)
-    band, kept = key | {"ell_min": low, "ell_max": low + 50}, 1 / (1 + cut)
+    band, kept = key | {"ell_min": low, "ell_max": low + 50, "status": "measured"}, 1 / (1 + cut)
     for spectrum in ("EE", "BB"):
         truth = model[spectrum]
         std = (truth + 3e-7 * noise["neq_uK_sqrt_s"] ** 2) * 5 / (low + 25) ** 0.5 / kept
@@ -69,6 +71,7 @@ def _method_rows(key, noise):
     scores = {}
     for column, best, loss in (("total", 12.5, 0.1), ("peak", 1.7, 0.6)):
         scores |= {column: best - filtered * loss, f"{column}_error": 0.07 * best}
+        scores |= {f"expected_{column}": best + 0.1 - filtered * loss}
         scores |= {f"{column}_loss": filtered * loss, f"{column}_loss_error": filtered * 0.1}
     yield "significance", key | scores
     for low in range(25, 1125, 50):
@@ -114,7 +117,8 @@ def _write_maps(path, keys):
 
 def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     """`edit` may change each row on its way to its table."""
-    config = Config.model_validate({"noise_cases": cases} | settings).model_dump(mode="json")
+    paper = merge(published()["stated"], published()["inferred"]) | {"noise_cases": cases}
+    config = Config.model_validate(merge(paper, settings)).model_dump(mode="json")
     config |= {"season": None, "studies": None}  # their figures have tests of their own
     tables = {name: [] for name in COLUMNS}
     for name, row in _rows(config):
@@ -122,6 +126,13 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     for name, rows in tables.items():
         write_csv(folder / "tables" / f"{name}.csv", pd.DataFrame(rows, columns=COLUMNS[name]))
     write_csv(folder / "tables" / "engine_check.csv", {"quantity": []})
+    claim = {
+        "claim": "It <i>works</i>",
+        "where": "table 2",
+        "verdict": "fails",
+        "evidence": "1 ± 2",
+    }
+    write_csv(folder / "tables" / "paper_claims.csv", [claim])
     keys = [(row["case"], row["method"]) for row in tables["significance"]]
     _write_maps(folder / "example_maps.npz", keys)
     (folder / "config.json").write_text(json.dumps(config))

@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
-from made_up_run import SIX_CASES, case, make_run
+from made_up_run import case, make_run
+from matplotlib.text import Text
 from PIL import Image
 
+from stripeless.analysis.tables import LEFT_OUT
 from stripeless.cli import main
-from stripeless.io.tables import read_csv
+from stripeless.io.tables import read_csv, write_csv
 from stripeless.report import style
-from stripeless.report.figures import maps, parts
+from stripeless.report.figures import bandpowers, maps, parts, sweep
+from stripeless.report.formatting import ALPHA
 from stripeless.report.registry import FIGURES, active
 
 
@@ -34,7 +37,7 @@ def drawn(run):
 
 
 def test_the_papers_cases_give_the_papers_panels_and_curves(drawn):
-    panels = {"fig04": 4, "fig05": 2, "fig06": 2, "fig07": 2, "fig12": 6}
+    panels = {"fig04": 4, "fig05": 2, "fig06": 2, "fig07": 2, "fig12": 4}
     assert {name: len(drawn[name].figure.axes) for name in panels} == panels
     expected = {(f"case{n}", "prewhiten") for n in (3, 4, 5, 6)}
     expected |= {("case4", "overwhiten"), ("case6", "overwhiten")}
@@ -63,16 +66,87 @@ def test_a_map_finer_than_its_picture_lists_only_the_pixels_shown():
     assert np.array_equal(numbers["u_sky_uK"], -numbers["nested_pixel"])
 
 
-def test_a_case_has_one_colour_in_every_figure(run, drawn):
+def test_a_case_has_one_colour_in_every_figure_and_is_named_by_its_physics(run, drawn):
+    labels = {run.label(c, depth=True): run.colour(c) for c in run.cases}
+    labels |= {run.label(c): run.colour(c) for c in run.cases[2:]}
     seen = {
-        (text.get_text().split(":")[0], handle.get_color())
+        (text.get_text(), handle.get_color())
         for drawing in drawn.values()
         for legend in drawing.figure.legends
         for text, handle in zip(legend.get_texts(), legend.legend_handles, strict=True)
-        if text.get_text().startswith("case")
+        if "knee" in text.get_text()
     }
-    assert seen == set(zip(SIX_CASES, style.PALETTE, strict=False))
+    assert seen <= set(labels.items()) and len({colour for _, colour in seen}) == 6
     assert len(set(style.colours(40))) == 40
+    texts = [t.get_text() for drawing in drawn.values() for t in drawing.figure.findobj(Text)]
+    assert [text for text in texts if "case" in text] == []
+
+
+def test_a_label_keeps_its_depth_at_any_sample_rate_and_singles_out_its_case(tmp_path):
+    cases = {"a": case(), "b": case(baseline_s=2), "c": case(knee=0.1)}
+    for rate_hz in 5, 100:
+        run = make_run(tmp_path / str(rate_hz), cases, scan={"sample_rate_hz": rate_hz})
+        assert run.label("c", depth=True) == f"1.79 µK√s, 100 mHz knee, {ALPHA} = 1"
+        assert [run.label(name)[-3:] for name in "ab"] == ["(a)", "(b)"]
+
+
+def test_figure_12_has_the_papers_panels_and_figure_8_linear_axes(drawn):
+    titles = [ax.get_title().split()[::5] for ax in drawn["fig12"].figure.axes]
+    assert titles == [["50", "1"], ["200", "1"], ["200", "2"], ["5", "2"]]
+    assert {ax.get_yscale() for ax in drawn["fig08"].figure.axes} == {"linear"}
+
+
+@pytest.mark.parametrize("error", [2, 80, 5000])
+def test_no_error_bar_leaves_its_frame(tmp_path, error):
+    def widen(table, row):
+        return row | {"error_percent": error} if table == "error_increase" else row
+
+    for draw in bandpowers.e_modes, bandpowers.b_modes:
+        (ax,) = draw(make_run(tmp_path, edit=widen)).figure.axes
+        ends = np.concatenate([bars.get_segments() for _, _, (bars,) in ax.containers])[..., 1]
+        assert ax.get_ylim()[0] < ends.min() and ends.max() < ax.get_ylim()[1]
+
+
+def test_legends_explain_lines_and_points_and_lie_off_the_data(drawn):
+    texts = {text.get_text() for text in drawn["fig06"].figure.legends[0].get_texts()}
+    assert {"true B after prewhitening", "false B from prewhitening"} <= texts
+    assert [ax.get_legend() for ax in drawn["fig07"].figure.axes] == [None, None]
+
+
+def test_a_band_that_cannot_be_measured_is_in_no_figure(tmp_path):
+    def wipe(table, row):
+        wiped = row.get("ell_min") == 25 and row["method"] == "prewhiten"
+        return row | {"status": LEFT_OUT} if wiped else row
+
+    drawings = draw_all(make_run(tmp_path, {"a": case()}, wipe))
+    for name in "fig06", "fig07", "fig08", "fig09", "fig10", "fig11", "fig12":
+        numbers = drawings[name].numbers.query("method == 'prewhiten'")
+        assert (numbers.dropna(subset="ee") if name == "fig07" else numbers)["ell_min"].min() == 75
+        assert "too small to measure" in drawings[name].caption
+
+
+def test_a_sweep_is_drawn_against_numbers_and_against_other_values(tmp_path):
+    run = make_run(tmp_path, {"a": case()})
+    values = {"scan.amplitude_deg": [7.5, 3], "scan.boresight_deg": ["[0]", "[0, 45]"]}
+    values |= {key: ["$x^", "null"] for key in ("one", "two", "three")}
+    errors = "leakage_error_percent", "expected_peak_error", "expected_total_error", "rms_error_uK"
+    numbers = "leakage_percent", "expected_peak", "expected_total", "rms_uK", "window_deg2"
+    rows = [
+        {"key": key, "value": value, "case": "a", "method": method, "white_uK": 1}
+        | dict.fromkeys(numbers, 2 + place)
+        | dict.fromkeys(errors, 0.25)
+        for key in values
+        for place, value in enumerate(values[key])
+        for method in ("destripe", "prewhiten")
+    ]
+    write_csv(tmp_path / "tables" / "sweep.csv", rows)
+    with style.styled():
+        drawing = sweep.sweep(run)
+        drawing.figure.draw_without_rendering()
+    assert len(drawing.figure.axes) == 4 * len(values) and "window changes" in drawing.caption
+    ((points, _, (bars,)),) = drawing.figure.axes[0].containers  # destriping has no leakage
+    np.testing.assert_allclose(points.get_xydata(), [[3, 3], [7.5, 2]], atol=0.1)
+    assert np.ptp(bars.get_segments()[0][:, 1]) == 0.5
 
 
 def test_added_and_renamed_cases_appear_under_their_own_names(tmp_path):

@@ -33,10 +33,11 @@ def test_the_page_holds_everything_and_fetches_nothing(tmp_path):
     assert "script" not in dict(page.tags)
     places = [page.text.index(f"Figure {number}. ") for number in (1, 2, *range(4, 13))]
     assert places == sorted(places)
+    assert page.text.index("Fails. It <i>works</i> (table 2). 1 ± 2") < page.text.index("In case3")
     assert "<b>fig06_leakage</b> & its caption" in page.text
     for words in (
         "Table 4. ",
-        "a fit, not an",
+        "that table is a fit",
         "pymaster was not installed",
         "seed: 2010",
         "numpy",
@@ -67,8 +68,10 @@ def test_an_engine_check_over_its_limit_is_shown_as_failed(tmp_path):
 def test_a_significance_table_as_latex(tmp_path):
     run = make_run(tmp_path, {"my_case": case(), "b": case(filters=[])})
     lines = formatting.latex(listings.peak_significance(run), "peak").splitlines()
-    assert r"my\_case & 1.70 $\pm$ 0.12 & 1.10 $\pm$ 0.12 & 0.60 $\pm$ 0.10 \\" in lines
-    assert r"b & 1.70 $\pm$ 0.12 & -- & -- \\" in lines
+    assert (
+        r"my\_case & 1.70 $\pm$ 0.12 (1.80) & 1.10 $\pm$ 0.12 (1.20) & 0.60 $\pm$ 0.10 \\" in lines
+    )
+    assert r"b & 1.70 $\pm$ 0.12 (1.80) & -- & -- \\" in lines
     assert r"\begin{tabular}{lrrr}" in lines
     for make in (listings.noise_cases, listings.rms_residuals, listings.total_significance):
         assert formatting.latex(make(run), "label").isascii()
@@ -79,7 +82,7 @@ def test_many_methods_go_down_a_significance_table(tmp_path):
     run = make_run(tmp_path, {"a": case(filters=filters), "b": case(filters=[])})
     listing = listings.peak_significance(run)
     assert listing.header == ["Method", "a", "b"]
-    assert listing.rows[0] == ["Destriping", "1.70 ± 0.12", "1.70 ± 0.12"]
+    assert listing.rows[0] == ["Destriping", "1.70 ± 0.12 (1.80)", "1.70 ± 0.12 (1.80)"]
     assert listing.rows[-1][:2] == ["Lead", "0.60 ± 0.10"]
     assert len(listing.rows) == 7
 

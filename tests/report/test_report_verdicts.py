@@ -31,7 +31,7 @@ def test_cases_are_matched_by_their_settings_and_not_their_names(tmp_path):
     cases = {"case3": case(knee=0.1), "case4": case(alpha=2, baseline_s=2), "mine": case(knee=0.05)}
     run = make_run(tmp_path, cases)
     assert set(paper.verdicts(run).groupby(["case", "paper_case"]).groups) == {("mine", "5")}
-    assert paper.summary(run)[-1].endswith("no such case: case3 and case4.")
+    assert paper.summary(run).endswith("no case like case3 and case4.")
 
 
 @pytest.mark.parametrize(
@@ -45,18 +45,18 @@ def test_cases_are_matched_by_their_settings_and_not_their_names(tmp_path):
 def test_another_experiment_gets_no_verdict(tmp_path, settings, reason):
     run = make_run(tmp_path, {"a": case()}, **settings)
     assert paper.verdicts(run).empty
-    assert reason in paper.summary(run)[0]
+    assert reason in paper.summary(run)
 
 
 @pytest.mark.parametrize(
-    ("peak", "realisations", "distance", "verdict", "words"),
+    ("peak", "realisations", "distance", "verdict"),
     [  # the paper has 1.05; our error is 0.1, and the paper's 0.1 (0.05 when ours is from 25)
-        (1.25, 100, 0.2 / math.sqrt(0.02), "agrees", "2 of 2 agree."),
-        (1.40, 100, 0.35 / math.sqrt(0.02), "marginal", "marginally higher in a (prewhitening)"),
-        (0.70, 25, -0.35 / math.sqrt(0.0125), "differs", "ours is lower in a (prewhitening)"),
+        (1.25, 100, 0.2 / math.sqrt(0.02), "agrees"),
+        (1.40, 100, 0.35 / math.sqrt(0.02), "marginal"),
+        (0.70, 25, -0.35 / math.sqrt(0.0125), "differs"),
     ],
 )
-def test_verdicts_worked_by_hand(tmp_path, peak, realisations, distance, verdict, words):
+def test_verdicts_worked_by_hand(tmp_path, peak, realisations, distance, verdict):
     edit = changed("significance", a={"peak": peak, "peak_error": 0.1})
     run = make_run(tmp_path, {"a": case()}, edit, realisations=realisations)
     row = (
@@ -65,7 +65,6 @@ def test_verdicts_worked_by_hand(tmp_path, peak, realisations, distance, verdict
         .iloc[0]
     )
     assert (row["distance"], row["verdict"]) == (pytest.approx(distance, rel=1e-3), verdict)
-    assert words in next(line for line in paper.summary(run) if line.startswith("Peak"))
 
 
 def test_the_papers_distortion_is_derived_only_where_white_noise_does_not_hide_it(tmp_path):

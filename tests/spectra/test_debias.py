@@ -126,6 +126,30 @@ def test_significances_of_independent_bands_add_in_quadrature():
     assert peak_significance(run, Bands.regular(25, 175, 50)).value == bands.value[1]
 
 
+def test_the_expected_significance_is_the_input_over_the_scatter_and_less_noisy():
+    signal, sigma = np.array([0.6, 0.8]), np.ones(2)
+    run = gaussian_run(np.random.default_rng(9), 400, signal, sigma)
+    bands, total = band_significance(run, expected=True), total_significance(run, expected=True)
+    np.testing.assert_allclose(bands.value, signal / run.std.value[1])
+    assert abs(total.value - 1) < 3.5 * total.error
+    assert total.error == pytest.approx(1 / np.sqrt(2 * 400), rel=0.2)
+    assert total.error < 0.7 * total_significance(run).error
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("gains", [[0.009] * 4, [-0.3] * 4, [0.9, -0.7, 0.8, -0.6]], ids=str)
+def test_a_band_with_no_measurable_transfer_is_left_out_of_the_sum(gains):
+    rng, ones = np.random.default_rng(10), np.ones(3)
+    skies, gain = Skies(*np.ones((2, 4, 3, 3)) * np.eye(3)[:2, None, :, None]), np.ones((4, 1, 3))
+    gain[:, 0, 0] = gains
+    data, filtered = 1 + rng.normal(size=(50, 3, 3)), Skies(*(gain * sky for sky in skies))
+    run = estimate(Transparent(), (ones, ones), data, 0 * data, skies, filtered)
+    assert np.isnan(run.mean.value).tolist() == [[True, False, False]] * 2
+    rest = Skies(*(sky[..., 1:] for sky in skies))
+    without = estimate(Transparent(), (ones[1:],) * 2, data[..., 1:], 0 * data[..., 1:], rest)
+    np.testing.assert_allclose(total_significance(run).samples, total_significance(without).samples)
+
+
 def test_the_error_of_the_mean_counts_the_noise_bias_too():
     run = gaussian_run(np.random.default_rng(3), 400, np.ones(4), 2.0, noise_count=100)
     assert run.mean.error.mean() == pytest.approx(2 * np.sqrt(1 / 400 + 1 / 100), rel=0.1)

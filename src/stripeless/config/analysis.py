@@ -8,16 +8,16 @@ from stripeless.config.base import InputFile, Nside, Prior, Section
 
 
 class Conventions(Section):
-    """How the ends and the level of a time stream are treated. The built-in defaults suit real
-    data, and `config.yaml` sets the paper's."""
+    """How the ends and the level of a time stream are treated. The defaults are the paper's, and the
+    other choices suit real data."""
 
-    noise: Literal["drifting", "periodic"] = "drifting"
+    noise: Literal["periodic", "drifting"] = "periodic"
     """`periodic` 1/f noise is one FFT over the scan, with zero mean. `drifting` noise has periods
     of up to 16 scans."""
-    prior: Literal["cosine", "circulant"] = "cosine"
+    prior: Literal["circulant", "cosine"] = "circulant"
     """The `circulant` offset prior ties a scan's end to its start and pins each detector's level.
     The `cosine` one does neither."""
-    filter: Literal["cosine", "periodic"] = "cosine"
+    filter: Literal["periodic", "cosine"] = "periodic"
     """A `periodic` filter is one unpadded FFT, and keeps the mean. A `cosine` one mirrors the
     stream at its ends, and removes the mean."""
 
@@ -33,9 +33,9 @@ class Maps(Section):
     """The relative residual at which the solver stops."""
     max_iterations: int = Field(1000, ge=1)
     """A solve that needs more iterations is an error."""
-    rms_radius_deg: float | None = Field(None, gt=0, le=180)
+    rms_radius_deg: float | None = Field(4.2, gt=0, le=180)
     """The rms residuals are taken over the observed pixels within this distance of the patch's
-    centre. By default, over those inside the window."""
+    centre. With `null`, over those inside the window."""
 
 
 class BandEdges(Section):

@@ -20,7 +20,7 @@ class Season(Section):
 
     scans: int = Field(default=202, ge=2, le=10_000)
     """Two a day: one as the patch rises and one as it sets, each about a fixed azimuth."""
-    duration_s: float = Field(default=12557.2, gt=0, le=43_200)
+    duration_s: float = Field(default=12558.0, gt=0, le=43_200)
     """Length of each scan. The paper's 202 scans last 704.6 hours."""
     sample_rate_hz: float = Field(default=50.0, gt=0, le=10_000)
     """Samples a second."""

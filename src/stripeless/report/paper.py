@@ -31,10 +31,11 @@ _ORDER = (
     *("total significance", "destriping's lead, total"),
     *(_RMS, _OVER_WHITE, _DISTORTION),
 )
+_ORIGINS = {"conventions": "its authors' code", "cosmology": "typical of its time"}
 _A_FIT = (
     "The paper does not state its scan. The speed, throw, horn spacing, pixel size and region of "
     "the rms were fitted to its table of map residuals, so agreement with that table is a fit. The "
-    "hour angles, window and bands were chosen with its significances in view."
+    "patch, hour angles, window and bands were chosen with its significances in view."
 )
 
 
@@ -197,6 +198,11 @@ def _why_not(run: Run) -> str:
 
 
 def inferred_settings() -> Listing:
+    def origin(key: str) -> str:
+        if key in published()["fitted"]:
+            return "fitted to its table 2"
+        return _ORIGINS.get(key.partition(".")[0], "chosen with its significances in view")
+
     values = dotted(published()["inferred"])
-    caption = "The paper gives no values for these."
-    return Listing(["Setting", "Value"], [[k, json.dumps(v)] for k, v in values.items()], caption)
+    rows = [[key, json.dumps(value), origin(key)] for key, value in values.items()]
+    return Listing(["Setting", "Value", "Origin"], rows, "The paper gives no values for these.")

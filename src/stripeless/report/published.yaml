@@ -10,16 +10,17 @@ stated:
   maps: {prior: correlated}
   spectra: {peak_ell: 100}
 
-# The paper does not give these. The geometry was chosen, from about two dozen tried, to match its
-# filter distortion, leakage and significances.
+# The paper does not give these. scripts/fit_scan.py fitted those that are listed under `fitted` to
+# its table 2. The conventions are those of its authors' code.
 inferred:
+  conventions: {noise: periodic, prior: circulant, filter: periodic}
   scan:
     latitude_deg: -23.028
     ra_deg: 181
     dec_deg: -39
     hour_angles_h: [-3.2, -1.5, 1.5, 3.2]
-    amplitude_deg: 3
-    frequency_hz: 0.0422
+    amplitude_deg: 2
+    frequency_hz: 0.1
     follow_patch: true
     boresight_deg: [0]
   instrument: {spacing_deg: 0.5}
@@ -32,10 +33,13 @@ inferred:
     n_s: 0.963
     pivot_per_mpc: 0.002
     lensed: true
-  maps: {nside: 1024}
+  maps: {nside: 1024, rms_radius_deg: 4.2}
   spectra:
     bands: {start: 25, stop: 1125, width: 50}
     window: {radius_deg: null, flat_fraction: 0.5}
+
+fitted:
+  [scan.amplitude_deg, scan.frequency_hz, instrument.spacing_deg, maps.nside, maps.rms_radius_deg]
 
 # Table 1, with the baselines of Table 2's caption. The white level is its rms per sample over 10.
 noise_cases:
