@@ -73,14 +73,14 @@ scan:
   hour_angles_h: [-3.2, -1.5, 1.5, 3.2]   # one constant-elevation scan about each
   duration_s: 5970
   sample_rate_hz: 100       # the noise level of the maps does not depend on it
-  amplitude_deg: 2          # fitted. The sweep is a triangle, this far to each side on the sky
-  frequency_hz: 0.1         # fitted: 0.8 degrees a second. Or set speed_deg_s
+  amplitude_deg: 3          # chosen. The sweep is a triangle, this far to each side on the sky
+  frequency_hz: 0.0533      # fitted: 0.64 degrees a second. Or set speed_deg_s
   follow_patch: true        # chosen. The sweep's centre follows the patch's azimuth
   boresight_deg: [0]
 
 instrument:
   horns: 19                 # on a hexagonal grid
-  spacing_deg: 0.5          # fitted
+  spacing_deg: 0.5          # chosen
   diodes: 2                 # a Q and a U stream from each horn
   beam_fwhm_arcmin: 12
   focal_plane_file: null    # or your own horns: a CSV table with columns x_deg and y_deg
@@ -107,7 +107,7 @@ maps:
   prior: correlated         # across detectors; or independent, or none
   tolerance: 1e-6
   max_iterations: 1000
-  rms_radius_deg: 4.2       # fitted: the residuals' disc about the patch. null: the window
+  rms_radius_deg: 5.6       # fitted: the residuals' disc about the patch. null: the window
 
 spectra:
   bands: {start: 25, stop: 1125, width: 50}   # chosen

@@ -8,8 +8,10 @@ from stripeless.config.base import InputFile, Nside, Prior, Section
 
 
 class Conventions(Section):
-    """How the ends and the level of a time stream are treated. The defaults are the paper's, and the
-    other choices suit real data."""
+    """How the ends and the level of a time stream are treated.
+
+    The defaults are the paper's. The other choices suit real data.
+    """
 
     noise: Literal["periodic", "drifting"] = "periodic"
     """`periodic` 1/f noise is one FFT over the scan, with zero mean. `drifting` noise has periods
@@ -33,7 +35,7 @@ class Maps(Section):
     """The relative residual at which the solver stops."""
     max_iterations: int = Field(1000, ge=1)
     """A solve that needs more iterations is an error."""
-    rms_radius_deg: float | None = Field(4.2, gt=0, le=180)
+    rms_radius_deg: float | None = Field(5.6, gt=0, le=180)
     """The rms residuals are taken over the observed pixels within this distance of the patch's
     centre. With `null`, over those inside the window."""
 

@@ -39,12 +39,12 @@ class ScanStrategy(Section):
     """Length of each scan."""
     sample_rate_hz: float = Field(default=100.0, gt=0, le=10_000)
     """Samples a second."""
-    amplitude_deg: float = Field(default=2.0, gt=0, le=90)
+    amplitude_deg: float = Field(default=3.0, gt=0, le=90)
     """Half the width of the triangular sweep, on the sky."""
     speed_deg_s: float | None = Field(default=None, gt=0)
     """Speed of the sweep on the sky. It takes the place of `frequency_hz`, until a later file sets
     that."""
-    frequency_hz: float = Field(default=0.1, gt=0)
+    frequency_hz: float = Field(default=0.0533, gt=0)
     """Full cycles of the sweep, there and back, in a second."""
     follow_patch: bool = True
     """Whether the sweep's centre follows the patch's azimuth or stays fixed."""

@@ -33,9 +33,10 @@ _ORDER = (
 )
 _ORIGINS = {"conventions": "its authors' code", "cosmology": "typical of its time"}
 _A_FIT = (
-    "The paper does not state its scan. The speed, throw, horn spacing, pixel size and region of "
-    "the rms were fitted to its table of map residuals, so agreement with that table is a fit. The "
-    "patch, hour angles, window and bands were chosen with its significances in view."
+    "The paper does not state its scan. The speed, the pixel size and the region of the rms were "
+    "fitted to its table of map residuals, so agreement with that table is a fit. The throw, horn "
+    "spacing, hour angles, window and bands were chosen with its significances in view, so "
+    "agreement with those is no independent confirmation either."
 )
 
 

@@ -19,8 +19,8 @@ inferred:
     ra_deg: 181
     dec_deg: -39
     hour_angles_h: [-3.2, -1.5, 1.5, 3.2]
-    amplitude_deg: 2
-    frequency_hz: 0.1
+    amplitude_deg: 3
+    frequency_hz: 0.0533
     follow_patch: true
     boresight_deg: [0]
   instrument: {spacing_deg: 0.5}
@@ -33,13 +33,12 @@ inferred:
     n_s: 0.963
     pivot_per_mpc: 0.002
     lensed: true
-  maps: {nside: 1024, rms_radius_deg: 4.2}
+  maps: {nside: 1024, rms_radius_deg: 5.6}
   spectra:
     bands: {start: 25, stop: 1125, width: 50}
     window: {radius_deg: null, flat_fraction: 0.5}
 
-fitted:
-  [scan.amplitude_deg, scan.frequency_hz, instrument.spacing_deg, maps.nside, maps.rms_radius_deg]
+fitted: [scan.frequency_hz, maps.nside, maps.rms_radius_deg]
 
 # Table 1, with the baselines of Table 2's caption. The white level is its rms per sample over 10.
 noise_cases:
