@@ -91,7 +91,7 @@ def test_a_label_keeps_its_depth_at_any_sample_rate_and_singles_out_its_case(tmp
 
 
 def test_figure_12_has_the_papers_panels_and_figure_8_linear_axes(drawn):
-    titles = [ax.get_title().split()[::5] for ax in drawn["fig12"].figure.axes]
+    titles = [ax.get_title().split()[-6::5] for ax in drawn["fig12"].figure.axes]
     assert titles == [["50", "1"], ["200", "1"], ["200", "2"], ["5", "2"]]
     assert {ax.get_yscale() for ax in drawn["fig08"].figure.axes} == {"linear"}
 

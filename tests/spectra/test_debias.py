@@ -186,7 +186,13 @@ def test_resampled_indexing_and_broadcasting_leave_the_draws_alone():
     quantity = Resampled(np.arange(24.0).reshape(4, 2, 3))
     np.testing.assert_array_equal(quantity[:, 1].samples, quantity.samples[:, :, 1])
     np.testing.assert_array_equal((quantity - quantity[0]).value, [[0, 0, 0], [3, 3, 3]])
-    assert (100 * quantity)[0, 0].error == pytest.approx(600)
+    assert (100 * quantity)[0, 0].error == pytest.approx(0.6827 * 600, rel=1e-4)
+
+
+def test_a_few_wild_draws_do_not_set_the_error():
+    draws = np.random.default_rng(11).normal(size=5001)
+    draws[1:20] = 1e6
+    assert Resampled(draws).error == pytest.approx(1, rel=0.05)
 
 
 def test_bands_narrower_than_the_window_can_resolve_are_refused():

@@ -257,7 +257,8 @@ class _Trial:
         yield _statement("Fall in the pixels' rms", dict(gains), "%", high=5)
 
     def scaling(self) -> Iterator[Finding]:
-        timings = self.table("season_timings", "season")
+        # Single scans are left to the second statement: they need more iterations.
+        timings = self.table("season_timings", "season").query("scans_per_set >= 2")
 
         def exponent() -> Value:
             if timings["scans_per_set"].nunique() < 4:
@@ -266,7 +267,9 @@ class _Trial:
             fit, covariance = np.polyfit(scans, time, 1, cov=True)
             return Value(fit[0], covariance[0, 0] ** 0.5)
 
-        yield _statement("Power of the scans in the time of a solve", {"": exponent}, "", 0.8, 1.2)
+        yield _statement(
+            "Power of the scans in the time of a solve of two or more", {"": exponent}, "", 0.8, 1.2
+        )
         counts = self.run.table("season_iterations", study="subset").sort_values("scans_per_set")
         few, many = counts.iloc[0], counts.iloc[-1]
         change = Value(100 * (many["iterations_mean"] / few["iterations_mean"] - 1), 0)

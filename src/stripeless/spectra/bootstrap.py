@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 DRAWS = 500
+_ONE_SIGMA = 0.158655, 0.841345  # quantiles of a normal distribution
 
 
 def resample(count: int, seed: int, stream: int) -> np.ndarray:
@@ -36,9 +37,14 @@ class Resampled:
 
     @property
     def error(self) -> Any:
-        """The scatter of the draws in which the quantity exists: NaN if there are none."""
-        draws = np.ma.masked_invalid(self.samples[1:])
-        return np.ma.filled(np.ma.std(draws, axis=0, ddof=1), np.nan)[()]
+        """Half the central 68% of the draws in which the quantity exists: NaN if there are none.
+
+        Their standard deviation would be that of the few draws whose transfer function is near 0.
+        """
+        draws = np.where(np.isfinite(self.samples[1:]), self.samples[1:], np.nan)
+        some = np.isfinite(draws).any(axis=0)
+        low, high = np.nanquantile(np.where(some, draws, 0), _ONE_SIGMA, axis=0)
+        return np.where(some, (high - low) / 2, np.nan)[()]
 
     def __getitem__(self, index: Any) -> Resampled:
         return Resampled(np.moveaxis(self._last()[np.index_exp[index] + np.s_[:,]], -1, 0))

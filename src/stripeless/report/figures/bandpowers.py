@@ -165,22 +165,20 @@ def _in_the_papers_order(run: Run, families: list[list[str]]) -> list[list[str]]
 
 def _draw_family(ax: Axes, run: Run, table: pd.DataFrame, methods: list[str]) -> None:
     """One shape of noise, at each of its depths. The shallower ones are paler."""
-    cases = list(table["case"].unique())
-    for case in cases:
-        own = table[table["case"] == case]
-        curves = own.groupby("method", sort=False)
+    cases = sorted(table["case"].unique(), key=lambda case: run.noise(case)["sigma_uK"])
+    shades = dict(zip(cases, np.linspace(1, 0.25, len(cases)).tolist(), strict=True))
+    for case, shade in shades.items():
+        curves = table[table["case"] == case].groupby("method", sort=False)
         for index, (method, bands) in enumerate(curves):
             x = parts.staggered(parts.centres(bands), index, len(curves))
             look = style.line(str(method), color=parts.method_colour(str(method), methods), ms=2.5)
-            look |= {"linewidth": 0.8, "alpha": 1 if case == run.deepest(cases) else 0.55}
-            ax.errorbar(x, bands["significance"], bands["error"], elinewidth=0.4, **look)
-        top = own.assign(top=own["significance"] + own["error"].fillna(0)).nlargest(1, "top")
-        for place in zip(parts.centres(top), top["top"], strict=True):
-            ax.annotate(
-                run.depth(case), place, (0, 2), textcoords="offset points", ha="center", size=7
-            )
+            look |= {"linewidth": 0.8, "elinewidth": 0.4, "alpha": shade}
+            ax.errorbar(x, bands["significance"], bands["error"], **look)
+    if cases[1:]:  # the first bands are the least significant, which leaves this corner empty
+        keys = [parts.key(run.depth(case), alpha=shade) for case, shade in shades.items()]
+        ax.legend(handles=keys, loc="upper left", handlelength=1.5)
     ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
-    ax.set(title=run.label(cases[0]), ymargin=0.12)
+    ax.set_title(run.label(cases[0], depth=not cases[1:]))
     parts.multipole_axis(ax)
 
 
@@ -204,8 +202,8 @@ def significance(run: Run) -> Drawing:
     parts.legend_below(figure, keys)
     caption = (
         "Each BB bandpower in units of its own scatter between realisations, with bootstrap "
-        "errors. There is one panel for each knee and slope, and each curve carries its "
-        "detectors' NEQ. Few modes and little signal limit the largest scales; white noise and "
+        "errors. There is one panel for each knee and slope, and paler curves are shallower "
+        "data. Few modes and little signal limit the largest scales; white noise and "
         f"the beam limit the smallest.{parts.unmeasured(run, 'band_significance', table)}"
     )
     return Drawing(figure, table, caption)
