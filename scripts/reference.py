@@ -1,6 +1,6 @@
 """Publish finished runs under results/reference/, and rewrite the docs' tables from them.
 
-    python scripts/reference.py results/paper --beside results/wide --also results/systematics
+    python scripts/reference.py results/paper --also results/systematics results/scan-study
     python scripts/reference.py            # only rewrite the tables, from what is there
     python scripts/reference.py --check    # change nothing; fail if a table is out of date
 
@@ -10,7 +10,7 @@ In README.md and docs/*.md, whatever stands between these two lines is replaced:
     <!-- reference: table4_peak_significance -->
     <!-- /reference -->
 
-A marker names a table of the report, or one of `BLOCKS`. `wide/NAME` takes it from the run `wide`.
+A marker names a table of the report, or one of `BLOCKS`. `RUN/NAME` takes it from another run.
 """
 
 import argparse
@@ -19,25 +19,17 @@ import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 
 from PIL import Image
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless.io.tables import write_csv
-from stripeless.report import listings, paper, style
-from stripeless.report.conclusion import conclusion, leaked_percent
-from stripeless.report.figures.headline import shared_filter, side_by_side
-from stripeless.report.formatting import (
-    ELL,
-    Listing,
-    measured,
-    method_name,
-    number,
-    numeric_columns,
-)
+from stripeless.io.tables import read_csv
+from stripeless.report import listings, paper
+from stripeless.report.conclusion import conclusion
+from stripeless.report.formatting import Listing, numeric_columns
 from stripeless.report.page import without_paths
 from stripeless.report.registry import FIGURES, TABLES, active
 from stripeless.report.run import Run
@@ -57,7 +49,7 @@ BLOCKS: dict[str, Callable[[Run], Listing | list[str]]] = {
     "inferred": lambda run: paper.inferred_settings(),
     "convergence": listings.convergence,
     "engine_check": listings.engine_check,
-    "geometries": lambda run: at_the_peak([Run(run.folder.parent), run]),
+    "scan_fit": lambda run: scan_fit(run),
 } | {entry.name: entry.function() for entry in TABLES}
 
 
@@ -71,20 +63,16 @@ def markdown(listing: Listing) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, rule, *rows])
 
 
-def at_the_peak(runs: Sequence[Run]) -> Listing:
-    """The comparison that `side_by_side` draws, as a table."""
-    method, rows = shared_filter(runs), []
-    for run in runs:
-        bands = run.peak_band(run.table("leakage", method=method))
-        for case, percent in zip(bands["case"], leaked_percent(bands), strict=True):
-            ours, rival = (
-                run.table("significance", case=case, method=m).iloc[0] for m in ("destripe", method)
-            )
-            scores = [measured(row["peak"], row["peak_error"]) for row in (ours, rival)]
-            lead = measured(rival["peak_loss"], rival["peak_loss_error"])
-            rows.append([run.name, case, number(percent), *scores, lead])
-    header = ["Run", "Case", "Leakage [%]", "Destriping", method_name(method).capitalize(), "Lead"]
-    return Listing(header, rows, f"Leakage and significance at {ELL} = {runs[0].peak_ell}.")
+def scan_fit(run: Run) -> Listing:
+    """The table that `scripts/fit_scan.py` wrote beside the run."""
+    columns = {"nside": "nside", "amplitude_deg": "Throw [°]", "spacing_deg": "Spacing [°]"}
+    columns |= {"speed_deg_s": "Speed [°/s]", "rms_radius_deg": "Radius of the rms [°]"}
+    rows = [
+        [*(f"{row[name]:g}" for name in columns), f"{row['misfit_percent']:.2f}"]
+        for row in read_csv(run.file("scan_fit.csv")).to_dict("records")
+    ]
+    caption = "The misfit is the rms relative difference from the paper's twelve residuals."
+    return Listing([*columns.values(), "Misfit [%]"], rows, caption)
 
 
 def block(reference: Path, marker: str) -> str:
@@ -119,39 +107,29 @@ def _shrink(source: Path, target: Path) -> None:
 
 
 def copy_run(run: Run, target: Path) -> None:
-    """Replace `target`'s config, tables and PNG figures with the run's."""
-    run.file("report.html")  # the last file that a run makes
+    """Replace `target`'s config, tables and PNG figures with the run's, or with its sweep's."""
+    group = "sweep" if run.config.get("sweep") else None
+    run.file("figures/sweep.png" if group else "report.html")  # the last file that is made
     for name in ("tables", "figures"):
         shutil.rmtree(target / name, ignore_errors=True)
         (target / name).mkdir(parents=True)
     config = json.dumps(without_paths(run.config), indent=1)
     (target / "config.json").write_text(config + "\n", encoding="utf-8")
-    for table in (run.folder / "tables").glob("[!.]*"):
+    for table in (run.folder / "tables").glob("sweep.csv" if group else "[!.]*"):
         shutil.copyfile(table, target / "tables" / table.name)
-    for entry in active(FIGURES, run.config):
+    for entry in active(FIGURES, run.config, group):
         _shrink(run.file(f"figures/{entry.name}.png"), target / "figures" / f"{entry.name}.png")
 
 
-def draw_geometries(runs: list[Run], target: Path) -> None:
-    picture = target / "figures" / "geometries.png"
-    with style.styled():
-        drawing = side_by_side(runs)
-    style.save(drawing.figure, picture)
-    _shrink(picture, picture)
-    write_csv(target / "tables" / "geometries.csv", drawing.numbers)
-
-
-def publish(root: Path, first: Run, beside: Run | None, also: list[Run]) -> None:
+def publish(root: Path, first: Run, also: list[Run]) -> None:
     """Build the new reference aside, so that a failure leaves the old one as it was."""
     reference = root / REFERENCE
     reference.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=reference.parent) as scratch:
         new = Path(shutil.copytree(reference, Path(scratch, "new")))
         copy_run(first, new)
-        for run in filter(None, (beside, *also)):
+        for run in also:
             copy_run(run, new / run.name)
-        if beside:
-            draw_geometries([first, beside], new)
         outdated_pages(root, new)  # refuses a bad marker before anything is replaced
         reference.rename(Path(scratch, "old"))
         new.rename(reference)
@@ -162,15 +140,14 @@ def main(argv: list[str] | None = None, root: Path = ROOT) -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("run", nargs="?", type=Run, help="the full-size run's results folder")
-    parser.add_argument("--beside", type=Run, help="a run of another geometry to set beside it")
     parser.add_argument("--also", type=Run, nargs="+", default=[], help="other runs to copy")
     parser.add_argument("--check", action="store_true", help="fail if a page is out of date")
     try:
         args = parser.parse_args(argv)
-        if (args.check and args.run) or (not args.run and (args.beside or args.also)):
-            parser.error("--check takes no run; --beside and --also need the first run")
+        if (args.check and args.run) or (not args.run and args.also):
+            parser.error("--check takes no run; --also needs the first run")
         if args.run:
-            publish(root, args.run, args.beside, args.also)
+            publish(root, args.run, args.also)
         pages = outdated_pages(root, root / REFERENCE)
         if args.check and pages:
             raise StripelessError(f"out of date: {', '.join(page.name for page in pages)}")

@@ -84,9 +84,9 @@ def test_residuals_are_taken_inside_the_disc(run):
 
 
 def test_a_window_with_a_given_centre_and_radius_does_not_follow_the_footprint(run):
-    fixed = window(run.footprint, WindowShape(radius_deg=6, dec_deg=-38), 181)
+    fixed = window(run.footprint, WindowShape(radius_deg=5, dec_deg=-38), 181)
     distance = degrees_from(fixed.nside, run.footprint.pixels, 181, -38)
-    np.testing.assert_array_equal(fixed.pixels, run.footprint.pixels[distance < 6])
+    np.testing.assert_array_equal(fixed.pixels, run.footprint.pixels[distance < 5])
     with pytest.raises(StripelessError, match=r"radius of 0\.00"):
         window(run.footprint, WindowShape(radius_deg=6, dec_deg=40), 181)
 

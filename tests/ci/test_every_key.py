@@ -22,13 +22,13 @@ CONFIG = TINY.with_name("tiny_systematics.yaml")
 SEASON, STUDIES = "season_timed season_single_horn", "tod_power covariance prior_gain"
 # Each rule, and those that read its outputs.
 GRAPH = {
-    "theory": f"skies scan_files debias tables engine_check tod_power {SEASON}",
+    "theory": f"skies scan_files debias tables engine_check leakage_check tod_power {SEASON}",
     "footprint": "skies window example_maps",
-    "skies": "signal_maps sky_spectra case_spectra example_maps null_spectra",
+    "skies": "signal_maps sky_spectra case_spectra example_maps null_spectra leakage_check",
     "window": "coupling sky_spectra bias_spectra case_spectra engine_check baseline_lengths",
     "noise_maps": "bias_spectra case_spectra",
     "signal_maps": "bias_spectra case_spectra",
-    "coupling": "debias",
+    "coupling": "debias leakage_check",
     "sky_spectra": "debias",
     "bias_spectra": "debias",
     "case_spectra": "debias example_maps",
@@ -37,14 +37,16 @@ GRAPH = {
     "season_timed": "season_tables",
     "season_single_horn": "season_tables",
     "null_spectra": "null_tables",
+    "sweep_point": "sweep_table",
 }
 # These show the whole config, so any change reruns them.
 REPORT = "resolved_config draw_comparison draw_studies draw_season draw_systematics report_page"
+REPORT += " draw_sweep paper_claims"
 
 NOISE = "noise_maps tables"
 EXAMPLE = f"{NOISE} scan_files baseline_lengths null_spectra"  # the case `clean` is in all of these
 POINTING = f"footprint {EXAMPLE} {STUDIES}"
-SOLVER = f"noise_maps signal_maps scan_map baseline_lengths null_spectra {STUDIES}"
+SOLVER = f"noise_maps signal_maps leakage_check scan_map baseline_lengths null_spectra {STUDIES}"
 ESTIMATOR = "coupling sky_spectra bias_spectra case_spectra null_spectra"
 TEMPLATE = "noise_cases.ground.solvers.ground-template"
 
@@ -53,17 +55,23 @@ EDITS = {
     "seed": (1, f"skies engine_check {EXAMPLE} {STUDIES} {SEASON}"),
     "realisations": (4, "skies noise_maps"),
     "chunk": (2, ""),
-    "example_case": ("ground", f"scan_files {STUDIES}"),
+    "example_case": ("ground", f"scan_files leakage_check {STUDIES}"),
     "noise_cases.clean.neq_uK_sqrt_s": (
         2,
         f"case_spectra scan_files baseline_lengths null_spectra {STUDIES}",
     ),
-    "noise_cases.clean.f_knee_hz": (0.3, f"signal_maps {EXAMPLE} {STUDIES}"),
-    "noise_cases.clean.alpha": (1.5, f"signal_maps {EXAMPLE} tod_power covariance"),
-    "noise_cases.clean.rho": (0.5, f"{EXAMPLE} tod_power covariance"),
-    "noise_cases.clean.correlation_file": ("matrix.txt", f"{EXAMPLE} tod_power covariance"),
-    "noise_cases.clean.white_rho": (0.5, f"signal_maps {EXAMPLE}"),
-    "noise_cases.clean.baseline_s": (2, f"noise_maps scan_map null_spectra {STUDIES}"),
+    "noise_cases.clean.f_knee_hz": (0.3, f"leakage_check signal_maps {EXAMPLE} {STUDIES}"),
+    "noise_cases.clean.alpha": (1.5, f"leakage_check signal_maps {EXAMPLE} tod_power covariance"),
+    "noise_cases.clean.rho": (0.5, f"leakage_check {EXAMPLE} tod_power covariance"),
+    "noise_cases.clean.correlation_file": (
+        "matrix.txt",
+        f"leakage_check {EXAMPLE} tod_power covariance",
+    ),
+    "noise_cases.clean.white_rho": (0.5, f"leakage_check signal_maps {EXAMPLE}"),
+    "noise_cases.clean.baseline_s": (
+        2,
+        f"noise_maps leakage_check scan_map null_spectra {STUDIES}",
+    ),
     "noise_cases.clean.filters": (["polynomial", "notch"], "noise_maps signal_maps covariance"),
     "noise_cases.ground.ground.rms_uK": (6, f"{NOISE} null_spectra"),
     "noise_cases.ground.ground.scale_deg": (2, f"{NOISE} null_spectra"),
@@ -84,6 +92,7 @@ EDITS = {
     "scan.sample_rate_hz": (3, POINTING),
     "scan.amplitude_deg": (4, POINTING),
     "scan.frequency_hz": (0.05, POINTING),
+    "scan.speed_deg_s": (1, POINTING),
     "scan.follow_patch": (False, POINTING),
     "scan.boresight_deg": ([0, 45], POINTING),
     "instrument.horns": (19, POINTING),
@@ -105,11 +114,19 @@ EDITS = {
     "maps.prior": ("independent", SOLVER.replace("prior_gain", "")),
     "maps.tolerance": (1e-4, f"{SOLVER} {SEASON}"),
     "maps.max_iterations": (500, f"{SOLVER} {SEASON}"),
+    "maps.rms_radius_deg": (5, "case_spectra"),
+    "conventions.noise": (
+        "periodic",
+        f"noise_maps scan_files baseline_lengths null_spectra {STUDIES} {SEASON}",
+    ),
+    "conventions.prior": ("circulant", f"{SOLVER.replace('scan_map', '')} {SEASON}"),
+    "conventions.filter": ("periodic", "tod_power covariance"),  # no case here has a spectral one
     "spectra.bands.start": (70, ESTIMATOR),
     "spectra.bands.stop": (70, ESTIMATOR),
     "spectra.bands.width": (25, ESTIMATOR),
     "spectra.peak_ell": (100, "tables"),
     "spectra.window.radius_deg": (4, "window"),
+    "spectra.window.dec_deg": (-39, "window"),
     "spectra.window.flat_fraction": (0.2, "window null_spectra"),
     "spectra.window.file": ("window.fits", "window"),
     "spectra.engine": ("pymaster", ESTIMATOR),
@@ -154,9 +171,13 @@ EDITS = {
     "systematics.nulls.methods": (["destripe"], "null_tables"),
     "systematics.nulls.splits": (["scan"], "null_spectra"),
     "systematics.nulls.simulations": (9, "null_spectra"),
+    "sweep.*": ({"seed": [1]}, "sweep_point"),
     "mpi.ranks": (3, ""),
     "mpi.launcher": ("mpiexec -prepend-rank", ""),
 }
+# The sweep repeats the comparison, and sets the amplitude itself.
+NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics", "mpi")
+NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter")
 # The peak must lie in a band. The finished run has it in the first.
 ALONG_WITH = {"spectra.bands.start": {"peak_ell": 100}}
 
@@ -198,9 +219,9 @@ def plans(folder):
 
     def plan(key):
         value = EDITS[key][0]
-        for step in reversed(key.split(".")):
+        for step in reversed(key.removesuffix(".*").split(".")):
             value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
-        (edit := folder / f"{key}.json").write_text(json.dumps(value))
+        (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))
         return rules_of(planned(folder, *targets, config=[CONFIG, edit]))
 
     with ThreadPoolExecutor(2) as pool:
@@ -215,10 +236,12 @@ def test_every_key_has_an_edit():
 def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
     assert planned(folder, config=CONFIG) == set()
     rules = rules_of(planned(folder, "--config", "name=other", config=CONFIG))
-    assert rules == with_followers(f"theory {POINTING} {REPORT} all")
+    assert rules == with_followers(f"theory {POINTING} {REPORT} sweep_point all")
 
 
 @pytest.mark.parametrize("key", EDITS)
 def test_a_key_reruns_exactly_what_depends_on_it(plans, key):
     spared = {"example_maps"} if key == "realisations" else set()  # it shows the first one alone
-    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {REPORT}") - spared
+    spared |= {"leakage_check"} if spared else set()
+    swept = "" if key.startswith(NOT_IN_THE_SWEEP) else "sweep_point"
+    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {swept} {REPORT}") - spared

@@ -1,5 +1,5 @@
-# The least work that still runs every rule and figure of config/systematics.yaml, with a season and
-# the studies too, so that every config key has an effect.
+# The least work that still runs every rule and figure of config/systematics.yaml, with a season, the
+# studies and a sweep, so that every config key has an effect.
 extends: systematics.yaml
 name: tiny
 realisations: 3
@@ -30,6 +30,9 @@ maps:
 spectra:
   bands: {start: 20, stop: 120, width: 50}
   peak_ell: 60
+
+sweep:
+  scan.amplitude_deg: [8]    # as it is, so that the sweep must repeat the run
 
 season:
   scans: 4

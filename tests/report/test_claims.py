@@ -48,8 +48,8 @@ def result(name, method, as_claimed):
 
 
 def write_studies(folder, good):
-    sizes = np.array([1, 2, 4, 8])
-    sets = {"study": "subset", "scans_per_set": sizes, "sets": 8 // sizes}
+    sizes = np.array([1, 2, 4, 8, 16])
+    sets = {"study": "subset", "scans_per_set": sizes, "sets": 16 // sizes}
     excess = [0.3, 0.05, 3, 0.5] if good else [16, 15, 43, 40]
     tables = {
         "leakage_check": {"spurious": [1e-6 if good else 0.1], "input": [1]},
@@ -61,7 +61,7 @@ def write_studies(folder, good):
             {"rho": 0.2, "alpha": 1, "measure": "pixel_rms", "error_percent": 0.3}
             | {"gain_percent": 2 if good else 20}
         ],
-        "season_timings": sets | {"solve_s": np.array([1, 1.02, 0.99, 1]) * sizes ** (not good)},
+        "season_timings": sets | {"solve_s": np.array([1, 1.02, 0.99, 1, 1]) * sizes ** (not good)},
         "season_iterations": sets | {"iterations_mean": 20.0 * sizes ** (-0.2 if good else 0.2)},
         "season_residuals": {
             "study": ["subset", "subset", "single_horn", "single_horn"],

@@ -34,13 +34,14 @@ def test_the_committed_docs_match_the_committed_reference():
 
 def test_runs_are_copied_and_marked_tables_follow_them(tmp_path):
     readme, reference = tmp_path / "README.md", tmp_path / "results" / "reference"
-    readme.write_text(README.format("table4_peak_significance") + README.format("wide/geometries"))
-    runs = [finished(tmp_path / "one"), "--beside", finished(tmp_path / "two", name="wide")]
+    readme.write_text("".join(map(README.format, ["table4_peak_significance", "wide/claims"])))
+    runs = [finished(tmp_path / "one"), "--also", finished(tmp_path / "two", name="wide")]
     assert main(runs, tmp_path) == 0
     text = readme.read_text(encoding="utf-8")
-    assert "| a | 1.70 ± 0.12 | 1.10 ± 0.12 | 0.60 ± 0.10 |" in text and "| wide | a |" in text
+    assert "| a | 1.70 ± 0.12 (1.80) | 1.10 ± 0.12 (1.20) | 0.60 ± 0.10 |" in text
+    assert "| fails | 1 ± 2 |" in text
     assert "stale" not in text and text.count("Before") == text.count("After") == 2
-    for name in ("figures/headline.png", "figures/geometries.png", "wide/tables/leakage.csv"):
+    for name in ("figures/headline.png", "wide/tables/leakage.csv"):
         assert (reference / name).is_file()
     assert main(["--check"], tmp_path) == 0
 
@@ -48,7 +49,7 @@ def test_runs_are_copied_and_marked_tables_follow_them(tmp_path):
     table.write_text(table.read_text().replace(",1.7,", ",1.9,"))
     assert main(["--check"], tmp_path) == 1
     assert main([], tmp_path) == 0
-    assert "| a | 1.90 ± 0.12 |" in readme.read_text(encoding="utf-8")
+    assert "| a | 1.90 ± 0.12 " in readme.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize(

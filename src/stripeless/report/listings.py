@@ -179,6 +179,34 @@ def season_iterations(run: Run) -> Listing:
     )
 
 
+def sweep(run: Run) -> Listing:
+    def cell(row: dict, name: str, error: str = "") -> str:
+        return measured(row[name], row[error or f"{name}_error"])
+
+    table = run.table("sweep")
+    rivals = table[table["method"] != "destripe"]
+    destriped = table[table["method"] == "destripe"].set_index(["key", "value", "case"])
+    rows = []
+    for row in (table if rivals.empty else rivals).to_dict("records"):
+        own = destriped.loc[row["key"], row["value"], row["case"]].to_dict()
+        value = f"{row['value']:g}" if isinstance(row["value"], float) else str(row["value"])
+        setting = row["key"], value, row["case"], method_name(row["method"])
+        leakage = cell(row, "leakage_percent", "leakage_error_percent")
+        scores = [
+            cell(one, f"expected_{name}")
+            for measure in ("peak", "total")
+            for one, name in ((own, measure), (row, f"{measure}_loss"))
+        ]
+        rows.append([*setting, leakage, *scores])
+    header = ["Key", "Value", "Case", "Against", "Leakage [%]", "Peak", "Lead", "Total", "Lead"]
+    caption = (
+        f"Each key varied alone. Leakage is the false B power at {ELL} = {run.peak_ell} over the "
+        "true B power that passes. Peak and total are destriping's expected significances, each "
+        "with its lead over the other method on the same realisations."
+    )
+    return Listing(header, rows, caption)
+
+
 def null_tests(run: Run) -> Listing:
     def cells(tests: pd.DataFrame) -> list[str]:
         first, failures = tests.iloc[0], sum(tests["pte"] <= _NULL_FAILS_AT)

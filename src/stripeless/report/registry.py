@@ -78,6 +78,12 @@ def _season(name: str, title: str, draw: str, table: str) -> Entry:
     return Entry(name, title, draw, "season", needs, lambda c: bool(c.get("season")))
 
 
+def _sweep(name: str, draw: str) -> Entry:
+    return Entry(
+        name, "The sweep", draw, "sweep", ("tables/sweep.csv",), lambda c: bool(c.get("sweep"))
+    )
+
+
 def _effect(name: str, title: str, effect: str) -> Entry:
     """Drawn with the comparison, whose tables it reads, if some case shows the effect."""
     draw = f"systematics:{name}"
@@ -114,14 +120,7 @@ FIGURES: list[Entry] = [
     Entry("convergence", "Solver convergence", "experiment:convergence"),
     _study("covariance_chi2", "Test of the pixel covariance", "covariance", "covariance_chi2"),
     _study("prior_gain", "Gain from the cross-detector prior", "prior_gain", "prior_gain"),
-    Entry(
-        "sweep",
-        "The sweep",
-        "sweep:sweep",
-        "sweep",
-        ("tables/sweep.csv",),
-        lambda config: bool(config.get("sweep")),
-    ),
+    _sweep("sweep", "sweep:sweep"),
     _effect("ground", "Ground pick-up", "ground"),
     _effect("common_mode", "A common mode", "atmosphere"),
     _effect("white_correlation", "Correlated white noise", "white_rho"),
@@ -149,6 +148,7 @@ TABLES: list[Entry] = [
     _season(
         "table5_iterations", "Iterations against number of scans", "season_iterations", "iterations"
     ),
+    _sweep("sweep_summary", "sweep"),
     _systematic("null_probabilities", "Null tests", "null_tests", "nulls", "null_tests"),
 ]
 
