@@ -33,7 +33,7 @@ class Geometry:
 
 
 GEOMETRIES = {
-    "paper": Geometry(ScanStrategy(), 0.5, 1024),
+    "paper": Geometry(ScanStrategy(frequency_hz=0.0422), 0.5, 1024),
     "wide": Geometry(
         ScanStrategy(amplitude_deg=7.5, frequency_hz=0.0507, follow_patch=False), 1.75, 512
     ),

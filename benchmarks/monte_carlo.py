@@ -12,6 +12,7 @@ from stripeless._kernels.lanes import BATCH
 from stripeless._kernels.random import Draw
 from stripeless.analysis.experiment import Experiment
 from stripeless.config import load_config
+from stripeless.config.selection import solver_of
 from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
@@ -21,16 +22,16 @@ PARTS = {  # a function, and what its time stands for
     ("filter_bank.py", "apply"): "filtering",
     ("compression.py", "_add"): "binning",
     ("mapmaker.py", "_destripe"): "solving",
-    ("fft.py", "forward"): "of which forward FFTs of the streams",
-    ("fft.py", "backward"): "of which inverse FFTs",
 }
 
 
 def main(name="case3"):
     config = load_config([])
     case = config.noise_cases[name]
-    layouts = Experiment(config.scan, config.instrument, config.maps.nside).layouts(case)
-    mapper = BatchMapper(layouts, MapSettings(baseline_s=case.baseline_s), also=case.filters)
+    layouts = Experiment.of(config).layouts(case)
+    periodic = config.conventions.filter == "periodic"
+    settings = MapSettings(**solver_of(config, case.baseline_s), periodic_filter=periodic)
+    mapper = BatchMapper(layouts, settings, also=case.filters)
     mapper.prepare(2 * config.realisations)
 
     def noise(number, scan):

@@ -26,7 +26,7 @@ SMALL = {
     "noise_cases": {f"case{number}": None for number in range(1, 7)},
     "scan": {"hour_angles_h": [-3, 2], "duration_s": 1500, "sample_rate_hz": 2, "amplitude_deg": 8},
     "instrument": {"horns": 7, "spacing_deg": 3},
-    "maps": {"nside": NSIDE},
+    "maps": {"nside": NSIDE, "rms_radius_deg": None},
     "spectra": {"bands": {"start": 20, "stop": 120, "width": 50}},
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from notebook import as_run
+from notebook import REAL_DATA, as_run
 
 import stripeless
 from stripeless.analysis import tod_power
@@ -166,7 +166,7 @@ def test_an_awkward_case_runs_too(tmp_path):
     few = {"horns": 1, "duration_s": 100, "realisations": 8}
     studies = {"covariance": few | {"baselines_s": [], "nside": 16}}
     studies["prior_gain"] = few | {"rho": [1], "alpha": [2], "large_scale_nside": 1}
-    changes = {"instrument": {"horns": 2}, "studies": studies}
+    changes = {"instrument": {"horns": 2}, "studies": studies, "conventions": REAL_DATA}
     run = run_studies(
         tmp_path, SMALL | changes | {"noise_cases": SMALL["noise_cases"] | {"mine": case}}
     )

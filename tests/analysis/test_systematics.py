@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from notebook import NSIDE, Notebook, small_config
+from notebook import NSIDE, REAL_DATA, Notebook, small_config
 from scipy.stats import ks_2samp
 
 import stripeless
@@ -26,7 +26,9 @@ def test_monte_carlo_maps_are_those_of_the_contaminated_scan_files(tmp_path):
     solvers = {"both": {"templates": ["azimuth:20", "common-mode"]}, "gls": {"method": "gls"}}
     case |= {"solvers": solvers, "filters": ["azimuth"]}
     scan = {"duration_s": 750}
-    run = Notebook(small_config(tmp_path, noise_cases={"all": case}, scan=scan))
+    run = Notebook(
+        small_config(tmp_path, noise_cases={"all": case}, scan=scan, conventions=REAL_DATA)
+    )
     scans = write_realisation(run.config, "all", 0, tmp_path / "scans")
     options = {"destripe": {"baseline_s": 4}, "gls": {"method": "gls"}}
     options |= {"both": solvers["both"] | {"baseline_s": 4}, "azimuth": {"method": "azimuth"}}

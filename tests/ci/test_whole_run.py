@@ -27,7 +27,8 @@ def test_a_sweep_at_the_runs_own_settings_repeats_the_run(systematics_run):
         read_csv(results(systematics_run) / "tables" / name).set_index(["case", "method"])
         for name in ("sweep.csv", "significance.csv")
     )
-    assert list(sweep)[:7] == ["key", "value", "leakage_percent", "peak", "peak_error", "total", "total_error"]
+    columns = "key value leakage_percent peak peak_error total total_error"
+    assert " ".join(sweep.columns[:7]) == columns
     assert set(sweep.index) == set(run.index) and set(sweep["value"]) == {8}
     np.testing.assert_allclose(sweep.loc[run.index, run.columns], run, rtol=0.01, atol=0.01)
     assert (results(systematics_run) / "figures" / "sweep.png").is_file()

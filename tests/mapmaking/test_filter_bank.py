@@ -27,7 +27,10 @@ BOTH = np.arange(2)
 
 def make_layout(samples, follow_patch=True):
     strategy = ScanStrategy(
-        duration_s=samples / RATE, sample_rate_hz=RATE, follow_patch=follow_patch
+        duration_s=samples / RATE,
+        sample_rate_hz=RATE,
+        follow_patch=follow_patch,
+        frequency_hz=SWEEP_HZ,
     )
     noise = noise_model(NoiseCase(neq_uK_sqrt_s=1, f_knee_hz=KNEES, alpha=SLOPES), 2, RATE)
     return scan_layout(plan_scans(strategy)[1], FocalPlane.hexagon(1, 1), 1024, noise)

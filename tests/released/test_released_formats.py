@@ -1,11 +1,15 @@
 """Files that version 0.1.0 wrote. Users keep theirs for years, so never write these again."""
 
 import json
+import re
 from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
+import yaml
+from notebook import Notebook
 
 import stripeless
 from stripeless.cli import main
@@ -53,9 +57,23 @@ def test_the_offsets_file_has_the_same_layout(remade):
         np.testing.assert_allclose(ours["0/offsets"], stored["0/offsets"], atol=1e-3)
 
 
-def test_a_config_file_and_a_runs_record_of_it_mean_what_they_did():
+@pytest.fixture(scope="module")
+def earlier():
+    """The stored config file, with the keys that the docs say give the earlier numbers back."""
+    page = (HERE.parents[1] / "docs" / "workflow.md").read_text(encoding="utf-8")
+    keys = re.search(r"(?s)## Results from an earlier release.*?```yaml\n(.*?)```", page)[1]
+    return load_config([HERE / "run" / "config.yaml"], yaml.safe_load(keys))
+
+
+def test_a_config_file_and_a_runs_record_of_it_mean_what_they_did(earlier):
     stored = json.loads((HERE / "run" / "config.json").read_text())
-    assert holds(resolved(load_config([HERE / "run" / "config.yaml"])), stored)
+    assert holds(resolved(earlier), stored)
+    assert holds(resolved(load_config([HERE / "run" / "config.json"])), stored)
+
+
+def test_the_listed_keys_give_the_earlier_residuals_back(earlier):
+    ours, stored = Notebook(earlier).tables(), read_csv(HERE / "run/tables/rms_residuals.csv")
+    pd.testing.assert_frame_equal(ours["rms_residuals"], stored, rtol=1e-3)
 
 
 def test_a_runs_tables_can_be_compared(tmp_path):

@@ -43,7 +43,7 @@ def test_comments_docstrings_and_layout_change_nothing(version):
         ("analysis.maps", {"mapmaking/prior.py", "mapmaking/filters.py"}, ("spectra/", "report/")),
         ("analysis.sky", {"simulate/theory.py", "io/cl.py"}, ("mapmaking/", "report/")),
         ("analysis.spectra", {"spectra/coupling.py"}, ("mapmaking/", "simulate/", "report/")),
-        ("report.build", {"report/page.html", "report/published.yaml"}, ("analysis/", "cli/")),
+        ("report.build", {"report/page.html", "report/published.yaml"}, ("workflow/", "cli/")),
     ],
 )
 def test_a_stage_covers_only_what_it_uses(module, inside, outside):

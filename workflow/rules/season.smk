@@ -1,9 +1,9 @@
 """The season: many scans in one solve, and what is lost by solving them in sets."""
 
-
-def season_solver(wildcards):
-    """No two of the season's detectors share noise, so the choice of `maps.prior` is not its."""
-    return selection.solver_of(CONFIG, CONFIG.season.baseline_s) | {"prior": "independent"}
+# The season always has a prior, whatever `maps.prior` says. No two of its detectors share noise.
+SEASON_SOLVER = CONFIG.season and (
+    selection.solver_of(CONFIG, CONFIG.season.baseline_s) | {"prior": "independent"}
+)
 
 
 rule season_timed:
@@ -21,7 +21,7 @@ rule season_timed:
         experiment=lambda w: selection.season_of(CONFIG, w.study).experiment,
         set_counts=lambda w: selection.season_of(CONFIG, w.study).set_counts,
         noise=lambda w: CONFIG.season.noise,
-        solver=season_solver,
+        solver=SEASON_SOLVER,
         field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
@@ -47,7 +47,7 @@ rule season_single_horn:
         experiment=lambda w: selection.season_of(CONFIG, "single_horn").experiment,
         set_counts=lambda w: selection.season_of(CONFIG, "single_horn").set_counts,
         noise=lambda w: CONFIG.season.noise,
-        solver=season_solver,
+        solver=SEASON_SOLVER,
         field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
