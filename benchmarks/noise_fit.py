@@ -41,7 +41,7 @@ def main():
     parser.add_argument("--cases", nargs="+")
     parser.add_argument("--realisations", type=int, default=1)
     args = parser.parse_args()
-    config = load_config(args.configfile)
+    config = load_config(args.configfile, {"conventions": {"noise": "drifting"}})  # as in real data
     print(f"{'case':10}{'fit':10}{'sigma':>14}{'knee':>16}{'slope':>16}{'rho':>8}")
     for case in args.cases or config.noise_cases:
         each_scan, together = [], []

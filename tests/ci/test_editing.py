@@ -17,7 +17,7 @@ from stripeless.io.tables import read_csv
 SIGNIFICANCE = "results/tiny/tables/significance.csv"
 # The shape of case 3 in tiny.yaml, at another level.
 NEW_CASE = {"neq_uK_sqrt_s": 5, "f_knee_hz": 0.2, "alpha": 1, "rho": 0.2, "baseline_s": 2}
-REPORT = {"draw_comparison", "draw_studies", "draw_season", "report_page", "all"}
+REPORT = {"draw_comparison", "draw_studies", "draw_season", "paper_claims", "report_page", "all"}
 
 
 def with_keys(folder, **values):
@@ -125,7 +125,8 @@ def test_more_realisations_keep_the_old_ones_and_need_no_mpi(run_copy, finished_
 
 def test_a_realisations_map_is_that_of_its_scan_files_and_stays_up_to_date(run_copy, snakemake):
     target = "results/tiny/maps/case6/notch/2.fits"
-    snakemake(run_copy, target)
+    config = with_keys(run_copy, conventions={"filter": "cosine"})  # that of `make_map`
+    snakemake(run_copy, target, config=config)
     simulate = [
         "simulate",
         "--case",
@@ -142,7 +143,7 @@ def test_a_realisations_map_is_that_of_its_scan_files_and_stays_up_to_date(run_c
     np.testing.assert_allclose(ours.values, plain.values, atol=1e-3 * plain.values.std())
     np.testing.assert_allclose(ours.covariance(), plain.covariance(), rtol=1e-4, atol=1e-6)
     assert json.loads((run_copy / target).with_suffix(".json").read_text())["realisation"] == 2
-    assert "map_file case6 notch 2" in planned(run_copy, "--config", "seed=1")
+    assert "map_file case6 notch 2" in planned(run_copy, "--config", "seed=1", config=config)
 
 
 @pytest.mark.parametrize("target", ["scans", "scans/scan001.h5"])
