@@ -44,7 +44,7 @@ def _draw_bias(ax: Axes, run: Run, table: pd.DataFrame) -> None:
         ax.plot(x, (bands["mean"] - bands["input"]) / bands["mean_error"], **look)
     ax.axhspan(-2, 2, color="#EEEEEE", zorder=0)
     ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
-    ax.set_ylabel(r"Bias [$\sigma_\mathrm{mean}$]")
+    ax.set(ylabel=r"Bias [$\sigma_\mathrm{mean}$]", ymargin=0.15)
     parts.multipole_axis(ax)
 
 
