@@ -1,5 +1,5 @@
 # What each of the paper's conventions changes: each is swapped alone for the one that suits real
-# data, and then all three. The target `sweep` makes figures/sweep.png in about 7 minutes on 2 cores.
+# data, and then all three. The target `sweep` makes figures/sweep.png in about 9 minutes on 2 cores.
 
 extends: quick.yaml
 name: conventions

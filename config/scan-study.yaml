@@ -1,5 +1,5 @@
 # The paper's open question: how its result depends on the scan. Each setting is varied alone about
-# the paper's, with one window. About 15 minutes on 2 cores: see tables/sweep.csv and figures/sweep.png.
+# the paper's, with one window. About 15 minutes on 2 cores: see figures/sweep.png.
 
 name: scan-study
 

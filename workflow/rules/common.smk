@@ -13,7 +13,7 @@ from stripeless.config import selection
 from stripeless.config.load import stop_workflow
 from stripeless.report import registry
 from stripeless.workflow.folder import LOCK, Outputs, claim
-from stripeless.workflow.preflight import check_deployment, check_inputs
+from stripeless.workflow.preflight import check_deployment, check_inputs, unsuited_conventions
 from stripeless.workflow.resources import Cost, Costs, find_launcher
 from stripeless.workflow.settings import Settings
 from stripeless.workflow.sharing import SharedMaps, names_in, null_test_jobs
@@ -151,6 +151,8 @@ def begin():
             SETTINGS.update(*job)
         if not LAUNCHER:
             logger.warning("No MPI was found, so each map job runs as one process.")
+        if warning := unsuited_conventions(CONFIG):
+            logger.warning(warning)
         for key in SWEEP.idle_keys():
             logger.warning(f"The sweep of {key} changes nothing: another key takes its place.")
         to_do = [

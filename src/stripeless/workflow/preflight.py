@@ -12,6 +12,7 @@ from stripeless._runtime.text import shorten
 from stripeless.config.model import Config
 from stripeless.config.selection import noise_of
 from stripeless.config.sweep import sweep_points
+from stripeless.mapmaking.filters import SPECTRAL
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 
@@ -39,6 +40,23 @@ def _check_one(config: Config) -> None:
             from stripeless.analysis.window import read_window
 
             read_window(config.spectra.window.file, config.maps.nside)
+
+
+def unsuited_conventions(config: Config) -> str | None:
+    """A warning, if the paper's prior or filter would meet streams that have a level."""
+    conventions, drifts = config.conventions, config.conventions.noise == "drifting"
+    cases = [case for case in config.noise_cases.values() if drifts or case.ground]
+    filters = {name for case in cases for name in case.filters}
+    unsuited = {
+        "conventions.prior": cases and conventions.prior == "circulant",
+        "conventions.filter": filters & set(SPECTRAL) and conventions.filter == "periodic",
+    }
+    if not (keys := [key for key, found in unsuited.items() if found]):
+        return None
+    return (
+        f"{'Drifting noise' if drifts else 'Ground pick-up'} gives each stream a level, which the "
+        f"paper's conventions leave in the maps. Set {' and '.join(keys)} to cosine."
+    )
 
 
 def check_deployment(methods: Iterable[str]) -> None:
