@@ -4,6 +4,7 @@ Snakemake must plan the rules that read the key and all that follow from them, a
 """
 
 import json
+import os
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -55,7 +56,7 @@ EDITS = {
     "seed": (1, f"skies engine_check {EXAMPLE} {STUDIES} {SEASON}"),
     "realisations": (4, "skies noise_maps"),
     "chunk": (2, ""),
-    "example_case": ("ground", f"scan_files leakage_check {STUDIES}"),
+    "example_case": ("ground", f"scan_files {STUDIES}"),  # it acts on a sky as `clean` does
     "noise_cases.clean.neq_uK_sqrt_s": (
         2,
         f"case_spectra scan_files baseline_lengths null_spectra {STUDIES}",
@@ -216,13 +217,14 @@ def plans(folder):
     """The rules that each edit reruns when files are asked for by name. Two are planned at once."""
     tables = sorted(path.relative_to(folder) for path in results(folder).glob("tables/*.csv"))
     targets = [*tables, "results/tiny/example/map.fits", "results/tiny/report.html"]
+    env = dict(os.environ)  # pytest edits the real one, which breaks a start from another thread
 
     def plan(key):
         value = EDITS[key][0]
         for step in reversed(key.removesuffix(".*").split(".")):
             value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
         (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))
-        return rules_of(planned(folder, *targets, config=[CONFIG, edit]))
+        return rules_of(planned(folder, *targets, config=[CONFIG, edit], env=env))
 
     with ThreadPoolExecutor(2) as pool:
         yield {key: pool.submit(plan, key) for key in EDITS}

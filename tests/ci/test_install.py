@@ -26,6 +26,8 @@ def as_user(environment, folder, program, *arguments):
     """Run a program by its full path, with no activated environment and a home of its own."""
     variables = {"PATH": "/usr/bin:/bin", "HOME": str(environment.parent), "UCX_TLS": "self,sm"}
     variables["PYTHONPYCACHEPREFIX"] = str(environment.parent / "bytecode")  # only what is used
+    # Another choice of OpenBLAS's kernels would change the tables' last bits.
+    variables |= {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
     return run([environment / "bin" / program, *arguments], folder, env=variables).stdout
 
 
