@@ -91,9 +91,10 @@ def _warn_of_negative_noise(table: pd.DataFrame) -> None:
     if len(negative):
         first = negative.iloc[0]
         log.warning(
-            f"the noise bias is negative in {len(negative)} bands, such as {first['case']}, "
-            f"{first['method']}, {first['spectrum']} from l = {first['ell_min']}: noise spills in "
-            "from other bands. Use wider bands, a larger window or more realisations"
+            f"the noise bias is negative in {len(negative)} of {len(table)} bands, first in "
+            f"{first['case']}, {first['method']}, {first['spectrum']} from l = {first['ell_min']}: "
+            "noise spills in from other bands. Use wider bands, a larger window or more "
+            "realisations"
         )
 
 
