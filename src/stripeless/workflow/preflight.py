@@ -10,9 +10,8 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
 from stripeless._runtime.text import shorten
 from stripeless.config.model import Config
-from stripeless.config.selection import noise_of
+from stripeless.config.selection import methods_of, noise_of
 from stripeless.config.sweep import sweep_points
-from stripeless.mapmaking.filters import SPECTRAL
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 
@@ -44,12 +43,12 @@ def _check_one(config: Config) -> None:
 
 def unsuited_conventions(config: Config) -> str | None:
     """A warning, if the paper's prior or filter would meet streams that have a level."""
-    conventions, drifts = config.conventions, config.conventions.noise == "drifting"
+    drifts = config.conventions.noise == "drifting"
     cases = [case for case in config.noise_cases.values() if drifts or case.ground]
-    filters = {name for case in cases for name in case.filters}
+    methods = [method for case in cases for method in methods_of(case, config).values()]
     unsuited = {
-        "conventions.prior": cases and conventions.prior == "circulant",
-        "conventions.filter": filters & set(SPECTRAL) and conventions.filter == "periodic",
+        "conventions.prior": cases and config.conventions.prior == "circulant",
+        "conventions.filter": any(method.periodic_filter for method in methods),
     }
     if not (keys := [key for key, found in unsuited.items() if found]):
         return None
