@@ -95,7 +95,10 @@ cosmology:                  # chosen, but for r
   r: 0.1
   pivot_per_mpc: 0.002
   lensed: true
-  cl_file: null             # or your own spectra: CAMB's text output, or HEALPix FITS
+  cl_file: null             # or your own spectra: text from CAMB or CLASS, or HEALPix FITS
+  cl_columns: null          # if it has no headings, such as [l, TT, EE, BB, TE]
+  cl_quantity: null         # if it does not say: C_l or D_l
+  cl_unit: null             # if it does not say: uK2, mK2, K2 or dimensionless
 
 conventions:                # the paper's. For real data: drifting, cosine and cosine
   noise: periodic           # one FFT over the scan, with zero mean
@@ -117,6 +120,7 @@ spectra:
     dec_deg: null           # of its centre; null: where the disc can be largest
     flat_fraction: 0.5      # then a raised cosine
     file: null              # or your own: a smooth HEALPix mask
+    column: null            # of that file, if it has several
   engine: fast              # or pymaster
 
 season:                     # figures 13 and 14, from the site and patch above; null leaves it out

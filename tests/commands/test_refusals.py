@@ -74,7 +74,7 @@ def test_a_bad_sigma_names_the_file_and_detector(folder, capsys, sigma):
 
 
 @pytest.mark.parametrize(
-    ("value", "coord", "cause"), [(0, "C", "0 everywhere"), (1, "G", "frame G")]
+    ("value", "coord", "cause"), [(0, "C", "0 everywhere"), (1, "HORIZON", "C, G or E")]
 )
 def test_a_mask_that_cannot_be_meant(folder, capsys, value, coord, cause):
     hp.write_map("mask.fits", np.full(48, value), coord=coord, dtype=np.float32)

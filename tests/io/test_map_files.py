@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.skymap import SkyMap
-from stripeless.io.maps import read_map, read_mask, read_polarisation, write_map_fits
+from stripeless.io.maps import read_map, read_polarisation, write_map_fits
+from stripeless.io.masks import read_mask
 
 
 def small_map(nside, stokes):

@@ -10,10 +10,17 @@ import pytest
 from scan_files import NSIDE, SAMPLES, contents, save
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.io.open import open_scan, open_scans
+from stripeless.io import open as opening
+from stripeless.io.choices import Choices
+from stripeless.io.open import open_scan
 from stripeless.io.scan import Scan
 
 CLEAN = contents()
+
+
+def open_scans(scans):
+    return opening.open_scans(scans, Choices()).scans
+
 NOT_DEFINITE = [[1, 0.9, -0.9, 0], [0.9, 1, 0.9, 0], [-0.9, 0.9, 1, 0], [0, 0, 0, 1]]
 SINGULAR = np.eye(4) + np.eye(4, k=2) + np.eye(4, k=-2)
 FAULTS = [

@@ -163,7 +163,7 @@ def test_sweeps_are_found(source):
 
 def test_a_scan_without_what_a_filter_needs_is_refused():
     layout = make_layout(2000)
-    with pytest.raises(StripelessError, match="scan001 has no azimuth"):
+    with pytest.raises(StripelessError, match="scan001: it has no azimuth"):
         FilterBank(replace(layout, azimuth=None), ["azimuth"])
     with pytest.raises(StripelessError, match="scan001: cannot find regular sweeps"):
         FilterBank(replace(layout, azimuth=np.linspace(0, 1, 2000)), ["notch"])

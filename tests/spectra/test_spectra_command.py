@@ -120,7 +120,7 @@ REFUSED = {
     "0 arcmin or more": (("--beam", "nan"), {}),
     "no Q and U": ((), {"sky": SKY[0]}),
     "MJy/sr": ((), {"sky_options": {"column_units": "MJy/sr"}}),
-    "coordinate frame": ((), {"sky_options": {"coord": "C"}, "mask_options": {"coord": "G"}}),
+    "states the frame G": (("--mask-coord", "C"), {"mask_options": {"coord": "G"}}),
     "No such file": ((), {"mask": None}),
 }
 

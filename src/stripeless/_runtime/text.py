@@ -1,8 +1,10 @@
 """Text files and numbers as people really save and type them."""
 
 import codecs
+import gzip
 import re
 import unicodedata
+import zlib
 from pathlib import Path
 
 from stripeless._runtime.errors import StripelessError
@@ -25,13 +27,20 @@ _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-def read_text(path: str | Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
-    """The text of a file in any usual encoding, with plain spaces and Unix line ends."""
+def read_bytes(path: str | Path, most: int) -> bytes:
+    """Up to `most` bytes of a file, after undoing any gzip compression."""
     try:
         with open(path, "rb") as file:
-            data = file.read(largest_bytes + 1)
-    except OSError as error:
-        raise StripelessError(f"cannot read {path}: {error.strerror}") from error
+            zipped = file.peek(2).startswith(b"\x1f\x8b")
+            return (gzip.GzipFile(fileobj=file) if zipped else file).read(most)
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or "its compression is damaged or cut short"
+        raise StripelessError(f"cannot read {path}: {reason}") from error
+
+
+def read_text(path: str | Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
+    """The text of a file in any usual encoding, with plain spaces and Unix line ends."""
+    data = read_bytes(path, largest_bytes + 1)
     if len(data) > largest_bytes:
         raise StripelessError(f"{path} is larger than the limit of {largest_bytes / 2**20:g} MB")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

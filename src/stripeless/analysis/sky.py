@@ -21,11 +21,16 @@ def fiducial_spectra(cosmology: Cosmology, lmax: int) -> FiducialSpectra:
     if cosmology.cl_file is None:
         spectra = camb_spectra(cosmology, lmax)
         return FiducialSpectra(spectra.total, spectra.lensing[2])
-    from stripeless.io.cl import read_cl  # astropy is slow to import
-
-    cl = read_cl(cosmology.cl_file)[:, : lmax + 1]
+    cl = spectra_in_file(cosmology)[:, : lmax + 1]
     cl = np.pad(cl, ((0, 0), (0, lmax + 1 - cl.shape[1])))
     return FiducialSpectra(cl, np.full(lmax + 1, np.nan))
+
+
+def spectra_in_file(cosmology: Cosmology) -> np.ndarray:
+    from stripeless.io.cl import read_cl  # astropy is slow to import
+
+    described = cosmology.cl_columns, cosmology.cl_quantity, cosmology.cl_unit
+    return read_cl(str(cosmology.cl_file), *described)
 
 
 def skies(

@@ -1,15 +1,15 @@
 """The window of the spectra: a tapered disc inside the observed patch, or a user's mask."""
 
 import dataclasses
-from pathlib import Path
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log
 from stripeless.analysis.products import Footprint
 from stripeless.config.analysis import WindowShape
-from stripeless.io.maps import read_mask
+from stripeless.io.masks import read_mask, rotated_mask
 from stripeless.spectra.window import (
     Disc,
     Window,
@@ -33,7 +33,7 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
         else:
             largest = largest_disc_about(nside, observed, ra_deg, shape.dec_deg)
         return _disc_window(nside, largest, shape.radius_deg, shape.flat_fraction)
-    chosen = read_window(shape.file, nside)
+    chosen = read_window(shape, nside)
     if unobserved := np.count_nonzero(~np.isin(chosen.pixels, observed)):
         raise StripelessError(
             f"the window in {shape.file} covers {unobserved} pixels that are not observed"
@@ -41,13 +41,16 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
     return chosen
 
 
-def read_window(path: Path, nside: int) -> Window:
-    """A user's window for simulated maps of `nside`."""
-    mask = read_mask(path)
+def read_window(shape: WindowShape, nside: int) -> Window:
+    """A user's window for simulated maps of `nside`, which are equatorial."""
+    path = str(shape.file)
+    mask = read_mask(path, shape.column, "spectra.window.column")
+    report(mask.notes)
     if mask.nside != nside:
         raise StripelessError(f"{path} has nside {mask.nside}, but maps.nside is {nside}")
-    if mask.coord not in (None, "", "C"):
-        raise StripelessError(f"{path} is in frame {mask.coord}, but the maps are equatorial (C)")
+    if mask.coord not in (None, "C"):
+        log.info(f"{path}: rotating it from frame {mask.coord} to the maps' equatorial one")
+        mask = rotated_mask(mask, str(mask.coord), "C")
     chosen = Window.from_mask(nside, mask.pixels, mask.values)
     try:
         require_smooth(chosen)

@@ -1,7 +1,7 @@
 """Scans to a map, or to the noise covariance of that map."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,17 +14,23 @@ from stripeless._runtime.parallel import ALONE
 from stripeless._runtime.progress import log
 from stripeless.api.noise import ScanNoise, noise_for_map
 from stripeless.api.noise_table import Table
-from stripeless.api.survey import FilePath, Mask, Scans, Survey, name_of, source_mask
+from stripeless.api.source_mask import Mask, source_mask
+from stripeless.api.survey import Scans, Survey
 from stripeless.data.offsets import Offsets
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.data.skymap import SkyMap
+from stripeless.data.sweeps import Sweeps
+from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
+from stripeless.io.selection import require_matches
 from stripeless.mapmaking.covariance import PixelCovariance, check_samples, dense_covariance
+from stripeless.mapmaking.filter_bank import FilterBank
+from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.noise_fit import rows_of
-from stripeless.preprocess.splits import keep_half, parse_half
+from stripeless.preprocess.splits import Half
 
 
 def make_map(
@@ -39,6 +45,8 @@ def make_map(
     drop_unmeasured: bool | None = None,
     half: str | None = None,
     mask: Mask | None = None,
+    mask_column: str | None = None,
+    mask_coord: str | None = None,
     noise: Table | FilePath | None = None,
     refit_noise: bool = False,
     tolerance: float = 1e-6,
@@ -46,13 +54,15 @@ def make_map(
     keep_offsets: bool = False,
     threads: int = 1,
     comm: Any = None,
+    **choices: Any,
 ) -> SkyMap:
     """Map some scans, holding the samples of one at a time (one for each thread).
 
     Args:
-        scans: `Scan`s, or the paths of files.
+        scans: `Scan`s, or the paths of files or folders.
         nside: HEALPix resolution, a power of 2 up to 8192.
-        stokes: "QU", "IQU" or "I". By default, what the detectors can see.
+        stokes: "QU", "IQU" or "I". By default, what the detectors can see. If they see I, then
+            "QU" gives the Q and U of the full solution.
         method: "destripe", "gls" (maximum likelihood), "bin", or the name of a filter.
         baseline_s: The length of an offset. By default 0.1 / f_knee, in each scan.
         prior: On the offsets: "correlated" (the default where a correlation is known),
@@ -63,9 +73,12 @@ def make_map(
             is to do so with "azimuth", since ground pick-up leaks into them. They are in the
             result's `unmeasured` either way.
         half: Map one half of the data for a null test: "scan", "detector" or "direction",
-            followed by ":1" or ":2".
+            followed by ":1" or ":2". Or a selection, such as "detectors=*A:1", "band=90:1",
+            "time=..+600:1" or "flags=16:1", whose half 2 is all the rest.
         mask: A full-sky RING map, or its file, that is 0 on bright sources. Their samples are
             mapped, but kept out of the offsets and the noise fit.
+        mask_column: The column to read, of a mask's file that has several.
+        mask_coord: The mask's frame, if it does not state one and is not in the map's.
         noise: A table from `fit_noise`, or its CSV file, in place of the scans' own models.
             Without it, what a scan does not state is fitted.
         refit_noise: Fit the noise even where the scans state it.
@@ -73,6 +86,8 @@ def make_map(
         keep_offsets: Return the offsets too. With MPI, each scan's are on one rank.
         threads: How many to use in this process.
         comm: An mpi4py communicator. Every rank passes all the scans and gets the whole map.
+        choices: The keywords of `open_scan`, such as `detectors`, `band`, `time`, `flags` and
+            `coord`. They apply to every scan.
 
     Raises:
         StripelessError: The input is bad, or the solver did not converge.
@@ -94,9 +109,13 @@ def make_map(
     if drop_unmeasured is None:
         drop_unmeasured = bool(against_ground(settings.templates))
     settings = replace(settings, drop_unmeasured=drop_unmeasured)
-    split = None if half is None else parse_half(half)
-    with Survey(scans, nside, comm) as survey:
-        settings = replace(settings, stokes=survey.stokes(stokes), mask=source_mask(mask, survey))
+    split = None if half is None else Half.parse(half)
+    own_noise = noise is None and not refit_noise
+    with Survey(scans, nside, comm, choices, own_noise, _sweeps_trial(settings, split)) as survey:
+        if split and split.selection:
+            require_matches(survey.sources, split.selection)
+        on_source, mask_read = source_mask(mask, mask_column, mask_coord, survey)
+        settings = replace(settings, **survey.solving_for(stokes), mask=on_source)
         opened = time.perf_counter()
         models, origin = noise_for_map(survey, settings, noise, refit_noise)
         reader = _ScanLoading(survey, models, split)
@@ -104,26 +123,45 @@ def make_map(
 
         sky = map_scans([partial(reader, scan) for scan in survey.own], settings, survey.comm)
 
+        if split and split.selection and not any(survey.comm.gather(reader.halved)):
+            raise StripelessError(f"the half {half} is all of the data: the other half is empty")
         seconds["read"] += sum(reader.seconds) / min(threads, len(survey.own))
         seconds |= sky.info["seconds"] | {"total": time.perf_counter() - start}
-        about = {"noise": origin, "mask": None if mask is None else name_of(mask)}
+        about = {"noise": origin, "mask": mask_read.pop("name", None)}
         about |= {"half": half} if half else {}
         info = sky.info | _description(sky, survey, settings, reader.correlated, about)
+        info |= {"mask_read": mask_read} if mask_read else {}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
         if survey.comm.rank == 0:
             _warn_of_surprises(sky, settings)
         return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
 
 
+def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLayout], None] | None:
+    """Asks a scan for all that the map will want of its sweeps, if it may want anything."""
+    filtered, ground = settings.method in FILTERS, against_ground(settings.templates)
+    by_direction = half is not None and half.split == "direction"
+
+    def trial(layout: ScanLayout) -> None:
+        if filtered:
+            FilterBank(layout, [settings.method])
+        if ground:
+            Sweeps(layout).bins_across(1)
+        if by_direction:
+            Sweeps(layout).direction()
+
+    return trial if filtered or ground or by_direction else None
+
+
 class _ScanLoading:
     """Loads a scan with the noise model that was chosen for it, and keeps count."""
 
     def __init__(
-        self, survey: Survey, models: dict[ScanReader, ScanNoise], half: tuple[str, int] | None
+        self, survey: Survey, models: dict[ScanReader, ScanNoise], half: Half | None
     ) -> None:
         self._survey, self._models, self._half = survey, models, half
         self.seconds: list[float] = []
-        self.correlated = False
+        self.correlated = self.halved = False
 
     def __call__(self, source: ScanReader) -> tuple[ScanLayout, TOD]:
         start = time.perf_counter()
@@ -131,7 +169,10 @@ class _ScanLoading:
         if source in self._models:
             layout = self._models[source].applied(layout, source.rows(layout.team))
         if self._half:
-            layout = keep_half(layout, self._survey.keys[source], *self._half)
+            outside = self._half.outside(layout, source, self._survey.keys[source])
+            if np.any(outside if layout.flags is None else outside & ~layout.flags):
+                self.halved = True
+            layout = layout.flagged(outside)
         if layout.noise.correlation is not None and layout.noise.correlation.modes.any():
             self.correlated = True
         self.seconds.append(time.perf_counter() - start)
@@ -156,7 +197,7 @@ def _description(
     return {
         "coord": survey.sources[0].coord,
         "settings": used | about,
-        "scans": [source.name for source in survey.sources],
+        **survey.record(),
         "ranks": survey.comm.size,
         "threads": settings.threads,
         "version": stripeless.__version__,
@@ -201,6 +242,7 @@ def pixel_covariance(
     noise: Table | FilePath | None = None,
     unmodelled: str = "exact",
     drift_scans: float = 16,
+    **choices: Any,
 ) -> PixelCovariance:
     """The dense noise covariance of the map that `make_map` makes from the same arguments.
 
@@ -212,11 +254,14 @@ def pixel_covariance(
     Raises:
         StripelessError: The input is bad, or too large.
     """
-    survey = Survey(scans, nside, ALONE)
-    check_samples(sum(len(source.detectors) * source.samples for source in survey.sources))
-    settings = MapSettings(method, survey.stokes(stokes), baseline_s, prior or "correlated")
-    # Plain binning needs no 1/f model for its map, but does for its covariance.
-    models, _ = noise_for_map(survey, MapSettings(stokes=settings.stokes), noise, False)
-    load = _ScanLoading(survey, models, None)
-    layouts = [load(source)[0] for source in survey.own]
+    settings = MapSettings(method, baseline_s=baseline_s, prior=prior or "correlated")
+    with Survey(
+        scans, nside, ALONE, choices, noise is None, _sweeps_trial(settings, None)
+    ) as survey:
+        check_samples(sum(len(source.detectors) * source.samples for source in survey.sources))
+        settings = replace(settings, **survey.solving_for(stokes))
+        # Plain binning needs no 1/f model for its map, but does for its covariance.
+        models, _ = noise_for_map(survey, MapSettings(stokes=settings.stokes), noise, False)
+        load = _ScanLoading(survey, models, None)
+        layouts = [load(source)[0] for source in survey.own]
     return dense_covariance(layouts, settings, unmodelled, drift_scans)

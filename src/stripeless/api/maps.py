@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,11 +14,11 @@ import stripeless
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import all_or_none, whole_file
 from stripeless._runtime.parallel import ALONE
-from stripeless.api.survey import FilePath
 from stripeless.data.offsets import Offsets
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
 from stripeless.io.maps import read_map, write_map_fits
+from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import write_scan
 
@@ -74,9 +75,13 @@ def write_cleaned(path: Path, source: ScanReader, offsets: Offsets) -> None:
     write_scan(path, source, subtract=stripes)
 
 
-def cleaned_paths(folder: Path, scans: Sequence[Path]) -> list[Path]:
-    """Each scan's own file name, numbered if the names alone would clash."""
-    names = [scan.name for scan in scans]
+def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:
+    """Each scan's file name, with the group or samples of a part. Numbered if the names clash."""
+    names = []
+    for scan in scans:
+        file = Path(scan.path.name if scan.path else "scan.h5")
+        part = re.sub(r"\W+", "_", scan.name.rpartition(file.name)[2]).rstrip("_")
+        names.append(f"{file.stem}{part}{file.suffix}")
     if len(set(names)) < len(names):
         names = [f"{number}_{name}" for number, name in enumerate(names)]
     return [folder / name for name in names]

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.progress import log
+from stripeless._runtime.notes import Note, report
 from stripeless.api.noise_table import NoiseTable, Table, to_table
-from stripeless.api.survey import FilePath, Mask, Scans, Survey, source_mask
+from stripeless.api.source_mask import Mask, OnSource, source_mask
+from stripeless.api.survey import Scans, Survey
 from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import ScanLayout
+from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.noise_estimation import UNMEASURABLE, estimate_noise
@@ -26,33 +28,36 @@ def fit_noise(
     per_scan: bool = False,
     stokes: str | None = None,
     mask: Mask | None = None,
+    mask_column: str | None = None,
+    mask_coord: str | None = None,
     threads: int = 1,
     comm: Any = None,
+    **choices: Any,
 ) -> dict[str, np.ndarray]:
     """Fit each detector's noise with the sky removed, whatever model the scans state.
 
     Args:
-        scans: `Scan`s, or the paths of files.
+        scans: `Scan`s, or the paths of files or folders.
         nside: The finest at which the sky is removed. It is lowered until the detectors visit
             each pixel often enough.
         per_scan: Fit each scan by itself. Otherwise scans of one sample rate share a fit.
-        stokes, mask, threads, comm: As for `make_map`.
+        stokes, mask, mask_column, mask_coord, threads, comm, choices: As for `make_map`.
 
     Returns:
         The columns `detector`, `sigma_uK`, `f_knee_hz`, `alpha` and `sample_rate_hz`; `scan` if
         `per_scan`; and `mode1` and so on if the 1/f noise is correlated. A detector with no
         noise to fit has NaN. `make_map` takes this table as `noise`.
     """
-    with Survey(scans, nside, comm) as survey:
-        return to_table(noise_fits(survey, per_scan, stokes, mask, threads))
+    with Survey(scans, nside, comm, choices, own_noise=False) as survey:
+        on_source, _ = source_mask(mask, mask_column, mask_coord, survey)
+        return to_table(noise_fits(survey, per_scan, stokes, on_source, threads))
 
 
 def noise_fits(
-    survey: Survey, per_scan: bool, stokes: str | None, mask: Mask | None, threads: int
+    survey: Survey, per_scan: bool, stokes: str | None, mask: OnSource | None, threads: int
 ) -> list[NoiseFit]:
     """The fits to all of the survey's scans, on every rank."""
-    sky_mask = source_mask(mask, survey)
-    settings = MapSettings(stokes=survey.stokes(stokes), mask=sky_mask, threads=threads)
+    settings = MapSettings(**survey.solving_for(stokes), mask=mask, threads=threads)
     own = zip(survey.own, _fit(survey, settings), strict=True)
     found = {survey.keys[source]: fit for source, fit in own if survey.team.rank == 0}
     found = {key: fit for part in survey.comm.gather(found) for key, fit in part.items()}
@@ -62,8 +67,9 @@ def noise_fits(
             f"{fits[0].scan}: no detector has noise to fit: each is {UNMEASURABLE}"
         )
     fits = fits if per_scan else pool_fits(fits)
-    for fit in fits if survey.comm.rank == 0 else ():
-        _warn(fit.scan, fit.detectors, ~fit.measured, f"{UNMEASURABLE}, so no fit")
+    why = f"{UNMEASURABLE}, so no fit"
+    unfitted = (fit for fit in fits if survey.comm.rank == 0 and not fit.measured.all())
+    report(Note(fit.scan or "", _about(fit.detectors, ~fit.measured, why), why) for fit in unfitted)
     return fits
 
 
@@ -86,7 +92,7 @@ def noise_for_map(
         raise StripelessError("give a noise table or ask for a new fit, not both")
     if table is not None:
         read = NoiseTable(table)
-        return {source: _from_table(read, source, survey) for source in survey.own}, read.name
+        return {source: _from_table(read, source) for source in survey.own}, read.name
     lacking = {source for source in survey.sources if refit or _lacks_noise(source, settings)}
     if not lacking:
         return {}, "stated"
@@ -95,8 +101,9 @@ def noise_for_map(
     sigma, models = typical_sigma(fits, survey.comm), {}
     for source, fit in zip(survey.own, fits, strict=True):
         if source in lacking:
-            models[source] = _from_fit(fit, sigma, {} if refit else source.stated_noise, survey)
-    return models, "fitted" if len(lacking) == len(survey.sources) else "stated and fitted"
+            models[source] = _from_fit(fit, sigma, {} if refit else source.stated_noise, source)
+    some_stated = not refit and any(source.stated_noise for source in survey.sources)
+    return models, "stated and fitted" if some_stated else "fitted"
 
 
 def _lacks_noise(source: ScanReader, settings: MapSettings) -> bool:
@@ -113,29 +120,30 @@ def _fit(survey: Survey, settings: MapSettings) -> list[NoiseFit]:
     return [fit.select(scan.detectors.name) for fit, scan in zip(fits, survey.own, strict=True)]
 
 
-def _from_table(table: NoiseTable, source: ScanReader, survey: Survey) -> ScanNoise:
+def _from_table(table: NoiseTable, source: ScanReader) -> ScanNoise:
     model = table.model(source)
     left_out = np.isnan(model.sigma)
-    if survey.team.rank == 0:
-        why = f"no sigma_uK in {table.name}, so left out of the map"
-        _warn(source.name, source.detectors.name, left_out, why)
+    _warn(source, left_out, f"no sigma_uK in {table.name}, so left out of the map")
     return ScanNoise(filled(model, 1), left_out)
 
 
-def _from_fit(fit: NoiseFit, sigma: float, stated: dict[str, Any], survey: Survey) -> ScanNoise:
+def _from_fit(fit: NoiseFit, sigma: float, stated: dict[str, Any], source: ScanReader) -> ScanNoise:
     """What could not be measured gets the typical white noise, `sigma`: NaN if nothing could."""
     # Beside detectors that show noise, one that gives a single value is dead.
     dead = fit.constant & np.isfinite(sigma)
-    if survey.team.rank == 0:
-        _warn(fit.scan, fit.detectors, dead, "the signal never changes, so left out of the map")
-        if "sigma" not in stated:
-            why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
-            _warn(fit.scan, fit.detectors, ~fit.measured & ~dead, why)
+    _warn(source, dead, "the signal never changes, so left out of the map")
+    if "sigma" not in stated:
+        why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
+        _warn(source, ~fit.measured & ~dead, why)
     return ScanNoise(replace(filled(fit.model, np.nan_to_num(sigma, nan=1)), **stated), dead)
 
 
-def _warn(scan: str | None, names: tuple[str, ...], which: np.ndarray, why: str) -> None:
-    if count := np.count_nonzero(which):
-        others = f" and {count - 1} more" if count > 1 else ""
-        where = f"{scan}: " if scan else ""
-        log.warning(f"{where}detector {names[np.argmax(which)]!r}{others}: {why}")
+def _warn(source: ScanReader, which: np.ndarray, why: str) -> None:
+    if which.any():
+        source.note(_about(source.names, which, why), why)
+
+
+def _about(names: tuple[str, ...], which: np.ndarray, why: str) -> str:
+    count = np.count_nonzero(which)
+    others = f" and {count - 1} more" if count > 1 else ""
+    return f"detector {names[np.argmax(which)]!r}{others}: {why}"

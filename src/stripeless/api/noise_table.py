@@ -10,9 +10,9 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.text import parse_number
-from stripeless.api.survey import FilePath
 from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.io.checks import Checker
+from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.tables import write_csv
 from stripeless.io.user_tables import read_table
@@ -72,10 +72,11 @@ class NoiseTable:
 
     def _label(self, source: ScanReader) -> str:
         """What the table calls the scan, whose file may have moved since."""
-        if source.name in self._scans:
-            return source.name
-        alike = [scan for scan in self._scans if Path(scan).name == Path(source.name).name]
-        return alike[0] if len(alike) == 1 else ""
+        for name in (source.name, source.origin):  # a stretch takes its whole file's rows
+            alike = [scan for scan in self._scans if Path(scan).name == Path(name).name]
+            if name in self._scans or len(alike) == 1:
+                return name if name in self._scans else alike[0]
+        return ""
 
     def _row(self, scan: str, detector: str, source: ScanReader) -> int:
         rows = self._rows.get((scan, detector)) or self._rows.get(("", detector))

@@ -1,53 +1,112 @@
-"""The scans that go into one map, this rank's share of them, and the mask of bright sources."""
+"""The scans that go into one map, and this rank's share of them."""
 
 import functools
+import json
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.parallel import Comm, share_scans
-from stripeless.io import limits
-from stripeless.io.healpix import nside_of, to_nested
-from stripeless.io.maps import read_mask
-from stripeless.io.open import open_scans
-from stripeless.io.reader import ScanReader
+from stripeless._runtime.notes import Note, report
+from stripeless._runtime.parallel import ALONE, Comm, share_scans
+from stripeless.data.scan import ScanLayout
+from stripeless.data.sweeps import NoSweepsError
+from stripeless.io import limits, offers
+from stripeless.io.choices import Choices
+from stripeless.io.loading import load_scan
+from stripeless.io.open import FilePath, OpenScans, open_scans
+from stripeless.io.reader import ALL_BITS, ScanReader
+from stripeless.io.selection import bands_of
 from stripeless.mapmaking.mapmaker import ScanLoader
 
-FilePath = str | os.PathLike[str]
-Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath]
-Mask = FilePath | np.ndarray
+Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath] | OpenScans
 
 
 class Survey:
     """Every rank knows every scan's description, and reads the samples of its own.
 
-    Use it in a `with` block, which frees the communicator of its team.
+    Use it in a `with` block, which gives the warnings of the work done in it, and frees the
+    communicator of its team.
+
+    Args:
+        choices: The keywords of `open_scan`.
+        own_noise: Whether the scans' own noise models will be used.
+        trial: Raises `NoSweepsError` on a scan that the method cannot use, which is left out.
     """
 
-    def __init__(self, scans: Scans, nside: int, comm: Any) -> None:
+    def __init__(
+        self,
+        scans: Scans,
+        nside: int,
+        comm: Any,
+        choices: Mapping[str, Any],
+        own_noise: bool = True,
+        trial: Callable[[ScanLayout], object] | None = None,
+    ) -> None:
         limits.check_nside(nside)
-        self.nside = int(nside)
+        self.nside, self._own_noise = int(nside), own_noise
         self.comm = comm if isinstance(comm, Comm) else Comm(comm)
-        self.sources = open_scans(_listed(scans))
+        if not isinstance(scans, OpenScans):
+            scans = open_scans(_listed(scans), Choices.parse(choices))
+        self.sources, self.paths, self.left_out = scans.scans, scans.paths, dict(scans.left_out)
+        notes = scans.notes + (self._leave_out_unusable(trial) if trial else [])
+        report(self._notes() + notes, self.comm)
         numbers, self.team = share_scans(len(self.sources), self.comm)
         self.own = [self.sources[number] for number in numbers]
         # A scan's place in name order is the same for any ranks, and any order of the arguments.
-        by_name = sorted(self.sources, key=lambda source: Path(source.name).parts[::-1])
+        by_name = sorted(self.sources, key=lambda s: (Path(s.origin).parts[::-1], s.span.start))
         self.keys = {source: place for place, source in enumerate(by_name)}
         self._kept: ScanLoader | None = None
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, failure: object, *_: object) -> None:
+        # After a failure the other ranks may be anywhere, so each can only speak for itself.
+        report(self._notes(), ALONE if failure else self.comm)
         self.team.__exit__()
 
+    def _notes(self) -> list[Note]:
+        notes = [note for source in self.sources for note in source.take_notes()]
+        return [n for n in notes if self._own_noise or not n.cause.startswith(offers.NOISE_MODEL)]
+
+    def _leave_out_unusable(self, trial: Callable[[ScanLayout], object]) -> list[Note]:
+        if len(self.sources) == 1:
+            return []
+        own = [
+            _fault(self.sources[k], self.nside, trial) for k in self.comm.part(len(self.sources))
+        ]
+        faults = [fault for part in self.comm.gather(own) for fault in part]
+        if all(faults):
+            raise StripelessError(f"{self.sources[0].name}: {faults[0]}, and no other scan will do")
+        unusable = {s.name: fault for s, fault in zip(self.sources, faults, strict=True) if fault}
+        self.sources = [s for s, fault in zip(self.sources, faults, strict=True) if not fault]
+        self.left_out |= unusable
+        return [Note(name, f"left out of the map: {why}", why) for name, why in unusable.items()]
+
     def loader(self, source: ScanReader) -> ScanLoader:
-        return self._kept or functools.partial(source.load, self.nside, self.team)
+        return self._kept or functools.partial(load_scan, source, self.nside, self.team)
+
+    def record(self) -> dict[str, Any]:
+        """What was read, with one entry for all the scans that were read alike."""
+        alike: dict[str, list[ScanReader]] = {}
+        for source in self.sources:
+            flags = {
+                k: "all" if bits == ALL_BITS else bits for k, bits in source.masks_in_use.items()
+            }
+            record = source.record | {"flags": flags, "flags_offered": [*source.flag_sets]}
+            record |= {"bands": bands_of([source]), "detectors": len(source.detectors)}
+            record |= {"sample_rate_hz": float(f"{source.sample_rate_hz:.6g}")}
+            record["noise_stated"] = [*source.stated_noise] * self._own_noise
+            if "noise_model" in record and not self._own_noise:
+                record["noise_model"] = None
+            alike.setdefault(json.dumps(record), []).append(source)
+        read = [{"scans": [s.name for s in same]} | json.loads(key) for key, same in alike.items()]
+        names = [source.name for source in self.sources]
+        return {"scans": names, "read": read, "left_out": self.left_out}
 
     def expect_rereading(self) -> None:
         """A rank with one scan has room to keep it."""
@@ -69,8 +128,30 @@ class Survey:
             )
         return asked.upper() if asked else seen
 
+    def solving_for(self, asked: str | None) -> dict[str, Any]:
+        """The `MapSettings` for `stokes`. If any detector sees I, Q and U need it solved too."""
+        stokes = self.stokes(asked)
+        hidden = stokes == "QU" and self.stokes() == "IQU"
+        return {"stokes": "IQU" if hidden else stokes, "marginalise_i": hidden}
 
-def _listed(scans: Scans) -> list[ScanReader | FilePath]:
+
+def _fault(source: ScanReader, nside: int, trial: Callable[[ScanLayout], object]) -> str | None:
+    """Why the trial fails on the scan's first horn that points anywhere, if it does."""
+    for horn in range(source.horns):
+        one = source.with_detectors(np.flatnonzero(source.detectors.horn == horn)[:1])
+        layout, _ = load_scan(one, nside)
+        if np.any(layout.pointing.pixel >= 0):
+            break
+    try:
+        trial(layout)
+    except NoSweepsError as error:
+        return error.reason
+    return None
+
+
+def _listed(
+    scans: ScanReader | FilePath | Iterable[ScanReader | FilePath],
+) -> list[ScanReader | FilePath]:
     listed = [scans] if isinstance(scans, ScanReader | str | os.PathLike) else list(scans)
     for scan in listed:
         if not isinstance(scan, ScanReader | str | os.PathLike):
@@ -78,41 +159,3 @@ def _listed(scans: Scans) -> list[ScanReader | FilePath]:
                 f"a scan must be a stripeless.Scan or a file's path, not {type(scan).__name__}"
             )
     return listed
-
-
-def source_mask(mask: Mask | None, survey: Survey) -> Callable[[np.ndarray], np.ndarray] | None:
-    """True for the survey's NESTED pixels in which any of `mask` is 0 or has no value."""
-    if mask is None:
-        return None
-    nside, clear = _clear_pixels(mask, survey.sources[0].coord)
-    levels = survey.nside.bit_length() - nside.bit_length()
-    if levels < 0:
-        parents, children = np.unique(clear >> -2 * levels, return_counts=True)
-        clear = parents[children == 4**-levels]
-    # Every sample is looked up. Stretches of clear pixels are few, and quick to search.
-    breaks = np.flatnonzero(np.diff(clear) > 1)
-    edges = np.concatenate([clear[:1], clear[breaks] + 1, clear[breaks + 1], clear[-1:] + 1])
-    edges = np.sort(edges) << 2 * max(levels, 0)
-    return lambda pixels: np.searchsorted(edges, pixels, side="right") % 2 == 0
-
-
-def name_of(mask: Mask) -> str:
-    return str(mask) if isinstance(mask, str | os.PathLike) else "the mask"
-
-
-def _clear_pixels(mask: Mask, coord: str) -> tuple[int, np.ndarray]:
-    """The mask's nside, and its sorted NESTED pixels that hold no source."""
-    name = name_of(mask)
-    if isinstance(mask, str | os.PathLike):
-        read = read_mask(name)
-        if read.coord not in (None, coord):
-            raise StripelessError(f"{name} is in frame {read.coord}, but the scans are in {coord}")
-        nside, clear = read.nside, read.pixels[read.values > 0]
-    elif np.ndim(mask) == 1:
-        nside = nside_of(len(mask), name)
-        clear = np.sort(to_nested(nside, np.flatnonzero(np.ma.filled(mask, 0) > 0)))
-    else:
-        raise StripelessError(f"{name} must have shape (pixels,), not {np.shape(mask)}")
-    if not len(clear):
-        raise StripelessError(f"{name} is 0 everywhere: it should be 0 on the sources alone")
-    return int(nside), clear.astype(np.int64)

@@ -6,6 +6,7 @@ not state is fitted first.
 examples:
   stripeless map scans/*.h5 --out map.fits --preview map.png
   stripeless map scans/*.h5 --out map.fits --nside 1024 --baseline 1 --noise noise.csv
+  stripeless map volume/ --out map.fits --band 150 --detectors '!D3*' --coord G
   mpiexec -n 4 stripeless map scans/*.h5 --out map.fits --ranks 4
 """
 
@@ -79,7 +80,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--half",
         metavar="SPLIT:N",
-        help="for a null test, map half 1 or 2 of the split by scan, detector or direction",
+        help="for a null test, map half 1 or 2 of the split by scan, detector or direction; or "
+        "by detectors=PATTERN, band=BAND, time=START..STOP or flags=FLAGS, against the rest",
     )
     group.add_argument(
         "--tolerance",
@@ -125,17 +127,24 @@ def run(args: argparse.Namespace) -> None:
     from stripeless._runtime.files import check_outputs
     from stripeless.api.mapping import make_map
     from stripeless.api.maps import cleaned_paths, json_path
+    from stripeless.io.choices import Choices
     from stripeless.io.open import open_scans
 
     if args.unmeasured and not args.template:
         raise StripelessError("--unmeasured needs a --template: only those leave modes unmeasured")
+    for folder in args.scans if args.cleaned else ():
+        if folder.is_dir() and args.cleaned.resolve().is_relative_to(folder.resolve()):
+            raise StripelessError(
+                f"{args.cleaned} is inside {folder}, whose next map would count the data twice: "
+                "name a folder outside it"
+            )
     comm = parallel.world(args.ranks)
-    sources = open_scans(args.scans)
-    cleaned = cleaned_paths(args.cleaned, args.scans) if args.cleaned else []
+    opened = open_scans(args.scans, Choices.parse(options.choices(args)))
+    cleaned = cleaned_paths(args.cleaned, opened.scans) if args.cleaned else []
     outputs = args.out, json_path(args.out), args.offsets, args.unmeasured, args.preview, *cleaned
-    check_outputs(filter(None, outputs), filter(None, [*args.scans, args.mask, args.noise]))
+    check_outputs(filter(None, outputs), filter(None, [*opened.paths, args.mask, args.noise]))
     sky = make_map(
-        sources,
+        opened,
         args.nside,
         stokes=args.stokes,
         method=args.method,
@@ -145,6 +154,8 @@ def run(args: argparse.Namespace) -> None:
         drop_unmeasured=args.drop_unmeasured,
         half=args.half,
         mask=args.mask,
+        mask_column=args.mask_column,
+        mask_coord=args.mask_coord,
         noise=args.noise,
         refit_noise=args.refit_noise,
         tolerance=args.tolerance,
@@ -153,7 +164,7 @@ def run(args: argparse.Namespace) -> None:
         threads=args.threads,
         comm=comm,
     )
-    _write(args, sky, sources, cleaned, comm)
+    _write(args, sky, opened.scans, cleaned, comm)
     log.info(
         f"wrote {args.out}: {sky.stokes} in {sky.solved.sum():,} pixels, after "
         f"{sky.info['iterations']} iterations on {comm.size} rank{'s' * (comm.size > 1)}"
@@ -177,7 +188,8 @@ def _write(
         if comm.rank == 0:
             stage_map(args.out, sky, staged)
             if args.offsets:
-                write_offsets(staged(args.offsets), offsets, sources)
+                mapped = [source for source in sources if source.name not in sky.info["left_out"]]
+                write_offsets(staged(args.offsets), offsets, mapped)
             if args.unmeasured:
                 write_unmeasured(staged(args.unmeasured), sky)
             if args.preview:

@@ -45,12 +45,15 @@ def run(args: argparse.Namespace) -> None:
     from stripeless._runtime.files import all_or_none, check_outputs
     from stripeless.api.noise import noise_fits
     from stripeless.api.noise_table import to_table, write_table
+    from stripeless.api.source_mask import source_mask
     from stripeless.api.survey import Survey
 
     plot = None if args.no_plot else args.plot or args.out.parent / f"{args.out.stem}.pdf"
-    with Survey(args.scans, args.nside, parallel.world(args.ranks)) as survey:
-        check_outputs(filter(None, [args.out, plot]), filter(None, [*args.scans, args.mask]))
-        fits = noise_fits(survey, args.per_scan, args.stokes, args.mask, args.threads)
+    comm = parallel.world(args.ranks)
+    with Survey(args.scans, args.nside, comm, options.choices(args), own_noise=False) as survey:
+        check_outputs(filter(None, [args.out, plot]), filter(None, [*survey.paths, args.mask]))
+        mask, _ = source_mask(args.mask, args.mask_column, args.mask_coord, survey)
+        fits = noise_fits(survey, args.per_scan, args.stokes, mask, args.threads)
     with all_or_none(survey.comm) as staged:
         if survey.comm.rank == 0:
             write_table(staged(args.out), to_table(fits))

@@ -3,6 +3,37 @@
 import argparse
 import math
 from pathlib import Path
+from typing import Any
+
+# The keywords of `open_scan`: each flag's placeholder and help.
+_SELECTION = {
+    "detectors": ("PATTERN", "names or patterns, such as '*A-150'; '!PATTERN' leaves out"),
+    "band": ("BAND", "a frequency in GHz, or a band's name"),
+    "time": (
+        "START..STOP",
+        "each end is a date (UTC), seconds on the file's clock, +SECONDS from its start, or empty",
+    ),
+    "flags": (
+        "FLAGS",
+        "those that cut a sample: a bit mask, NAME, NAME:BITS, default or none (default: as "
+        "the file's own package)",
+    ),
+    "component": ("NAME", "the time streams to add up, such as tod,dipole"),
+    "group": ("PATTERN", "the HDF5 groups to read, of a file with several AxisManagers"),
+}
+_SINGLE = {
+    "noise_model": ("NAME", "which of a file's noise models to read, or none to fit one"),
+    "coord": (
+        "C|G|E",
+        "the frame of the map: equatorial, Galactic or ecliptic (default: the scans')",
+    ),
+}
+_UNSTATED = {
+    "units": ("UNIT", "of the signal: K_CMB, mK_CMB or uK_CMB"),
+    "site": ("SITE", "so, so_sat1 and the like, or lon=DEGREES,lat=DEGREES,height=METRES"),
+    "input_coord": ("C|G|E", "the frame of the pointing (default: C)"),
+    "demod_frame": ("sky|horizon", "the frame of TOAST's demodulated Q and U (default: sky)"),
+}
 
 
 def whole_number(text: str) -> int:
@@ -48,6 +79,29 @@ def add_ranks(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_mask_choices(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--mask-column", metavar="NAME", help="of a mask's file with several (default: the first)"
+    )
+    parser.add_argument(
+        "--mask-coord", metavar="C|G|E", help="of a mask that states none (default: the map's)"
+    )
+
+
+def choices(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `open_scan`."""
+    return {key: getattr(args, key) for key in _SELECTION | _SINGLE | _UNSTATED}
+
+
+def _add_choices(parser: argparse.ArgumentParser) -> None:
+    chosen = parser.add_argument_group("what to read (repeat a flag, or use commas, for several)")
+    unstated = parser.add_argument_group("what a file may not state")
+    for key, (metavar, text) in (_SELECTION | _SINGLE | _UNSTATED).items():
+        group = unstated if key in _UNSTATED else chosen
+        action = "append" if key in _SELECTION else "store"
+        group.add_argument(f"--{key.replace('_', '-')}", action=action, metavar=metavar, help=text)
+
+
 def add_scans(parser: argparse.ArgumentParser) -> None:
     """What `map` and `noise` share: the scans, how to see the sky in them, and the cores."""
     parser.add_argument(
@@ -55,7 +109,8 @@ def add_scans(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="SCAN",
-        help="HDF5 files: stripeless scans, or TOAST 3 or litebird_sim observations",
+        help="HDF5 files, or folders of them: stripeless scans, or observations of TOAST 3, "
+        "litebird_sim or sotodlib",
     )
     parser.add_argument(
         "--stokes",
@@ -70,7 +125,9 @@ def add_scans(parser: argparse.ArgumentParser) -> None:
         help="HEALPix map that is 0 on bright sources: their samples are mapped, but kept out "
         "of the offsets and the noise fit",
     )
+    add_mask_choices(parser)
     parser.add_argument(
         "--threads", type=positive_int, default=1, metavar="N", help="per rank (default: 1)"
     )
     add_ranks(parser)
+    _add_choices(parser)

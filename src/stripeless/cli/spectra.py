@@ -7,7 +7,7 @@ unless one is given.
 import argparse
 from pathlib import Path
 
-from stripeless.cli.options import positive_float, positive_int
+from stripeless.cli.options import add_mask_choices, positive_float, positive_int
 
 
 def band_range(text: str) -> tuple[int, ...]:
@@ -22,7 +22,13 @@ def band_range(text: str) -> tuple[int, ...]:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("map", type=Path, metavar="MAP.fits", help="Q and U, or I, Q and U")
-    add("--mask", type=Path, required=True, metavar="MASK.fits", help="at the map's nside")
+    add(
+        "--mask",
+        type=Path,
+        required=True,
+        metavar="MASK.fits",
+        help="at the map's nside; it is rotated to the map's frame",
+    )
     add(
         "--bands",
         type=band_range,
@@ -42,6 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--no-purify", action="store_true", help="allows a hard-edged mask, with a noisier BB")
     add("--threads", type=positive_int, default=1, metavar="N", help="default: 1")
+    add("--columns", metavar="Q,U", help="the map's two columns (default: found by name)")
+    add_mask_choices(parser)
+    add = parser.add_argument_group("what the map's file may not state").add_argument
+    add("--units", metavar="UNIT", help="K_CMB, mK_CMB or uK_CMB (default: uK_CMB)")
+    add("--pol-convention", metavar="COSMO|IAU", help="default: COSMO")
+    add("--input-coord", metavar="C|G|E", help="its frame (default: the mask's)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -58,5 +70,11 @@ def run(args: argparse.Namespace) -> None:
         apodise_deg=args.apodise,
         purify=not args.no_purify,
         threads=args.threads,
+        columns=args.columns,
+        units=args.units,
+        pol_convention=args.pol_convention,
+        input_coord=args.input_coord,
+        mask_column=args.mask_column,
+        mask_coord=args.mask_coord,
     )
     write_csv(args.out, columns)

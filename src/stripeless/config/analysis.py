@@ -69,7 +69,9 @@ class WindowShape(Section):
     flat_fraction: float = Field(0.5, ge=0, le=0.95)
     """The part of the radius that has full weight. A raised cosine follows."""
     file: InputFile | None = None
-    """A smooth HEALPix mask at `maps.nside`, in equatorial coordinates, instead of the disc."""
+    """A smooth HEALPix mask at `maps.nside`, instead of the disc. It is rotated to equatorial."""
+    column: str | None = None
+    """The column to read, if that file has several. By default the first, with a warning."""
 
 
 class SpectraSettings(Section):

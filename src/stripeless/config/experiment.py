@@ -1,7 +1,7 @@
 """The simulated experiment. The defaults are those of Sutton et al. 2010, or inferred from it."""
 
 import math
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
@@ -136,7 +136,13 @@ class Cosmology(Section):
     lensed: bool = True
     """Whether the spectra include gravitational lensing."""
     cl_file: InputFile | None = None
-    """Spectra to use in place of CAMB's: its text output, or HEALPix FITS."""
+    """Spectra to use in place of CAMB's: text from CAMB or CLASS, or HEALPix FITS."""
+    cl_columns: list[str] | None = None
+    """The names of that file's columns, such as `[l, TT, EE, BB, TE]`. By default, its headings."""
+    cl_quantity: Literal["C_l", "D_l"] | None = None
+    """What it holds. By default, what it states, or else D_l in text and C_l in FITS."""
+    cl_unit: Literal["uK2", "mK2", "K2", "dimensionless"] | None = None
+    """Its unit. By default, what it states, or else uK2."""
 
     @model_validator(mode="after")
     def _has_b_modes(self) -> Self:

@@ -62,13 +62,14 @@ def sky_lmax(config: Config) -> int:
 
 
 def cosmology_of(config: Config) -> dict[str, Any]:
-    cl_file = config.cosmology.cl_file
-    return {"cl_file": cl_file} if cl_file else config.cosmology.model_dump()
+    """The keys that describe the file of spectra, if there is one, and otherwise CAMB's."""
+    from_file = config.cosmology.cl_file is not None
+    return {key: value for key, value in config.cosmology if key.startswith("cl_") == from_file}
 
 
 def window_of(config: Config) -> dict[str, Any]:
     window = config.spectra.window
-    return {"file": window.file} if window.file else window.model_dump()
+    return {"file": window.file, "column": window.column} if window.file else window.model_dump()
 
 
 def rms_disc_of(config: Config) -> dict[str, float] | None:

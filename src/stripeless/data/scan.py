@@ -78,6 +78,7 @@ class ScanLayout:
     azimuth: np.ndarray | None = None  # (sample,) of the boresight, radians
     team: Comm = ALONE  # the ranks that share this scan's horns
     white_correlation: Correlation | None = None  # between the detectors of a horn
+    low_passed: bool = False  # well below the Nyquist frequency; sigma is the level under that
 
     @property
     def samples(self) -> int:

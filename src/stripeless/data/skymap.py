@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,14 @@ class SkyMap:
         for name, values in zip(self.stokes, self.values[self.solved].T, strict=True):
             sky["IQU".index(name), pixels] = values
         return sky
+
+
+def without_intensity(sky: SkyMap) -> SkyMap:
+    """Q and U of an IQU map, with the weights that they have when I is not known."""
+    own, cross = sky.weight[:, :1, :1], sky.weight[:, 1:, :1]
+    weight = sky.weight[:, 1:, 1:] - cross @ cross.mT / np.where(own > 0, own, 1)
+    modes = None if sky.unmeasured is None else sky.unmeasured[:, 1:]
+    return replace(sky, stokes="QU", values=sky.values[:, 1:], weight=weight, unmeasured=modes)
 
 
 def combine_maps(maps: Sequence[SkyMap]) -> SkyMap:

@@ -11,6 +11,14 @@ AZIMUTH_BIN_DEG = 0.5
 _LEAST_SHARE = 0.05  # of the velocity's power, for a spectral line to count as the sweep
 
 
+class NoSweepsError(StripelessError):
+    """The scan lacks the sweeps, or the azimuth, that a method needs."""
+
+    def __init__(self, scan: str, reason: str) -> None:
+        super().__init__(f"{scan}: {reason}")
+        self.reason = reason
+
+
 class Sweeps:
     """The sweeps of one scan. Nothing is computed until it is asked for.
 
@@ -67,9 +75,8 @@ class Sweeps:
 
     def _from_lowest_azimuth(self) -> np.ndarray:
         if self._layout.azimuth is None:
-            raise StripelessError(
-                f"{self._layout.name} has no azimuth to bin in: add pointing/azimuth to it"
-            )
+            reason = "it has no azimuth to bin in (a scan file's is pointing/azimuth)"
+            raise NoSweepsError(self._layout.name, reason)
         return self._position - self._position.min()
 
     @functools.cached_property
@@ -99,11 +106,10 @@ class Sweeps:
             raise self._no_sweeps()
         return stride * len(velocity) / int(power.argmax())
 
-    def _no_sweeps(self) -> StripelessError:
+    def _no_sweeps(self) -> NoSweepsError:
         source = "pointing" if self._layout.azimuth is None else "azimuth"
-        return StripelessError(
-            f"{self._layout.name}: cannot find regular sweeps to and fro in its {source}"
-        )
+        reason = f"cannot find regular sweeps to and fro in its {source}"
+        return NoSweepsError(self._layout.name, reason)
 
 
 def _bridged(values: np.ndarray, known: np.ndarray) -> np.ndarray | None:

@@ -7,12 +7,13 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import h5py
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import Correlation
 from stripeless.io import limits
-from stripeless.io.hdf5 import Stored, plain
+from stripeless.io.hdf5 import Flac, Stored, plain
 
 Array = np.ndarray | Stored
 
@@ -27,12 +28,12 @@ def label_of(value: Any, argument: str) -> str:
 
 @dataclass(frozen=True)
 class Checker:
-    """Its messages start with `where`, the name of the file or scan."""
+    """Its messages start with `where`, the name of the file or scan, if there is one."""
 
     where: str
 
     def fail(self, message: str) -> NoReturn:
-        raise StripelessError(f"{self.where}: {message}")
+        raise StripelessError(f"{self.where}: {message}" if self.where else message)
 
     def choice(self, value: Any, label: str, choices: Collection[str]) -> str:
         text = str(plain(value)).strip()
@@ -72,14 +73,27 @@ class Checker:
             self.fail(f"{label} has shape {array.shape}, but should have {shapes[0]}")
         return array
 
+    def streams(self, file: h5py.File, label: str, shape: tuple[int, int]) -> Stored | Flac:
+        """A (detector, sample) dataset, or a group that flacarray wrote."""
+        if not isinstance(file.get(label), h5py.Group):
+            self.array(stored := Stored(file, label), label, shape)
+            return stored
+        if (flac := Flac(file, label)).shape != shape:
+            self.fail(f"{label} has shape {flac.shape}, but should have {shape}")
+        return flac
+
+    def texts(self, value: Any, label: str, count: int) -> tuple[str, ...]:
+        """One for each detector."""
+        stated = value if isinstance(value, Stored) else np.atleast_1d(value)
+        if stated.shape != (count,):
+            label = label_of(value, label)
+            self.fail(f"{label} has shape {stated.shape}, but the signal has {count} detectors")
+        return tuple(str(plain(text)) for text in np.asarray(stated))
+
     def names(self, value: Any, count: int) -> tuple[str, ...]:
         if value is None:
             return tuple(str(row) for row in range(count))
-        label = label_of(value, "names")
-        stated = value if isinstance(value, Stored) else np.atleast_1d(value)
-        if stated.shape != (count,):
-            self.fail(f"{label} has shape {stated.shape}, but the signal has {count} detectors")
-        names = tuple(str(plain(name)) for name in np.asarray(stated))
+        names, label = self.texts(value, "names", count), label_of(value, "names")
         name, uses = Counter(names).most_common(1)[0]
         if uses > 1:
             self.fail(f"{label} lists the detector {name!r} {uses} times")

@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import h5py
 import numpy as np
@@ -96,6 +96,17 @@ def attribute(node: h5py.HLObject, name: str) -> Any:
     return plain(node.attrs[name])
 
 
+class Streams(Protocol):
+    """A (detector, sample) array that is read a row at a time."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+        """Yield these samples of these rows, perhaps in a buffer that later rows overwrite."""
+        ...
+
+
 class Stored:
     """A dataset that is read on demand. No file stays open, as a run may have thousands."""
 
@@ -121,10 +132,14 @@ class Stored:
         with reading(self._path, self.label) as file:
             return np.asarray(file[self.label][()], dtype=dtype)
 
-    def rows(self, indices: Iterable[int]) -> Iterator[np.ndarray]:
-        """Yield rows of the first axis, in a buffer that later rows overwrite."""
+    def __getitem__(self, span: slice) -> np.ndarray:
+        with reading(self._path, self.label) as file:
+            return np.asarray(file[self.label][span])
+
+    def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+        """As `Streams.rows`. A dataset of one axis serves as every row."""
         if len(self.shape) == 1:
-            whole = np.asarray(self)
+            whole = self[span]
             yield from (whole for _ in indices)
             return
         with reading(self._path, self.label) as file:
@@ -132,13 +147,41 @@ class Stored:
             # Rows that share a chunk are read together, so that it is decompressed only once.
             most = max(1, _LARGEST_BAND_BYTES * len(dataset) // dataset.nbytes)
             height = min(dataset.chunks[0] if dataset.chunks else 1, most, len(dataset))
-            band, held = np.empty((height, *self.shape[1:]), self.dtype), None
+            samples = len(range(self.shape[1])[span])
+            band, held = np.empty((height, samples, *self.shape[2:]), self.dtype), None
             for index in indices:
                 first = index - index % height
                 if first != held:
                     count, held = min(height, len(dataset) - first), first
-                    dataset.read_direct(band[:count], np.s_[first : first + count])
+                    dataset.read_direct(band[:count], np.s_[first : first + count, span])
                 yield band[index - first]
+
+
+class Flac:
+    """A (detector, sample) array that flacarray compressed. It is read as `Streams`."""
+
+    def __init__(self, file: h5py.File, label: str) -> None:
+        self._path, self.label = Path(file.filename).absolute(), label
+        try:
+            from flacarray.hdf5 import read_array
+        except ImportError:
+            raise StripelessError(
+                f"{file.filename}: {label} is compressed with FLAC: run `pip install flacarray`, "
+                "or save the observation without compression"
+            ) from None
+        self._read_array: Any = read_array
+        starts = file[label]["stream_starts"]
+        self.shape: tuple[int, ...] = (*starts.shape, int(attribute(starts, "stream_size")))
+        self.dtype: np.dtype = self._row(file, 0, slice(0, 1)).dtype
+
+    def _row(self, file: h5py.File, index: int, span: slice) -> np.ndarray:
+        keep = np.arange(self.shape[0]) == index
+        return self._read_array(file[self.label], keep=keep, stream_slice=span).reshape(-1)
+
+    def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+        with reading(self._path, self.label) as file:
+            for index in indices:
+                yield self._row(file, index, span)
 
 
 def optional(file: h5py.File, label: str) -> Stored | None:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,32 +13,87 @@ import numpy as np
 from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import Note, listed
 from stripeless._runtime.text import fold
 from stripeless.io.limits import LARGEST_NSIDE
 
 UNSEEN = -1.6375e30
 _TO_MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0}
 _KELVIN = re.compile(r"(|m|milli|u|mu|micro)k(elvin)?(cmb|thermodynamic|thermo)?")
-_FRAMES = {"C": "C", "Q": "C", "EQU": "C", "CEL": "C", "ICR": "C", "FK5": "C"}
+_FRAMES = {
+    "C": "C",
+    "Q": "C",
+    "EQ": "C",
+    "EQU": "C",
+    "CEL": "C",
+    "ICR": "C",
+    "FK5": "C",
+    "J20": "C",
+}
 _FRAMES |= {"G": "G", "GAL": "G", "E": "E", "ECL": "E"}
+_UNSTATED = ("", "UNKNOWN", "NONE", "N/A", "NA")
+
+
+@dataclass(frozen=True)
+class PartialMap:
+    """Values on sorted NESTED pixels, and their frame if it is known: C, G or E."""
+
+    nside: int
+    pixels: np.ndarray
+    values: np.ndarray
+    coord: str | None = None
+    column: str | None = None  # of the file, if one was read
+    notes: Sequence[Note] = ()  # on how it was read
 
 
 @contextmanager
-def fits_table(path: str | Path) -> Iterator[Any]:
-    """The first table of a FITS file. A damaged file gives one plain message."""
+def fits_tables(path: str | Path) -> Iterator[tuple[Any, list[Any]]]:
+    """A FITS file's primary header and its tables. A damaged file gives one plain message."""
     try:
         # Given a name, astropy would also fetch a URL.
         with warnings.catch_warnings(action="ignore"), open(path, "rb") as f, fits.open(f) as hdus:
-            tables = (hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU))
-            table = next(tables, None)
-            if table is None or not len(table.columns):
+            tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+            if not tables or not len(tables[0].columns):
                 raise StripelessError(f"{path} holds no table, so it is not a HEALPix file")
-            yield table
+            yield hdus[0].header, tables
     except (OSError, TypeError, ValueError, EOFError, fits.VerifyError) as error:
         reason = (
             getattr(error, "strerror", None) or "it is not a FITS file, or is damaged or cut short"
         )
         raise StripelessError(f"cannot read {path}: {reason}") from error
+
+
+@contextmanager
+def healpix_table(
+    path: str | Path, columns: Sequence[str] = (), how: str = ""
+) -> Iterator[tuple["HealpixTable", list[str]]]:
+    """The table that holds `columns`, or the first one of maps, and their names in it.
+
+    A column is a name or a number from 0. `TABLE:` before the first one chooses an extension, by
+    name or by number from 1. `how` is what a user gives to choose.
+    """
+    with fits_tables(path) as (primary, tables):
+        labels = [table.name or str(number) for number, table in enumerate(tables, start=1)]
+        maps = [k for k, table in enumerate(tables) if "ORDERING" in table.header] or [0]
+        extension, _, first = str(columns[0] if columns else "").rpartition(":")
+        taken = _place(extension, labels, 1, f"{path} has no table") if extension else maps[0]
+        table = HealpixTable(tables[taken], primary, path)
+        if not extension and (others := [labels[k] for k in maps[1:]]):
+            message = f"reading the table {labels[taken]}, not {listed(others)}"
+            message += f": choose with {how} TABLE:NAME" * bool(how)
+            table.notes.append(Note(str(path), message, message))
+        wanted = [first, *(str(name).rpartition(":")[2] for name in columns[1:])] if columns else []
+        missing = f"{path} has no column"
+        yield table, [table.names[_place(name, table.names, 0, missing)] for name in wanted]
+
+
+def _place(wanted: str, names: Sequence[str], first: int, missing: str) -> int:
+    """Where a name is, in any letter case; or a number, counted from `first`."""
+    numbers = [str(first + place) for place in range(len(names))]
+    for labels in [name.upper() for name in names], numbers:
+        if wanted.strip().upper() in labels:
+            return labels.index(wanted.strip().upper())
+    raise StripelessError(f"{missing} {wanted!r}: it holds {listed(names, 20)}")
 
 
 def microkelvins_in(unit: str | None, path: str | Path) -> float | None:
@@ -85,25 +141,51 @@ def _checked_nside(nside: Any, where: str | Path) -> int:
 
 
 class HealpixTable:
-    """The maps in one table. `names` leaves out a partial map's column of pixel numbers."""
+    """The maps in one table. `names` leaves out a partial map's column of pixel numbers.
 
-    def __init__(self, table: Any, path: str | Path) -> None:
-        self._table, self.path = table, path
-        self._partial = self.word("INDXSCHM") == "EXPLICIT" or self.word("OBJECT") == "PARTIAL"
+    A key that the table's header lacks is looked for in the primary header.
+    """
+
+    def __init__(self, table: Any, primary: Any, path: str | Path) -> None:
+        self._table, self._headers, self.path = table, (table.header, primary), path
+        self.notes: list[Note] = []
+        scheme, partial = self.word("INDXSCHM"), self.word("OBJECT") == "PARTIAL"
+        self._partial = scheme == "EXPLICIT" or (partial and scheme != "IMPLICIT")
         self.names: list[str] = table.columns.names[self._partial :]
         if not self.names:
             raise StripelessError(f"{path} holds pixel numbers but no map")
-        if "NSIDE" in table.header or self._partial:
-            self.nside = _checked_nside(table.header.get("NSIDE"), path)
+        if self._value("NSIDE") is not None or self._partial:
+            self.nside = _checked_nside(self._value("NSIDE"), path)
         else:
             self.nside = nside_of(table.data.field(0).size, path)
-        self.coord = _FRAMES.get(self.word("COORDSYS")[:3])
+        self.coord = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES, "C, G or E")
+
+    @property
+    def pol_convention(self) -> str | None:
+        meanings = {"COS": "COSMO", "HEA": "COSMO", "IAU": "IAU"}
+        return self._stated(("POLCCONV", "POLCONV", "POL_CONV"), meanings, "COSMO or IAU")
+
+    def _stated(self, keys: Sequence[str], meanings: dict[str, str], rule: str) -> str | None:
+        """What all of these keys mean, in both headers. `meanings` go by a word's first letters."""
+        cards = [(key, str(header.get(key, ""))) for header in self._headers for key in keys]
+        found = {}
+        for key, text in cards:
+            if (word := text.strip().upper()) not in _UNSTATED:
+                if word[:3] not in meanings:
+                    raise StripelessError(f"{self.path} has {key} {text!r}: it must be {rule}")
+                found[meanings[word[:3]]] = f"{key} {text!r}"
+        if len(found) > 1:
+            raise StripelessError(f"{self.path} has both {' and '.join(found.values())}: mend one")
+        return next(iter(found), None)
+
+    def _value(self, key: str) -> Any:
+        return next((header[key] for header in self._headers if key in header), None)
 
     def word(self, key: str) -> str:
-        return str(self._table.header.get(key, "")).strip().upper()
+        return self.text(key).strip().upper()
 
     def text(self, key: str) -> str:
-        return str(self._table.header.get(key, ""))
+        return "" if self._value(key) is None else str(self._value(key))
 
     def unit(self, name: str) -> str | None:
         return self._table.columns[name].unit or self.text("BUNIT")
@@ -127,7 +209,7 @@ class HealpixTable:
         if column.dtype.kind not in "biuf" or column.size != self._table.data.field(0).size:
             raise StripelessError(f"{self.path}: column {name} is not one number for each pixel")
         values = without_unseen(column[rows])
-        bad = self._table.header.get("BAD_DATA")
+        bad = self._value("BAD_DATA")
         return without_unseen(values, bad) if isinstance(bad, int | float) else values
 
     def _pixels(self, rows: np.ndarray, size: int) -> np.ndarray:

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from datetime import datetime, timedelta
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import h5py
 import numpy as np
 from ducc0.pointingprovider import PointingProvider
 
-from stripeless._runtime.progress import log
 from stripeless.data.scan import Detectors
-from stripeless.io import limits
+from stripeless.io import limits, offers
 from stripeless.io.checks import TO_MICROKELVIN, Checker
+from stripeless.io.choices import Choices
+from stripeless.io.clock import Clock
 from stripeless.io.hdf5 import Stored, attribute, optional, plain
-from stripeless.io.quaternions import group_horns, horn_angles, right_product
-from stripeless.io.reader import Angles, ScanReader
+from stripeless.io.litebird_time import UNIX_ZERO_MJD, possible_starts_s
+from stripeless.io.quaternions import NO_TURN, Angles, group_horns, horn_angles, right_product
+from stripeless.io.reader import FlagSet, ScanReader
+from stripeless.io.selection import band_labels
 
 _BORESIGHT, _PLATE = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
-_NO_TURN = np.array([0.0, 0.0, 0.0, 1.0])
 _IDEAL_PLATE = np.diag([1.0, 1.0, -1.0, -1.0]).tolist()
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
 def recognises(file: h5py.File) -> bool:
@@ -37,83 +37,123 @@ def _time_streams(file: h5py.File) -> list[str]:
     ]
 
 
-class Observation(ScanReader):
-    coord = "E"
+def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
+    return [Observation(file, choices)]
 
-    def __init__(self, file: h5py.File) -> None:
-        self.name = file.filename
+
+class Observation(ScanReader):
+    def __init__(self, file: h5py.File, choices: Choices) -> None:
+        super().__init__(file.filename, "litebird_sim")
         check = Checker(self.name)
-        tod = self._take_signal(file, check)
+        self.coord = offers.frame(self, "E", choices)
+        tod = self._take_signal(file, choices, check)
         described = json.loads(attribute(tod, "detectors"))
         names = [one.get("name") or str(row) for row, one in enumerate(described)]
-        named = check.names(names, self._signal.shape[0])
+        named, self._length = check.names(names, tod.shape[0]), tod.shape[1]
         self._take_pointing(file, tod, check)
-        self._take_plate(file, described)
+        self._take_plate(file, described, check)
         self._take_detectors(file, named, described, check)
-        self._flags = [optional(file, f"flags_{row:04d}") for row in range(len(names))]
-        self._global_flags = optional(file, "global_flags")
+        self._take_flags(file)
 
-        self.stated_noise = {}
         net, knee_mhz, alpha = (_column(described, k) for k in ("net_ukrts", "fknee_mhz", "alpha"))
-        if net.any():  # 0 is litebird_sim's default: no model was given
+        offered = ["detectors"] * bool(net.any())  # 0 is litebird_sim's default: none was given
+        if offers.noise_model(self, offered, "detectors", choices):
             sigma = net * np.sqrt(self.sample_rate_hz)
             self.stated_noise = check.noise(named, 1, sigma, knee_mhz / 1e3, alpha)
 
-    def _take_signal(self, file: h5py.File, check: Checker) -> h5py.Dataset:
-        found = _time_streams(file)
-        label = "tod" if "tod" in found else found[0]
-        if others := ", ".join(name for name in found if name != label):
-            if label != "tod":
-                check.fail(
-                    f"there are several time streams ({label}, {others}): "
-                    "add up those that you want in one called tod, or save only one"
-                )
-            log.warning(f"{self.name}: mapping tod, and leaving out {others}")
-        self._signal, tod = Stored(file, label), file[label]
-        if len(check.array(self._signal, label).shape) != 2:
-            check.fail(f"{label} has shape {tod.shape}, but should be (detector, sample)")
-        limits.check_shape(f"{self.name}: {label}", *tod.shape)
-        self.samples, self._stored_type = tod.shape[1], tod.dtype
+    def _take_signal(self, file: h5py.File, choices: Choices, check: Checker) -> h5py.Dataset:
+        taken = offers.components(self, _time_streams(file), "tod", choices)
+        tod, self._components = file[taken[0]], []
+        if tod.ndim != 2:
+            check.fail(f"{taken[0]} has shape {tod.shape}, but should be (detector, sample)")
+        limits.check_shape(f"{self.name}: {taken[0]}", *tod.shape)
+        for label in taken:
+            unit = file[label].attrs.get("units")  # before 0.17 there is none, and all is in K
+            unit = unit and check.choice(unit, f"the unit of {label}", TO_MICROKELVIN)
+            to_uK = offers.to_microkelvin(self, label, unit, choices, "K_CMB")
+            self._components.append((check.streams(file, label, tod.shape), to_uK))
         self.sample_rate_hz = check.positive(attribute(tod, "sampling_rate_hz"), "sampling_rate_hz")
-        units = tod.attrs.get("units", "K_CMB")
-        self._to_uK = TO_MICROKELVIN[check.choice(units, f"the unit of {label}", TO_MICROKELVIN)]
+        start = float(attribute(tod, "start_time"))
+        start = (start - UNIX_ZERO_MJD) * 86400 if plain(tod.attrs["mjd_time"]) else start
+        self.clock, self._first_s = Clock(self.sample_rate_hz, start, np.zeros(0, int), 0), start
         return tod
 
     def _take_pointing(self, file: h5py.File, tod: h5py.Dataset, check: Checker) -> None:
         if _BORESIGHT not in file:
             check.fail(
-                f"the dataset {_BORESIGHT} is missing: "
-                "call prepare_pointings() before write_observations()"
+                f"the dataset {_BORESIGHT} is missing: call prepare_pointings() before "
+                "write_observations(), in litebird_sim 0.13 or later"
             )
         self._boresight, boresight = Stored(file, _BORESIGHT), file[_BORESIGHT]
         check.array(self._boresight, "", (len(boresight), 4))
         rate = check.positive(attribute(boresight, "sampling_rate_hz"), f"the rate of {_BORESIGHT}")
         self._boresight_rate_hz = rate
-        self._start_s = _start_s(tod, boresight, self.sample_rate_hz, check)
-        end_s = self._start_s + (self.samples - 1) / self.sample_rate_hz
-        if self._start_s < 0 or end_s * rate > len(boresight) - 1 + 1e-6:
-            check.fail(f"{_BORESIGHT} does not cover the time of the observation")
+        latest_s = (len(boresight) - 1 + 1e-6) / rate - (self._length - 1) / self.sample_rate_hz
+        self._start_s = self._start_in_simulation(file, tod, latest_s, check)
 
-        self._angles, self._hwp = optional(file, "pointings"), optional(file, "hwp_angle")
-        for stored, shape in (self._angles, (*tod.shape, 3)), (self._hwp, (self.samples,)):
+        self._pointings, self._hwp = optional(file, "pointings"), optional(file, "hwp_angle")
+        for stored, shape in (self._pointings, (*tod.shape, 3)), (self._hwp, (self._length,)):
             if stored:
                 check.array(stored, "", shape)
 
-    def _take_plate(self, file: h5py.File, described: list[Any]) -> None:
-        self._plate = None
+    def _start_in_simulation(
+        self, file: h5py.File, tod: h5py.Dataset, latest_s: float, check: Checker
+    ) -> float:
+        """The time from the start of the simulation, where its boresight starts, to this file's."""
+        start, origin = (
+            float(attribute(tod, "start_time")),
+            attribute(file[_BORESIGHT], "start_time"),
+        )
+        dated = plain(tod.attrs["mjd_time"])
+        starts = possible_starts_s(start, str(origin)) if dated else {"": start - float(origin)}
+        if not starts:
+            check.fail(f"cannot read the start time {origin!r}: give the simulation an ISO date")
+        # The origin is stored to a millisecond only, but a file starts on a sample.
+        rate = self.sample_rate_hz
+        starts = {
+            name: round(s * rate) / rate if dated and abs(round(s * rate) / rate - s) < 1e-3 else s
+            for name, s in starts.items()
+        }
+        covered = {name: seconds for name, seconds in starts.items() if 0 <= seconds <= latest_s}
+        if not covered:
+            check.fail(f"{_BORESIGHT}, from {origin}, does not cover the time of the observation")
+        # Decimal and Julian years differ by hours. Observations of one length follow each other.
+        in_turn_s = plain(file.attrs.get("local_index", 0)) * self._length / rate
+        name = min(covered, key=lambda name: abs(covered[name] - in_turn_s))
+        if np.ptp([*covered.values()]) > 1 / rate and abs(covered[name] - in_turn_s) > 60:
+            check.fail(
+                f"the start time {origin} could be in any of the formats {', '.join(covered)}: "
+                "give the simulation an ISO date"
+            )
+        return covered[name]
+
+    def _take_plate(self, file: h5py.File, described: list[Any], check: Checker) -> None:
+        self._plate, self._plate_factor, self.record["hwp"] = None, 1.0, _PLATE in file
         if _PLATE not in file:
             return
-        keys = "start_angle_rad", "ang_speed_radpsec"
-        self._plate = [float(attribute(file[_PLATE], key)) for key in keys]
+        start, speed = (
+            float(attribute(file[_PLATE], key)) for key in ("start_angle_rad", "ang_speed_radpsec")
+        )
+        if not all("pol_angle_rad" in one for one in described):
+            if "det_idx" in file.attrs or not all("net_ukrts" in one for one in described):
+                check.fail(
+                    "its detectors have no pol_angle_rad, so it is unclear whether the plate's "
+                    "angle is that of litebird_sim 0.13 or of a later version: describe them "
+                    "with DetectorInfo"
+                )
+            # Version 0.13 stores the turn of the polarisation, which is twice that of the plate.
+            start, self._plate_factor = start / 2, 0.5
+            self.record["hwp_convention"] = "litebird_sim 0.13"
+        self._plate = start, speed
         # The plate starts anew in each observation. A file does not say if it is only part of one.
         if not self._hwp and self._start_s > 0 and file.attrs.get("mpi_rank", 0) > 0:
-            log.warning(
-                f"{self.name}: taking the half-wave plate to start with this file. If the "
-                "simulation used n_blocks_time > 1, save it with write_full_pointings=True"
+            self.note(
+                "taking the half-wave plate to start with this file. If the simulation used "
+                "n_blocks_time > 1, save it with write_full_pointings=True"
             )
         plates = (one.get("jones_hwp") or one.get("mueller_hwp") for one in described)
         if any(plate not in (None, _IDEAL_PLATE) for plate in plates):
-            log.warning(f"{self.name}: the half-wave plate is not ideal, but is mapped as ideal")
+            self.note("the half-wave plate is not ideal, but is mapped as ideal")
 
     def _take_detectors(
         self, file: h5py.File, names: tuple[str, ...], described: list[Any], check: Checker
@@ -133,89 +173,76 @@ class Observation(ScanReader):
         angle += turn if self._plate is None and self._hwp is None else -turn
         efficiency = _column(described, "pol_efficiency", 1)
         efficiency = check.each(efficiency, "pol_efficiency", names, 0, 2, "a fraction")
-        self.detectors = Detectors(names, horn, angle % np.pi, np.ones(len(names)), efficiency)
+        detectors = Detectors(names, horn, angle % np.pi, np.ones(len(names)), efficiency)
+        self._describe(detectors, self._length)
+        channels = (one.get("channel") or "" for one in described)
+        self.bands = band_labels(channels, _column(described, "bandcenter_ghz"))
 
-    def read_signal(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        return self._signal.rows(rows)
+    def _take_flags(self, file: h5py.File) -> None:
+        shared = optional(file, "global_flags")
+        own = [optional(file, f"flags_{row:04d}") for row in range(len(self.detectors))]
 
-    def read_flags(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        shared = self._expand(self._global_flags)
-        return (shared | self._expand(self._flags[row]) for row in rows)
+        def shared_rows(rows: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+            flags = self._expand(shared)[span]
+            return (flags for _ in rows)
+
+        def own_rows(rows: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+            return (self._expand(own[row])[span] for row in rows)
+
+        self.flag_sets = {"shared": FlagSet(shared_rows), "detector": FlagSet(own_rows)}
 
     def _expand(self, runs: Stored | None) -> np.ndarray:
         """Flags from their run lengths and values."""
         if runs is None:
-            return np.zeros(self.samples, bool)
+            return np.zeros(self._length, np.uint8)
         check = Checker(self.name)
         lengths, values = np.asarray(check.array(runs, "", (2, *runs.shape[-1:])))
         if len(values) == 1:
-            return np.full(self.samples, values[0] != 0)
-        if lengths.min(initial=0) < 0 or lengths.sum(dtype=float) != self.samples:
+            return np.full(self._length, values[0])
+        if lengths.min(initial=0) < 0 or lengths.sum(dtype=float) != self._length:
             check.fail(
-                f"the runs of {runs.label} do not add up to {self.samples} samples. litebird_sim "
+                f"the runs of {runs.label} do not add up to {self._length} samples. litebird_sim "
                 f"stores their lengths in the flags' own type ({runs.dtype}), which loses long "
                 "ones: save the flags again as uint32"
             )
-        return np.repeat(values != 0, lengths.astype(int))
+        return np.repeat(values, lengths.astype(int))
 
-    def read_angles(self, horns: range) -> Iterator[Angles]:
-        firsts = self._first[horns.start : horns.stop]
-        if self._angles:
-            yield from ((row[:, 0], row[:, 1], row[:, 2]) for row in self._angles.rows(firsts))
+    def _angles(self, horns: np.ndarray, span: slice) -> Iterator[Angles]:
+        firsts = self._first[horns]
+        if self._pointings:
+            rows = self._pointings.rows(firsts, span)
+            yield from ((row[:, 0], row[:, 1], row[:, 2]) for row in rows)
             return
-        for theta, phi, psi in self._computed_angles(firsts):
+        for theta, phi, psi in self._computed_angles(firsts, span):
             yield theta, phi, psi - np.pi / 2  # litebird_sim's psi starts a quarter turn on
 
-    def _computed_angles(self, firsts: np.ndarray) -> Iterator[Angles]:
+    def _computed_angles(self, firsts: np.ndarray, span: slice) -> Iterator[Angles]:
         boresight = np.asarray(self._boresight, dtype=float)
         if not self._moving:
-            yield from horn_angles(self._at_samples(boresight), self._fixed[firsts])
+            yield from horn_angles(self._at_samples(boresight, span), self._fixed[firsts])
             return
         for row in firsts:
             product = right_product(np.asarray(self._offsets[row]).T)
             moved = np.einsum("ij...,...j->...i", product, boresight)
-            yield from horn_angles(self._at_samples(moved), [_NO_TURN])
+            yield from horn_angles(self._at_samples(moved, span), [NO_TURN])
 
-    def _at_samples(self, quaternions: np.ndarray) -> np.ndarray:
+    def _at_samples(self, quaternions: np.ndarray, span: slice) -> np.ndarray:
         provider = PointingProvider(0.0, self._boresight_rate_hz, quaternions)
-        return provider.get_rotated_quaternions(
-            self._start_s, self.sample_rate_hz, _NO_TURN, self.samples
-        )
+        start_s, count = self._start_s + span.start / self.sample_rate_hz, span.stop - span.start
+        return provider.get_rotated_quaternions(start_s, self.sample_rate_hz, NO_TURN, count)
 
-    def read_hwp(self) -> np.ndarray | None:
+    def _shared(self, key: str, span: slice) -> np.ndarray | None:
+        if key == "azimuth":
+            return None
+        seconds = np.arange(span.start, span.stop) / self.sample_rate_hz
+        if key == "times":
+            return self._first_s + seconds
         if self._hwp:
-            return np.asarray(self._hwp)
+            return self._hwp[span] * self._plate_factor
         if self._plate is None:
             return None
-        start, speed = self._plate
-        return (start + speed * np.arange(self.samples) / self.sample_rate_hz) % (2 * np.pi)
-
-
-read = Observation
+        return (self._plate[0] + self._plate[1] * seconds) % (2 * np.pi)
 
 
 def _column(described: list[Any], key: str, default: float = 0) -> np.ndarray:
     return np.array([one.get(key, default) for one in described], dtype=float)
-
-
-def _start_s(
-    tod: h5py.Dataset, boresight: h5py.Dataset, sample_rate_hz: float, check: Checker
-) -> float:
-    """The time from the start of the simulation, where its boresight starts, to this file's."""
-    start, origin = attribute(tod, "start_time"), attribute(boresight, "start_time")
-    if not plain(tod.attrs["mjd_time"]):
-        return float(start) - float(origin)
-    seconds = (_MJD_ZERO + timedelta(days=float(start)) - _date(origin, check)).total_seconds()
-    # The origin is stored to a millisecond only, but a file starts on a sample.
-    on_sample = round(seconds * sample_rate_hz) / sample_rate_hz
-    return on_sample if abs(on_sample - seconds) < 1e-3 else seconds
-
-
-def _date(text: str, check: Checker) -> datetime:
-    """An astropy time as it prints itself: an ISO date, or a Julian or modified Julian day."""
-    try:
-        if text.replace(".", "", 1).isdigit():
-            return _MJD_ZERO + timedelta(days=float(text) % 2_400_000.5)
-        return datetime.fromisoformat(text)
-    except (ValueError, OverflowError):
-        check.fail(f"cannot read the start time {text!r}: give the simulation an ISO date")

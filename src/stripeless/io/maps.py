@@ -1,8 +1,9 @@
-"""Map files: ours to write and read back, and anyone's polarisation map or mask."""
+"""Map files: ours to write and read back, and anyone's polarisation map."""
 
 import json
+import logging
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +12,24 @@ from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless._runtime.progress import log
-from stripeless._runtime.text import fold
+from stripeless._runtime.notes import Note, listed
 from stripeless.data.skymap import SkyMap
-from stripeless.io.healpix import UNSEEN, HealpixTable, fits_table, microkelvins_in, to_ring
+from stripeless.io.checks import Checker
+from stripeless.io.choices import parse_frame
+from stripeless.io.healpix import (
+    UNSEEN,
+    HealpixTable,
+    PartialMap,
+    healpix_table,
+    microkelvins_in,
+    to_ring,
+)
 
-#: Above this, a file lists its hit pixels alone. healpy reads both kinds in the same way.
+#: Above this, a file lists its hit pixels alone.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
-
-
-@dataclass(frozen=True)
-class PartialMap:
-    """Values on sorted NESTED pixels, and their frame if it is known: C, G or E."""
-
-    nside: int
-    pixels: np.ndarray
-    values: np.ndarray
-    coord: str | None = None
+# Words in a column's name that show it to hold something about Q or U, not Q or U itself.
+_NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|hits?|mask|obs")
 
 
 def write_map_fits(path: str | Path, sky: SkyMap) -> None:
@@ -97,8 +98,7 @@ def _plain(value: Any) -> Any:
 
 def read_map(path: str | Path) -> SkyMap:
     """Read a map that `write_map` wrote. Its frame is in `info["coord"]`."""
-    with fits_table(path) as hdu:
-        table = HealpixTable(hdu, path)
+    with healpix_table(path) as (table, _):
         stokes = table.word("STOKES")
         places = _covariance_columns(stokes)
         names = ["HITS", *(f"{name}_STOKES" for name in stokes), *places]
@@ -115,45 +115,87 @@ def read_map(path: str | Path) -> SkyMap:
     return SkyMap(table.nside, stokes, pixels, values, hits[:, 0].astype(np.int64), weight, info)
 
 
-def read_polarisation(path: str | Path) -> PartialMap:
-    """`values[pixel, 2]`: Q and U of any HEALPix map, in uK and the COSMO convention."""
-    with fits_table(path) as hdu:
-        table = HealpixTable(hdu, path)
-        names = _polarisation_columns(table)
-        factors = [microkelvins_in(table.unit(name), path) for name in names]
-        convention = table.word("POLCCONV") or table.word("POL_CONV") or "COSMO"
-        if convention not in ("COSMO", "IAU"):
-            raise StripelessError(f"{path} has POLCCONV {convention!r}: it must be COSMO or IAU")
+def read_polarisation(
+    path: str | Path,
+    columns: str | Sequence[str] | None = None,
+    units: str | None = None,
+    pol_convention: str | None = None,
+    coord: str | None = None,
+) -> PartialMap:
+    """`values[pixel, 2]`: Q and U of any HEALPix map, in uK and the COSMO convention.
+
+    `units`, `pol_convention` and `coord` are for a file that does not state them.
+    """
+    wanted = columns.split(",") if isinstance(columns, str) else list(columns or ())
+    if columns is not None and len(wanted) != 2:
+        raise StripelessError(f"the columns must be two names, for Q and U, not {columns!r}")
+    check = Checker(str(path))
+    with healpix_table(path, wanted, "--columns") as (table, names):
+        names = names or _polarisation_columns(table)
+        if names[0] == names[1]:
+            check.fail(f"{names[0]} cannot be both Q and U")
+        stated = [microkelvins_in(table.unit(name), path) for name in names]
+        factors = [_agreed(f, microkelvins_in(units, "the map"), "unit", check) for f in stated]
+        if pol_convention is not None:
+            pol_convention = check.choice(pol_convention, "the convention", ("COSMO", "IAU"))
+        convention = _agreed(table.pol_convention, pol_convention, "convention", check)
+        coord = _agreed(table.coord, parse_frame(coord, "the frame"), "frame", check)
         pixels, values = table.read(names)
     if not len(pixels):
         raise StripelessError(f"{path} holds no polarisation: all of its Q is UNSEEN or NaN")
     if None in factors:
-        log.warning(f"{path} states no unit: taking it as uK")
-    values *= [factor or 1.0 for factor in factors]
+        unit = next(filter(None, factors), 1.0)  # Q and U share one, if either states it
+        factors, name = [unit] * 2, {1: "uK", 1e3: "mK", 1e6: "K"}[unit]
+        _note(table, f"it states no unit: taking it as {name}. If that is wrong, give --units")
+    if convention is None:
+        message = (
+            "it states no POLCCONV: taking HEALPix's COSMO. If it is IAU, give --pol-convention"
+        )
+        _note(table, message, logging.INFO)
+    values *= factors
     values[:, 1] *= -1 if convention == "IAU" else 1
-    return PartialMap(table.nside, pixels, values, table.coord)
+    return PartialMap(table.nside, pixels, values, coord, ",".join(names), table.notes)
+
+
+def _agreed(stated: Any, given: Any, what: str, check: Checker) -> Any:
+    if None not in (stated, given) and stated != given:
+        check.fail(
+            f"it states its {what}, and another is given: leave that out, or mend the header"
+        )
+    return given if stated is None else stated
+
+
+def _note(table: HealpixTable, message: str, level: int = logging.WARNING) -> None:
+    table.notes.append(Note(str(table.path), message, message, level))
 
 
 def _polarisation_columns(table: HealpixTable) -> list[str]:
-    """By name if the names tell, and otherwise by the usual order: Q, U or I, Q, U."""
-    named = [
-        name
-        for letter in "qu"
-        for name in table.names
-        if re.fullmatch(f"(stokes)?{letter}(stokes|pol|polari[sz]ation|map)?", fold(name))
-    ]
-    if len(named) == 2:
-        return named
-    placed = table.names[:3][-2:]
-    others = re.search("hit|obs|cov|err|mask|weight", fold("".join(placed)))
-    if len(placed) < 2 or others or table.word("POLAR") == "FALSE":
-        raise StripelessError(f"{table.path} has no Q and U: it holds {', '.join(table.names)}")
-    return placed
+    """By name. By the usual order, Q, U or I, Q, U, only if the columns are merely numbered."""
+    named = {_stokes_and_rest(name): name for name in reversed(table.names)}
+    pairs = {
+        rest: [name, named["u", rest]]
+        for (stokes, rest), name in reversed(named.items())
+        if stokes == "q" and ("u", rest) in named and not any(map(_NOT_SKY.fullmatch, rest))
+    }
+    if len(pairs) == 1 or () in pairs:
+        taken = pairs.pop((), None) or pairs.popitem()[1]
+        if others := [",".join(pair) for pair in pairs.values()]:
+            _note(table, f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
+        return taken
+    numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
+    if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
+        taken = table.names[-2:]
+        _note(table, f"taking {','.join(taken)} as Q and U: if they are not, give --columns")
+        return taken
+    raise StripelessError(
+        f"{table.path} has {'several' if pairs else 'no'} Q and U by name: it holds "
+        f"{listed(table.names, 20)}. Name the two with --columns"
+    )
 
 
-def read_mask(path: str | Path) -> PartialMap:
-    """`values[pixel]`: the first column of a HEALPix map, without its UNSEEN or NaN pixels."""
-    with fits_table(path) as hdu:
-        table = HealpixTable(hdu, path)
-        pixels, values = table.read(table.names[:1])
-    return PartialMap(table.nside, pixels, values[:, 0], table.coord)
+def _stokes_and_rest(name: str) -> tuple[str, tuple[str, ...]]:
+    """For `Q_ML`: "q", and the other words that tell it from another Q."""
+    padding = "stokes|polari[sz]ation|pol|map|signal"
+    words = re.findall(r"[a-z]+|\d+", re.sub(padding, " ", name.lower()))
+    letters = [word for word in words if word in ("q", "u")]
+    return "".join(letters), tuple(word for word in words if word not in letters)

@@ -3,71 +3,227 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 import os
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import h5py
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import Note, listed, report
 from stripeless._runtime.progress import track
-from stripeless.io import litebird, scan_file, toast
+from stripeless.io import litebird, scan_file, sotodlib, toast
+from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import reading
 from stripeless.io.reader import ScanReader
+from stripeless.io.selection import bands_of, require_matches, select, split_at_gaps
 
-# A format is a module with `recognises(file) -> bool` and `read(file) -> Source`.
-_FORMATS = (scan_file, toast, litebird)
+FilePath = str | os.PathLike[str]
+
+# A format is a module with `recognises(file) -> bool` and `read(file, choices) -> [ScanReader]`.
+_FORMATS = (scan_file, toast, litebird, sotodlib)
+_NO_SCAN = (
+    f'is neither a scan file (whose attribute format is "{scan_file.FORMAT}") nor an observation '
+    "of TOAST 3, litebird_sim or sotodlib"
+)
+_HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
 _PROBES, _PROBE_BYTES = 32, 512
 
 
-def open_scan(path: str | os.PathLike[str]) -> ScanReader:
-    """Open a scan file, or an observation of TOAST 3 or litebird_sim. No samples are read yet."""
-    with reading(Path(path)) as file:
-        for module in _FORMATS:
-            if module.recognises(file):
-                try:
-                    source: ScanReader = module.read(file)
-                except (AttributeError, LookupError, TypeError, ValueError) as error:
-                    # The other packages' files have too many parts to foresee each one's faults.
-                    raise StripelessError(
-                        f"{path}: part of the file is missing or malformed ({error})"
-                    ) from error
-                source.path = Path(path).absolute()
-                return source
-    raise StripelessError(
-        f"{path}: this HDF5 file is neither a scan file (whose attribute format is "
-        f'"{scan_file.FORMAT}") nor an observation of TOAST 3 or litebird_sim'
-    )
+def open_scan(path: FilePath, **choices: Any) -> ScanReader:
+    """Open a scan file, or an observation of TOAST 3, litebird_sim or sotodlib.
+
+    No samples are read until they are asked for: as `signal`, `flags`, `theta`, `phi`, `psi`,
+    `hwp`, `azimuth` or `times`. `replace(signal=...)` gives a changed copy that can be mapped.
+    Each list below may also be text with commas, as on the command line.
+
+    Args:
+        path: The file.
+        detectors: Names or patterns such as "*A-150". One that starts with "!" leaves out.
+        band: Frequencies in GHz, or the bands' names.
+        time: Ranges, each `(start, stop)` or "START..STOP". An end is a date, seconds on the
+            file's clock, "+SECONDS" from the file's start, or None.
+        flags: Those that cut a sample: bit masks, names, "NAME:BITS", "default" or "none".
+        coord: Rotate the pointing to this frame: "C", "G" or "E".
+        component: The time streams to add up, where the file has several.
+        noise_model: The one to read, where the file has several, or "none".
+        group: The HDF5 group, where the file has several `AxisManager`s.
+        units: "K_CMB", "mK_CMB" or "uK_CMB", where the file does not say.
+        site: A name such as "so", or "lon=DEGREES,lat=DEGREES,height=METRES", for a file that
+            holds azimuth and elevation.
+        input_coord: The frame of the pointing, where the file does not say.
+        demod_frame: "sky" or "horizon": the frame of TOAST's demodulated Q and U, where the file
+            does not say.
+
+    Raises:
+        StripelessError: The file cannot be read, or a choice is needed or matches nothing.
+    """
+    chosen = Choices.parse(choices)
+    scans, _ = _selected(_read(Path(path), chosen), chosen)
+    if len(scans) > 1:
+        names = listed([scan.name for scan in scans])
+        raise StripelessError(f"open_scan opens one observation, but the group matches {names}")
+    report(scans[0].take_notes())
+    return scans[0]
 
 
-def open_scans(scans: Iterable[ScanReader | str | os.PathLike[str]]) -> list[ScanReader]:
-    """Open the scans of one map. Refuse any that is there twice, and mixed coordinate frames."""
-    sources = [
-        scan if isinstance(scan, ScanReader) else open_scan(scan)
-        for scan in track(list(scans), "opening scans")
-    ]
-    if not sources:
-        raise StripelessError("no scans were given")
-    _refuse_repeats(sources)
-    for source in sources:
-        if source.coord != sources[0].coord:
+@dataclass(frozen=True)
+class OpenScans:
+    """The scans of one map: selected, in one frame, and split at their gaps."""
+
+    scans: list[ScanReader]
+    paths: list[Path]  # of every file that was opened
+    left_out: dict[str, str]  # by name, why
+    notes: list[Note]  # besides the scans' own
+
+
+def open_scans(given: Iterable[ScanReader | FilePath], choices: Choices) -> OpenScans:
+    """Open scans, files and folders. Refuse any that is there twice, and mixed frames."""
+    opened: list[ScanReader] = []
+    notes: list[Note] = []
+    items = [found for item in given for found in _expanded(item)]
+    for item, in_folder in track(items, "opening scans"):
+        if isinstance(item, ScanReader):
+            opened.append(_already_open(item, choices))
+        elif in_folder and not _is_scan(item):
+            notes.append(Note(str(item), f"passed over: it {_NO_SCAN}", "no scan"))
+        else:
+            opened += _read(item, choices)
+    if not opened:
+        raise StripelessError(f"{items[0][0]} {_NO_SCAN}" if items else "no scans were given")
+    _refuse_repeats(opened)
+    scans, left_out = _selected(opened, choices)
+    for scan in scans:
+        if scan.coord != scans[0].coord:
             raise StripelessError(
-                f"the scans are in different coordinate frames: {sources[0].name} is in "
-                f"{sources[0].coord}, but {source.name} is in {source.coord}"
+                f"the scans are in different coordinate frames: {scans[0].name} is in "
+                f"{scans[0].coord}, but {scan.name} is in {scan.coord}: choose one with --coord"
             )
-    return sources
+    if len(bands := bands_of(scans)) > 1 and not all(_chose_band(scan) for scan in scans):
+        message = f"{len(bands)} bands go into one map ({listed(bands)}): choose with --band"
+        notes.append(Note("", message, "bands"))
+    stretches = [part for scan in scans for part in split_at_gaps(scan)]
+    paths = [scan.path for scan in opened if scan.path]
+    return OpenScans(stretches, paths, left_out, notes + _overlaps(stretches))
 
 
-def _refuse_repeats(sources: list[ScanReader]) -> None:
-    for first, second, *_ in _alike(sources, _identity):
+def _expanded(item: ScanReader | FilePath) -> list[tuple[Any, bool]]:
+    """Each scan or file that `item` stands for, and whether it was found in a folder."""
+    if isinstance(item, ScanReader):
+        return [(item, False)]
+    if not (path := Path(item)).is_dir():
+        # A shell's `volume/*` includes TOAST's index.
+        return [] if path.is_file() and path.name.startswith("index.sqlite") else [(path, False)]
+    found = []
+    for folder, folders, names in os.walk(path, onerror=_unreadable, followlinks=True):
+        folders[:] = [name for name in folders if not name.startswith(".")]
+        found += [Path(folder, name) for name in names if not name.startswith(".")]
+    # One that is named as HDF5 but is not must be reported: it may be a damaged observation.
+    found = [p for p in found if p.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(p)]
+    if not found:
+        raise StripelessError(f"{path}: this folder holds no HDF5 file")
+    return [(file, True) for file in sorted(found)]
+
+
+def _unreadable(error: OSError) -> None:
+    raise StripelessError(f"cannot read {error.filename}: {error.strerror}")
+
+
+def _is_scan(path: Path) -> bool:
+    with reading(path) as file:
+        return any(module.recognises(file) for module in _FORMATS)
+
+
+def _read(path: Path, choices: Choices) -> list[ScanReader]:
+    with reading(path) as file:
+        module = next((module for module in _FORMATS if module.recognises(file)), None)
+        if module is None:
+            raise StripelessError(f"{path}: this HDF5 file {_NO_SCAN}")
+        try:
+            scans: list[ScanReader] = module.read(file, choices)
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            # The other packages' files have too many parts to foresee each one's faults.
+            raise StripelessError(
+                f"{path}: part of the file is missing or malformed ({error})"
+            ) from error
+    for scan in scans:
+        scan.path = path.absolute()
+    return scans
+
+
+def _already_open(scan: ScanReader, choices: Choices) -> ScanReader:
+    for key in choices.for_opening().given():
+        raise StripelessError(f"{scan.name} is already open: give {key} to open_scan")
+    return scan
+
+
+def _selected(
+    opened: Sequence[ScanReader], choices: Choices
+) -> tuple[list[ScanReader], dict[str, str]]:
+    require_matches(opened, choices)
+    parts = [select(scan, choices) for scan in opened]
+    if not any(parts):
+        first, last = opened[0].times[[0, -1]]
+        span = f": {opened[0].name} runs from {first:.1f} to {last:.1f} s" * bool(choices.time)
+        raise StripelessError(f"the selection holds no sample{span}")
+    empty = (scan.name for scan, part in zip(opened, parts, strict=True) if part is None)
+    return [part for part in parts if part], dict.fromkeys(empty, "none of it is selected")
+
+
+def _chose_band(scan: ScanReader) -> bool:
+    return "band" in scan.record.get("choices", {})
+
+
+def _overlaps(scans: list[ScanReader]) -> list[Note]:
+    """Files that differ may still hold the same data: a raw and a cleaned copy, for one."""
+    timed = sorted((scan for scan in scans if scan.clock), key=_start_s)
+    return [
+        Note(
+            second.origin,
+            f"it has the same detectors at the same times as {first.origin}: if that is a copy, "
+            "the data count twice, so give only one",
+            "same times",
+        )
+        for group in _alike(timed, lambda scan: scan.names[0])
+        for first, second in itertools.pairwise(group)
+        if first.origin != second.origin
+        and _start_s(second) < _start_s(first) + 0.9 * first.samples / first.sample_rate_hz
+    ]
+
+
+def _start_s(scan: ScanReader) -> float:
+    times = scan.with_samples(scan.span.start, scan.span.start + 1).read_times()
+    return 0.0 if times is None else float(times[0])
+
+
+def _refuse_repeats(scans: list[ScanReader]) -> None:
+    for first, second in _sharing_samples(_alike(scans, _identity)):
         if first.name == second.name:
             raise StripelessError(f"{first.name} is given twice")
         raise StripelessError(f"{first.name} and {second.name} are the same file, given twice")
     # Only files that agree in a few short stretches are read whole.
-    for suspects in _alike([source for source in sources if source.path], _probe):
-        for first, second, *_ in _alike(suspects, _digest):
-            raise StripelessError(
-                f"{second.name} is a copy of {first.name}: the same data would count twice"
-            )
+    for suspects in _alike([scan for scan in scans if scan.path], _probe):
+        if len({_identity(scan) for scan in suspects}) > 1:
+            for first, second in _sharing_samples(_alike(suspects, _digest)):
+                raise StripelessError(
+                    f"{second.name} is a copy of {first.name}: the same data would count twice"
+                )
+
+
+def _sharing_samples(groups: list[list[ScanReader]]) -> Iterable[tuple[ScanReader, ScanReader]]:
+    """Different parts of one file may go into one map."""
+    return (
+        (a, b)
+        for group in groups
+        for a, b in itertools.combinations(group, 2)
+        if a.record.get("group") == b.record.get("group")
+        and max(a.span.start, b.span.start) < min(a.span.stop, b.span.stop)
+        and not set(a.names).isdisjoint(b.names)
+    )
 
 
 def _alike(

@@ -10,10 +10,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from stripeless._kernels.jit import kernel
-from stripeless._kernels.pixelisation import arctan2
+from stripeless._kernels.pixelisation import arctan2, sincos
 from stripeless.io.checks import Checker
-from stripeless.io.reader import Angles
 
+Angles = tuple[np.ndarray, np.ndarray, np.ndarray]  # theta, phi and psi
+
+NO_TURN = np.array([0.0, 0.0, 0.0, 1.0])
 _SAME_DIRECTION = 1e-8  # radians
 _BLOCK = 1 << 14
 
@@ -55,6 +57,33 @@ def horn_angles(boresight: np.ndarray, horns: Iterable[np.ndarray]) -> Iterator[
                 x, y, z, w = product @ boresight[part].T
             _euler_angles(x, y, z, w, theta[part], phi[part], psi[part])
         yield theta, phi, psi
+
+
+def from_angles(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray) -> np.ndarray:
+    """The rotations Rz(phi) Ry(theta) Rz(psi), as (sample, 4)."""
+    quaternions = np.empty((len(theta), 4))
+    _from_angles(*(np.array(angle, dtype=float) for angle in (theta, phi, psi)), quaternions)
+    return quaternions
+
+
+def rotated(angles: Angles, matrix: np.ndarray) -> Angles:
+    """The same directions and polarisation axes, in the frame that `matrix` takes vectors to."""
+    from scipy.spatial.transform import Rotation
+
+    x, y, z, w = Rotation.from_matrix(matrix).as_quat()
+    left_product = np.array([[w, -z, y, x], [z, w, -x, y], [-y, x, w, z], [-x, -y, -z, w]])
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        return next(horn_angles(from_angles(*angles) @ left_product.T, [NO_TURN]))
+
+
+@kernel
+def _from_angles(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(theta)):
+        across, along = sincos(theta[i] / 2)
+        sin_sum, cos_sum = sincos((phi[i] + psi[i]) / 2)
+        sin_difference, cos_difference = sincos((phi[i] - psi[i]) / 2)
+        out[i, 0], out[i, 1] = -across * sin_difference, across * cos_difference
+        out[i, 2], out[i, 3] = along * sin_sum, along * cos_sum
 
 
 @kernel

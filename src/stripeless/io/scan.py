@@ -12,8 +12,9 @@ from stripeless.data.noise import Correlation
 from stripeless.data.scan import Detectors
 from stripeless.io import limits
 from stripeless.io.checks import TO_MICROKELVIN, Array, Checker, label_of
-from stripeless.io.hdf5 import Stored
-from stripeless.io.reader import Angles, ScanReader
+from stripeless.io.hdf5 import Stored, Streams
+from stripeless.io.quaternions import Angles
+from stripeless.io.reader import FlagSet, ScanReader
 
 _TURN = 2 * np.pi + 1e-5
 
@@ -47,6 +48,11 @@ class Scan(ScanReader):
         correlation: Of the 1/f noise: (detector, detector), or one coefficient for every pair.
         white_correlation: The same for the white noise, within each horn.
         name: What messages call this scan.
+        times: (sample,) seconds, in Unix time if the dates are known. A map splits the scan
+            wherever they have a gap.
+        bands: Each detector's band, such as "150 GHz" or "f090", or one for all of them.
+        low_passed: Whether the streams were low-passed well below the Nyquist frequency, as
+            demodulated ones are. The noise is then fitted below the cut-off.
     """
 
     def __init__(
@@ -74,50 +80,65 @@ class Scan(ScanReader):
         correlation: ArrayLike | Correlation | None = None,
         white_correlation: ArrayLike | None = None,
         name: str = "scan",
+        times: ArrayLike | None = None,
+        bands: ArrayLike | None = None,
+        low_passed: bool = False,
     ) -> None:
-        self.name = str(name)
+        super().__init__(str(name), "arrays")
         check = Checker(self.name)
-        self.sample_rate_hz = check.positive(sample_rate_hz, "sample_rate_hz")
+        rate_hz = check.positive(sample_rate_hz, "sample_rate_hz")
         self.coord = check.choice(coord, "coord", ("C", "G", "E"))
-        self._to_uK = TO_MICROKELVIN[check.choice(units, "units", TO_MICROKELVIN)]
-        self._iau = check.choice(pol_convention, "pol_convention", ("COSMO", "IAU")) == "IAU"
+        units = check.choice(units, "units", TO_MICROKELVIN)
+        convention = check.choice(pol_convention, "pol_convention", ("COSMO", "IAU"))
+        self._iau, self.low_passed = convention == "IAU", bool(low_passed)
+        self.record |= {"units": {"signal": units}, "coord": self.coord}
+        self.record["pol_convention"] = convention
 
-        count = self._take_signal(check, signal, flags)
-        self._take_angles(check, theta=theta, phi=phi, psi=psi, hwp=hwp, azimuth=azimuth)
+        count = self._take_signal(check, signal, flags, TO_MICROKELVIN[units])
+        self._take_angles(check, theta, phi, psi, hwp=hwp, azimuth=azimuth, times=times)
         self._take_detectors(check, check.names(names, count), horn, angle, intensity, efficiency)
+        self._take_clock(rate_hz)
+        if bands is not None:
+            each = [bands] * count if np.isscalar(bands) else bands
+            self.bands = check.texts(each, "bands", count)
 
         named = self.detectors.name
-        self.stated_noise = check.noise(named, self._to_uK, sigma, f_knee_hz, alpha)
+        self.stated_noise = check.noise(named, TO_MICROKELVIN[units], sigma, f_knee_hz, alpha)
         if correlation is not None:
             self.stated_noise["correlation"] = check.correlation(correlation, "correlation", count)
         if white_correlation is not None:
             horns = self.detectors.horn
             self.white_correlation = check.white_correlation(white_correlation, named, horns)
 
-    def _take_signal(self, check: Checker, signal: Any, flags: Any) -> int:
+    def _take_signal(self, check: Checker, signal: Any, flags: Any, to_uK: float) -> int:
         self._signal = check.array(signal, "signal")
-        shape, self._stored_type = self._signal.shape, self._signal.dtype
+        shape, self._components = self._signal.shape, [(_streams(self._signal), to_uK)]
         if len(shape) not in (1, 2):
             check.fail(f"signal has shape {shape}, but should be (detector, sample)")
-        count, self.samples = (1, *shape)[-2:]
-        limits.check_shape(f"{self.name}: signal", count, self.samples)
-        shapes = (count, self.samples), (self.samples,)
-        self._flags = None if flags is None else check.array(flags, "flags", *shapes)
+        count, samples = (1, *shape)[-2:]
+        limits.check_shape(f"{self.name}: signal", count, samples)
+        self.span = slice(0, samples)
+        if flags is not None:
+            stated = check.array(flags, "flags", (count, samples), (samples,))
+            self.flag_sets["detector"] = FlagSet(_streams(stated).rows)
+        if np.ma.is_masked(self._signal):
+            hidden = np.ma.getmaskarray(np.asanyarray(self._signal))
+            self.flag_sets["masked"] = FlagSet(_InMemory(hidden).rows)
         return count
 
-    def _take_angles(self, check: Checker, **angles: Any) -> None:
-        theta = check.array(angles["theta"], "theta")
+    def _take_angles(self, check: Checker, theta: Any, phi: Any, psi: Any, **shared: Any) -> None:
+        theta = check.array(theta, "theta")
         if len(theta.shape) not in (1, 2) or theta.shape[-1] != self.samples or 0 in theta.shape:
             check.fail(
                 f"{label_of(theta, 'theta')} has shape {theta.shape} and signal has "
                 f"{self._signal.shape}, but they should be (horn, sample) and (detector, sample)"
             )
-        self._angles = {"theta": theta}
-        for key in ("phi", "psi"):
-            self._angles[key] = check.array(angles[key], key, theta.shape)
-        for key in ("hwp", "azimuth"):
-            if angles[key] is not None:
-                self._angles[key] = check.array(angles[key], key, (self.samples,))
+        self._given = {"theta": theta}
+        for key, value in ("phi", phi), ("psi", psi):
+            self._given[key] = check.array(value, key, theta.shape)
+        for key, value in shared.items():
+            if value is not None:
+                self._given[key] = check.array(value, key, (self.samples,))
 
     def _take_detectors(
         self,
@@ -131,21 +152,22 @@ class Scan(ScanReader):
         rows = self._pointing_row_of_each(check, names, horn)
         angle = check.each(angle, "angle", names, -_TURN, _TURN, "in radians, not degrees")
         if horn is None and rows.any():
-            rows, turn = _shared_rows(*(self._angles[key] for key in ("theta", "phi", "psi")))
-            angle = (angle + (-turn if "hwp" in self._angles else turn)) % np.pi
+            rows, turn = _shared_rows(*(self._given[key] for key in ("theta", "phi", "psi")))
+            angle = (angle + (-turn if "hwp" in self._given else turn)) % np.pi
         self._pointing_rows, horn = np.unique(rows, return_inverse=True)
-        self.detectors = Detectors(
+        detectors = Detectors(
             names,
             horn,
             -angle if self._iau else angle,
             check.each(intensity, "intensity", names, -10, 10, "a fraction, such as 0 or 1"),
             check.each(efficiency, "efficiency", names, 0, 2, "a fraction, such as 0.95"),
         )
+        self._describe(detectors, self.samples)
 
     def _pointing_row_of_each(
         self, check: Checker, names: tuple[str, ...], horn: Any
     ) -> np.ndarray:
-        horns = (1, *self._angles["theta"].shape)[-2]
+        horns = (1, *self._given["theta"].shape)[-2]
         if horn is None and horns not in (1, len(names)):
             check.fail(
                 f"there are {len(names)} detectors and {horns} rows of pointing: "
@@ -158,30 +180,20 @@ class Scan(ScanReader):
             check.fail(f"{label_of(horn, 'horn')} must hold whole numbers")
         return rows.astype(int)
 
-    def _label(self, angle: str) -> str:
-        return label_of(self._angles[angle], angle)
+    def label(self, key: str) -> str:
+        return label_of(self._given.get(key), key)
 
-    def read_signal(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        return _rows(self._signal, rows)
-
-    def read_flags(self, rows: np.ndarray) -> Iterator[np.ndarray] | None:
-        flags = None if self._flags is None else _rows(self._flags, rows)
-        if not np.ma.is_masked(self._signal):
-            return flags
-        masks = _rows(np.ma.getmaskarray(np.asanyarray(self._signal)), rows)
-        return masks if flags is None else map(np.logical_or, flags, masks)
-
-    def read_angles(self, horns: range) -> Iterator[Angles]:
-        rows = self._pointing_rows[horns.start : horns.stop]
-        streams = (_rows(self._angles[key], rows) for key in ("theta", "phi", "psi"))
+    def _angles(self, horns: np.ndarray, span: slice) -> Iterator[Angles]:
+        rows = self._pointing_rows[horns]
+        streams = (_streams(self._given[key]).rows(rows, span) for key in ("theta", "phi", "psi"))
         for theta, phi, psi in zip(*streams, strict=True):
             yield theta, phi, self._cosmo(psi)
 
-    def read_hwp(self) -> np.ndarray | None:
-        return self._cosmo(_whole(self._angles["hwp"])) if "hwp" in self._angles else None
-
-    def read_azimuth(self) -> np.ndarray | None:
-        return _whole(self._angles["azimuth"]) if "azimuth" in self._angles else None
+    def _shared(self, key: str, span: slice) -> np.ndarray | None:
+        if key not in self._given:
+            return None
+        values = _whole(self._given[key][span])
+        return self._cosmo(values) if key == "hwp" else values
 
     def _cosmo(self, angle: np.ndarray) -> np.ndarray:
         return -1.0 * angle if self._iau else angle
@@ -214,8 +226,16 @@ def _whole(array: Array) -> np.ndarray:
     return np.asarray(array)
 
 
-def _rows(array: Array, rows: Iterable[int]) -> Iterator[np.ndarray]:
-    """Rows of `array`. One of a single axis serves as every row."""
-    if isinstance(array, Stored):
-        return array.rows(rows)
-    return (_whole(array if array.ndim == 1 else array[row]) for row in rows)
+class _InMemory:
+    """An array as `Streams`. One of a single axis serves as every row."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self._array, self.dtype = array, array.dtype
+
+    def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
+        array = self._array
+        return (_whole(array[span] if array.ndim == 1 else array[row, span]) for row in indices)
+
+
+def _streams(array: Array) -> Streams:
+    return array if isinstance(array, Stored) else _InMemory(array)

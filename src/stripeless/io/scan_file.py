@@ -11,7 +11,8 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import NoiseModel
-from stripeless.io import limits
+from stripeless.io import limits, offers
+from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import Stored, attribute, optional, plain, writing
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan import Scan
@@ -34,7 +35,9 @@ _OPTIONAL = {
     "flags": "flags",
     "hwp": "pointing/hwp",
     "azimuth": "pointing/azimuth",
+    "times": "pointing/times",
     "efficiency": "detectors/efficiency",
+    "bands": "detectors/band",
     "sigma": "noise/sigma",
     "f_knee_hz": "noise/f_knee_hz",
     "alpha": "noise/alpha",
@@ -42,13 +45,14 @@ _OPTIONAL = {
     "white_correlation": "noise/white_correlation",
 }
 _DATASETS = _REQUIRED | _OPTIONAL
+_NOISE = [key for key, label in _OPTIONAL.items() if label.startswith("noise/")]
 
 
 def recognises(file: h5py.File) -> bool:
     return str(plain(file.attrs.get("format"))).strip() == FORMAT
 
 
-def read(file: h5py.File) -> Scan:
+def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
     version = attribute(file, "version")
     if str(version).strip() not in (f"{VERSION}", f"{VERSION}.0"):
         raise StripelessError(
@@ -60,7 +64,16 @@ def read(file: h5py.File) -> Scan:
     arguments |= {
         key: found for key, label in _OPTIONAL.items() if (found := optional(file, label))
     }
-    return Scan(**arguments, name=file.filename)
+    if (choices.noise_model or "").lower() == "none":
+        arguments = {key: value for key, value in arguments.items() if key not in _NOISE}
+    low_passed = plain(file.attrs.get("low_passed", 0)) == 1
+    scan = Scan(**arguments, name=file.filename, low_passed=low_passed)
+    scan.record["format"] = "scan file"
+    offers.components(scan, ["signal"], "signal", choices)
+    offers.noise_model(scan, ["noise"] * ("noise" in file), "noise", choices)
+    offers.to_microkelvin(scan, "signal", scan.record["units"]["signal"], choices)
+    offers.frame(scan, scan.coord, choices)
+    return [scan]
 
 
 def write_scan(
@@ -85,6 +98,8 @@ def write_scan(
     with writing(path) as file:
         file.attrs.update(format=FORMAT, version=VERSION, sample_rate_hz=scan.sample_rate_hz)
         file.attrs.update(units="uK_CMB", coord=scan.coord, pol_convention="COSMO")
+        if scan.low_passed:
+            file.attrs["low_passed"] = 1
         for key, values in _description(scan, noise).items():
             if values is not None:
                 file[_DATASETS[key]] = values
@@ -102,7 +117,9 @@ def _description(scan: ScanReader, noise: NoiseModel | None) -> dict[str, Any]:
     if model.get("correlation") is not None:
         limits.check_matrix(f"{scan.name}: the noise correlation", len(names))
         model["correlation"] = model["correlation"].matrix()
-    shared = {"hwp": scan.read_hwp(), "azimuth": scan.read_azimuth()}
+    shared = {"hwp": scan.read_hwp(), "azimuth": scan.read_azimuth(), "times": scan.read_times()}
+    if scan.bands is not None:
+        detectors["bands"] = np.array(scan.bands, dtype=h5py.string_dtype())
     return (
         {"names": names, "white_correlation": scan.white_correlation} | detectors | model | shared
     )
@@ -133,6 +150,6 @@ def _write_signal(
 
 def _write_flags(file: h5py.File, scan: ScanReader) -> None:
     shape = len(scan.detectors), scan.samples
-    for row, flags in enumerate(scan.read_flags(np.arange(shape[0])) or ()):
+    for row, flags in enumerate(scan.read_flags(np.arange(shape[0]))):
         if flags.any():
-            file.require_dataset("flags", shape, np.uint8)[row] = (flags != 0).view(np.uint8)
+            file.require_dataset("flags", shape, np.uint8)[row] = flags.view(np.uint8)

@@ -2,131 +2,259 @@
 
 from __future__ import annotations
 
+import functools
 import json
 from collections.abc import Iterable, Iterator
-from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 import yaml
 
-from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import Detectors
-from stripeless.io import limits, toast_noise
+from stripeless.io import limits, offers, toast_noise
 from stripeless.io.checks import Checker
-from stripeless.io.hdf5 import Stored, attribute, optional, plain, reading
-from stripeless.io.quaternions import group_horns, horn_angles
-from stripeless.io.reader import Angles, ScanReader
+from stripeless.io.choices import FRAMES, Choices
+from stripeless.io.hdf5 import Stored, Streams, attribute, optional, plain
+from stripeless.io.quaternions import Angles, group_horns, horn_angles
+from stripeless.io.reader import FlagSet, ScanReader
+from stripeless.io.selection import band_labels
 
 _VERSIONS = (1, 2)
 _RESAVE = "load it with TOAST's LoadHDF5 and save it again with SaveHDF5"
 # TOAST's "nonscience" masks. Higher bits, such as "the Sun is up", only inform.
 _SHARED_MASK, _DETECTOR_MASK = 15, 7
+_SHARED = {"hwp": "shared/hwp_angle", "azimuth": "shared/azimuth", "times": "shared/times"}
+# For each kind of demodulated stream: its response to I, its response to polarisation, its angle.
+_DEMODULATED = {"demod0": (1, 0, 0), "demod4r": (0, 1, 0), "demod4i": (0, 1, np.pi / 4)}
+_SECOND_HARMONIC = ("demod2r_", "demod2i_")  # these see no sky
 
 
 def recognises(file: h5py.File) -> bool:
     return "toast_format_version" in file.attrs or "toast_version" in file.attrs
 
 
+def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
+    return [Observation(file, choices).with_noise(file, choices)]
+
+
 class Observation(ScanReader):
-    def __init__(self, file: h5py.File) -> None:
-        self.name = file.filename
+    def __init__(self, file: h5py.File, choices: Choices) -> None:
+        super().__init__(file.filename, "TOAST")
         check = Checker(self.name)
         version = plain(file.attrs.get("toast_format_version", 0))
         if version not in _VERSIONS:
             advice = _RESAVE if version == 0 else "upgrade stripeless"
             check.fail(f"this release reads TOAST's formats 1 and 2, not {version}: {advice}")
-        self._take_streams(file, check)
-        self._take_focal_plane(file, check)
-        self.coord = check.choice(_frame(file), "the frame in job_config", ("C", "G", "E"))
-        self.stated_noise = toast_noise.read(
-            file, self.detectors.name, self.sample_rate_hz, self.samples, check
-        )
-
-    def _take_streams(self, file: h5py.File, check: Checker) -> None:
         names = json.loads(attribute(file, "observation_detectors"))
-        self.samples = int(attribute(file, "observation_samples"))
-        limits.check_shape(f"{self.name}: the observation", len(names), self.samples)
-        if any(name.startswith(("demod0_", "demod4r_", "demod4i_")) for name in names):
-            check.fail("demodulated observations are not read: save it before Demodulate")
+        shape = len(names), int(attribute(file, "observation_samples"))
+        limits.check_shape(f"{self.name}: the observation", *shape)
+        rows = self._uncut(file, names)
+        names = check.names([names[row] for row in rows], len(rows))
+        self.low_passed = any(name.partition("_")[0] in _DEMODULATED for name in names)
+
+        self._take_signal(file, shape, choices)
+        self._take_shared(file, shape[1])
+        self._take_flags(file, shape)
+        detectors, rate_hz = self._focal_plane(file, names)
+        self._describe(detectors, shape[1], rows)
+        self._take_clock(rate_hz)
+        operators = _operators(file)
+        self._take_frame(file, operators, choices)
+        self._horizon: Stored | None = None
+        if self.low_passed:
+            self._take_demodulation(file, operators, choices)
+
+    def _uncut(self, file: h5py.File, names: list[str]) -> np.ndarray:
         cut = json.loads(plain(file.attrs.get("observation_detector_flags", "{}")))
-        kept = np.flatnonzero([not cut.get(name, 0) & _DETECTOR_MASK for name in names])
-        # An observation with every detector cut is still a scan, all of it flagged.
-        self._all_cut, self._kept = not len(kept), kept if len(kept) else np.arange(1)
-        self._names = check.names([names[row] for row in self._kept], len(self._kept))
+        bad = [cut.get(n, 0) & _DETECTOR_MASK or n.startswith(_SECOND_HARMONIC) for n in names]
+        self.record["detectors_cut_in_file"] = int(np.count_nonzero(bad))
+        if all(bad):
+            self._use_nothing("every detector is cut")
+        return np.arange(1) if all(bad) else np.flatnonzero(np.logical_not(bad))
 
-        if "detdata/signal" not in file:
-            held = ", ".join(file.get("detdata", ())) or "nothing"
-            check.fail(f"detdata/signal is missing (detdata holds {held}): save it by that name")
-        self._signal = _detector_data(file, "detdata/signal", (len(names), self.samples), check)
-        self._stored_type = self._signal.dtype
-        self._to_uK = check.unit(attribute(file["detdata/signal"], "units"), "detdata/signal", "uK")
-        self._flags = None
-        if "detdata/flags" in file:
-            self._flags = _detector_data(file, "detdata/flags", self._signal.shape, check)
+    def _use_nothing(self, why: str) -> None:
+        """It is still a scan, all of it flagged."""
+        self.windows = np.zeros((0, 2), int)
+        self.note(f"{why}, so it adds nothing to the map")
+
+    def _take_signal(self, file: h5py.File, shape: tuple[int, int], choices: Choices) -> None:
+        held = file.get("detdata", {})
+        offered = [name for name in held if name == "signal" or _kind(held[name]) == "f"]
+        self._components = []
+        for name in offers.components(self, offered, "signal", choices):
+            label, unit = f"detdata/{name}", str(attribute(held[name], "units")).strip()
+            streams = self._detector_data(file, label, shape)
+            self._components.append((streams, offers.to_microkelvin(self, label, unit, choices)))
+
+    def _detector_data(self, file: h5py.File, label: str, shape: tuple[int, int]) -> Streams:
+        check, node = Checker(self.name), file[label]
+        if isinstance(node, h5py.Group) and "flacarray_format_version" not in node.attrs:
+            check.fail(f"{label} is compressed in a way that TOAST has since dropped: {_RESAVE}")
+        return check.streams(file, label, shape)
+
+    def _take_shared(self, file: h5py.File, samples: int) -> None:
+        check = Checker(self.name)
         self._boresight = Stored(file, "shared/boresight_radec")
-        check.array(self._boresight, "", (self.samples, 4))
-        self._shared = {
-            key: check.array(found, key, (self.samples,))
-            for key in ("flags", "hwp_angle", "azimuth")
-            if (found := optional(file, f"shared/{key}"))
+        check.array(self._boresight, "", (samples, 4))
+        self._stored = {
+            k: found for k, label in _SHARED.items() if (found := optional(file, label))
         }
+        for stored in self._stored.values():
+            check.array(stored, "", (samples,))
+        if self.low_passed:
+            self._stored.pop("hwp", None)
+        elif "hwp" not in self._stored:
+            for name in (name for name in file["shared"] if "hwp" in name.lower()):
+                self.note(f"mapping with no half-wave plate: if {name} is one, call it hwp_angle")
+        self.record["hwp"] = "hwp" in self._stored
 
-    def _take_focal_plane(self, file: h5py.File, check: Checker) -> None:
-        names, label = self._names, "instrument/focalplane"
+    def _take_flags(self, file: h5py.File, shape: tuple[int, int]) -> None:
+        if shared := optional(file, "shared/flags"):
+            Checker(self.name).array(shared, "", shape[1:])
+            self.flag_sets["shared"] = FlagSet(shared.rows, _SHARED_MASK)
+        if "detdata/flags" in file:
+            own = self._detector_data(file, "detdata/flags", shape)
+            self.flag_sets["detector"] = FlagSet(own.rows, _DETECTOR_MASK)
+        for name, node in file.get("detdata", {}).items():
+            if name != "flags" and isinstance(node, h5py.Dataset) and _kind(node) == "u":
+                self.flag_sets[name] = FlagSet(Stored(file, f"detdata/{name}").rows, 0)
+        for name, node in file.get("intervals", {}).items() if "times" in self._stored else ():
+            if isinstance(node, h5py.Dataset) and node.shape:
+                inside = functools.partial(_inside, Stored(file, node.name), self._stored["times"])
+                self.flag_sets.setdefault(name, FlagSet(inside, 0))
+
+    def _focal_plane(self, file: h5py.File, names: tuple[str, ...]) -> tuple[Detectors, float]:
+        check, label = Checker(self.name), "instrument/focalplane"
         table = np.asarray(Stored(file, label))
         row_of = {plain(name): row for row, name in enumerate(table["name"])}
         for name in set(names) - row_of.keys():
             check.fail(f"{label} has no row for detector {name!r}")
         table, columns = table[[row_of[name] for name in names]], table.dtype.names or ()
-        units, self.sample_rate_hz = _table_header(file, label, check)
+        units, rate_hz = _table_header(file, label, check)
 
+        def column(key: str, unit: str) -> np.ndarray:
+            return table[key] * check.unit(units.get(key) or unit, f"{label}: {key}", unit)
+
+        self.bands = band_labels(
+            [str(plain(band)) for band in table["band"]] if "band" in columns else None,
+            column("bandcenter", "GHz") if "bandcenter" in columns else None,
+        )
         horn, angle, first = group_horns(table["quat"], names, check)
         self._horn_quaternions = table["quat"][first]
-        if "hwp_angle" in self._shared:
+        if "hwp" in self._stored:
             if "gamma" not in columns:
                 check.fail(f"{label} has no column gamma, which a half-wave plate needs")
-            gamma = table["gamma"] * check.unit(units["gamma"], f"{label}: gamma", "rad")
-            # TOAST's angle behind the plate is psi + turn + 2 (hwp - gamma).
-            angle = 2 * check.each(gamma, "gamma", names, -np.inf, np.inf, "finite") - angle
+            gamma = check.each(column("gamma", "rad"), "gamma", names, -np.inf, np.inf, "finite")
+            angle = 2 * gamma - angle  # behind the plate, TOAST has psi + turn + 2 (hwp - gamma)
         leakage = table["pol_leakage"] if "pol_leakage" in columns else 0
         leakage = check.each(leakage, "pol_leakage", names, -1 / 3, 1, "a fraction")
-        efficiency = (1 - leakage) / (1 + leakage)
-        self.detectors = Detectors(names, horn, angle % np.pi, np.ones(len(names)), efficiency)
+        intensity, efficiency = np.ones(len(names)), (1 - leakage) / (1 + leakage)
+        if self.low_passed:
+            kinds = [_DEMODULATED[name.partition("_")[0]] for name in names]
+            intensity, polarised, angle = np.array(kinds, dtype=float).T
+            efficiency *= polarised
+        return Detectors(names, horn, angle % np.pi, intensity, efficiency), rate_hz
 
-    def _label(self, angle: str) -> str:
-        return {"hwp": "shared/hwp_angle", "azimuth": "shared/azimuth"}.get(angle, angle)
+    def _take_frame(self, file: h5py.File, operators: dict[str, Any], choices: Choices) -> None:
+        """SimSatellite writes `boresight_radec` in any frame, and only its settings say which."""
+        if satellite := _enabled(operators, "SimSatellite"):
+            stated = satellite.get("coord", "C")
+            stated = Checker(self.name).choice(stated, "the frame in job_config", FRAMES)
+            self.coord = offers.frame(self, stated, choices)
+        elif "shared/boresight_azel" in file:
+            self.coord = offers.frame(self, "C", choices)
+        else:
+            self.coord = self.record["coord"] = choices.input_coord or "C"
+            if not choices.input_coord:
+                message = "the frame of its pointing is not stated: taking it as equatorial"
+                offers.assume(self, "input_coord", message, doubtful=choices.coord is not None)
 
-    def _read_shared(self, key: str) -> np.ndarray | None:
-        return np.asarray(self._shared[key]) if key in self._shared else None
+    def _take_demodulation(
+        self, file: h5py.File, operators: dict[str, Any], choices: Choices
+    ) -> None:
+        """Demodulate gives Q and U in the frame of whatever Stokes weights it was given."""
+        weights = _linked(operators, _enabled(operators, "Demodulate"), "stokes_weights")
+        pointing, frame = _linked(operators, weights, "detector_pointing"), choices.demod_frame
+        if pointing.get("coord_out", "None") not in ("None", pointing.get("coord_in")):
+            Checker(self.name).fail("it was demodulated with rotated pointing, which is not read")
+        if weights.get("IAU") == "True":
+            self.detectors.angle[:] = -self.detectors.angle % np.pi
+        if "boresight" in pointing:
+            frame = "horizon" if "azel" in pointing["boresight"] else "sky"
+            if choices.demod_frame not in (None, frame):
+                offers.overruled(self, "demod_frame", frame)
+        elif frame is None:
+            frame = "sky"
+            message = (
+                "it does not say whether Demodulate had Stokes weights on the sky or in azimuth "
+                "and elevation: taking them as on the sky, as TOAST does by default"
+            )
+            offers.assume(self, "demod_frame", message, doubtful="shared/boresight_azel" in file)
+        if frame == "horizon":
+            self._horizon = Stored(file, "shared/boresight_azel")
+        self.record["demod_frame"] = frame
 
-    def read_signal(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        return self._signal.rows(self._kept[rows])
+    def with_noise(self, file: h5py.File, choices: Choices) -> Observation:
+        """With its noise model, and without the detectors to which that gives no weight."""
+        # Demodulate's model is too low by its downsampling factor, and by 2 more for Q and U.
+        usual = None if self.low_passed else "noise_model"
+        name = offers.noise_model(self, toast_noise.models(file), usual, choices)
+        if name is None or (self.windows is not None and not len(self.windows)):
+            return self
+        model = file[f"metadata/{name}"]
+        noise = toast_noise.read(model, self)
+        scan, silent = self, noise["sigma"] == 0
+        if silent.all():
+            return self
+        if silent.any():
+            first, count = self.names[np.argmax(silent)], np.count_nonzero(silent)
+            message = f"{name} has no noise for {count} of the detectors, such as {first!r}"
+            self.note(f"{message}: they are left out, as in TOAST", "no weight")
+            scan = self.with_detectors(np.flatnonzero(~silent))
+        values = (noise[key][~silent] if key in noise else None for key in toast_noise.FIELDS)
+        scan.stated_noise = Checker(f"{self.name}: {model.name[1:]}").noise(
+            scan.names, 1e6, *values
+        )
+        return scan
 
-    def read_flags(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        shared = np.full(self.samples, self._all_cut)
-        if (stored := self._read_shared("flags")) is not None:
-            shared |= stored & _SHARED_MASK != 0
-        if self._flags is None:
-            return (shared for _ in rows)
-        return (shared | (own & _DETECTOR_MASK != 0) for own in self._flags.rows(self._kept[rows]))
+    def label(self, key: str) -> str:
+        return _SHARED.get(key, key)
 
-    def read_angles(self, horns: range) -> Iterator[Angles]:
-        boresight = np.asarray(self._boresight, dtype=float)
-        return horn_angles(boresight, self._horn_quaternions[horns.start : horns.stop])
+    def _shared(self, key: str, span: slice) -> np.ndarray | None:
+        return self._stored[key][span] if key in self._stored else None
 
-    def read_hwp(self) -> np.ndarray | None:
-        return self._read_shared("hwp_angle")
+    def _angles(self, horns: np.ndarray, span: slice) -> Iterator[Angles]:
+        def seen_from(boresight: Stored) -> Iterator[Angles]:
+            return horn_angles(boresight[span].astype(float), self._horn_quaternions[horns])
 
-    def read_azimuth(self) -> np.ndarray | None:
-        return self._read_shared("azimuth")
-
-
-read = Observation
+        if not self.low_passed:
+            return seen_from(self._boresight)
+        if self._horizon is None:
+            return ((theta, phi, 0 * psi) for theta, phi, psi in seen_from(self._boresight))
+        both = zip(seen_from(self._boresight), seen_from(self._horizon), strict=True)
+        return ((theta, phi, (psi - local[2]) % np.pi) for (theta, phi, psi), local in both)
 
 
-def _table_header(file: h5py.File, label: str, check: Checker) -> tuple[dict[str, str], float]:
+def _kind(node: h5py.Dataset | h5py.Group) -> str:
+    """NumPy's letter for the type of detector data that hold one number a sample, or else ""."""
+    if isinstance(node, h5py.Dataset):
+        return node.dtype.kind if node.ndim == 2 else ""
+    return np.dtype(plain(node.attrs.get("dtype", "V"))).kind
+
+
+def _inside(
+    intervals: Stored, times: Stored, rows: Iterable[int], span: slice
+) -> Iterator[np.ndarray]:
+    """Whether each sample is in one of the intervals, which stop just before their stop times."""
+    (starts, stops), seconds = np.sort(np.asarray(intervals), axis=1), times[span]
+    # TOAST makes one exception: an interval that stops at the last sample includes it.
+    stops = np.where(stops >= times[-1:], np.inf, stops)
+    inside = np.searchsorted(starts, seconds, "right") > np.searchsorted(stops, seconds, "right")
+    return (inside for _ in rows)
+
+
+def _table_header(file: h5py.File, label: str, check: Checker) -> tuple[dict[str, Any], float]:
     """The columns' units and the sample rate, from the YAML that astropy keeps beside a table."""
     lines = np.asarray(Stored(file, f"{label}.__table_column_meta__"))
     try:
@@ -138,54 +266,28 @@ def _table_header(file: h5py.File, label: str, check: Checker) -> tuple[dict[str
         meta = {key: value for entry in meta for key, value in entry.items()}
     rate = check.positive(meta["sample_rate"]["value"], "the focal plane's sample_rate")
     rate *= check.unit(meta["sample_rate"]["unit"]["unit"], "sample_rate", "Hz")
-    return {column["name"]: column.get("unit", "rad") for column in header["datatype"]}, rate
+    return {column["name"]: column.get("unit") for column in header["datatype"]}, rate
 
 
-def _frame(file: h5py.File) -> str:
-    """Equatorial, unless the job's settings show that SimSatellite wrote another frame."""
+def _operators(file: h5py.File) -> dict[str, dict[str, str]]:
+    """The settings of each of the job's operators, as text, if they were saved."""
     config = json.loads(plain(file.attrs.get("job_config", "{}")))
-    for operator in config.get("operators", {}).values():
-        traits = {
-            key: str(trait["value"] if isinstance(trait, dict) else trait)
+    return {
+        name: {
+            key: str(trait["value"] if isinstance(trait, dict) else trait).strip("'\"")
             for key, trait in operator.items()
         }
-        if traits.get("class", "").endswith(".SimSatellite") and traits.get("enabled") != "False":
-            return traits.get("coord", "C").strip("'\"")
-    return "C"
+        for name, operator in config.get("operators", {}).items()
+    }
 
 
-def _detector_data(
-    file: h5py.File, label: str, shape: tuple[int, ...], check: Checker
-) -> Stored | _Flac:
-    if isinstance(file[label], h5py.Dataset):
-        check.array(stored := Stored(file, label), label, shape)
-        return stored
-    if "flacarray_format_version" not in file[label].attrs:
-        check.fail(f"{label} is compressed in a way that TOAST has since dropped: {_RESAVE}")
-    if (flac := _Flac(file, label)).shape != shape:
-        check.fail(f"{label} has shape {flac.shape}, but should have {shape}")
-    return flac
+def _enabled(operators: dict[str, dict[str, str]], kind: str) -> dict[str, str]:
+    found = (
+        traits for traits in operators.values() if traits.get("class", "").endswith(f".{kind}")
+    )
+    return next((traits for traits in found if traits.get("enabled") != "False"), {})
 
 
-class _Flac:
-    """Detector data that TOAST compressed with flacarray. It reads like a `Stored`."""
-
-    def __init__(self, file: h5py.File, label: str) -> None:
-        self._path, self._label = Path(file.filename).absolute(), label
-        try:
-            from flacarray.hdf5 import read_array
-        except ImportError:
-            raise StripelessError(
-                f"{file.filename}: {label} is compressed with FLAC: run `pip install flacarray`, "
-                "or save the observation without compression"
-            ) from None
-        self._read_array: Any = read_array
-        starts = file[label]["stream_starts"]
-        self.shape = (len(starts), int(attribute(starts, "stream_size")))
-        self.dtype = np.dtype(attribute(file[label], "dtype"))
-
-    def rows(self, indices: Iterable[int]) -> Iterator[np.ndarray]:
-        with reading(self._path, self._label) as file:
-            for index in indices:
-                keep = np.arange(self.shape[0]) == index
-                yield self._read_array(file[self._label], keep=keep).reshape(-1)
+def _linked(operators: dict[str, Any], traits: dict[str, str], key: str) -> dict[str, str]:
+    """The operator that a setting such as "@config:/operators/weights" names."""
+    return operators.get(traits.get(key, "").rpartition("/")[2], {})

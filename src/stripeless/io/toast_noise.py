@@ -1,83 +1,98 @@
-"""The noise model in a TOAST observation: three numbers a detector, or tabulated spectra."""
+"""The noise models in a TOAST observation: three numbers a detector, or tabulated spectra."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
 
 import h5py
 import numpy as np
 
-from stripeless._runtime.progress import log
 from stripeless.io.checks import Checker
 from stripeless.io.hdf5 import attribute, plain
+from stripeless.io.reader import ScanReader
 
+_Spectrum = tuple[np.ndarray, np.ndarray]  # frequencies, and the power at each
+
+FIELDS = "sigma", "f_knee_hz", "alpha"
 # Where the 1/f part of a tabulated spectrum is fitted, in units of the white level: clear of that
 # level's error, and short of the plateau at the lowest frequencies.
 _FITTED_EXCESS = (0.5, 100)
 
 
-def read(
-    file: h5py.File, names: Sequence[str], sample_rate_hz: float, samples: int, check: Checker
-) -> dict[str, Any]:
-    """Those fields of a `NoiseModel` that the observation states."""
-    model = _model(file)
-    if model is None:
-        return {}
-    check = Checker(f"{check.where}: {model.name[1:]}")
-    if "analytic" in model:
-        _, _, f_knee_hz, alpha, net = _columns(model["analytic"], names, check)
-        return check.noise(names, 1e6, net * np.sqrt(sample_rate_hz), f_knee_hz, alpha)
-
-    (weight,) = _columns(model["detector_weights"], names, check)
-    weight *= check.unit(attribute(model["detector_weights"], "unit"), "detector_weights", "1/K2")
-    variance = 1 / check.each(weight, "the weight", names, 1e-100, np.inf, "positive")
-    spectra = _own_spectra(model, names)
-    if spectra is None:
-        return check.noise(names, 1e6, np.sqrt(variance), None, None)
-    shapes = [
-        _knee_and_slope(f_hz, power * sample_rate_hz / white - 1, sample_rate_hz / samples)
-        for (f_hz, power), white in zip(spectra, variance, strict=True)
-    ]
-    return check.noise(names, 1e6, np.sqrt(variance), *np.transpose(shapes))
-
-
-def _model(file: h5py.File) -> h5py.Group | None:
-    """The model under TOAST's default name, or else the only one."""
-    models = {
-        name: group
+def models(file: h5py.File) -> list[str]:
+    return [
+        name
         for name, group in file.get("metadata", {}).items()
         if isinstance(group, h5py.Group) and ("analytic" in group or "detector_weights" in group)
-    }
-    if "noise_model" in models or len(models) == 1:
-        return models.get("noise_model", next(iter(models.values())))
-    if models:
-        log.warning(
-            f"{file.filename}: none of the noise models ({', '.join(models)}) is called "
-            "noise_model, so none is used"
-        )
-    return None
+    ]
+
+
+def read(model: h5py.Group, scan: ScanReader) -> dict[str, np.ndarray]:
+    """Those of `FIELDS` that the model states for the scan's detectors, with sigma in K."""
+    check, rate_hz = Checker(f"{scan.name}: {model.name[1:]}"), scan.sample_rate_hz
+    if "analytic" in model:
+        _, _, f_knee_hz, alpha, net = _columns(model["analytic"], scan.names, check)
+        return {"sigma": net * np.sqrt(rate_hz), "f_knee_hz": f_knee_hz, "alpha": alpha}
+
+    spectra, mixed = _spectra(model, scan.names, check)
+    # The stored weights add up the inverse variances of a detector's streams, which is wrong for
+    # more than one. They serve only where the spectra have no white level left to read.
+    if scan.low_passed:
+        (weight,) = _columns(model["detector_weights"], scan.names, check)
+        weight *= check.unit(attribute(model["detector_weights"], "unit"), "the weights", "1/K2")
+        variance = np.divide(1, weight, out=np.zeros_like(weight), where=weight != 0)
+    else:
+        variance = np.array([rate_hz * _white_level(*spectrum) for spectrum in spectra])
+    if mixed:  # a shared stream is a correlation, which the data tell better than a power law
+        return {"sigma": np.sqrt(variance)}
+    shapes = [
+        _knee_and_slope(f_hz, power * rate_hz / (white or 1) - 1, rate_hz / scan.samples)
+        for (f_hz, power), white in zip(spectra, variance, strict=True)
+    ]
+    return dict(zip(FIELDS, (np.sqrt(variance), *np.transpose(shapes)), strict=True))
 
 
 def _columns(table: h5py.Dataset, names: Sequence[str], check: Checker) -> np.ndarray:
     """The numbers of these detectors, from a table whose first column names them."""
     rows = {plain(name): numbers for name, *numbers in table[()].tolist()}
     for name in set(names) - rows.keys():
-        check.fail(f"detector {name!r} is missing")
+        check.fail(f"detector {name!r} is missing: fit the noise with --noise-model none")
     return np.array([rows[name] for name in names], dtype=float).T
 
 
-def _own_spectra(model: h5py.Group, names: Sequence[str]) -> list[np.ndarray] | None:
-    """Each detector's frequencies and power in K² s, or None if detectors mix several streams."""
-    mixing = model["mixing_matrix"][()].tolist()
-    if any(weight != (detector == stream) for detector, stream, weight in mixing):
-        return None
-    spectra = {}
+def _spectra(
+    model: h5py.Group, names: Sequence[str], check: Checker
+) -> tuple[list[_Spectrum], bool]:
+    """Each detector's frequencies and total power in K² s, and whether any mixes streams."""
+    to_kelvin = check.unit(plain(model.attrs.get("psd_units", "K2 s")), "the spectra", "K2 s")
+    streams = {}
+    mixing: dict[str, list[tuple[_Spectrum, float]]] = defaultdict(list)
     for label in (label for label in model if label.endswith("_keys")):
         f_hz, *powers = np.asarray(model[label.removesuffix("_keys")], dtype=float)
         for stream, power in zip(model[label][()], powers, strict=True):
-            spectra[plain(stream)] = np.array([f_hz, power])
-    return [spectra[name] for name in names]
+            streams[plain(stream)] = f_hz, power * to_kelvin
+    for detector, stream, weight in model["mixing_matrix"][()].tolist():
+        mixing[plain(detector)] += [(streams[plain(stream)], weight)] if weight else []
+    spectra = []
+    for name in names:
+        if not mixing[name]:
+            check.fail(f"detector {name!r} is missing: fit the noise with --noise-model none")
+        f_hz = mixing[name][0][0][0]
+        parts = [weight**2 * np.interp(f_hz, *stream) for stream, weight in mixing[name]]
+        spectra.append((f_hz, np.sum(parts, axis=0)))
+    return spectra, any(len(mixing[name]) > 1 for name in names)
+
+
+def _white_level(f_hz: np.ndarray, power: np.ndarray) -> float:
+    """Where TOAST reads it: at the Nyquist frequency, or lower if the spectrum rolls off."""
+
+    def between(low: float, high: float) -> float:
+        first = np.searchsorted(f_hz, low * f_hz[-1])
+        last = np.searchsorted(f_hz, high * f_hz[-1], side="right")
+        return float(np.median(power[first:last] if last > first else power[first - 1 : last + 1]))
+
+    return between(0.4, 0.8) if between(0.9, 1) < 0.5 * between(0.45, 0.55) else between(0.9, 1)
 
 
 def _knee_and_slope(f_hz: np.ndarray, excess: np.ndarray, lowest_hz: float) -> tuple[float, float]:

@@ -108,9 +108,11 @@ def dense_covariance(
         matrix = _binned(scans, space, [_filtered_noise(s, settings) for s in scans])
     else:
         matrix = _binned(scans, space, [scan.noise.total for scan in scans])
-    to_sky = sparse.block_diag(space.basis, "csr")[space.solved.repeat(space.stokes)]
+    stokes = "QU" if settings.marginalise_i else settings.stokes
+    wanted = np.outer(space.solved, [name in stokes for name in settings.stokes])
+    to_sky = sparse.block_diag(space.basis, "csr")[wanted.ravel()]
     matrix = to_sky @ (to_sky @ matrix).T
-    about = layouts[0].pointing.nside, settings.stokes, space.pixels[space.solved]
+    about = layouts[0].pointing.nside, stokes, space.pixels[space.solved]
     return PixelCovariance(*about, (matrix + matrix.T) / 2, _span(to_sky, unmeasured))
 
 

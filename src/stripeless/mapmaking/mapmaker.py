@@ -18,7 +18,7 @@ from stripeless._runtime.parallel import ALONE, Comm, each
 from stripeless._runtime.progress import log, track
 from stripeless.data.offsets import Offsets
 from stripeless.data.scan import TOD, ScanLayout
-from stripeless.data.skymap import SkyMap
+from stripeless.data.skymap import SkyMap, without_intensity
 from stripeless.mapmaking.compression import BinnedScan, CompressedScan, ScanCompressor
 from stripeless.mapmaking.destriper import Destriper
 from stripeless.mapmaking.pixels import PixelSpace
@@ -66,6 +66,8 @@ class MapMaker:
             raise StripelessError("there is nothing to map: every sample is flagged or masked")
         coverages = [subset.coverage for scan in scans for subset in scan.subsets]
         self.space = PixelSpace(coverages, stokes, comm) if self._masked else self._unmasked
+        if settings.marginalise_i:
+            self.space.accept_without_intensity()
         self.baseline_s = _baselines_used(scans, settings, comm) if self.solves else []
 
     @cached_property
@@ -135,7 +137,8 @@ class MapMaker:
             _warn_of_unmeasured(count, settings, self.comm)
         about = space.hits, space.weight, info, next(iter(batch.offsets), []), self.unmeasured
         values = batch.values[settings.method][0]
-        return SkyMap(space.nside, settings.stokes, space.pixels, values, *about)
+        sky = SkyMap(space.nside, settings.stokes, space.pixels, values, *about)
+        return without_intensity(sky) if settings.marginalise_i else sky
 
     def _own_share_of_binned_map(self, scans: list[list[BinnedTOD]]) -> np.ndarray:
         sums = (tod.binned for subsets in scans for tod in subsets)

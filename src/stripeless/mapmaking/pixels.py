@@ -46,6 +46,12 @@ class PixelSpace:
         self.solved = _whiten(self.weight, self.basis)
         self.size = len(self.pixels) * stokes
 
+    def accept_without_intensity(self) -> None:
+        """Count as solved the pixels in which no detector sees I, but Q and U are measured."""
+        blind = np.flatnonzero(self.weight[:, 0, 0] == 0)
+        polarised = np.ascontiguousarray(self.weight[blind, 1:, 1:])
+        self.solved[blind] = _whiten(polarised, np.zeros_like(polarised))
+
     def collect(self, parts: Iterable[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         """Sum arrays on each part's pixels over all parts and ranks: (pixel, *shape)."""
         return self.comm.sum(self.add_up(parts, shape))

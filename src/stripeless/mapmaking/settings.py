@@ -36,6 +36,7 @@ class MapSettings:
     keep_unsolved: bool = False  # leave an unsolved pixel the directions that it does measure
     find_unmeasured: bool = True  # the search takes a second or two
     drop_unmeasured: bool = False  # take the sky modes that templates mimic out of the map
+    marginalise_i: bool = False  # of IQU, give Q and U alone
     # True for the NESTED pixels that stay in the map but out of the offset solution.
     mask: Callable[[np.ndarray], np.ndarray] | None = None
 

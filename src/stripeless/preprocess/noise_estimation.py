@@ -32,7 +32,7 @@ from stripeless.preprocess.noise_likelihood import (
     shape,
     significant_modes,
 )
-from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
+from stripeless.preprocess.periodogram import CosineModes, Periodogram, cut_off, ratio
 from stripeless.preprocess.sky_removal import Probe, Visits, coarsened, kept_fraction, sky_streams
 
 _FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4  # of the maps
@@ -41,6 +41,7 @@ _MOST_ROUNDS = 6
 _SETTLED = 0.015  # the change in ln(power) that is not worth another round
 FEWEST_SAMPLES = 32
 UNMEASURABLE = f"free of noise, or with under {FEWEST_SAMPLES} good samples"
+_FLAT = 0.7  # of a low-pass filter's cut-off: below this it takes no power
 _SLOW_MODES = 4096  # those that the correlation is taken from
 _NOISELESS = 1e-5  # of a stream's rms: what is left below this is the map's own rounding
 
@@ -52,6 +53,7 @@ class _ScanFit:
     load: ScanLoader
     key: int
     fit: NoiseFit
+    passband: float  # the fraction of its frequencies, from 0, that the fit may use
 
 
 def estimate_noise(
@@ -85,13 +87,14 @@ def _first_look(load: ScanLoader, key: int, visits: Visits) -> _ScanFit:
     """A stand-in model: white levels from the steps between samples, and a middling knee."""
     layout, signal = load()
     visits.add(layout)
-    sigma = np.full(len(layout.detectors), np.nan)
+    sigma, cut_offs = np.full(len(layout.detectors), np.nan), []
     for horn in range(len(layout.pointing.pixel)):
         rows = np.flatnonzero(layout.detectors.horn == horn)
         for row, stream in zip(rows, signal[rows], strict=True):
             good = stream if layout.flags is None else stream[~layout.flags[row]]
             if len(good) >= FEWEST_SAMPLES:
                 sigma[row] = np.sqrt(np.mean(np.square(np.diff(good), dtype=float)) / 2)
+                cut_offs += [cut_off(good)] if layout.low_passed and sigma[row] else []
     names = tuple(name for part in layout.team.gather(layout.detectors.name) for name in part)
     sigma = np.concatenate(layout.team.gather(sigma))
     constant, ones = sigma == 0, np.ones_like(sigma)
@@ -99,7 +102,8 @@ def _first_look(load: ScanLoader, key: int, visits: Visits) -> _ScanFit:
     model = NoiseModel(np.where(constant, np.nan, sigma), f_knee_hz * ones, _FIRST_ALPHA * ones)
     unseen = Periodogram.empty(len(names))
     fit = NoiseFit(layout.name, layout.sample_rate_hz, names, model, unseen, constant)
-    return _ScanFit(load, key, fit)
+    cut_offs = [found for part in layout.team.gather(cut_offs) for found in part]
+    return _ScanFit(load, key, fit, _FLAT * float(np.median(cut_offs)) if cut_offs else 1.0)
 
 
 class _Rounds:
@@ -146,9 +150,8 @@ class _Rounds:
 
     def _probe(self, scan: _ScanFit) -> tuple[ScanLayout, TOD]:
         layout, _ = self._data(scan)
-        return layout, Probe(
-            layout, CosineModes.for_fitting(layout.samples, layout.sample_rate_hz), scan.key
-        )
+        modes = CosineModes.for_fitting(layout.samples, layout.sample_rate_hz, scan.passband)
+        return layout, Probe(layout, modes, scan.key)
 
     def _map(self, load: Callable[[_ScanFit], tuple[ScanLayout, TOD]]) -> SkyMap:
         try:
@@ -162,7 +165,7 @@ class _Rounds:
     def _refit(self, scan: _ScanFit, sky: SkyMap, probe_sky: SkyMap | None) -> np.ndarray:
         """Replace the scan's fit, and return the rms change in each detector's ln(power)."""
         layout, signal = self._data(scan)
-        measurement = Measurement(layout, signal, sky, probe_sky, scan.key)
+        measurement = Measurement(layout, signal, sky, probe_sky, scan.key, scan.passband)
         scan.fit = measurement.refit(scan.fit, self.settings.threads)
         new, old = scan.fit.select(layout.detectors.name).model, layout.noise
         f_hz = np.geomspace(min(16 / layout.samples, 0.5), 0.5, 20) * layout.sample_rate_hz
@@ -186,10 +189,13 @@ class Measurement:
     sky: SkyMap
     probe_sky: SkyMap | None  # without it, the fit is not corrected for what the map absorbs
     key: int  # of the probe
+    passband: float = 1.0  # the fraction of the frequencies, from 0, that are fitted
 
     def refit(self, first: NoiseFit, threads: int = 1) -> NoiseFit:
         """Improve the fit that gave the maps. Each rank of a team gets all the detectors' fits."""
-        modes = CosineModes.for_fitting(self.layout.samples, self.layout.sample_rate_hz)
+        modes = CosineModes.for_fitting(
+            self.layout.samples, self.layout.sample_rate_hz, self.passband
+        )
         streams, guess = self._gather(first.detectors, modes, threads), filled(first.model, 1)
         live = np.any(streams[0].power > 0, axis=1)[:, None]
         if not live.any():

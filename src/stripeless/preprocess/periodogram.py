@@ -14,6 +14,7 @@ import numpy as np
 import scipy.fft
 
 FIRST_MODE = 2  # mode 0 is the raw level, and mode 1 depends on how the drift began
+_FEWEST_MODES = 16
 _BINS_PER_OCTAVE = 8  # so narrow that a bin's mean power is the power at its centre, to 0.3%
 
 
@@ -61,29 +62,37 @@ def pool(parts: Sequence[tuple[np.ndarray, Periodogram]], detectors: int) -> Per
 
 
 class CosineModes:
-    """The cosine modes of one scan, in bins. `edges` counts modes, and ends with their number."""
+    """The cosine modes of one scan, in bins whose `edges` count modes.
 
-    def __init__(self, samples: int, sample_rate_hz: float, edges: np.ndarray) -> None:
-        self._samples, self._first, self._length = samples, int(edges[0]), int(edges[-1])
-        self.f_hz = np.arange(self._first, self._length) * sample_rate_hz / (2 * self._length)
+    The transform is of `length` samples. By default the bins hold all of its modes.
+    """
+
+    def __init__(
+        self, samples: int, sample_rate_hz: float, edges: np.ndarray, length: int | None = None
+    ) -> None:
+        self._samples, self._first, self._last = samples, int(edges[0]), int(edges[-1])
+        self._length = length or self._last
+        self.f_hz = np.arange(self._first, self._last) * sample_rate_hz / (2 * self._length)
         self.counts, self.starts = np.diff(edges), edges[:-1] - self._first
 
     @classmethod
-    def for_fitting(cls, samples: int, sample_rate_hz: float) -> CosineModes:
-        """In narrow bins of frequency that are the same for every scan."""
+    def for_fitting(cls, samples: int, sample_rate_hz: float, passband: float = 1) -> CosineModes:
+        """In narrow bins that are the same for every scan, up to `passband` times Nyquist."""
         # A length with a large prime factor takes several times as long: drop the last per cent.
         length = int(scipy.fft.prev_fast_len(samples))
-        f_hz = np.arange(FIRST_MODE, length) * sample_rate_hz / (2 * length)
+        last = min(max(round(passband * length), _FEWEST_MODES), length)
+        f_hz = np.arange(FIRST_MODE, last) * sample_rate_hz / (2 * length)
         starts = np.flatnonzero(np.diff(_bin_index(f_hz, _BINS_PER_OCTAVE), prepend=-np.inf))
-        return cls(samples, sample_rate_hz, np.append(FIRST_MODE + starts, length))
+        return cls(samples, sample_rate_hz, np.append(FIRST_MODE + starts, last), length)
 
     def transform(self, streams: np.ndarray) -> np.ndarray:
         """The amplitude of each mode, along the last axis. Streams must have no gaps."""
-        return scipy.fft.dct(streams[..., : self._length], norm="ortho")[..., self._first :]
+        amplitudes = scipy.fft.dct(streams[..., : self._length], norm="ortho")
+        return amplitudes[..., self._first : self._last]
 
     def stream(self, amplitudes: np.ndarray) -> np.ndarray:
         """The inverse of `transform`, continued to the scan's end by its mirror image."""
-        padded = np.pad(amplitudes, (self._first, 0))
+        padded = np.pad(amplitudes, (self._first, self._length - self._last))
         stream = scipy.fft.idct(padded, norm="ortho", overwrite_x=True)[: self._samples]
         return np.pad(stream, (0, self._samples - len(stream)), mode="symmetric")
 
@@ -92,6 +101,19 @@ class CosineModes:
 
     def bin_mean(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.starts, axis=-1) / self.counts
+
+
+def cut_off(stream: np.ndarray) -> float:
+    """Where a low-pass filter ends a stream's white noise, as a fraction of the Nyquist frequency.
+
+    The smoother the stream, the smaller its second differences are beside its first. Their medians
+    take no notice of glitches or gaps.
+    """
+    first, second = (np.median(np.abs(np.diff(stream.astype(float), order))) for order in (1, 2))
+    edges = np.geomspace(1e-4, 1, 2000)
+    gain, width = (2 * np.sin(np.pi / 2 * edges)) ** 2, np.gradient(edges)
+    expected = np.cumsum(gain**2 * width) / np.cumsum(gain * width)
+    return float(np.interp((second / first) ** 2, expected, edges)) if first else 1.0
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:

@@ -1,10 +1,15 @@
 """The halves of the data that a null test compares. The other half's samples are flagged."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import Sweeps
+from stripeless.io.choices import Choices
+from stripeless.io.reader import ScanReader
+from stripeless.io.selection import chosen_detectors, chosen_times, flag_masks
 
 
 def _scan(layout: ScanLayout, number: int) -> np.ndarray:
@@ -25,17 +30,43 @@ def _direction(layout: ScanLayout, number: int) -> np.ndarray:
 
 # From a scan and its number to the first half's samples, which broadcast to (detector, sample).
 SPLITS = {"scan": _scan, "detector": _detector, "direction": _direction}
+_SELECTIONS = ("detectors", "band", "time", "flags")
 
 
-def parse_half(text: str) -> tuple[str, int]:
-    """Read `split:1` or `split:2`."""
-    split, _, half = (word.strip() for word in text.lower().partition(":"))
-    if split not in SPLITS or half not in ("1", "2"):
-        raise StripelessError(
-            f"unknown half {text!r}: write SPLIT:1 or SPLIT:2, with SPLIT one of "
-            + ", ".join(SPLITS)
-        )
-    return split, int(half)
+@dataclass(frozen=True)
+class Half:
+    """Half 1 or 2 of one of `SPLITS`. Or half 1 is a selection, and half 2 is all the rest."""
+
+    split: str
+    number: int
+    selection: Choices | None = None
+
+    @classmethod
+    def parse(cls, text: str) -> "Half":
+        """Read `SPLIT:N` or `KEY=VALUE:N`."""
+        split, _, number = (word.strip() for word in text.rpartition(":"))
+        key, equals, value = split.partition("=")
+        key = key.strip().lower()
+        if number not in ("1", "2") or key not in (_SELECTIONS if equals else SPLITS):
+            raise StripelessError(
+                f"unknown half {text!r}: write SPLIT:1 or SPLIT:2, with SPLIT one of "
+                + ", ".join([*SPLITS, *(f"{key}=..." for key in _SELECTIONS)])
+            )
+        return cls(key, int(number), Choices.parse({key: value}) if equals else None)
+
+    def outside(self, layout: ScanLayout, scan: ScanReader, number: int) -> np.ndarray:
+        """The other half of the scan that is `number` among all: (detector, sample), or less."""
+        if self.selection is None:
+            first = SPLITS[self.split](layout, number)
+        elif self.selection.time:
+            first = chosen_times(scan, self.selection.time)
+        elif self.selection.flags:
+            masks = {k: bits for k, bits in flag_masks(scan, self.selection.flags).items() if bits}
+            found = scan.read_flag_bits(scan.rows(layout.team), masks)
+            first = np.array([*found], bool).reshape(-1, scan.samples)
+        else:
+            first = chosen_detectors(scan, self.selection)[scan.rows(layout.team), None]
+        return np.asarray(first != (self.number == 1))
 
 
 def keep_half(layout: ScanLayout, number: int, split: str, half: int) -> ScanLayout:

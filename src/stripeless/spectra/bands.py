@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ class Bands:
 
     edges: tuple[int, ...]
     reported: slice
+    width: int
 
     @classmethod
     def regular(cls, start: int, stop: int, width: int) -> Bands:
@@ -42,9 +43,16 @@ class Bands:
         if len(edges) < 2:
             raise StripelessError("polarisation has no multipoles below 2: raise the bands' stop")
         below = [2, *range(edges[0] - width, 2 + width // 2, -width)[::-1]] if edges[0] > 2 else []
-        guard = min(width, _GUARD_ELLS)
-        above = range(edges[-1] + guard, edges[-1] + _GUARD_ELLS + guard, guard)
-        return cls((*below, *edges, *above), slice(len(below), len(below) + len(edges) - 1))
+        reported = slice(len(below), len(below) + len(edges) - 1)
+        return cls((*below, *edges), reported, width).carried_to(edges[-1] + _GUARD_ELLS - 1)
+
+    def carried_to(self, lmax: int) -> Bands:
+        """These bands, continued until they hold `lmax` as a longer list of them would be."""
+        edges = list(self.edges)
+        while edges[-1] <= lmax:
+            reportable = edges[-1] // self.width <= MAX_BANDS
+            edges.append(edges[-1] + (self.width if reportable else max(self.width, _GUARD_ELLS)))
+        return replace(self, edges=tuple(edges))
 
     def within(self, nside: int) -> Bands:
         """These bands, without the carried multipoles that a map of `nside` cannot hold."""
@@ -68,11 +76,11 @@ class Bands:
         parts = int(np.clip((top - cut) / max(resolution, 1), 1, _MOST_LOW_BANDS))
         low = np.linspace(cut, top, parts, endpoint=False).astype(int).tolist()
         reported = slice(self.reported.start + parts, self.reported.stop + parts)
-        return Bands((2, *low, *self.edges[1:]), reported)
+        return Bands((2, *low, *self.edges[1:]), reported, self.width)
 
     def up_to(self, lmax: int) -> Bands:
         """These bands, with the guard cut off after `lmax`."""
-        return Bands(tuple(sorted({min(edge, lmax + 1) for edge in self.edges})), self.reported)
+        return replace(self, edges=tuple(sorted({min(edge, lmax + 1) for edge in self.edges})))
 
     @property
     def ell_min(self) -> np.ndarray:

@@ -9,12 +9,17 @@ from stripeless.spectra.engines import Engine, make_engine
 from stripeless.spectra.master import Master
 from stripeless.spectra.window import Window
 
+# The last multipole that is solved for, unless the bands go further. Simulated skies end at the
+# first. A user's map may hold power anywhere, but past the second a large mask needs over 5 GB.
+SIMULATED_REACH, MAP_REACH = 1524, 3071
+
 
 class Estimator:
     """From Q and U maps to bandpowers, for the commands and the workflow alike.
 
     The band below the first reported one is cut up as far as the window allows, so that less
-    large-scale power spills into the reported bands.
+    large-scale power spills into the reported bands. Bands are solved up to `reach` however few
+    are reported, so that none depends on where the list stops.
     """
 
     def __init__(
@@ -26,7 +31,9 @@ class Estimator:
         engine: str = "fast",
         purify: bool = True,
         threads: int = 1,
+        reach: int = SIMULATED_REACH,
     ) -> None:
+        bands = bands.carried_to(min(reach, 3 * window.nside - 1))
         self.bands = bands.within(window.nside).finer_below(window.ell_resolution)
         self.window, self._beam_arcmin = window, beam_arcmin
         self._engine_choices = engine, threads, purify

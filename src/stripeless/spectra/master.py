@@ -27,7 +27,9 @@ class Master:
     def __init__(self, coupling: np.ndarray, bands: Bands, beam_arcmin: float = 0.0) -> None:
         require_beam(beam_arcmin, bands)
         self.bands = bands.up_to(coupling.shape[-1] - 1)
-        self._coupling = coupling * beam_power(beam_arcmin, self.bands.lmax)
+        # Far beyond the reported bands the beam underflows, yet the map may hold noise there.
+        beam = np.maximum(beam_power(beam_arcmin, self.bands.lmax), _SMALLEST_BEAM**3)
+        self._coupling = coupling * beam
         shape = coupling.shape[:2]
         kernel = self.bands.total(self._coupling * self.bands.shape)
         inverse = _invert(kernel.reshape(np.prod(shape), -1))

@@ -38,7 +38,7 @@ def _check_one(config: Config) -> None:
         if config.spectra.window.file:
             from stripeless.analysis.window import read_window
 
-            read_window(config.spectra.window.file, config.maps.nside)
+            read_window(config.spectra.window, config.maps.nside)
 
 
 def unsuited_conventions(config: Config) -> str | None:
@@ -89,9 +89,9 @@ def _check_spectra(config: Config) -> None:
     path, bands = config.cosmology.cl_file, config.spectra.bands
     if path is None:
         return
-    from stripeless.io.cl import read_cl
+    from stripeless.analysis.sky import spectra_in_file
 
-    cl = read_cl(path)
+    cl = spectra_in_file(config.cosmology)
     if cl.shape[1] < bands.stop:
         raise StripelessError(
             f"{path} ends at l = {cl.shape[1] - 1}, but the bands reach l = {bands.stop - 1}"

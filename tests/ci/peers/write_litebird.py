@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 NSIDE, RATE_HZ, DURATION_S = 4, 10.0, 1200.0
 
 
-def detectors():
+def detectors(bands_ghz):
     """Two horns. One turns its detectors by their quaternions, the other by their angles."""
     turns = [(0.3, 0.05, 0.0), (0.3, 0.05, 0.0), (2.0, 0.1, 0.2), (2.0, 0.1, 1.1)]
     return [
@@ -29,6 +29,7 @@ def detectors():
             fknee_mhz=20.0 + 5 * step,
             fmin_hz=1e-5,
             alpha=1.0 + 0.1 * step,
+            bandcenter_ghz=bands_ghz[step // 2],
         )
         for step, turn in enumerate(turns)
     ]
@@ -44,7 +45,7 @@ def shake(observation):
     )
 
 
-def observe(folder, start_time, hwp):
+def observe(folder, start_time, hwp, bands_ghz, dipole):
     simulation = lbs.Simulation(
         base_path=folder,
         start_time=start_time,
@@ -57,23 +58,34 @@ def observe(folder, start_time, hwp):
     )
     simulation.set_scanning_strategy(strategy, delta_time_s=3.0, append_to_report=False)
     simulation.set_instrument(lbs.InstrumentInfo(name="i", spin_boresight_angle_rad=np.radians(50)))
-    simulation.create_observations(detectors=detectors(), num_of_obs_per_detector=2)
+    tods = [
+        lbs.TodDescription(name=name, units=lbs.Units.K_CMB, dtype=np.float32, description="")
+        for name in ["tod", "dipole"][: 1 + dipole]
+    ]
+    simulation.create_observations(detectors(bands_ghz), num_of_obs_per_detector=2, tods=tods)
     if hwp:
         simulation.set_hwp(lbs.IdealHWP(ang_speed_radpsec=4.8, start_angle_rad=0.3))
     simulation.prepare_pointings(append_to_report=False)
     simulation.add_noise(noise_type="one_over_f", append_to_report=False)
+    if dipole:
+        simulation.compute_pos_and_vel()
+        simulation.add_dipole(component="dipole", append_to_report=False)
     return simulation
 
 
-def write(folder, start_time=100.0, hwp=False, shaken=False, flag_type=None, **options):
-    simulation = observe(folder, start_time, hwp)
+def write(folder, start_time=100.0, hwp=False, shaken=False, flag_type=None, bands_ghz=(140, 140), dipole=False, **options):
+    simulation = observe(folder, start_time, hwp, bands_ghz, dipole)
     observations = simulation.observations
     if shaken:
         shake(observations[1])
-    result = lbs.make_binned_map(
-        NSIDE, observations, output_coordinate_system=lbs.CoordinateSystem.Ecliptic
-    )
-    np.savez(folder / "binned.npz", iqu=1e6 * result.binned_map)
+    maps = {}
+    for key, frame in ("iqu", "Ecliptic"), ("galactic", "Galactic"):
+        frame, components = lbs.CoordinateSystem[frame], ["tod", "dipole"][: 1 + dipole]
+        result = lbs.make_binned_map(
+            NSIDE, observations, output_coordinate_system=frame, components=components
+        )
+        maps[key] = 1e6 * result.binned_map
+    np.savez(folder / "binned.npz", **maps)
     if flag_type:
         for observation in observations:
             observation.global_flags = np.zeros(observation.n_samples, flag_type)
@@ -89,6 +101,10 @@ if __name__ == "__main__":
     write(root / "plain")
     write(root / "hwp", hwp=True)
     write(root / "dated", hwp=True, start_time=astropy.time.Time("2021-03-01T10:20:30.1234"))
+    for form, years in ("decimalyear", 2030.6), ("jyear", 2030.6):
+        write(root / form, start_time=astropy.time.Time(years, format=form))
+    write(root / "dipole", start_time=astropy.time.Time("2030-01-01"), dipole=True)
+    write(root / "bands", bands_ghz=(100, 140))
     write(root / "full", hwp=True, write_full_pointings=True, gzip_compression=True)
     write(root / "shaken", shaken=True)
     write(root / "flagged", flag_type=np.uint32)

@@ -64,10 +64,10 @@ def observe(hwp, units):
     return data
 
 
-def binned(data, hwp, units):
+def binned(data, hwp, units, weights=None, nside=NSIDE):
     pointing = toast.ops.PointingDetectorSimple()
-    pixels = toast.ops.PixelsHealpix(nside=NSIDE, nest=True, detector_pointing=pointing)
-    weights = toast.ops.StokesWeights(
+    pixels = toast.ops.PixelsHealpix(nside=nside, nest=True, detector_pointing=pointing)
+    weights = weights or toast.ops.StokesWeights(
         mode="IQU", hwp_angle="hwp_angle" if hwp else None, detector_pointing=pointing
     )
     common = dict(pixel_dist="dist", pixel_pointing=pixels, stokes_weights=weights)
@@ -80,7 +80,7 @@ def binned(data, hwp, units):
         local, values = data["dist"].local_submaps, data[name].data
         out = np.zeros((data["dist"].n_submap, *values.shape[1:]))
         out[local] = values
-        return out.reshape(12 * NSIDE**2, -1).T
+        return out.reshape(12 * nside**2, -1).T
 
     to_uK = units.to(u.uK)
     return dict(iqu=full("map") * to_uK, hits=full("hits")[0])

@@ -1,0 +1,169 @@
+"""What a user chooses from their files, and states where a file is silent."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
+from datetime import UTC, datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.text import fold, parse_number
+from stripeless.io.checks import TO_MICROKELVIN, Checker
+from stripeless.io.horizon import Site, parse_site
+
+FRAMES = ("C", "G", "E")
+_SELECTION = ("detectors", "band", "time", "flags", "coord")
+
+
+class Moment(NamedTuple):
+    seconds: float
+    from_start: bool = False  # of each file; otherwise on the file's own clock
+
+
+class TimeRange(NamedTuple):
+    """From `start` to just before `stop`."""
+
+    start: Moment
+    stop: Moment
+
+    def __str__(self) -> str:
+        ends = ("+" * end.from_start + f"{end.seconds:.15g}" for end in self)
+        return "..".join("" if "inf" in end else end for end in ends)
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The keywords of `open_scan`, checked. Empty means the default."""
+
+    detectors: tuple[str, ...] = ()
+    band: tuple[str, ...] = ()
+    time: tuple[TimeRange, ...] = ()
+    flags: tuple[str, ...] = ()
+    coord: str | None = None
+    # The rest apply as a file is opened.
+    component: tuple[str, ...] = ()
+    noise_model: str | None = None
+    group: tuple[str, ...] = ()
+    units: str | None = None
+    site: Site | None = None
+    input_coord: str | None = None
+    demod_frame: str | None = None
+
+    @classmethod
+    def parse(cls, keywords: Mapping[str, Any]) -> Choices:
+        for key in keywords.keys() - _PARSERS.keys():
+            raise TypeError(f"unexpected keyword argument {key!r}")
+        given = {key: value for key, value in keywords.items() if value is not None}
+        return cls(**{key: _PARSERS[key](value, key) for key, value in given.items()})
+
+    def given(self) -> dict[str, Any]:
+        """Those that were made, as text that `parse` takes."""
+        made = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {
+            key: [str(item) for item in value] if type(value) is tuple else str(value)
+            for key, value in made.items()
+            if value
+        }
+
+    def for_opening(self) -> Choices:
+        """Without those that also apply to a scan that is open."""
+        return replace(self, **{key: getattr(Choices, key) for key in _SELECTION})
+
+
+def _words(value: Any, key: str) -> tuple[str, ...]:
+    """From a list, or text with commas, or a list of such texts."""
+    items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
+    words = tuple(word.strip() for item in items for word in str(item).split(",") if word.strip())
+    if not words:
+        raise StripelessError(f"{key} is empty: leave it out to take the default")
+    return words
+
+
+def _one_of(*options: str) -> Any:
+    return lambda value, key: Checker("").choice(value, key, options)
+
+
+def _units(value: Any, key: str) -> str:
+    return Checker("").choice(re.sub("(?i)k$", "K_CMB", str(value).strip()), key, TO_MICROKELVIN)
+
+
+def _time_ranges(value: Any, key: str) -> tuple[TimeRange, ...]:
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        value = [value]
+    items = list(value)
+    if len(items) == 2 and not any(map(_is_range, items)):
+        items = [items]
+    ranges = []
+    for item in items or [""]:
+        if isinstance(item, Iterable) and not isinstance(item, str):
+            ranges.append(_time_range(list(item), item))
+        else:
+            ranges += [_time_range(_ends(text), text) for text in _words(item, key)]
+    return tuple(ranges)
+
+
+def _is_range(item: Any) -> bool:
+    return len(_ends(item)) == 2 if isinstance(item, str) else isinstance(item, Iterable)
+
+
+def _ends(text: str) -> list[str]:
+    """A date has colons of its own, so only numbers may be joined by one."""
+    return text.split(":" if re.fullmatch(r"[\d+.eE ]*:[\d+.eE ]*", text) else "..")
+
+
+def _time_range(ends: list[Any], given: Any) -> TimeRange:
+    try:
+        start, stop = ends
+        found = TimeRange(_moment(start, -np.inf), _moment(stop, np.inf))
+    except (TypeError, ValueError):
+        raise StripelessError(
+            f"the time range {given!r} must be START..STOP, where each is a date such as "
+            "2025-05-01T08:30, seconds on the file's clock, +SECONDS from its start, or left out"
+        ) from None
+    if found.start.from_start == found.stop.from_start and not found.start < found.stop:
+        raise StripelessError(f"the time range {given!r} must stop after it starts")
+    return found
+
+
+def _moment(value: Any, unbounded: float) -> Moment:
+    if isinstance(value, str):
+        if not (value := value.strip()):
+            return Moment(unbounded)
+        with suppress(ValueError):
+            return Moment(parse_number(value), value.startswith("+"))
+        value = datetime.fromisoformat(value)
+    if isinstance(value, datetime):
+        return Moment((value if value.tzinfo else value.replace(tzinfo=UTC)).timestamp())
+    return Moment(unbounded if value is None else float(value))
+
+
+def _frame(value: Any, key: str) -> str:
+    names = {"equatorial": "C", "celestial": "C", "galactic": "G", "ecliptic": "E"}
+    return Checker("").choice(names.get(fold(str(value)), value), key, FRAMES)
+
+
+def parse_frame(value: Any, key: str) -> str | None:
+    """C, G or E, from the letter or the word."""
+    return None if value is None else _frame(value, key)
+
+
+_PARSERS = {
+    "detectors": _words,
+    "band": _words,
+    "time": _time_ranges,
+    "flags": _words,
+    "coord": _frame,
+    "component": lambda value, key: tuple(dict.fromkeys(_words(value, key))),
+    "noise_model": lambda value, _: os.fspath(value).strip(),
+    "group": _words,
+    "units": _units,
+    "site": lambda value, _: parse_site(value),
+    "input_coord": _frame,
+    "demod_frame": _one_of("sky", "horizon"),
+}
