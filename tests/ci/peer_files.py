@@ -1,5 +1,6 @@
 """Running another package's writer, and `stripeless map` on what it wrote."""
 
+import json
 import os
 import subprocess
 from pathlib import Path
@@ -24,24 +25,32 @@ def observations(folder):
     return sorted(folder.rglob("*.h5"))
 
 
-def run_map(paths, out, nside, method="bin"):
-    options = ["--out", out, "--nside", nside, "--method", method]
+def run_map(paths, out, nside, *flags, method="bin"):
+    options = ["--out", out, "--nside", nside, "--method", method, *flags]
     return main([str(word) for word in ("map", *paths, *options)])
 
 
-def assert_same_map(path, theirs, solved, nest):
+def read_record(out):
+    return json.loads(out.with_suffix(".json").read_text())
+
+
+def warnings_in(capsys):
+    return [line for line in capsys.readouterr().err.splitlines() if line.startswith("warning")]
+
+
+def assert_same_map(path, theirs, solved, nest, fewest=100):
     """Our file against their I, Q and U in uK, on the pixels that both of us solve."""
     ours = healpy.read_map(path, field=(0, 1, 2), nest=nest)
     both = solved & (ours[0] != healpy.UNSEEN)
-    assert both.sum() > max(100, 0.9 * solved.sum())
+    assert both.sum() > max(fewest, 0.9 * solved.sum())
     # Weights are single precision, which the worst pixels' condition number of 1e3 magnifies.
     tolerance = 1e-4 * theirs[:, both].std()
     np.testing.assert_allclose(ours[:, both], theirs[:, both], rtol=0, atol=tolerance)
 
 
-def assert_ranks_share_the_horns(path, nside):
+def assert_ranks_share_the_horns(path, nside, **choices):
     """With one rank too many, each of the others reads one horn, as a lone process does."""
-    scan = open_scan(path)
+    scan = open_scan(path, **choices)
     whole, signal = scan.load(nside)
     for rank in range(scan.horns + 1):
         layout, own = scan.load(nside, Comm(SimpleNamespace(rank=rank, size=scan.horns + 1)))

@@ -111,6 +111,9 @@ EDITS = {
     "cosmology.pivot_per_mpc": (0.05, "theory"),
     "cosmology.lensed": (False, "theory"),
     "cosmology.cl_file": ("spectra.dat", "theory"),
+    "cosmology.cl_columns": (["l", "TT", "EE", "BB", "TE"], ""),  # with no file, these are idle
+    "cosmology.cl_quantity": ("D_l", ""),
+    "cosmology.cl_unit": ("uK2", ""),
     "maps.nside": (128, f"theory footprint {EXAMPLE} prior_gain"),
     "maps.prior": ("independent", SOLVER.replace("prior_gain", "")),
     "maps.tolerance": (1e-4, f"{SOLVER} {SEASON}"),
@@ -130,6 +133,7 @@ EDITS = {
     "spectra.window.dec_deg": (-39, "window"),
     "spectra.window.flat_fraction": (0.2, "window null_spectra"),
     "spectra.window.file": ("window.fits", "window"),
+    "spectra.window.column": ("T", ""),
     "spectra.engine": ("pymaster", ESTIMATOR),
     "studies.tod_power.tolerance": (0.2, "tod_power"),
     "studies.tod_power.corrected_tolerance": (0.2, "tod_power"),
@@ -178,7 +182,8 @@ EDITS = {
 }
 # The sweep repeats the comparison, and sets the amplitude itself.
 NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics", "mpi")
-NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter")
+NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter", "spectra.window.column")
+NOT_IN_THE_SWEEP += ("cosmology.cl_columns", "cosmology.cl_quantity", "cosmology.cl_unit")
 # The peak must lie in a band. The finished run has it in the first.
 ALONG_WITH = {"spectra.bands.start": {"peak_ell": 100}}
 

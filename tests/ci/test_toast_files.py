@@ -78,6 +78,51 @@ def test_the_frame(root):
     assert [open_scan(root / name / "obs.h5").coord for name in ("plain", "ecliptic")] == ["C", "E"]
 
 
+def test_a_frame_that_is_not_stated_is_asked_about_when_it_matters(root, caplog):
+    plain, ecliptic = root / "plain" / "obs.h5", root / "ecliptic" / "obs.h5"
+    assert open_scan(plain).record["assumed"] == ["input_coord"] and not caplog.messages
+    assumed = open_scan(plain, coord="G")
+    assert "give --input-coord" in caplog.text
+    given = open_scan(plain, coord="G", input_coord="E")
+    np.testing.assert_array_equal(given.phi, open_scan(ecliptic, coord="G").phi)
+    assert np.abs(given.theta - assumed.theta).max() > 0.1
+
+
+def test_the_only_signal_is_taken_under_any_name(root, copy, caplog):
+    with h5py.File(copy, "r+") as file:
+        file.move("detdata/signal", "detdata/tod")
+    np.testing.assert_array_equal(open_scan(copy).signal, open_scan(root / "hwp/obs.h5").signal)
+    assert "the only time stream, tod" in caplog.text
+
+
+def test_flag_bits_can_be_chosen(copy):
+    with h5py.File(copy) as file:
+        shared, own = file["shared/flags"][()], np.delete(file["detdata/flags"], 3, axis=0)
+    for flags, wanted in [
+        (17, (shared | own) & 17),
+        ("shared:1,detector:0x18", shared & 1 | own & 24),
+        ("default,shared:16", shared | own & 7),
+        ("none", 0 * own),
+    ]:
+        np.testing.assert_array_equal(open_scan(copy, flags=flags).flags, wanted != 0)
+
+
+def test_a_stretch_of_compressed_data(root):
+    whole, part = (open_scan(root / "flac/obs.h5", time=time) for time in (None, "+10..+30"))
+    np.testing.assert_array_equal(part.signal, whole.signal[:, 200:600])
+    np.testing.assert_array_equal(part.flags, whole.flags[:, 200:600])
+
+
+def test_a_detector_that_its_model_gives_no_noise_is_left_out(copy, caplog):
+    with h5py.File(copy, "r+") as file:
+        table = file["metadata/noise_model/analytic"]
+        name, *numbers, _ = table[0].tolist()
+        table[0] = (name, *numbers, 0)
+    scan = open_scan(copy)
+    assert len(scan.noise.sigma) == 12 and name.decode() not in scan.names
+    assert "left out, as in TOAST" in caplog.text
+
+
 def test_every_detector_cut_and_no_noise_model(copy):
     with h5py.File(copy, "r+") as file:
         names = json.loads(file.attrs["observation_detectors"])
@@ -104,11 +149,11 @@ def test_flac_without_flacarray(root, monkeypatch):
     ("change", "words"),
     [
         (lambda file: file.pop("shared/boresight_radec"), "shared/boresight_radec is missing"),
-        (lambda file: file.move("detdata/signal", "detdata/tod"), "holds flags, tod"),
+        (lambda file: file.pop("detdata/signal"), "signal is missing"),
+        (lambda file: file["detdata/signal"].attrs.update(units=""), "give it with --units"),
         (lambda file: file["detdata/signal"].attrs.update(units="pW"), "detdata/signal is 'pW'"),
         (lambda file: file.attrs.update(toast_format_version=3), "upgrade stripeless"),
         (lambda file: file.attrs.update(observation_samples=5), "detdata/signal has shape"),
-        (lambda file: file.attrs.update(observation_detectors='["demod0_a"]'), "Demodulate"),
         (lambda file: file.attrs.update(observation_detectors="["), "malformed"),
     ],
 )

@@ -13,10 +13,11 @@ METHODS = ("destripe", "gls", "bin", "prewhiten", "overwhiten", "notch")
 SKY = np.random.default_rng(0).normal(0, [[100], [10], [10]], (3, 12 * NSIDE**2))
 
 _PLACES = {
-    **{key: f"pointing/{key}" for key in ("theta", "phi", "psi", "hwp", "azimuth")},
+    **{key: f"pointing/{key}" for key in ("theta", "phi", "psi", "hwp", "azimuth", "times")},
     **{key: f"detectors/{key}" for key in ("horn", "angle", "intensity", "efficiency")},
     **{key: f"noise/{key}" for key in ("sigma", "f_knee_hz", "alpha", "correlation")},
     "names": "detectors/name",
+    "bands": "detectors/band",
     "signal": "signal",
     "flags": "flags",
 }
@@ -103,7 +104,7 @@ def save(path, scan, text=str, **storage):
         for key, word in (words | {"pol_convention": "COSMO"}).items():
             file.attrs[key] = text(scan.get(key, word))
         for key in scan.keys() & _PLACES.keys():
-            values = np.array(scan[key], "S") if key == "names" else scan[key]
+            values = np.array(scan[key], "S") if key in ("names", "bands") else scan[key]
             file.create_dataset(_PLACES[key], data=values, **storage)
     return path
 

@@ -18,6 +18,8 @@ JOBS = [
     f"map a.h5 b.h5 --nside {NSIDE} --out OUT/both.fits --offsets OUT/offsets.h5 --cleaned OUT",
     f"map a.h5 --nside {NSIDE} --out OUT/lone.fits --refit-noise",
     f"map a.h5 --nside {NSIDE} --out OUT/filtered.fits --method prewhiten",
+    f"map a.h5 stare.h5 --nside {NSIDE} --out OUT/chosen.fits --coord G --method notch "
+    "--detectors !b0 --time ..+60,+70.. --half time=+100..:2",
     "noise a.h5 b.h5 --out OUT/noise.csv --no-plot",
 ]
 IN_TURN = "import sys, stripeless.cli as c; sys.exit(any(c.main(j.split()) for j in sys.argv[1:]))"
@@ -44,6 +46,7 @@ def folder(tmp_path_factory):
     rows = {key: np.array(scan[key])[order] for key in ("signal", "names", "horn", "angle")}
     save(folder / "a.h5", scan | rows)
     save(folder / "b.h5", unstated(observe(2, horns=3, rho=0.7)))
+    save(folder / "stare.h5", observe(3) | {"azimuth": np.zeros(1500)})
     save(folder / "degrees.h5", scan | {"theta": np.degrees(scan["theta"])})
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
@@ -57,10 +60,11 @@ def test_any_number_of_ranks_gives_the_same_outputs(folder, ranks):
     done = launch(folder, ranks, "-c", IN_TURN, *jobs)
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("wrote") == len(JOBS)
+    assert done.stderr.count("stare.h5: left out") == 1
     found, wanted = folder / f"by{ranks}", folder / "alone"
     assert sorted(os.listdir(found)) == sorted(os.listdir(wanted))
     assert json.loads((found / "both.json").read_text())["ranks"] == ranks
-    for name in "both.fits", "lone.fits", "filtered.fits":
+    for name in "both.fits", "lone.fits", "filtered.fits", "chosen.fits":
         assert_same(read(found / name), read(wanted / name))
     for name, dataset in ("offsets.h5", "0/offsets"), ("a.h5", "signal"), ("b.h5", "signal"):
         with h5py.File(found / name) as one, h5py.File(wanted / name) as other:

@@ -1,10 +1,16 @@
+import gzip
+
 import healpy as hp
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.io.cl import read_cl
+from stripeless.analysis.sky import fiducial_spectra
+from stripeless.config.experiment import Cosmology
+from stripeless.io.cl import TO_UK2, read_cl
+from stripeless.simulate.theory import camb_spectra
 
 CAMB = """\
 #    L    TT             EE             BB             TE
@@ -24,6 +30,7 @@ def joined(separator):
     [
         CAMB.encode(),
         ROWS.encode(),
+        gzip.compress(CAMB.encode()),
         CAMB.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         ("Best fit, EE and BB\n" + CAMB.lower()).encode("utf-16"),
         joined(",").encode(),
@@ -62,7 +69,11 @@ def test_healpix_files_in_any_unit(tmp_path, unit, scale):
         (CAMB[:-15], "line 3 has 4 numbers"),
         (CAMB.replace("     3 ", "     5 "), "every multipole"),
         (CAMB.replace(" 0.30000E-01", "-0.30000E-01"), "not negative"),
-        ("2 600\n3 1200\n", "columns"),
+        ("2 600\n3 1200\n", "cl_columns"),
+        ("2 600 .03 .0015\n3 1200 .12 .006\n", "4 columns and no headings"),
+        ("2 600 .03 .0015 -3 0\n3 1200 .12 .006 2.4 0\n", "6 columns and no headings"),
+        ("2 600 -3 .03 .0015\n3 1200 2.4 .12 .006\n", "not L, TT, EE, BB, TE, name them"),
+        ("# in uK_RJ^2\n" + CAMB, "Rayleigh-Jeans"),
         ("2 1e-10 1e-15 0 0\n3 1e-10 1e-15 0 0\n", r"uK\^2"),
     ],
 )
@@ -70,3 +81,84 @@ def test_bad_spectra_are_refused(tmp_path, content, cause):
     (tmp_path / "cl.dat").write_text(content)
     with pytest.raises(StripelessError, match=cause):
         read_cl(tmp_path / "cl.dat")
+
+
+def test_damaged_compression_is_refused(tmp_path):
+    (tmp_path / "cl.dat.gz").write_bytes(gzip.compress(CAMB.encode())[:-12])
+    with pytest.raises(StripelessError, match="cut short"):
+        read_cl(tmp_path / "cl.dat.gz")
+
+
+@pytest.fixture(scope="module")
+def cmb():
+    """C_l from CAMB, and what to multiply it by for D_l."""
+    cl = camb_spectra(Cosmology(lensed=False), 300).total
+    return cl, np.arange(301) * np.arange(1, 302) / (2 * np.pi)
+
+
+CLASS = """dimensionless total lensed [l(l+1)/2pi] C_l's
+-> C_l^gg = 1/4 (l(l+1))^2 C_l^phi-phi
+1:l 2:TT 3:EE 4:TE 5:BB"""
+# A header, whether the numbers are D_l, their unit in uK², and the order of the columns.
+STATED = [
+    ("l Cl_TT Cl_EE Cl_BB Cl_TE", False, 1, [0, 1, 2, 3]),
+    ("ell C_ell^TT C_ell^TE C_ell^EE C_ell^BB\nin K^2", False, 1e12, [0, 3, 1, 2]),
+    ("Raw C_l in muK^2\nL TT EE BB TE", False, 1, [0, 1, 2, 3]),
+    ("l Dl_TT[mK^2] Dl_EE[mK^2] Dl_BB[mK^2] Dl_TE[mK^2]", True, 1e6, [0, 1, 2, 3]),
+    ("D_l in mK²\nL TT EE BB TE", True, 1e6, [0, 1, 2, 3]),
+    ("l*(l+1)*C_l/2pi in $\\mu K^2$\nL TT EE BB TE", True, 1, [0, 1, 2, 3]),
+    (CLASS, True, 2.7255e6**2, [0, 1, 3, 2]),
+    (CLASS.replace("dimensionless", "(units: [microK]^2)"), True, 1, [0, 1, 3, 2]),
+]
+
+
+def write_text(path, cmb, header, is_dl, unit, order=(0, 1, 2, 3)):
+    cl, factor = cmb
+    columns = np.vstack([np.arange(301), cl[list(order)] * factor**is_dl / unit])
+    np.savetxt(path, columns.T[2:], header=header, encoding="utf-8")
+    return path
+
+
+@pytest.mark.parametrize("form", STATED, ids=[form[0][:20] for form in STATED])
+def test_a_file_that_says_what_it_holds_is_read_so(tmp_path, cmb, form, caplog):
+    np.testing.assert_allclose(read_cl(write_text(tmp_path / "cl.txt", cmb, *form)), cmb[0])
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize(
+    ("header", "is_dl", "unit"),
+    [
+        ("", False, "uK2"),
+        ("L TT EE BB TE", False, "uK2"),
+        ("L TT EE BB TE", True, "mK2"),
+        ("", False, "K2"),
+        ("l Cl_TT Cl_EE Cl_BB Cl_TE", True, "uK2"),
+    ],
+)
+def test_numbers_of_another_size_are_refused_until_the_keys_say(tmp_path, cmb, header, is_dl, unit):
+    path = write_text(tmp_path / "cl.txt", cmb, header, is_dl, TO_UK2[unit])
+    quantity = "D_l" if is_dl else "C_l"
+    with pytest.raises(StripelessError, match=f"size of {quantity} in {unit}.*cl_quantity"):
+        read_cl(path)
+    cosmology = Cosmology(cl_file=path, cl_quantity=quantity, cl_unit=unit)
+    np.testing.assert_allclose(fiducial_spectra(cosmology, 300).cl, cmb[0])
+
+
+def test_a_file_with_no_header_is_read_as_cambs_with_a_warning(tmp_path, cmb, caplog):
+    np.testing.assert_allclose(read_cl(write_text(tmp_path / "cl.txt", cmb, "", True, 1)), cmb[0])
+    (warning,) = caplog.messages
+    assert "L TT EE BB TE, D_l, uK2" in warning and "cosmology.cl_columns" in warning
+
+
+def test_columns_can_be_named_and_need_no_multipoles(tmp_path, cmb):
+    np.savetxt(tmp_path / "cl.txt", np.vstack([cmb[0][::-1], np.ones((2, 301))]).T)
+    columns = ["TE", "BB", "EE", "TT", "PP", "other"]
+    np.testing.assert_allclose(read_cl(tmp_path / "cl.txt", columns, "C_l", "uK2"), cmb[0])
+
+
+def test_a_fits_table_is_read_by_its_columns_names(tmp_path, cmb):
+    columns = dict(
+        zip(["ELL", "TT", "TE", "EE", "BB"], [np.arange(301), *cmb[0][[0, 3, 1, 2]]], strict=True)
+    )
+    Table(columns)[2:].write(tmp_path / "cl.fits")
+    np.testing.assert_allclose(read_cl(tmp_path / "cl.fits"), cmb[0])

@@ -108,3 +108,87 @@ def test_a_stored_map_opens_whole():
     np.testing.assert_array_equal(sky.values, [[np.nan, np.nan], [1.5, -2], [3, 4]])
     np.testing.assert_allclose(sky.weight[1:], [[[2, 1], [1, 4]], [[8, 0], [0, 5]]])
     assert sky.info["settings"] == {"method": "destripe", "baseline_s": 1.0}
+
+
+@pytest.mark.parametrize("nside", [256, 512])
+def test_the_hits_as_the_formats_page_reads_them(tmp_path, monkeypatch, nside):
+    page = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    write_map_fits("map.fits", sky := small_map(nside, "QU"))
+    made = {"healpy": hp}
+    exec(page.split("## The map file")[1].split("```python")[1].split("```")[0], made)
+    assert made["hits"].sum() == sky.hits.sum()
+
+
+def numbered(path, names, **options):
+    """Column k holds k."""
+    columns = np.arange(len(names))[:, None] + np.zeros(48)
+    hp.write_map(path, columns, column_names=names, column_units="uK", dtype=float, **options)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("names", "wanted", "warned"),
+    [
+        ("Q_ML U_ML Q_RMS U_RMS", [0, 1], False),
+        ("Q_RMS U_RMS U_MEAN Q_MEAN", [3, 2], False),
+        ("I_STOKES Q_STOKES U_STOKES HITS QQ_COV QU_COV UU_COV", [1, 2], False),
+        ("TEMPERATURE Q-POLARISATION U-POLARISATION N_OBS", [1, 2], False),
+        ("stokesU stokesQ", [1, 0], False),
+        ("I_STOKES_INP Q_STOKES_INP U_STOKES_INP Q_STOKES U_STOKES", [3, 4], True),
+        ("COLUMN_0 COLUMN_1 COLUMN_2", [1, 2], True),
+    ],
+)
+def test_q_and_u_are_found_by_name(tmp_path, names, wanted, warned):
+    read = read_polarisation(numbered(tmp_path / "map.fits", names.split()))
+    assert read.values[0].tolist() == wanted
+    assert any("--columns" in note.message for note in read.notes) == warned
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["I_ML I_MEAN I_RMS", "Q_ML U_ML Q_MEAN U_MEAN", "I Q_RMS U_RMS", "T E B", "C1 C2 C3 C4"],
+)
+def test_other_columns_are_listed_and_can_be_chosen(tmp_path, names):
+    path = numbered(tmp_path / "map.fits", names := names.split())
+    with pytest.raises(StripelessError, match=f"{', '.join(names)}.*--columns"):
+        read_polarisation(path)
+    for columns in f"{names[2].lower()},{names[0]}", ["2", "0"]:
+        assert read_polarisation(path, columns).values[0].tolist() == [2, 0]
+
+
+@pytest.mark.parametrize("extension", [0, 1])
+@pytest.mark.parametrize("key", ["POLCCONV", "POLCONV"])
+def test_the_convention_and_frame_are_obeyed_in_either_header(tmp_path, key, extension):
+    path = numbered(tmp_path / "map.fits", ["I", "Q", "U"])
+    fits.setval(path, key, value="iau", ext=extension)
+    fits.setval(path, "COORDSYS", value="GALACTIC", ext=extension)
+    read = read_polarisation(path)
+    assert (read.values[0].tolist(), read.coord, read_mask(path).coord) == ([1, -2], "G", "G")
+    fits.setval(path, "POLCCONV", value="COSMO", ext=1 - extension)
+    with pytest.raises(StripelessError, match="has both"):
+        read_polarisation(path)
+
+
+def test_what_a_map_does_not_state_can_be_given(tmp_path):
+    hp.write_map(tmp_path / "map.fits", np.ones((3, 48)), dtype=float)
+    read = read_polarisation(tmp_path / "map.fits", None, "mK_CMB", "IAU", "ecliptic")
+    assert (read.values[0].tolist(), read.coord, read.notes) == ([1000, -1000], "E", [])
+    with pytest.raises(StripelessError, match="states its unit"):
+        read_polarisation(numbered(tmp_path / "stated.fits", ["Q", "U"]), units="K")
+
+
+def test_a_masks_column_and_table_are_named_and_can_be_chosen(tmp_path):
+    path = numbered(tmp_path / "mask.fits", ["GAL020", "GAL040", "GAL060"])
+    (note,) = read_mask(path).notes
+    assert "GAL020, not GAL040, GAL060: choose with --mask-column" in note.message
+    chosen = read_mask(path, "gal060")
+    assert (chosen.values[0], chosen.column, chosen.notes) == (2, "GAL060", [])
+    with pytest.raises(StripelessError, match="no column 'GAL99': it holds GAL020, GAL040"):
+        read_mask(path, "GAL99")
+
+    second = fits.getdata(numbered(tmp_path / "other.fits", ["A", "B", "C", "GAL020"]), header=True)
+    second[1]["EXTNAME"] = "MASK-POL"
+    fits.append(path, *second)
+    assert "not MASK-POL" in read_mask(path, "GAL020").notes[0].message
+    assert read_mask(path, "MASK-POL:GAL020").values[0] == 3

@@ -21,6 +21,7 @@ CLEAN = contents()
 def open_scans(scans):
     return opening.open_scans(scans, Choices()).scans
 
+
 NOT_DEFINITE = [[1, 0.9, -0.9, 0], [0.9, 1, 0.9, 0], [-0.9, 0.9, 1, 0], [0, 0, 0, 1]]
 SINGULAR = np.eye(4) + np.eye(4, k=2) + np.eye(4, k=-2)
 FAULTS = [

@@ -78,10 +78,24 @@ def test_a_matrix_as_people_save_it(tmp_path, way):
     assert read_matrix(saved(tmp_path, MATRICES[way])).tolist() == [[1, 0.25], [0.25, 1]]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",c,a,b\nc,1,.2,.3\na,.2,1,.1\nb,.3,.1,1\n",
+        "c,a,b\n1,.2,.3\n.2,1,.1\n.3,.1,1\n",
+        ",c,a,b\na,.2,1,.1\nb,.3,.1,1\nc,1,.2,.3\n",
+        ",x,y,z\nx,1,.1,.2\ny,.1,1,.3\nz,.2,.3,1\n",
+    ],
+)
+def test_the_detectors_own_names_set_the_order_of_a_matrix(tmp_path, text):
+    found = read_correlation(saved(tmp_path, text), ["a", "b", "c"]).matrix()
+    np.testing.assert_allclose(found, [[1, 0.1, 0.2], [0.1, 1, 0.3], [0.2, 0.3, 1]], atol=1e-6)
+
+
 def test_a_correlation_from_numpy(tmp_path):
     matrix = np.array([[1, 0.25], [0.25, 1]], dtype=">f4")
     np.save(tmp_path / "rho.npy", matrix)
-    np.testing.assert_allclose(read_correlation(tmp_path / "rho.npy", 2).matrix(), matrix)
+    np.testing.assert_allclose(read_correlation(tmp_path / "rho.npy", ["a", "b"]).matrix(), matrix)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +111,7 @@ def test_a_correlation_from_numpy(tmp_path):
 )
 def test_a_faulty_correlation_names_its_fault(tmp_path, text, cause):
     with pytest.raises(StripelessError, match=f"table.csv.*{cause}"):
-        read_correlation(saved(tmp_path, text), 2)
+        read_correlation(saved(tmp_path, text), ["a", "b"])
 
 
 def test_written_tables_keep_text_and_every_digit(tmp_path):

@@ -148,3 +148,51 @@ def test_a_hard_mask_is_apodised_on_request(spectra, plain):
 def test_bad_arrays_are_refused(sky, mask, bands, cause):
     with pytest.raises(StripelessError, match=cause):
         bandpowers(sky, mask, bands)
+
+
+def test_columns_of_the_map_and_the_mask_can_be_chosen(spectra, plain, capsys):
+    sky = {"sky": SKY[[0, 2, 1]], "sky_options": {"column_names": ["A", "B", "C"]}}
+    mask = {"mask": [1 + 0 * MASK, MASK], "mask_options": {"column_names": ["ALL", "DISC"]}}
+    np.testing.assert_allclose(
+        spectra("--columns", "C,B", "--mask-column", "DISC", **sky, **mask), plain
+    )
+    assert "--mask-column" not in capsys.readouterr().err
+    spectra(**mask)
+    assert "taking the column ALL, not DISC" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("hard", [False, True])
+def test_a_galactic_mask_is_rotated_to_an_ecliptic_map(spectra, hard):
+    ecliptic = np.array(hp.pix2vec(NSIDE, np.arange(12 * NSIDE**2)))
+    galactic = np.array(hp.Rotator(coord=["G", "E"])(ecliptic))  # where each Galactic pixel lies
+
+    def mask(directions):
+        height = np.array([0.6, 0, 0.8]) @ directions
+        return 1.0 * (height > 0.2) if hard else np.sin(np.pi / 2 * np.clip(2 * height, 0, 1)) ** 2
+
+    flags, sky = ("--apodise", "30") * hard, {"sky_options": {"coord": "E"}}
+    wanted = spectra(*flags, **sky, mask=mask(ecliptic))[:, 2:4]
+    stated = spectra(*flags, **sky, mask=mask(galactic), mask_options={"coord": "G"})[:, 2:4]
+    np.testing.assert_allclose(stated, wanted, rtol=0.01)
+    given = spectra(*flags, "--input-coord", "E", "--mask-coord", "G", mask=mask(galactic))[:, 2:4]
+    np.testing.assert_array_equal(given, stated)
+    assert np.abs(spectra(*flags, **sky, mask=mask(galactic))[:, 2:4] / wanted - 1).max() > 0.03
+
+
+def test_holes_give_no_false_b_wherever_the_bands_stop():
+    """E power that rises to the pixel scale, as the CMB's does, spills down through small holes.
+
+    It ends at l = 150, since the window is known to 3 nside and the bands reach l = 40.
+    """
+    nside, rng, ell = 64, np.random.default_rng(1), np.arange(151)
+    mask = full_mask(patch(nside, 60))
+    mask[rng.choice(np.flatnonzero(mask), 300)] = 0
+    found = []
+    for _ in range(12):
+        e = draw_alm(1.0 * (ell > 140), rng)
+        qu = qu_map(e, 0 * e, nside)
+        short, long = (bandpowers(qu, mask, (8, stop, 16), purify=False) for stop in (40, 180))
+        np.testing.assert_allclose(short["BB"], long["BB"][:2], rtol=1e-9)
+        found.append(short["BB"])
+    error = np.std(found, axis=0) / np.sqrt(12)
+    assert np.all(np.abs(np.mean(found, axis=0)) < 4 * error) and error.max() < 2e-4

@@ -52,7 +52,7 @@ class Experiment:
     def noise_model(self, noise: NoiseCase) -> NoiseModel:
         """That of the whole focal plane."""
         detectors, path = len(self.plane.detectors), noise.correlation_file
-        matrix = read_correlation(path, detectors) if path else None
+        matrix = read_correlation(path, self.plane.detectors.name) if path else None
         model = noise_model(noise, detectors, self.scan.sample_rate_hz, matrix)
         return replace(model, periodic=self.periodic_noise)
 

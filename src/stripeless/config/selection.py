@@ -69,7 +69,11 @@ def cosmology_of(config: Config) -> dict[str, Any]:
 
 def window_of(config: Config) -> dict[str, Any]:
     window = config.spectra.window
-    return {"file": window.file, "column": window.column} if window.file else window.model_dump()
+    return (
+        window.model_dump(include={"file", "column"})
+        if window.file
+        else window.model_dump(exclude={"column"})
+    )
 
 
 def rms_disc_of(config: Config) -> dict[str, float] | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -181,15 +182,14 @@ class Observation(ScanReader):
     def _take_flags(self, file: h5py.File) -> None:
         shared = optional(file, "global_flags")
         own = [optional(file, f"flags_{row:04d}") for row in range(len(self.detectors))]
+        self.flag_sets["shared"] = FlagSet(functools.partial(self._flag_rows, [shared] * len(own)))
+        self.flag_sets["detector"] = FlagSet(functools.partial(self._flag_rows, own))
 
-        def shared_rows(rows: Iterable[int], span: slice) -> Iterator[np.ndarray]:
-            flags = self._expand(shared)[span]
-            return (flags for _ in rows)
-
-        def own_rows(rows: Iterable[int], span: slice) -> Iterator[np.ndarray]:
-            return (self._expand(own[row])[span] for row in rows)
-
-        self.flag_sets = {"shared": FlagSet(shared_rows), "detector": FlagSet(own_rows)}
+    def _flag_rows(
+        self, runs: list[Stored | None], rows: Iterable[int], span: slice
+    ) -> Iterator[np.ndarray]:
+        expand = functools.lru_cache(1)(self._expand)
+        return (expand(runs[row])[span] for row in rows)
 
     def _expand(self, runs: Stored | None) -> np.ndarray:
         """Flags from their run lengths and values."""

@@ -38,15 +38,16 @@ def components(
 
 
 def noise_model(
-    scan: ScanReader, offered: Sequence[str], usual: str | None, choices: Choices
+    scan: ScanReader, offered: Sequence[str], usual: str, choices: Choices, doubt: str = ""
 ) -> str | None:
-    """The model to read, or None to fit one. With no `usual`, none is read unless it is chosen."""
+    """The model to read, or None to fit one. With a `doubt`, none is read unless it is chosen."""
     taken = choices.noise_model
     if taken is None:
-        taken = usual if usual in offered else offered[0] if usual and len(offered) == 1 else None
+        if not doubt:
+            taken = usual if usual in offered else offered[0] if len(offered) == 1 else None
         if others := [name for name in offered if name != taken]:
             what = f"taking the noise model {taken}" if taken else "fitting the noise"
-            message = f"{what}, and not using {listed(others)}: choose with --noise-model"
+            message = f"{what}, and not using {listed(others)}{doubt}: choose with --noise-model"
             scan.note(message, f"{NOISE_MODEL}: {message}")
     elif taken.lower() == "none":
         taken = None

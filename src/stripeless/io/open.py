@@ -180,7 +180,8 @@ def _chose_band(scan: ScanReader) -> bool:
 
 def _overlaps(scans: list[ScanReader]) -> list[Note]:
     """Files that differ may still hold the same data: a raw and a cleaned copy, for one."""
-    timed = sorted((scan for scan in scans if scan.clock), key=_start_s)
+    start_s = {scan: _start_s(scan) for scan in scans}
+    timed = sorted(filter(start_s.get, scans), key=start_s.__getitem__)
     return [
         Note(
             second.origin,
@@ -191,13 +192,16 @@ def _overlaps(scans: list[ScanReader]) -> list[Note]:
         for group in _alike(timed, lambda scan: scan.names[0])
         for first, second in itertools.pairwise(group)
         if first.origin != second.origin
-        and _start_s(second) < _start_s(first) + 0.9 * first.samples / first.sample_rate_hz
+        and start_s[second] < start_s[first] + 0.9 * first.samples / first.sample_rate_hz
     ]
 
 
 def _start_s(scan: ScanReader) -> float:
-    times = scan.with_samples(scan.span.start, scan.span.start + 1).read_times()
-    return 0.0 if times is None else float(times[0])
+    """0 if the scan has no clock, or one that counts from its own start."""
+    if scan.clock is None or not scan.clock.first:
+        return 0.0
+    first = scan.with_samples(scan.span.start, scan.span.start + 1)
+    return float(first.times[0]) if scan.span.start else scan.clock.first
 
 
 def _refuse_repeats(scans: list[ScanReader]) -> None:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
+import logging
 import re
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
@@ -68,7 +70,7 @@ class Observation(ScanReader):
         needs_site = site is None and "boresight_equ/ra" not in self._fields
         kinds = self._take_signal(file, choices, needs_site)
         self._take_boresight(file, site, choices)
-        self._take_flags(file)
+        self._take_flags(file, choices)
         detectors, rows = self._focal_plane(file, names, kinds)
         self._describe(detectors, self._shape[1], rows)
         self._take_clock(None)
@@ -134,6 +136,8 @@ class Observation(ScanReader):
         if not on_sky:
             self._track = [f"boresight/{key}" for key in ("az", "el", "roll")]
             self.record["site"] = str(site)
+        elif choices.site:
+            offers.overruled(self, "site", "its pointing on the sky, in boresight_equ")
         optional = [self._track[2], "boresight/az", *["hwp_angle"] * (not self.low_passed)]
         paths = [*self._track[:2], "timestamps", *(p for p in optional if p in self._fields)]
         self._series = {path: self._stored(file, path, self._shape[1:]) for path in paths}
@@ -141,7 +145,7 @@ class Observation(ScanReader):
         if any(path.startswith("wobble_params/") for path in self._fields):
             self.note("the plate's deflection of the beam, in wobble_params, is not corrected")
 
-    def _take_flags(self, file: h5py.File) -> None:
+    def _take_flags(self, file: h5py.File, choices: Choices) -> None:
         for path, field in self._fields.items():
             flags: Ranges | Stored | None = None
             if field.encoding == "rangesmatrix":
@@ -150,9 +154,15 @@ class Observation(ScanReader):
                 flags = Stored(file, field.label)
             if flags is not None and flags.shape in (self._shape, self._shape[1:]):
                 name = path.removeprefix("flags/")
-                self.flag_sets[name] = _for_each_stream(flags, self._shape[0], name == _USUAL_FLAGS)
+                rows = functools.partial(_stream_flags, flags, self._shape[0])
+                self.flag_sets[name] = FlagSet(rows, ALL_BITS * (name == _USUAL_FLAGS))
             elif path == f"flags/{_USUAL_FLAGS}":
                 self._check.fail(f"{path} is not one flag for each sample")
+        others, usual = [n for n in self.flag_sets if n != _USUAL_FLAGS], self.masks_in_use
+        if others and not choices.flags:
+            message = f"cutting {_USUAL_FLAGS if usual else 'nothing'}, and not {listed(others, 6)}"
+            level = logging.INFO if usual else logging.WARNING
+            self.note(f"{message}: choose with --flags", level=level)
 
     def _focal_plane(
         self, file: h5py.File, names: tuple[str, ...], kinds: list[str]
@@ -210,7 +220,7 @@ class Observation(ScanReader):
         return band_labels([match[0] if match else "" for match in found], None)
 
     def _take_noise(self, file: h5py.File, kinds: list[str], choices: Choices) -> None:
-        """A fit does not say if it is from before calibration, so only the user can choose it."""
+        """Read the preprocessing pipeline's fits, if the user chooses them."""
         fits = {
             path.removesuffix("/fit"): (field, field.labels.get(str(field.axes[-1]), []))
             for path, field in self._fields.items()
@@ -220,7 +230,8 @@ class Observation(ScanReader):
         endings = [_STREAMS[kind] for kind in kinds] or [""]
         stems = dict.fromkeys(path[:-1] if kinds else path for path in fits)
         offered = [stem for stem in stems if all(stem + end in fits for end in endings)]
-        if (stem := offers.noise_model(self, offered, None, choices)) is None:
+        doubt = ", which may be from before calibration"
+        if (stem := offers.noise_model(self, offered, "", choices, doubt)) is None:
             return
         tables = [
             np.asarray(Stored(file, field.label))[:, [columns.index(key) for key in _FIT]]
@@ -262,9 +273,11 @@ def _is_float(file: h5py.File, field: Field) -> bool:
     return field.encoding in ("ndarray", "quantity") and file[field.label].dtype.kind == "f"
 
 
-def _for_each_stream(flags: Ranges | Stored, detectors: int, cuts: bool) -> FlagSet:
+def _stream_flags(
+    flags: Ranges | Stored, detectors: int, rows: np.ndarray, span: slice
+) -> Iterator[np.ndarray]:
     """A detector's flags hold for each of its demodulated streams."""
-    return FlagSet(lambda rows, span: flags.rows(rows % detectors, span), ALL_BITS * cuts)
+    return flags.rows(rows % detectors, span)
 
 
 class _Stacked:

@@ -83,8 +83,8 @@ class Observation(ScanReader):
         offered = [name for name in held if name == "signal" or _kind(held[name]) == "f"]
         self._components = []
         for name in offers.components(self, offered, "signal", choices):
-            label, unit = f"detdata/{name}", str(attribute(held[name], "units")).strip()
-            streams = self._detector_data(file, label, shape)
+            streams = self._detector_data(file, label := f"detdata/{name}", shape)
+            unit = str(attribute(held[name], "units")).strip()
             self._components.append((streams, offers.to_microkelvin(self, label, unit, choices)))
 
     def _detector_data(self, file: h5py.File, label: str, shape: tuple[int, int]) -> Streams:
@@ -198,8 +198,8 @@ class Observation(ScanReader):
     def with_noise(self, file: h5py.File, choices: Choices) -> Observation:
         """With its noise model, and without the detectors to which that gives no weight."""
         # Demodulate's model is too low by its downsampling factor, and by 2 more for Q and U.
-        usual = None if self.low_passed else "noise_model"
-        name = offers.noise_model(self, toast_noise.models(file), usual, choices)
+        doubt = ", since Demodulate understates the noise" * self.low_passed
+        name = offers.noise_model(self, toast_noise.models(file), "noise_model", choices, doubt)
         if name is None or (self.windows is not None and not len(self.windows)):
             return self
         model = file[f"metadata/{name}"]

@@ -64,9 +64,9 @@ def _columns(table: h5py.Dataset, names: Sequence[str], check: Checker) -> np.nd
 def _spectra(
     model: h5py.Group, names: Sequence[str], check: Checker
 ) -> tuple[list[_Spectrum], bool]:
-    """Each detector's frequencies and total power in K² s, and whether any mixes streams."""
+    """Each detector's frequencies and total power in K² s, and whether any shares a stream."""
     to_kelvin = check.unit(plain(model.attrs.get("psd_units", "K2 s")), "the spectra", "K2 s")
-    streams = {}
+    streams, shared = {}, set()
     mixing: dict[str, list[tuple[_Spectrum, float]]] = defaultdict(list)
     for label in (label for label in model if label.endswith("_keys")):
         f_hz, *powers = np.asarray(model[label.removesuffix("_keys")], dtype=float)
@@ -74,6 +74,7 @@ def _spectra(
             streams[plain(stream)] = f_hz, power * to_kelvin
     for detector, stream, weight in model["mixing_matrix"][()].tolist():
         mixing[plain(detector)] += [(streams[plain(stream)], weight)] if weight else []
+        shared |= {plain(detector)} if weight and stream != detector else set()
     spectra = []
     for name in names:
         if not mixing[name]:
@@ -81,7 +82,7 @@ def _spectra(
         f_hz = mixing[name][0][0][0]
         parts = [weight**2 * np.interp(f_hz, *stream) for stream, weight in mixing[name]]
         spectra.append((f_hz, np.sum(parts, axis=0)))
-    return spectra, any(len(mixing[name]) > 1 for name in names)
+    return spectra, not shared.isdisjoint(names)
 
 
 def _white_level(f_hz: np.ndarray, power: np.ndarray) -> float:

@@ -74,12 +74,27 @@ def read_matrix(path: str | Path) -> np.ndarray:
     return np.array([[_number_at(row, i, f"{i + 1}", path) for i in places] for row in rows])
 
 
-def read_correlation(path: str | Path, detectors: int) -> Correlation:
-    """The correlation coefficients between `detectors` detectors, in the focal plane's order."""
+def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
+    """The correlation coefficients between these detectors: in this order, unless it names them."""
     matrix = read_matrix(path)
-    if len(matrix) != detectors:
-        raise StripelessError(f"{path} has {len(matrix)} rows, but there are {detectors} detectors")
+    if len(matrix) != len(detectors):
+        raise StripelessError(
+            f"{path} has {len(matrix)} rows, but there are {len(detectors)} detectors"
+        )
+    if Path(path).suffix.lower() != ".npy":
+        matrix = matrix[np.ix_(*_named_order(path, detectors))]
     return Correlation.from_matrix(matrix, f"the correlation matrix in {path}")
+
+
+def _named_order(path: str | Path, names: Sequence[str]) -> list[np.ndarray]:
+    """Each name's row and column. Names on one side alone stand for both."""
+    content, known = read_text(path), set(names)
+    rows = _rows(content, _matrix_delimiter(content), path)
+    named = [[cell for cell in row.cells if cell in known] for row in rows]
+    top = max(named, key=len)
+    side = [cells[0] for cells in named if len(cells) == 1]
+    whole = [labels for labels in (side, top) if sorted(labels) == sorted(names)] or [list(names)]
+    return [np.argsort(labels)[np.argsort(np.argsort(names))] for labels in (whole[0], whole[-1])]
 
 
 def _rows(content: str, delimiter: str, path: str | Path) -> Iterator[_Row]:

@@ -73,7 +73,16 @@ def observe(folder, start_time, hwp, bands_ghz, dipole):
     return simulation
 
 
-def write(folder, start_time=100.0, hwp=False, shaken=False, flag_type=None, bands_ghz=(140, 140), dipole=False, **options):
+def write(
+    folder,
+    start_time=100.0,
+    hwp=False,
+    shaken=False,
+    flag_type=None,
+    bands_ghz=(140, 140),
+    dipole=False,
+    **options,
+):
     simulation = observe(folder, start_time, hwp, bands_ghz, dipole)
     observations = simulation.observations
     if shaken:

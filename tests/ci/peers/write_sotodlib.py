@@ -114,7 +114,12 @@ if __name__ == "__main__":
     root = Path(sys.argv[1])
     write(root / "raw.h5", observe(False), False)
     write(root / "beyond-zenith.h5", observe(False, 130), False, compression="gzip")
-    write(root / "flac.h5", observe(False), False, encodings={"signal": {"type": "flacarray", "args": {"quanta": 1e-10}}})
+    write(
+        root / "flac.h5",
+        observe(False),
+        False,
+        encodings={"signal": {"type": "flacarray", "args": {"quanta": 1e-10}}},
+    )
     modulated = observe(True)
     write(root / "plate.h5", modulated, True)
     hwp.demod_tod(modulated)

@@ -28,7 +28,6 @@ def focal_plane(bands_ghz):
             n_pix=1 if len(bands_ghz) > 1 else 7,
             width=3 * u.deg,
             sample_rate=RATE_HZ * u.Hz,
-            epsilon=0.05,
             bandcenter=ghz * u.GHz,
             bandcenter_sigma=0.01 * u.GHz,  # TOAST takes this as a fraction
             psd_alpha=1.5,
@@ -108,7 +107,9 @@ def write_demodulated(folder, frame, saves_config=False, **more):
 def write_common_mode(folder):
     data = observe()
     common = dict(fmin=1e-4 * u.Hz, fknee=0.1 * u.Hz, alpha=1.5)
-    ops.CommonModeNoise(NET=15e-6 * u.K * u.s**0.5, coupling_strength_center=2, **common).apply(data)
+    ops.CommonModeNoise(NET=15e-6 * u.K * u.s**0.5, coupling_strength_center=2, **common).apply(
+        data
+    )
     ops.SimNoise().apply(data)
     save(data, folder)
 
@@ -120,6 +121,7 @@ def write_offers(folder):
     ops.ElevationNoise(out_model="el_weighted", **elevation).apply(data)
     ops.SimNoise().apply(data)
     ops.SimNoise(det_data="extra", det_data_units=u.mK, realization=1).apply(data)
+    pointing("azel").apply(data)
     save(data, folder, ("signal", "extra", "flags", "quats_azel"), session_dirs=True)
     observation = data.obs[0]
     rightwards = np.zeros(observation.n_local_samples, bool)
