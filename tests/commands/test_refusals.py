@@ -74,12 +74,21 @@ def test_a_bad_sigma_names_the_file_and_detector(folder, capsys, sigma):
 
 
 @pytest.mark.parametrize(
-    ("value", "coord", "cause"), [(0, "C", "0 everywhere"), (1, "HORIZON", "C, G or E")]
+    ("value", "coord", "cause"), [(0, "C", "0 everywhere"), (1, "G", "states the frame G")]
 )
 def test_a_mask_that_cannot_be_meant(folder, capsys, value, coord, cause):
     hp.write_map("mask.fits", np.full(48, value), coord=coord, dtype=np.float32)
     assert cause in refusal(
-        capsys, folder, "map", "good.h5", "--out", "m.fits", "--mask", "mask.fits"
+        capsys,
+        folder,
+        "map",
+        "good.h5",
+        "--out",
+        "m.fits",
+        "--mask",
+        "mask.fits",
+        "--mask-coord",
+        "C",
     )
 
 

@@ -170,6 +170,11 @@ def test_the_convention_and_frame_are_obeyed_in_either_header(tmp_path, key, ext
         read_polarisation(path)
 
 
+def test_a_frame_that_is_not_known_is_not_passed_over(tmp_path):
+    read = read_mask(numbered(tmp_path / "mask.fits", ["A"], coord="HORIZON"))
+    assert read.coord is None and "COORDSYS 'HORIZON'" in read.notes[0].message
+
+
 def test_what_a_map_does_not_state_can_be_given(tmp_path):
     hp.write_map(tmp_path / "map.fits", np.ones((3, 48)), dtype=float)
     read = read_polarisation(tmp_path / "map.fits", None, "mK_CMB", "IAU", "ecliptic")

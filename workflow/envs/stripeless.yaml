@@ -24,6 +24,7 @@ dependencies:
   - pandas>=2.2
   - pillow
   - pydantic>=2.7,<3
+  - pyerfa
   - pygments
   - pyyaml
   - scipy

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -160,7 +159,7 @@ _PARSERS = {
     "flags": _words,
     "coord": _frame,
     "component": lambda value, key: tuple(dict.fromkeys(_words(value, key))),
-    "noise_model": lambda value, _: os.fspath(value).strip(),
+    "noise_model": lambda value, _: str(value).strip(),
     "group": _words,
     "units": _units,
     "site": lambda value, _: parse_site(value),

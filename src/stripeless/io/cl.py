@@ -237,4 +237,6 @@ def _cells(line: str) -> list[str]:
 
 
 def _is_row(cells: list[str]) -> bool:
-    return len(cells) > 1 and all(re.fullmatch(r"[+-]?\d[\d.,eEdD+-]*", cell) for cell in cells[:2])
+    """Whether a line above the first row of numbers is itself one, perhaps with a bad cell."""
+    numeric = [bool(re.fullmatch(r"[+-]?\d[\d.,eEdD+-]*", cell)) for cell in cells]
+    return len(cells) > 1 and numeric[0] and (numeric[1] or 2 * sum(numeric) > len(cells))

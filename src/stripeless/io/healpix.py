@@ -158,25 +158,34 @@ class HealpixTable:
             self.nside = _checked_nside(self._value("NSIDE"), path)
         else:
             self.nside = nside_of(table.data.field(0).size, path)
-        self.coord = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES, "C, G or E")
+        self.coord, unknown = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES)
+        for card in unknown:
+            message = f"{card} is none of C, G and E, so it is taken to state no frame"
+            self.notes.append(Note(str(path), message, message))
 
     @property
     def pol_convention(self) -> str | None:
         meanings = {"COS": "COSMO", "HEA": "COSMO", "IAU": "IAU"}
-        return self._stated(("POLCCONV", "POLCONV", "POL_CONV"), meanings, "COSMO or IAU")
+        convention, unknown = self._stated(("POLCCONV", "POLCONV", "POL_CONV"), meanings)
+        for card in unknown:
+            raise StripelessError(f"{self.path} has {card}: it must be COSMO or IAU")
+        return convention
 
-    def _stated(self, keys: Sequence[str], meanings: dict[str, str], rule: str) -> str | None:
-        """What all of these keys mean, in both headers. `meanings` go by a word's first letters."""
-        cards = [(key, str(header.get(key, ""))) for header in self._headers for key in keys]
-        found = {}
-        for key, text in cards:
-            if (word := text.strip().upper()) not in _UNSTATED:
-                if word[:3] not in meanings:
-                    raise StripelessError(f"{self.path} has {key} {text!r}: it must be {rule}")
+    def _stated(
+        self, keys: Sequence[str], meanings: dict[str, str]
+    ) -> tuple[str | None, list[str]]:
+        """What these keys mean in both headers, by a word's first letters; and those unknown."""
+        found, unknown = {}, []
+        for key, text in (
+            (key, str(header.get(key, ""))) for header in self._headers for key in keys
+        ):
+            if (word := text.strip().upper())[:3] in meanings:
                 found[meanings[word[:3]]] = f"{key} {text!r}"
+            elif word not in _UNSTATED:
+                unknown.append(f"{key} {text!r}")
         if len(found) > 1:
             raise StripelessError(f"{self.path} has both {' and '.join(found.values())}: mend one")
-        return next(iter(found), None)
+        return next(iter(found), None), unknown
 
     def _value(self, key: str) -> Any:
         return next((header[key] for header in self._headers if key in header), None)

@@ -18,7 +18,7 @@ from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import Detectors, ScanLayout
 from stripeless.io import limits
 from stripeless.io.checks import Checker
-from stripeless.io.clock import Clock, read_clock
+from stripeless.io.clock import Clock, settle_rate
 from stripeless.io.frames import rotation
 from stripeless.io.hdf5 import Streams
 from stripeless.io.loading import load_scan
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from stripeless.io.scan import Scan
 
 ALL_BITS = -1
-_RATE_TOLERANCE = 2e-3  # clocks drift by less
-_WILDEST_RATE = 50  # timestamps that miss the stated rate by this factor are not in seconds
 
 
 class FlagSet(NamedTuple):
@@ -87,33 +85,12 @@ class ScanReader(ABC):
         return key
 
     def _take_clock(self, stated_hz: float | None) -> None:
-        """Set the sample rate and the clock. The timestamps outrank a stated rate."""
-        times, label = self._shared("times", self.span), self.label("times")
-        clock = None if times is None else read_clock(times)
-        if stated_hz is None:
-            if clock is None:
-                Checker(self.name).fail(f"{label} do not advance, so there is no sample rate")
-            self.sample_rate_hz, self.clock = clock.rate_hz, clock
-        elif clock is None or not 1 / _WILDEST_RATE < clock.rate_hz / stated_hz < _WILDEST_RATE:
-            self.sample_rate_hz = stated_hz
-            if times is not None and self.samples > 1:
-                self.note(f"{label} do not count seconds at {stated_hz:g} Hz, so they are ignored")
-            return
-        elif abs(clock.rate_hz / stated_hz - 1) > _RATE_TOLERANCE:
-            self.sample_rate_hz, self.clock = clock.rate_hz, clock
-            self.note(
-                f"the stated sample rate is {stated_hz:g} Hz, but {label} advance at "
-                f"{clock.rate_hz:.5g} Hz: taking that. Mend the file if they are wrong",
-                "sample rate",
-            )
-        else:
-            self.sample_rate_hz, self.clock = stated_hz, clock
-        if clock.skips:
-            self.note(
-                f"{label} skip a few samples in {clock.skips} places, which are mapped as if they "
-                "did not: fill them with flagged samples for the best noise weights",
-                "skipped samples",
-            )
+        """Set the sample rate and the clock."""
+        times = self._shared("times", self.span)
+        found = settle_rate(times, stated_hz, self.label("times"), Checker(self.name))
+        self.sample_rate_hz, self.clock, doubts = found
+        for cause, message in doubts.items():
+            self.note(message, cause)
 
     def __repr__(self) -> str:
         return (
