@@ -6,12 +6,14 @@ import re
 import shutil
 import sys
 
+import healpy
 import numpy as np
 import pytest
 from notebook import write_spectra
 from workflow_runs import ROOT, TINY, assert_same_tables, planned, results, rules_of, run
 
 import stripeless
+from stripeless.config import load_config
 from stripeless.io.tables import read_csv
 
 SIGNIFICANCE = "results/tiny/tables/significance.csv"
@@ -167,6 +169,32 @@ def test_a_users_file_counts_by_its_contents(tmp_path, snakemake):
     assert planned(folder, "theory", config=config) == set()
     os.utime(write_spectra(spectra, 401), (0, 0))
     assert planned(folder, "theory", config=config) == {"theory"}
+
+
+def test_keys_say_what_a_users_files_hold(tmp_path, snakemake):
+    """C_l with no header, and a Galactic mask whose second column is a disc round the patch."""
+    ell = np.arange(2, 400)
+    cl = 2 * np.pi / (ell * (ell + 1)) * np.array([1500 + 0 * ell, 5e-5 * ell**2, 1e-3 + 0 * ell])
+    np.savetxt(tmp_path / "cl.txt.gz", np.c_[ell, cl.T, 0 * ell])
+    scan = load_config([TINY]).scan
+    centre = healpy.ang2vec(scan.ra_deg, scan.dec_deg, lonlat=True)
+    galactic = np.array(healpy.pix2vec(128, np.arange(12 * 128**2)))
+    distance = np.degrees(np.arccos(centre @ healpy.Rotator(coord=["G", "C"])(galactic)))
+    disc = np.cos(np.pi / 2 * distance / 2.5) ** 2 * (distance < 2.5)
+    healpy.write_map(tmp_path / "mask.fits", [1 - disc, disc], coord="G", column_names=["A", "B"])
+
+    keys = {"cosmology": {"cl_file": "cl.txt.gz"}}
+    refused = snakemake(tmp_path, "theory", config=with_keys(tmp_path, **keys), check=False)
+    assert refused.returncode and "cosmology.cl_quantity" in refused.stdout
+    keys["cosmology"] |= {"cl_quantity": "C_l", "cl_unit": "uK2"}
+    keys["spectra"] = {"window": {"file": "mask.fits", "column": "B"}}
+    done = snakemake(tmp_path, "theory", "window", config=with_keys(tmp_path, **keys))
+    assert "cosmology.cl_columns" in done.stdout
+    (window,) = results(tmp_path).rglob("window*.npz")
+    with np.load(window) as saved:
+        directions = healpy.pix2vec(128, saved["pixels"], nest=True)
+        mean = np.array(directions) @ saved["weights"]
+    assert np.degrees(np.arccos(centre @ mean / np.linalg.norm(mean))) < 0.05
 
 
 @pytest.mark.parametrize(

@@ -132,6 +132,13 @@ def test_bands_in_separate_files_are_named_and_chosen(tmp_path, capsys):
     assert_same(found, mapped(tmp_path, scans[1:]))
 
 
+def test_adding_maps_of_different_bands_gives_a_warning(caplog):
+    maps = [stripeless.make_map(stripeless.Scan(**SCAN), NSIDE, band=band) for band in (90, 150)]
+    assert not caplog.messages
+    stripeless.coadd(maps)
+    assert "2 bands (f090, 150 GHz)" in caplog.text
+
+
 def test_a_gap_in_the_times_splits_the_scan_in_every_output(tmp_path):
     gapped = SCAN | {"times": SCAN["times"] + 3600 * (np.arange(1500) >= 700)}
     outputs = "--cleaned", tmp_path / "clean", "--offsets", tmp_path / "offsets.h5"

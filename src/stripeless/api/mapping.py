@@ -250,6 +250,7 @@ def pixel_covariance(
         unmodelled: What a destriped map's covariance does about the 1/f noise within a baseline:
             nothing ("none"), the correction of Sutton et al. ("paper"), or "exact".
         drift_scans: The period of the slowest drift, in lengths of the scan.
+        choices: The keywords of `open_scan`.
 
     Raises:
         StripelessError: The input is bad, or too large.

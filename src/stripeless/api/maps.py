@@ -13,7 +13,9 @@ import numpy as np
 import stripeless
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import all_or_none, whole_file
+from stripeless._runtime.notes import listed
 from stripeless._runtime.parallel import ALONE
+from stripeless._runtime.progress import log
 from stripeless.data.offsets import Offsets
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
@@ -21,6 +23,7 @@ from stripeless.io.maps import read_map, write_map_fits
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import write_scan
+from stripeless.io.selection import distinct_bands
 
 
 def write_map(path: FilePath, sky: SkyMap) -> None:
@@ -95,6 +98,11 @@ def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
         skies.append(sky if isinstance(sky, SkyMap) else read_map(Path(sky)))
         _check_joins(names, skies)
     total = combine_maps(skies)
+    reads = [read for sky in skies for read in sky.info.get("read", ())]
+    if len(bands := distinct_bands(band for read in reads for band in read["bands"])) > 1:
+        log.warning(
+            f"the sum holds {len(bands)} bands ({listed(bands)}): to avoid it, map with --band"
+        )
     methods = {sky.info.get("method") for sky in skies}
     info = {"method": methods.pop() if len(methods) == 1 else "mixed", "maps": names}
     info |= {"coord": skies[0].coord, "version": stripeless.__version__}

@@ -96,7 +96,10 @@ def _bands(bands: tuple[int, int, int]) -> Bands:
 
 def _window(sky: PartialMap, mask: PartialMap, apodise_deg: float) -> Window:
     if sky.nside != mask.nside:
-        raise StripelessError(f"the map has nside {sky.nside}, but the mask has nside {mask.nside}")
+        raise StripelessError(
+            f"the map has nside {sky.nside}, but the mask has nside {mask.nside}: "
+            "regrade the mask, for instance with healpy.ud_grade"
+        )
     if sky.coord and mask.coord and sky.coord != mask.coord:
         mask = rotated_mask(mask, mask.coord, sky.coord)
     window = Window.from_mask(mask.nside, mask.pixels, mask.values)

@@ -81,7 +81,7 @@ class OpenScans:
     notes: list[Note]  # besides the scans' own
 
 
-def open_scans(given: Iterable[ScanReader | FilePath], choices: Choices) -> OpenScans:
+def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> OpenScans:
     """Open scans, files and folders. Refuse any that is there twice, and mixed frames."""
     opened: list[ScanReader] = []
     notes: list[Note] = []
@@ -94,7 +94,9 @@ def open_scans(given: Iterable[ScanReader | FilePath], choices: Choices) -> Open
         else:
             opened += _read(item, choices)
     if not opened:
-        raise StripelessError(f"{items[0][0]} {_NO_SCAN}" if items else "no scans were given")
+        index = "no scans were given: for a TOAST volume, give its folder and not its index"
+        none = index if given else "no scans were given"
+        raise StripelessError(f"{items[0][0]} {_NO_SCAN}" if items else none)
     _refuse_repeats(opened)
     scans, left_out = _selected(opened, choices)
     for scan in scans:

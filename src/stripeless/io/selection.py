@@ -125,9 +125,13 @@ def band_labels(
 
 
 def bands_of(scans: Iterable[ScanReader]) -> list[str]:
-    """The distinct bands of these scans' detectors."""
+    return distinct_bands(band for scan in scans for band in scan.bands or ())
+
+
+def distinct_bands(labels: Iterable[str]) -> list[str]:
+    """The first label of each band."""
     distinct: list[str] = []
-    for band in dict.fromkeys(band for scan in scans for band in scan.bands or () if band):
+    for band in dict.fromkeys(filter(None, labels)):
         if not any(_same_band(band, other) for other in distinct):
             distinct.append(band)
     return distinct
