@@ -57,6 +57,13 @@ def test_a_copy_keeps_its_selection_and_frame(scan):
     assert copied.coord == "E" and part.signal.shape == (3, 1400) and part.flags[:, 500:600].all()
 
 
+def test_every_map_of_a_scan_gives_its_warnings(caplog):
+    scan = stripeless.Scan(**SCAN | {"signal": np.where(FLAGS, np.nan, 1), "flags": None})
+    for count in 1, 2:
+        stripeless.make_map(scan, NSIDE, method="bin")
+        assert caplog.text.count("whose signal is NaN") == count
+
+
 def test_a_copy_cannot_change_its_units_or_reopen_its_file(scan):
     with pytest.raises(stripeless.StripelessError, match="units cannot be replaced"):
         scan.replace(units="K_CMB")

@@ -208,14 +208,15 @@ class ScanReader(ABC):
         """The timestamps in seconds, if the scan has any that can be trusted."""
         return None if self.clock is None else self._shared("times", self.span)
 
-    def _copy(self) -> Self:
+    def copy(self) -> Self:
+        """Another reader of the same samples."""
         other = copy.copy(self)
         other.record, other._notes, other._arrays = dict(self.record), dict(self._notes), {}
         return other
 
     def with_detectors(self, rows: np.ndarray) -> Self:
         """Some of the detectors, with their part of the noise model."""
-        part = self._copy()
+        part = self.copy()
         part.detectors, part._rows = self.detectors.select(rows), self._rows[rows]
         part._horns = self._horns[np.unique(self.detectors.horn[rows])]
         part.stated_noise = {
@@ -230,19 +231,19 @@ class ScanReader(ABC):
 
     def with_samples(self, start: int, stop: int, windows: np.ndarray | None = None) -> Self:
         """A stretch, in which only the `windows` are used. All count the file's samples."""
-        part = self._copy()
+        part = self.copy()
         part.windows = self.windows if windows is None else windows
         if (start, stop) != (self.span.start, self.span.stop):
             part.span, part.name = slice(int(start), int(stop)), f"{self.origin}[{start}:{stop}]"
         return part
 
     def with_flags(self, masks: Mapping[str, int]) -> Self:
-        part = self._copy()
+        part = self.copy()
         part.flag_masks = masks
         return part
 
     def in_frame(self, coord: str) -> Self:
-        part, own = self._copy(), self._file_coord or self.coord
+        part, own = self.copy(), self._file_coord or self.coord
         part.coord, part._file_coord = coord, None if coord == own else own
         return part
 

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import report
 from stripeless.data.noise import NoiseModel
 from stripeless.io import limits, offers
 from stripeless.io.choices import Choices
@@ -106,6 +107,7 @@ def write_scan(
         _write_pointing(file, scan)
         _write_signal(file, scan, subtract)
         _write_flags(file, scan)
+    report(scan.take_notes())
 
 
 def _description(scan: ScanReader, noise: NoiseModel | None) -> dict[str, Any]:

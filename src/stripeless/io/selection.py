@@ -24,6 +24,7 @@ _FREQUENCY = re.compile(r"(?i)(?:(?<![a-z\d])f(\d{2,4})\b|(\d+(?:\.\d*)?)\s*ghz|
 
 def select(scan: ScanReader, choices: Choices) -> ScanReader | None:
     """The part of the scan that is chosen, or None if there is none."""
+    scan = scan.copy()  # the caller's keeps its record, and gives its warnings in every map
     if choices.flags:
         scan = scan.with_flags(flag_masks(scan, choices.flags))
     if choices.coord:
@@ -40,7 +41,6 @@ def select(scan: ScanReader, choices: Choices) -> ScanReader | None:
         edges += scan.span.start
         scan = scan.with_samples(edges[0], edges[-1], _within(edges.reshape(-1, 2), scan.windows))
     if made := {key: value for key, value in choices.given().items() if key != "coord"}:
-        scan = scan.with_samples(scan.span.start, scan.span.stop)  # the caller's keeps its record
         scan.record["choices"] = scan.record.get("choices", {}) | made
     return scan
 
@@ -70,7 +70,7 @@ def split_at_gaps(scan: ScanReader) -> list[ScanReader]:
     )
     edges = [scan.span.start, *gaps.tolist(), scan.span.stop]
     spans = [_within(np.array([span]), scan.windows) for span in itertools.pairwise(edges)]
-    return [scan.with_samples(span[0, 0], span[-1, 1]) for span in spans if len(span)]
+    return [scan.with_samples(span[0, 0], span[-1, 1]) for span in spans if len(span)] or [scan]
 
 
 def require_matches(scans: Sequence[ScanReader], choices: Choices) -> None:
