@@ -52,6 +52,12 @@ def test_demodulated_data_give_the_sky_that_went_in(root, variant, frame, caplog
     assert caplog.text.count("give --demod-frame") == (variant == "sky")  # the others state it
 
 
+def test_rotating_streams_that_never_turn_gives_a_warning(root, caplog):
+    for coord, warnings in ("C", 0), ("G", 1):
+        stripeless.make_map(root / "demod-sky", NSIDE, coord=coord, noise_model="noise_model")
+        assert caplog.text.count("uniform in frame C") == warnings
+
+
 def test_the_noise_of_demodulated_data_is_the_level_below_the_filter(root):
     table = stripeless.fit_noise(root / "demod-sky", NSIDE, demod_frame="sky")
     white = NET_UK * np.sqrt(RATE_HZ / 3)

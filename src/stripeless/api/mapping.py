@@ -133,7 +133,7 @@ def make_map(
         info |= {"mask_read": mask_read} if mask_read else {}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
         if survey.comm.rank == 0:
-            _warn_of_surprises(sky, settings)
+            _warn_of_surprises(sky, settings, survey)
         return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
 
 
@@ -204,7 +204,15 @@ def _description(
     }
 
 
-def _warn_of_surprises(sky: SkyMap, settings: MapSettings) -> None:
+def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> None:
+    own = {
+        s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
+    }
+    if settings.method in SOLVED_METHODS and len(own) == 1 and own.isdisjoint({None, sky.coord}):
+        log.warning(
+            f"a Q and U that are uniform in frame {own.pop()} look like these streams' own levels, "
+            "and in a rotated map noise fills that pattern: fit it out, or map without --coord"
+        )
     if settings.mask is not None and settings.mask(sky.pixels).mean() > 0.5:
         log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")
     unsolved = np.count_nonzero(~sky.solved)
