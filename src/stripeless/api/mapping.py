@@ -133,7 +133,7 @@ def make_map(
         info |= {"mask_read": mask_read} if mask_read else {}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
         if survey.comm.rank == 0:
-            _warn_of_surprises(sky, settings, survey)
+            _warn_of_surprises(replace(sky, info=info), settings, survey)
         return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
 
 
