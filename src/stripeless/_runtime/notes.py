@@ -35,4 +35,4 @@ def listed(names: Sequence[str], most: int = 12) -> str:
     """The names for a message, or the first of them and a count."""
     if len(names) <= most:
         return ", ".join(names) or "none"
-    return f"{', '.join(names[: max(most - 1, 1)])} and {len(names) - max(most - 1, 1)} more"
+    return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more"

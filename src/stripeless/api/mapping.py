@@ -132,9 +132,10 @@ def make_map(
         info = sky.info | _description(sky, survey, settings, reader.correlated, about)
         info |= {"mask_read": mask_read} if mask_read else {}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
+        sky = replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
         if survey.comm.rank == 0:
-            _warn_of_surprises(replace(sky, info=info), settings, survey)
-        return replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
+            _warn_of_surprises(sky, settings, survey)
+        return sky
 
 
 def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLayout], None] | None:

@@ -73,9 +73,11 @@ class NoiseTable:
     def _label(self, source: ScanReader) -> str:
         """What the table calls the scan, whose file may have moved since."""
         for name in (source.name, source.origin):  # a stretch takes its whole file's rows
+            if name in self._scans:
+                return name
             alike = [scan for scan in self._scans if Path(scan).name == Path(name).name]
-            if name in self._scans or len(alike) == 1:
-                return name if name in self._scans else alike[0]
+            if len(alike) == 1:
+                return alike[0]
         return ""
 
     def _row(self, scan: str, detector: str, source: ScanReader) -> int:

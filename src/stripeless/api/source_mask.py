@@ -29,11 +29,11 @@ def source_mask(
         if column is not None or coord is not None:
             raise StripelessError("a mask's column or frame is given, but no mask")
         return None, {}
-    name, first = (
-        str(mask) if isinstance(mask, str | os.PathLike) else "the mask",
-        survey.sources[0],
-    )
-    read = read_mask(name, column) if isinstance(mask, str | os.PathLike) else _from_array(mask)
+    if isinstance(mask, str | os.PathLike):
+        name, read = str(mask), read_mask(str(mask), column)
+    else:
+        name, read = "the mask", _from_array(mask)
+    first = survey.sources[0]
     clear = read.pixels[read.values > 0].astype(np.int64)
     if not len(clear):
         raise StripelessError(f"{name} is 0 everywhere: it should be 0 on the sources alone")

@@ -14,9 +14,9 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.text import fold, parse_number
 from stripeless.io.checks import TO_MICROKELVIN, Checker
+from stripeless.io.frames import FRAME_NAMES, FRAMES
 from stripeless.io.horizon import Site, parse_site
 
-FRAMES = ("C", "G", "E")
 _SELECTION = ("detectors", "band", "time", "flags", "coord")
 
 
@@ -142,14 +142,12 @@ def _moment(value: Any, unbounded: float) -> Moment:
     return Moment(unbounded if value is None else float(value))
 
 
-def _frame(value: Any, key: str) -> str:
-    names = {"equatorial": "C", "celestial": "C", "galactic": "G", "ecliptic": "E"}
-    return Checker("").choice(names.get(fold(str(value)), value), key, FRAMES)
-
-
 def parse_frame(value: Any, key: str) -> str | None:
     """C, G or E, from the letter or the word."""
-    return None if value is None else _frame(value, key)
+    if value is None:
+        return None
+    letters = {fold(name): letter for letter, name in FRAME_NAMES.items()} | {"celestial": "C"}
+    return Checker("").choice(letters.get(fold(str(value)), value), key, FRAMES)
 
 
 _PARSERS = {
@@ -157,12 +155,12 @@ _PARSERS = {
     "band": _words,
     "time": _time_ranges,
     "flags": _words,
-    "coord": _frame,
+    "coord": parse_frame,
     "component": lambda value, key: tuple(dict.fromkeys(_words(value, key))),
     "noise_model": lambda value, _: str(value).strip(),
     "group": _words,
     "units": _units,
     "site": lambda value, _: parse_site(value),
-    "input_coord": _frame,
+    "input_coord": parse_frame,
     "demod_frame": _one_of("sky", "horizon"),
 }

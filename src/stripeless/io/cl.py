@@ -1,7 +1,7 @@
 """A user's own CMB spectra: text from CAMB, CLASS or anywhere else, or a HEALPix C_l file.
 
 C_l and D_l, or uK² and mK², differ by factors of a thousand or more. So the size of the numbers
-can show that a reading is wrong, though it is never used to choose another.
+can show that a reading is wrong. It chooses one only for a FITS table in K² that states no unit.
 """
 
 import logging

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 FRAME_NAMES = {"C": "equatorial", "G": "Galactic", "E": "ecliptic"}
+FRAMES = tuple(FRAME_NAMES)
 _ASTROPY = {"C": "icrs", "G": "galactic", "E": "barycentricmeanecliptic"}
 
 

@@ -1,5 +1,6 @@
 """Reading HEALPix FITS tables as they come: any ordering, type or unit, partial or full sky."""
 
+import logging
 import re
 import warnings
 from collections.abc import Iterator, Sequence
@@ -20,16 +21,7 @@ from stripeless.io.limits import LARGEST_NSIDE
 UNSEEN = -1.6375e30
 _TO_MICROKELVIN = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0}
 _KELVIN = re.compile(r"(|m|milli|u|mu|micro)k(elvin)?(cmb|thermodynamic|thermo)?")
-_FRAMES = {
-    "C": "C",
-    "Q": "C",
-    "EQ": "C",
-    "EQU": "C",
-    "CEL": "C",
-    "ICR": "C",
-    "FK5": "C",
-    "J20": "C",
-}
+_FRAMES = dict.fromkeys(("C", "Q", "EQ", "EQU", "CEL", "ICR", "FK5", "J20"), "C")
 _FRAMES |= {"G": "G", "GAL": "G", "E": "E", "ECL": "E"}
 _UNSTATED = ("", "UNKNOWN", "NONE", "N/A", "NA")
 
@@ -81,7 +73,7 @@ def healpix_table(
         if not extension and (others := [labels[k] for k in maps[1:]]):
             message = f"reading the table {labels[taken]}, not {listed(others)}"
             message += f": choose with {how} TABLE:NAME" * bool(how)
-            table.notes.append(Note(str(path), message, message))
+            table.note(message)
         wanted = [first, *(str(name).rpartition(":")[2] for name in columns[1:])] if columns else []
         missing = f"{path} has no column"
         yield table, [table.names[_place(name, table.names, 0, missing)] for name in wanted]
@@ -160,8 +152,11 @@ class HealpixTable:
             self.nside = nside_of(table.data.field(0).size, path)
         self.coord, unknown = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES)
         for card in unknown:
-            message = f"{card} is none of C, G and E, so it is taken to state no frame"
-            self.notes.append(Note(str(path), message, message))
+            self.note(f"{card} is none of C, G and E, so it is taken to state no frame")
+
+    def note(self, message: str, level: int = logging.WARNING) -> None:
+        """Keep something to tell the user of how the table was read."""
+        self.notes.append(Note(str(self.path), message, message, level))
 
     @property
     def pol_convention(self) -> str | None:

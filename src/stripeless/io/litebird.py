@@ -69,7 +69,7 @@ class Observation(ScanReader):
             check.fail(f"{taken[0]} has shape {tod.shape}, but should be (detector, sample)")
         limits.check_shape(f"{self.name}: {taken[0]}", *tod.shape)
         for label in taken:
-            unit = file[label].attrs.get("units")  # before 0.17 there is none, and all is in K
+            unit = file[label].attrs.get("units")  # older versions state none, and all is in K
             unit = unit and check.choice(unit, f"the unit of {label}", TO_MICROKELVIN)
             to_uK = offers.to_microkelvin(self, label, unit, choices, "K_CMB")
             self._components.append((check.streams(file, label, tod.shape), to_uK))

@@ -12,10 +12,11 @@ from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless._runtime.notes import Note, listed
+from stripeless._runtime.notes import listed
 from stripeless.data.skymap import SkyMap
 from stripeless.io.checks import Checker
 from stripeless.io.choices import parse_frame
+from stripeless.io.frames import FRAMES
 from stripeless.io.healpix import (
     UNSEEN,
     HealpixTable,
@@ -34,7 +35,7 @@ _NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|h
 
 def write_map_fits(path: str | Path, sky: SkyMap) -> None:
     """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header."""
-    if sky.coord not in ("C", "G", "E"):
+    if sky.coord not in FRAMES:
         raise StripelessError(f"coord must be C, G or E, not {sky.coord!r}")
     partial = sky.nside > LARGEST_FULL_SKY_NSIDE
     table = fits.BinTableHDU(_records(sky, partial), name="MAP")
@@ -146,12 +147,12 @@ def read_polarisation(
     if None in factors:
         unit = next(filter(None, factors), 1.0)  # Q and U share one, if either states it
         factors, name = [unit] * 2, {1: "uK", 1e3: "mK", 1e6: "K"}[unit]
-        _note(table, f"it states no unit: taking it as {name}. If that is wrong, give --units")
+        table.note(f"it states no unit: taking it as {name}. If that is wrong, give --units")
     if convention is None:
         message = (
             "it states no POLCCONV: taking HEALPix's COSMO. If it is IAU, give --pol-convention"
         )
-        _note(table, message, logging.INFO)
+        table.note(message, logging.INFO)
     values *= factors
     values[:, 1] *= -1 if convention == "IAU" else 1
     return PartialMap(table.nside, pixels, values, coord, ",".join(names), table.notes)
@@ -165,10 +166,6 @@ def _agreed(stated: Any, given: Any, what: str, check: Checker) -> Any:
     return given if stated is None else stated
 
 
-def _note(table: HealpixTable, message: str, level: int = logging.WARNING) -> None:
-    table.notes.append(Note(str(table.path), message, message, level))
-
-
 def _polarisation_columns(table: HealpixTable) -> list[str]:
     """By name. By the usual order, Q, U or I, Q, U, only if the columns are merely numbered."""
     named = {_stokes_and_rest(name): name for name in reversed(table.names)}
@@ -180,12 +177,12 @@ def _polarisation_columns(table: HealpixTable) -> list[str]:
     if len(pairs) == 1 or () in pairs:
         taken = pairs.pop((), None) or pairs.popitem()[1]
         if others := [",".join(pair) for pair in pairs.values()]:
-            _note(table, f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
+            table.note(f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
         return taken
     numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
     if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
         taken = table.names[-2:]
-        _note(table, f"taking {','.join(taken)} as Q and U: if they are not, give --columns")
+        table.note(f"taking {','.join(taken)} as Q and U: if they are not, give --columns")
         return taken
     raise StripelessError(
         f"{table.path} has {'several' if pairs else 'no'} Q and U by name: it holds "

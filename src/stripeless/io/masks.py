@@ -22,12 +22,12 @@ def read_mask(
 ) -> PartialMap:
     """`values[pixel]` of one column, without its UNSEEN or NaN pixels. `how` chooses another."""
     with healpix_table(path, [] if column is None else [column], how) as (table, chosen):
-        name, notes = (chosen or table.names)[0], table.notes
+        name = (chosen or table.names)[0]
         if not chosen and len(table.names) > 1:
-            message = f"taking the column {name}, not {listed(table.names[1:])}: choose with {how}"
-            notes.append(Note(str(path), message, message))
+            others = listed(table.names[1:])
+            table.note(f"taking the column {name}, not {others}: choose with {how}")
         pixels, values = table.read([name])
-    return PartialMap(table.nside, pixels, values[:, 0], table.coord, name, notes)
+    return PartialMap(table.nside, pixels, values[:, 0], table.coord, name, table.notes)
 
 
 def mask_frame(

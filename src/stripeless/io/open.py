@@ -85,14 +85,14 @@ def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> Open
     """Open scans, files and folders. Refuse any that is there twice, and mixed frames."""
     opened: list[ScanReader] = []
     notes: list[Note] = []
-    items = [found for item in given for found in _expanded(item)]
+    items = [entry for item in given for entry in _expanded(item)]
     for item, in_folder in track(items, "opening scans"):
         if isinstance(item, ScanReader):
             opened.append(_already_open(item, choices))
-        elif in_folder and not _is_scan(item):
-            notes.append(Note(str(item), f"passed over: it {_NO_SCAN}", "no scan"))
+        elif found := _read(item, choices, required=not in_folder):
+            opened += found
         else:
-            opened += _read(item, choices)
+            notes.append(Note(str(item), f"passed over: it {_NO_SCAN}", "no scan"))
     if not opened:
         index = "no scans were given: for a TOAST volume, give its folder and not its index"
         none = index if given else "no scans were given"
@@ -135,16 +135,14 @@ def _unreadable(error: OSError) -> None:
     raise StripelessError(f"cannot read {error.filename}: {error.strerror}")
 
 
-def _is_scan(path: Path) -> bool:
-    with reading(path) as file:
-        return any(module.recognises(file) for module in _FORMATS)
-
-
-def _read(path: Path, choices: Choices) -> list[ScanReader]:
+def _read(path: Path, choices: Choices, required: bool = True) -> list[ScanReader]:
+    """The file's scans. One of no known format is refused if it is `required`, or else has none."""
     with reading(path) as file:
         module = next((module for module in _FORMATS if module.recognises(file)), None)
         if module is None:
-            raise StripelessError(f"{path}: this HDF5 file {_NO_SCAN}")
+            if required:
+                raise StripelessError(f"{path}: this HDF5 file {_NO_SCAN}")
+            return []
         try:
             scans: list[ScanReader] = module.read(file, choices)
         except (AttributeError, LookupError, TypeError, ValueError) as error:

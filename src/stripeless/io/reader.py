@@ -208,6 +208,12 @@ class ScanReader(ABC):
         """The timestamps in seconds, if the scan has any that can be trusted."""
         return None if self.clock is None else self._shared("times", self.span)
 
+    def read_seconds(self) -> np.ndarray:
+        """The timestamps, or failing those the seconds from the file's first sample."""
+        if (stated := self.read_times()) is not None:
+            return stated
+        return np.arange(self.span.start, self.span.stop) / self.sample_rate_hz
+
     def copy(self) -> Self:
         """Another reader of the same samples."""
         other = copy.copy(self)
@@ -257,7 +263,7 @@ class ScanReader(ABC):
                 "angles": self._all_angles,
                 "hwp": self.read_hwp,
                 "azimuth": self.read_azimuth,
-                "times": self._times,
+                "times": self.read_seconds,
             }
             per_sample = {"signal": 8 * len(rows), "flags": len(rows), "angles": 24 * self.horns}
             limits.check_memory(self.name, per_sample.get(key, 8) * self.samples)
@@ -269,11 +275,6 @@ class ScanReader(ABC):
         for horn, found in enumerate(self.read_angles(range(self.horns))):
             angles[:, horn] = found
         return angles
-
-    def _times(self) -> np.ndarray:
-        stated = self.read_times()
-        counted = np.arange(self.span.start, self.span.stop) / self.sample_rate_hz
-        return counted if stated is None else stated
 
     signal = property(lambda self: self._array("signal"), doc="(detector, sample), in uK.")
     flags = property(lambda self: self._array("flags"), doc="(detector, sample): true if not used.")

@@ -12,6 +12,7 @@ from stripeless.data.noise import Correlation
 from stripeless.data.scan import Detectors
 from stripeless.io import limits
 from stripeless.io.checks import TO_MICROKELVIN, Array, Checker, label_of
+from stripeless.io.frames import FRAMES
 from stripeless.io.hdf5 import Stored, Streams
 from stripeless.io.quaternions import Angles
 from stripeless.io.reader import FlagSet, ScanReader
@@ -87,7 +88,7 @@ class Scan(ScanReader):
         super().__init__(str(name), "arrays")
         check = Checker(self.name)
         rate_hz = check.positive(sample_rate_hz, "sample_rate_hz")
-        self.coord = check.choice(coord, "coord", ("C", "G", "E"))
+        self.coord = check.choice(coord, "coord", FRAMES)
         units = check.choice(units, "units", TO_MICROKELVIN)
         convention = check.choice(pol_convention, "pol_convention", ("COSMO", "IAU"))
         self._iau, self.low_passed = convention == "IAU", bool(low_passed)

@@ -75,11 +75,14 @@ def split_at_gaps(scan: ScanReader) -> list[ScanReader]:
 
 def require_matches(scans: Sequence[ScanReader], choices: Choices) -> None:
     """Refuse a name, pattern or band that matches nothing in any scan: it is likely mistyped."""
+    if not (choices.detectors or choices.band):
+        return
     names = list(dict.fromkeys(name for scan in scans for name in scan.names))
     for pattern in choices.detectors:
         if not _named(names, [pattern.removeprefix("!")]).any():
             raise StripelessError(f"no detector matches {pattern!r}: they are {listed(names)}")
-    bands, labels = bands_of(scans), {band for scan in scans for band in scan.bands or ()}
+    labels = dict.fromkeys(band for scan in scans for band in scan.bands or ())
+    bands = distinct_bands(labels)
     for wanted in choices.band:
         if bands and not any(_is_band(band, wanted) for band in labels):
             raise StripelessError(f"no detector is in band {wanted!r}: there are {listed(bands)}")
@@ -158,9 +161,7 @@ def _near(first: str, second: str) -> bool:
 
 def chosen_times(scan: ScanReader, ranges: Sequence[TimeRange]) -> np.ndarray:
     """Whether each sample is in one of the ranges."""
-    times, first = scan.read_times(), scan.clock.first if scan.clock else 0.0
-    if times is None:
-        times = np.arange(scan.span.start, scan.span.stop) / scan.sample_rate_hz
+    times, first = scan.read_seconds(), scan.clock.first if scan.clock else 0.0
 
     def on_clock(moment: Moment) -> float:
         dated = first >= EARLIEST_DATE

@@ -14,7 +14,8 @@ import yaml
 from stripeless.data.scan import Detectors
 from stripeless.io import limits, offers, toast_noise
 from stripeless.io.checks import Checker
-from stripeless.io.choices import FRAMES, Choices
+from stripeless.io.choices import Choices
+from stripeless.io.frames import FRAMES
 from stripeless.io.hdf5 import Stored, Streams, attribute, optional, plain
 from stripeless.io.quaternions import Angles, group_horns, horn_angles
 from stripeless.io.reader import FlagSet, ScanReader
@@ -69,14 +70,11 @@ class Observation(ScanReader):
         cut = json.loads(plain(file.attrs.get("observation_detector_flags", "{}")))
         bad = [cut.get(n, 0) & _DETECTOR_MASK or n.startswith(_SECOND_HARMONIC) for n in names]
         self.record["detectors_cut_in_file"] = int(np.count_nonzero(bad))
-        if all(bad):
-            self._use_nothing("every detector is cut")
-        return np.arange(1) if all(bad) else np.flatnonzero(np.logical_not(bad))
-
-    def _use_nothing(self, why: str) -> None:
-        """It is still a scan, all of it flagged."""
-        self.windows = np.zeros((0, 2), int)
-        self.note(f"{why}, so it adds nothing to the map")
+        if not all(bad):
+            return np.flatnonzero(np.logical_not(bad))
+        self.windows = np.zeros((0, 2), int)  # it is still a scan, all of it flagged
+        self.note("every detector is cut, so it adds nothing to the map")
+        return np.arange(1)
 
     def _take_signal(self, file: h5py.File, shape: tuple[int, int], choices: Choices) -> None:
         held = file.get("detdata", {})

@@ -93,7 +93,8 @@ def _white_level(f_hz: np.ndarray, power: np.ndarray) -> float:
         last = np.searchsorted(f_hz, high * f_hz[-1], side="right")
         return float(np.median(power[first:last] if last > first else power[first - 1 : last + 1]))
 
-    return between(0.4, 0.8) if between(0.9, 1) < 0.5 * between(0.45, 0.55) else between(0.9, 1)
+    at_nyquist = between(0.9, 1)
+    return between(0.4, 0.8) if at_nyquist < 0.5 * between(0.45, 0.55) else at_nyquist
 
 
 def _knee_and_slope(f_hz: np.ndarray, excess: np.ndarray, lowest_hz: float) -> tuple[float, float]:

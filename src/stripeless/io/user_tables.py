@@ -58,11 +58,16 @@ def read_focal_plane(path: str | Path) -> dict[str, np.ndarray]:
     return read_table(path, ("x_deg", "y_deg"), ("name", "psi_deg"), text=("name",))
 
 
-def read_matrix(path: str | Path) -> np.ndarray:
-    """A square matrix from a `.npy` file, or from text that may name its rows and columns."""
+def read_matrix(path: str | Path, names: Sequence[str] = ()) -> np.ndarray:
+    """A square matrix from a `.npy` file, or from text that may name its rows and columns.
+
+    If it calls them by `names`, they come back in that order.
+    """
     if Path(path).suffix.lower() == ".npy":
         return _read_npy(path)
-    rows = _matrix_rows(path)
+    content = read_text(path)
+    lines = list(_rows(content, _matrix_delimiter(content), path))
+    rows = _matrix_rows(lines, path)
     width = len(rows[0].cells)
     first = max(width - len(rows), 0)
     labels = [row.cells[0] for row in rows]
@@ -71,25 +76,23 @@ def read_matrix(path: str | Path) -> np.ndarray:
     for row in rows:
         _check_width(row, width, path)
     places = range(first, width)
-    return np.array([[_number_at(row, i, f"{i + 1}", path) for i in places] for row in rows])
+    matrix = np.array([[_number_at(row, i, f"{i + 1}", path) for i in places] for row in rows])
+    return matrix[np.ix_(*_named_order(lines, names))] if len(names) == len(matrix) else matrix
 
 
 def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
     """The correlation coefficients between these detectors: in this order, unless it names them."""
-    matrix = read_matrix(path)
+    matrix = read_matrix(path, detectors)
     if len(matrix) != len(detectors):
         raise StripelessError(
             f"{path} has {len(matrix)} rows, but there are {len(detectors)} detectors"
         )
-    if Path(path).suffix.lower() != ".npy":
-        matrix = matrix[np.ix_(*_named_order(path, detectors))]
     return Correlation.from_matrix(matrix, f"the correlation matrix in {path}")
 
 
-def _named_order(path: str | Path, names: Sequence[str]) -> list[np.ndarray]:
+def _named_order(rows: list[_Row], names: Sequence[str]) -> list[np.ndarray]:
     """Each name's row and column. Names on one side alone stand for both."""
-    content, known = read_text(path), set(names)
-    rows = _rows(content, _matrix_delimiter(content), path)
+    known = set(names)
     named = [[cell for cell in row.cells if cell in known] for row in rows]
     top = max(named, key=len)
     side = [cells[0] for cells in named if len(cells) == 1]
@@ -188,9 +191,8 @@ def _are_labels(cells: Sequence[str]) -> bool:
     return list(cells) in counting or not any(map(_is_number, cells))
 
 
-def _matrix_rows(path: str | Path) -> list[_Row]:
-    content = read_text(path)
-    rows = [row for row in _rows(content, _matrix_delimiter(content), path) if not _is_comment(row)]
+def _matrix_rows(lines: list[_Row], path: str | Path) -> list[_Row]:
+    rows = [row for row in lines if not _is_comment(row)]
     while rows and 2 * sum(map(_is_number, rows[0].cells)) < len(rows[0].cells):
         rows.pop(0)  # a title, or the names of the columns
     if not rows:

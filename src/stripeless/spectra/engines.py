@@ -25,9 +25,8 @@ class Engine(ABC):
         self.purify, self.threads = purify, threads
         # Sharper derivatives leak less E into B, until HEALPix sums fail beyond 2 nside.
         self.window_lmax = min(2 * int(window.nside), max(2048, self.bands.lmax))
-        if (
-            not purify
-        ):  # no derivatives, and a hard edge brings power from the last band to the first
+        if not purify:
+            # No derivatives are taken, and a hard edge couples the last band to the first.
             self.window_lmax = max(self.window_lmax, self.bands.lmax)
 
     @abstractmethod

@@ -9,8 +9,8 @@ from stripeless.spectra.engines import Engine, make_engine
 from stripeless.spectra.master import Master
 from stripeless.spectra.window import Window
 
-# The last multipole that is solved for, unless the bands go further. Simulated skies end at the
-# first. A user's map may hold power anywhere, but past the second a large mask needs over 5 GB.
+# The last multipole that is solved for, unless the bands go further. Simulated skies end near
+# the first. A user's map may hold power anywhere, but past the second a large mask needs over 5 GB.
 SIMULATED_REACH, MAP_REACH = 1524, 3071
 
 

@@ -45,7 +45,8 @@ def shake(observation):
     )
 
 
-def observe(folder, start_time, hwp, bands_ghz, dipole):
+def satellite(folder, start_time):
+    """A simulation with its scan, and no detectors yet. Version 0.13 runs this too."""
     simulation = lbs.Simulation(
         base_path=folder,
         start_time=start_time,
@@ -58,6 +59,11 @@ def observe(folder, start_time, hwp, bands_ghz, dipole):
     )
     simulation.set_scanning_strategy(strategy, delta_time_s=3.0, append_to_report=False)
     simulation.set_instrument(lbs.InstrumentInfo(name="i", spin_boresight_angle_rad=np.radians(50)))
+    return simulation
+
+
+def observe(folder, start_time, hwp, bands_ghz, dipole):
+    simulation = satellite(folder, start_time)
     tods = [
         lbs.TodDescription(name=name, units=lbs.Units.K_CMB, dtype=np.float32, description="")
         for name in ["tod", "dipole"][: 1 + dipole]

@@ -9,24 +9,13 @@ from pathlib import Path
 import litebird_sim as lbs
 import numpy as np
 from scipy.spatial.transform import Rotation
+from write_litebird import NSIDE, satellite
 
-NSIDE = 4
 TURNS = [(0.3, 0.05, 0.0), (0.3, 0.05, 1.4), (2.0, 0.1, 0.2), (2.0, 0.1, 1.1)]
 
 
 def write(folder, hwp=False, **options):
-    simulation = lbs.Simulation(
-        base_path=folder,
-        start_time=100.0,
-        duration_s=1200.0,
-        random_seed=1,
-        imo=lbs.Imo(flatfile_location=lbs.PTEP_IMO_LOCATION),
-    )
-    strategy = lbs.SpinningScanningStrategy(
-        spin_sun_angle_rad=np.radians(45), precession_rate_hz=1 / 700, spin_rate_hz=1 / 47
-    )
-    simulation.set_scanning_strategy(strategy, delta_time_s=3.0, append_to_report=False)
-    simulation.set_instrument(lbs.InstrumentInfo(name="i", spin_boresight_angle_rad=np.radians(50)))
+    simulation = satellite(folder, start_time=100.0)
     quaternions = Rotation.from_euler("ZYZ", TURNS).as_quat()
     detectors = [
         lbs.DetectorInfo(name=f"det{k}", sampling_rate_hz=10.0, quat=quat, net_ukrts=50.0, alpha=1)
