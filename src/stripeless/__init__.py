@@ -18,6 +18,7 @@ _HOMES = {
     "read_map": "io.maps",
     "snakefile": "config.load",
     "write_map": "api.maps",
+    "write_quality_report": "report.quality",
     "write_scan": "io.scan_file",
 }
 __all__ = sorted(_HOMES)

@@ -74,7 +74,8 @@ def inverse_prior(layout, length, prior):
     if prior != "none":
         f_hz = np.arange(1, baselines) * layout.sample_rate_hz / (2 * length * baselines)
         shapes = zip(noise.f_knee_hz, noise.alpha, strict=True)
-        power = [offset_spectrum(f_hz, *shape, length, layout.sample_rate_hz) for shape in shapes]
+        drifts = [lambda f, knee=knee, alpha=alpha: (knee / f) ** alpha for knee, alpha in shapes]
+        power = [offset_spectrum(f_hz, drift, length, layout.sample_rate_hz) for drift in drifts]
         amplitude = np.sqrt(np.transpose(power) / length) * noise.sigma
         rho = noise.correlation.matrix() if prior == "correlated" else np.eye(count)
         blocks[1:] = np.linalg.inv(amplitude[:, :, None] * rho * amplitude[:, None, :])

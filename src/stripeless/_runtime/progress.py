@@ -5,7 +5,7 @@ import os
 import sys
 import time
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, Self, TypeVar
 
 log = logging.getLogger("stripeless")
@@ -76,6 +76,23 @@ def clear_bar(_: object = None) -> bool:
 
 
 log.addFilter(clear_bar)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[logging.LogRecord]]:
+    """Keep the warnings of work that may be thrown away. `log.handle` gives one after all."""
+    held: list[logging.LogRecord] = []
+
+    def passes(record: logging.LogRecord) -> bool:
+        if record.levelno == logging.WARNING:
+            held.append(record)
+        return record.levelno != logging.WARNING
+
+    log.addFilter(passes)
+    try:
+        yield held
+    finally:
+        log.removeFilter(passes)
 
 
 def track(items: Collection[Item], label: str) -> Iterator[Item]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -115,7 +116,8 @@ def cross_power(layout: ScanLayout, length: int, settings: MapSettings, f_hz: fl
     step_hz = rate_hz / length
     alias_hz = np.array([max(abs(f_hz - step_hz * round(f_hz / step_hz)), 1e-9 * step_hz)])
     shapes = zip(noise.f_knee_hz, noise.alpha, strict=True)
-    offsets = np.concatenate([offset_spectrum(alias_hz, *s, length, rate_hz) for s in shapes])
+    drifts = (partial(one_over_f, f_knee_hz=knee, alpha=alpha) for knee, alpha in shapes)
+    offsets = np.concatenate([offset_spectrum(alias_hz, d, length, rate_hz) for d in drifts])
     rho = one if noise.correlation is None else noise.correlation.matrix()
     c_n, c_a = (
         rho * np.sqrt(np.outer(power, power))

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +10,28 @@ import numpy as np
 import stripeless
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE
-from stripeless._runtime.progress import log
-from stripeless.api.noise import ScanNoise, noise_for_map
+from stripeless.api.auto import treat_until_clean
+from stripeless.api.checked_map import MapAttempts, ScanLoading
+from stripeless.api.map_record import describe, say_what_was_found
+from stripeless.api.noise import noise_for_map
 from stripeless.api.noise_table import Table
 from stripeless.api.source_mask import Mask, source_mask
 from stripeless.api.survey import Scans, Survey
+from stripeless.api.treatment import Lines, TimeConstants, Treated, remedies_of
 from stripeless.data.offsets import Offsets
-from stripeless.data.scan import TOD, ScanLayout
+from stripeless.data.remedies import DEFAULT_SHAPE, USUAL_DRIFT_S, FilterShape, Remedies
+from stripeless.data.scan import ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.data.sweeps import Sweeps
 from stripeless.io.open import FilePath
-from stripeless.io.reader import ScanReader
 from stripeless.io.selection import require_matches
 from stripeless.mapmaking.covariance import PixelCovariance, check_samples, dense_covariance
 from stripeless.mapmaking.filter_bank import FilterBank
-from stripeless.mapmaking.filters import FILTERS
-from stripeless.mapmaking.mapmaker import map_scans
+from stripeless.mapmaking.filters import FILTERS, check_shape
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
 from stripeless.mapmaking.templates import against_ground
+from stripeless.preprocess.findings import Treatment
+from stripeless.preprocess.noise_estimation import check_spectrum
 from stripeless.preprocess.noise_fit import rows_of
 from stripeless.preprocess.splits import Half
 
@@ -49,9 +52,24 @@ def make_map(
     mask_coord: str | None = None,
     noise: Table | FilePath | None = None,
     refit_noise: bool = False,
+    spectrum: str = "auto",
+    auto: bool = False,
+    strict: bool = False,
+    check: bool = True,
+    hwpss: int = 0,
+    hwpss_drift_s: float = USUAL_DRIFT_S,
+    lines: Lines = (),
+    glitches: bool = False,
+    jumps: bool = False,
+    time_constant_s: TimeConstants = 0.0,
+    mask_sources: bool = False,
+    polynomial_order: int = DEFAULT_SHAPE.polynomial_order,
+    azimuth_bin_deg: float = DEFAULT_SHAPE.azimuth_bin_deg,
+    notch_width_hz: float = DEFAULT_SHAPE.notch_width_hz,
     tolerance: float = 1e-6,
     max_iterations: int = 1000,
     keep_offsets: bool = False,
+    keep_spectra: bool = False,
     threads: int = 1,
     comm: Any = None,
     **choices: Any,
@@ -67,8 +85,9 @@ def make_map(
         baseline_s: The length of an offset. By default 0.1 / f_knee, in each scan.
         prior: On the offsets: "correlated" (the default where a correlation is known),
             "independent" or "none".
-        templates: Further terms to solve for together with the offsets: "azimuth",
-            "common-mode", "horn-mode", "legendre" or "fourier", each with an optional ":number".
+        templates: Further terms to solve for together with the offsets: "ground",
+            "horn-ground", "azimuth", "common-mode", "horn-mode", "legendre" or "fourier", each with
+            an optional ":number".
         drop_unmeasured: Take the sky modes that the templates mimic out of the map. The default
             is to do so with "azimuth", since ground pick-up leaks into them. They are in the
             result's `unmeasured` either way.
@@ -82,33 +101,55 @@ def make_map(
         noise: A table from `fit_noise`, or its CSV file, in place of the scans' own models.
             Without it, what a scan does not state is fitted.
         refit_noise: Fit the noise even where the scans state it.
+        spectrum: The form of fitted noise: "power-law", "binned", or "auto", which is binned only
+            where a power law does not fit.
+        auto: Apply the remedies that the data check calls for. `info["auto"]` records them.
+        strict: Fail if the check has findings. They are otherwise warnings, and `info["findings"]`.
+        check: Whether to compare the data with their noise model.
+        hwpss: Remove this many harmonics of the half-wave plate's angle. True means 8.
+        hwpss_drift_s: The time over which their amplitudes may change.
+        lines: Remove these lines: frequencies in Hz, (low, high) bands within which they drift, and
+            "auto" for any that the check finds.
+        glitches, jumps: Find and flag glitches; find and mend jumps.
+        time_constant_s: Deconvolve this time constant: a number, a mapping from detectors' names, or
+            a table's file with the columns `detector` and `tau_s`.
+        mask_sources: Add the bright sources of a first map to `mask`.
+        polynomial_order, azimuth_bin_deg, notch_width_hz: The shapes of those filters.
         tolerance, max_iterations: Where the solver stops, and where it gives up.
         keep_offsets: Return the offsets too. With MPI, each scan's are on one rank.
+        keep_spectra: Measure every detector's spectrum, for `write_quality_report`.
         threads: How many to use in this process.
         comm: An mpi4py communicator. Every rank passes all the scans and gets the whole map.
         choices: The keywords of `open_scan`, such as `detectors`, `band`, `time`, `flags` and
             `coord`. They apply to every scan.
 
     Raises:
-        StripelessError: The input is bad, or the solver did not converge.
+        StripelessError: The input is bad, the solver did not converge, or `strict` met a finding.
     """
     start = time.perf_counter()
     check_method(method)
     if keep_offsets and method not in SOLVED_METHODS:
         raise StripelessError(f"the method {method} solves for no offsets: use destripe or gls")
+    check_spectrum(spectrum)
+    remedies, find_lines = remedies_of(
+        hwpss, hwpss_drift_s, lines, glitches, jumps, time_constant_s, mask_sources
+    )
+    if not check and (auto or strict or find_lines or keep_spectra):
+        raise StripelessError("--auto, --strict, --lines auto and --report all need the data check")
     settings = MapSettings(
         method=method,
         baseline_s=baseline_s,
         prior=prior or "correlated",
+        filter_shape=FilterShape(polynomial_order, azimuth_bin_deg, notch_width_hz),
         templates=(templates,) if isinstance(templates, str) else tuple(templates),
         tolerance=tolerance,
         max_iterations=max_iterations,
         threads=threads,
         keep_offsets=keep_offsets,
+        report_levels=check,
     )
-    if drop_unmeasured is None:
-        drop_unmeasured = bool(against_ground(settings.templates))
-    settings = replace(settings, drop_unmeasured=drop_unmeasured)
+    check_shape(settings.filter_shape, [method])
+    asked = Treatment(remedies, settings.templates, refit_noise, spectrum)
     split = None if half is None else Half.parse(half)
     own_noise = noise is None and not refit_noise
     with Survey(scans, nside, comm, choices, own_noise, _sweeps_trial(settings, split)) as survey:
@@ -116,25 +157,19 @@ def make_map(
             require_matches(survey.sources, split.selection)
         on_source, mask_read = source_mask(mask, mask_column, mask_coord, survey)
         settings = replace(settings, **survey.solving_for(stokes), mask=on_source)
-        opened = time.perf_counter()
-        models, origin = noise_for_map(survey, settings, noise, refit_noise)
-        reader = _ScanLoading(survey, models, split)
-        seconds = {"read": opened - start, "noise": time.perf_counter() - opened}
+        attempts = MapAttempts(survey, settings, drop_unmeasured, noise, split, check, keep_spectra)
+        attempts.seconds["read"] += time.perf_counter() - start
 
-        sky = map_scans([partial(reader, scan) for scan in survey.own], settings, survey.comm)
+        result = treat_until_clean(attempts, asked, auto, find_lines)
 
-        if split and split.selection and not any(survey.comm.gather(reader.halved)):
-            raise StripelessError(f"the half {half} is all of the data: the other half is empty")
-        seconds["read"] += sum(reader.seconds) / min(threads, len(survey.own))
-        seconds |= sky.info["seconds"] | {"total": time.perf_counter() - start}
-        about = {"noise": origin, "mask": mask_read.pop("name", None)}
-        about |= {"half": half} if half else {}
-        info = sky.info | _description(sky, survey, settings, reader.correlated, about)
+        about = {"mask": mask_read.pop("name", None)} | ({"half": half} if half else {})
+        info = result.made.sky.info | describe(result, about)
         info |= {"mask_read": mask_read} if mask_read else {}
+        seconds = attempts.seconds | {"total": time.perf_counter() - start}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
-        sky = replace(sky, info=info, offsets=_whole_scans(sky.offsets, survey))
-        if survey.comm.rank == 0:
-            _warn_of_surprises(sky, settings, survey)
+        offsets = _whole_scans(result.made.sky.offsets, survey)
+        sky = replace(result.made.sky, info=info, offsets=offsets)
+        say_what_was_found(sky, result.made, strict)
         return sky
 
 
@@ -152,76 +187,6 @@ def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLay
             Sweeps(layout).direction()
 
     return trial if filtered or ground or by_direction else None
-
-
-class _ScanLoading:
-    """Loads a scan with the noise model that was chosen for it, and keeps count."""
-
-    def __init__(
-        self, survey: Survey, models: dict[ScanReader, ScanNoise], half: Half | None
-    ) -> None:
-        self._survey, self._models, self._half = survey, models, half
-        self.seconds: list[float] = []
-        self.correlated = self.halved = False
-
-    def __call__(self, source: ScanReader) -> tuple[ScanLayout, TOD]:
-        start = time.perf_counter()
-        layout, signal = self._survey.loader(source)()
-        if source in self._models:
-            layout = self._models[source].applied(layout, source.rows(layout.team))
-        if self._half:
-            outside = self._half.outside(layout, source, self._survey.keys[source])
-            if np.any(outside if layout.flags is None else outside & ~layout.flags):
-                self.halved = True
-            layout = layout.flagged(outside)
-        if layout.noise.correlation is not None and layout.noise.correlation.modes.any():
-            self.correlated = True
-        self.seconds.append(time.perf_counter() - start)
-        return layout, signal
-
-
-def _description(
-    sky: SkyMap, survey: Survey, settings: MapSettings, correlated: bool, about: dict[str, Any]
-) -> dict[str, Any]:
-    """What made the map, with the choices that were left to the data filled in."""
-    used: dict[str, Any] = {"nside": sky.nside, "stokes": sky.stokes, "method": settings.method}
-    if settings.method in SOLVED_METHODS:
-        idle = settings.prior == "correlated" and not any(survey.comm.gather(correlated))
-        used |= {
-            "baseline_s": sky.info["baseline_s"],
-            "prior": "independent" if idle else settings.prior,
-            "templates": list(settings.templates),
-            "drop_unmeasured": settings.drop_unmeasured,
-            "tolerance": settings.tolerance,
-            "max_iterations": settings.max_iterations,
-        }
-    return {
-        "coord": survey.sources[0].coord,
-        "settings": used | about,
-        **survey.record(),
-        "ranks": survey.comm.size,
-        "threads": settings.threads,
-        "version": stripeless.__version__,
-    }
-
-
-def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> None:
-    own = {
-        s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
-    }
-    if settings.method in SOLVED_METHODS and len(own) == 1 and own.isdisjoint({None, sky.coord}):
-        log.warning(
-            f"a Q and U that are uniform in frame {own.pop()} look like these streams' own levels, "
-            "and in a rotated map noise fills that pattern: fit it out, or map without --coord"
-        )
-    if settings.mask is not None and settings.mask(sky.pixels).mean() > 0.5:
-        log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")
-    unsolved = np.count_nonzero(~sky.solved)
-    if 2 * unsolved > len(sky.pixels):
-        log.warning(
-            f"{unsolved:,} of {len(sky.pixels):,} hit pixels are seen at too few angles to solve "
-            f"for {sky.stokes}: try a lower nside{', or I alone' * (sky.stokes == 'IQU')}"
-        )
 
 
 def _whole_scans(parts: list[Offsets], survey: Survey) -> list[Offsets]:
@@ -271,7 +236,8 @@ def pixel_covariance(
         check_samples(sum(len(source.detectors) * source.samples for source in survey.sources))
         settings = replace(settings, **survey.solving_for(stokes))
         # Plain binning needs no 1/f model for its map, but does for its covariance.
-        models, _ = noise_for_map(survey, MapSettings(stokes=settings.stokes), noise, False)
-        load = _ScanLoading(survey, models, None)
-        layouts = [load(source)[0] for source in survey.own]
+        treated = Treated(survey, Remedies(), settings)
+        models, _ = noise_for_map(treated, MapSettings(stokes=settings.stokes), noise)
+        loading = ScanLoading(treated, models, None)
+        layouts = [loading.load(key)[0] for key in loading.keys]
     return dense_covariance(layouts, settings, unmodelled, drift_scans)

@@ -16,7 +16,9 @@ from stripeless._runtime.files import all_or_none, whole_file
 from stripeless._runtime.notes import listed
 from stripeless._runtime.parallel import ALONE
 from stripeless._runtime.progress import log
+from stripeless.api.treatment import remedies_of, treated_scan
 from stripeless.data.offsets import Offsets
+from stripeless.data.remedies import Remedies
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
 from stripeless.io.maps import read_map, write_map_fits
@@ -62,15 +64,17 @@ def write_offsets(path: Path, offsets: Sequence[Offsets], sources: Sequence[Scan
 
 def write_unmeasured(path: Path, sky: SkyMap) -> None:
     """The sky modes that the templates mimic, as (mode, pixel, stokes) on NESTED pixels."""
-    assert sky.unmeasured is not None
+    modes = np.zeros((*sky.values.shape, 0)) if sky.unmeasured is None else sky.unmeasured
     with writing(path) as file:
         file.attrs.update(format="stripeless-unmeasured", version=1)
         file.attrs.update(nside=sky.nside, stokes=sky.stokes, coord=sky.coord)
-        file["pixels"], file["modes"] = sky.pixels, np.moveaxis(sky.unmeasured, -1, 0)
+        file["pixels"], file["modes"] = sky.pixels, np.moveaxis(modes, -1, 0)
 
 
-def write_cleaned(path: Path, source: ScanReader, offsets: Offsets) -> None:
-    """The scan less its offsets, which are expanded one horn at a time."""
+def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets) -> None:
+    """The scan after the map's remedies, less its offsets, which are expanded a horn at a time."""
+    remedies = {key: sky.info["settings"][key] for key in vars(Remedies())}
+    source = treated_scan(source, remedies_of(**remedies)[0], sky.quality.cuts)
 
     def stripes(rows: np.ndarray) -> np.ndarray:
         return offsets.expand(source.samples, rows)

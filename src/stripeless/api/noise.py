@@ -8,14 +8,16 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import Note, report
 from stripeless.api.noise_table import NoiseTable, Table, to_table
-from stripeless.api.source_mask import Mask, OnSource, source_mask
+from stripeless.api.source_mask import Mask, source_mask
 from stripeless.api.survey import Scans, Survey
+from stripeless.api.treatment import Lines, TimeConstants, Treated, remedies_of
 from stripeless.data.noise import NoiseModel
+from stripeless.data.remedies import USUAL_DRIFT_S, Remedies
 from stripeless.data.scan import ScanLayout
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.preprocess.noise_estimation import UNMEASURABLE, estimate_noise
+from stripeless.preprocess.noise_estimation import UNMEASURABLE, check_spectrum, estimate_noise
 from stripeless.preprocess.noise_fit import NoiseFit, filled, pool_fits, typical_sigma
 
 FINEST_NSIDE = 1024
@@ -26,10 +28,18 @@ def fit_noise(
     nside: int = FINEST_NSIDE,
     *,
     per_scan: bool = False,
+    spectrum: str = "auto",
     stokes: str | None = None,
     mask: Mask | None = None,
     mask_column: str | None = None,
     mask_coord: str | None = None,
+    hwpss: int = 0,
+    hwpss_drift_s: float = USUAL_DRIFT_S,
+    lines: Lines = (),
+    glitches: bool = False,
+    jumps: bool = False,
+    time_constant_s: TimeConstants = 0.0,
+    mask_sources: bool = False,
     threads: int = 1,
     comm: Any = None,
     **choices: Any,
@@ -41,24 +51,30 @@ def fit_noise(
         nside: The finest at which the sky is removed. It is lowered until the detectors visit
             each pixel often enough.
         per_scan: Fit each scan by itself. Otherwise scans of one sample rate share a fit.
-        stokes, mask, mask_column, mask_coord, threads, comm, choices: As for `make_map`.
+        The other arguments are as for `make_map`.
 
     Returns:
         The columns `detector`, `sigma_uK`, `f_knee_hz`, `alpha` and `sample_rate_hz`; `scan` if
-        `per_scan`; and `mode1` and so on if the 1/f noise is correlated. A detector with no
+        `per_scan`; and `mode1` and so on if the 1/f noise is correlated. Binned spectra add
+        columns that hold an array in each row. A detector with no
         noise to fit has NaN. `make_map` takes this table as `noise`.
     """
+    cuts = glitches, jumps, time_constant_s, mask_sources
+    remedies, _ = remedies_of(hwpss, hwpss_drift_s, lines, *cuts)
     with Survey(scans, nside, comm, choices, own_noise=False) as survey:
         on_source, _ = source_mask(mask, mask_column, mask_coord, survey)
-        return to_table(noise_fits(survey, per_scan, stokes, on_source, threads))
+        settings = MapSettings(**survey.solving_for(stokes), mask=on_source, threads=threads)
+        return to_table(noise_fits(survey, settings, remedies, per_scan, spectrum))
 
 
 def noise_fits(
-    survey: Survey, per_scan: bool, stokes: str | None, mask: OnSource | None, threads: int
+    survey: Survey, settings: MapSettings, remedies: Remedies, per_scan: bool, spectrum: str
 ) -> list[NoiseFit]:
     """The fits to all of the survey's scans, on every rank."""
-    settings = MapSettings(**survey.solving_for(stokes), mask=mask, threads=threads)
-    own = zip(survey.own, _fit(survey, settings), strict=True)
+    check_spectrum(spectrum)
+    own = zip(
+        survey.own, _fit(Treated(survey, remedies, settings), settings, spectrum), strict=True
+    )
     found = {survey.keys[source]: fit for source, fit in own if survey.team.rank == 0}
     found = {key: fit for part in survey.comm.gather(found) for key, fit in part.items()}
     fits = [found[survey.keys[source]] for source in survey.sources]
@@ -85,23 +101,30 @@ class ScanNoise:
 
 
 def noise_for_map(
-    survey: Survey, settings: MapSettings, table: Table | FilePath | None, refit: bool
-) -> tuple[dict[ScanReader, ScanNoise], str]:
+    treated: Treated,
+    settings: MapSettings,
+    table: Table | FilePath | None,
+    refit: bool = False,
+    spectrum: str = "auto",
+) -> tuple[dict[int, ScanNoise], str]:
     """The models that replace what this rank's scans state, and a word on where they are from."""
+    survey = treated.survey
     if table is not None and refit:
         raise StripelessError("give a noise table or ask for a new fit, not both")
     if table is not None:
         read = NoiseTable(table)
-        return {source: _from_table(read, source) for source in survey.own}, read.name
+        return {key: _from_table(read, scan) for key, scan in treated.sources.items()}, read.name
     lacking = {source for source in survey.sources if refit or _lacks_noise(source, settings)}
     if not lacking:
         return {}, "stated"
     # The whole sky must go, even if only a part of it is mapped.
-    fits = _fit(survey, replace(settings, stokes=survey.stokes()))
+    fits = _fit(treated, replace(settings, stokes=survey.stokes()), spectrum, refit)
     sigma, models = typical_sigma(fits, survey.comm), {}
-    for source, fit in zip(survey.own, fits, strict=True):
+    for (key, source), fit in zip(treated.sources.items(), fits, strict=True):
+        dead = [cut.detector for cut in survey.dead[source] if cut.cause == "dead"]
+        dead = [name for own in survey.team.gather(dead) for name in own]
         if source in lacking:
-            models[source] = _from_fit(fit, sigma, {} if refit else source.stated_noise, source)
+            models[key] = _from_fit(fit, sigma, {} if refit else source.stated_noise, source, dead)
     some_stated = not refit and any(source.stated_noise for source in survey.sources)
     return models, "stated and fitted" if some_stated else "fitted"
 
@@ -113,10 +136,21 @@ def _lacks_noise(source: ScanReader, settings: MapSettings) -> bool:
     return source.noise is None
 
 
-def _fit(survey: Survey, settings: MapSettings) -> list[NoiseFit]:
+def _fit(
+    treated: Treated, settings: MapSettings, spectrum: str, afresh: bool = True
+) -> list[NoiseFit]:
+    survey = treated.survey
     survey.expect_rereading()
-    loaders = {survey.keys[source]: survey.loader(source) for source in survey.own}
-    fits = estimate_noise(loaders, survey.nside, settings, survey.comm)
+    # A knee, slope or correlation that is stated and kept belongs to a power law.
+    partial = [s for s in survey.sources if s.noise is None and s.stated_noise.keys() - {"sigma"}]
+    if partial and not afresh:
+        if spectrum == "binned":
+            raise StripelessError(
+                f"{partial[0].name} states part of a power law: binned spectra need --refit-noise"
+            )
+        spectrum = "power-law"
+    settings = replace(settings, mask=treated.mask)
+    fits = estimate_noise(treated.loaders, survey.nside, settings, survey.comm, spectrum)
     return [fit.select(scan.detectors.name) for fit, scan in zip(fits, survey.own, strict=True)]
 
 
@@ -127,15 +161,17 @@ def _from_table(table: NoiseTable, source: ScanReader) -> ScanNoise:
     return ScanNoise(filled(model, 1), left_out)
 
 
-def _from_fit(fit: NoiseFit, sigma: float, stated: dict[str, Any], source: ScanReader) -> ScanNoise:
+def _from_fit(
+    fit: NoiseFit, sigma: float, stated: dict[str, Any], source: ScanReader, dead: list[str]
+) -> ScanNoise:
     """What could not be measured gets the typical white noise, `sigma`: NaN if nothing could."""
-    # Beside detectors that show noise, one that gives a single value is dead.
-    dead = fit.constant & np.isfinite(sigma)
-    _warn(source, dead, "the signal never changes, so left out of the map")
     if "sigma" not in stated:
         why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
-        _warn(source, ~fit.measured & ~dead, why)
-    return ScanNoise(replace(filled(fit.model, np.nan_to_num(sigma, nan=1)), **stated), dead)
+        _warn(source, ~fit.measured & ~np.isin(source.names, dead), why)
+    model = filled(fit.model, np.nan_to_num(sigma, nan=1))
+    if model.spectra is not None and "sigma" in stated:
+        model = replace(model, spectra=model.spectra.rescaled(stated["sigma"] / model.sigma))
+    return ScanNoise(replace(model, **stated), np.zeros(len(model.sigma), bool))
 
 
 def _warn(source: ScanReader, which: np.ndarray, why: str) -> None:

@@ -10,18 +10,22 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.text import parse_number
-from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.noise import BinnedSpectra, Correlation, NoiseModel
 from stripeless.io.checks import Checker
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.tables import write_csv
 from stripeless.io.user_tables import read_table
 from stripeless.preprocess.noise_fit import NoiseFit
+from stripeless.preprocess.noise_likelihood import MOST_MODES
 
 Table = Mapping[str, Any]
 
 _PARAMETERS = "sigma_uK", "f_knee_hz", "alpha"
 _MODES = tuple(f"mode{number}" for number in range(1, 65))
+_SHARED = tuple(f"shared{number}" for number in range(1, MOST_MODES + 1))
+# Each cell of these holds one number for each bin of frequency, or none in a row of a power law.
+_BINNED = "bins_hz", "own_power", "horn_power", *(f"{name}_power" for name in _SHARED)
 
 
 def to_table(fits: Sequence[NoiseFit]) -> dict[str, np.ndarray]:
@@ -37,11 +41,26 @@ def to_table(fits: Sequence[NoiseFit]) -> dict[str, np.ndarray]:
         modes = () if fit.model.correlation is None else fit.model.correlation.modes.T
         for name, mode in zip(_MODES, modes, strict=False):
             table.setdefault(name, np.zeros(sum(sizes)))[stop - len(mode) : stop] = mode
+        if (spectra := fit.model.spectra) is not None:
+            rows = range(stop - len(fit.detectors), stop)
+            for name, mode in zip(_SHARED, spectra.modes.T, strict=False):
+                table.setdefault(name, np.zeros(sum(sizes)))[rows] = mode
+            cells = spectra.f_hz, spectra.own, spectra.horn, *spectra.mode_power
+            for name, values in zip(_BINNED, cells, strict=False):
+                column = table.setdefault(name, _empty_cells(sum(sizes)))
+                for row, cell in zip(rows, np.broadcast_to(values, spectra.own.shape), strict=True):
+                    column[row] = cell.copy()
     return table
 
 
+def _empty_cells(count: int) -> np.ndarray:
+    return np.fromiter((np.zeros(0) for _ in range(count)), object, count)
+
+
 def write_table(path: FilePath, table: Table) -> None:
-    write_csv(Path(path), dict(table))
+    binned = {key: table[key] for key in _BINNED if key in table}
+    cells = {key: [" ".join(f"{v:.9g}" for v in cell) for cell in binned[key]] for key in binned}
+    write_csv(Path(path), dict(table) | cells)
 
 
 class NoiseTable:
@@ -60,15 +79,52 @@ class NoiseTable:
 
     def model(self, source: ScanReader) -> NoiseModel:
         """The noise of the scan's detectors, with NaN for those that are left out."""
-        scan, rate = self._label(source), source.sample_rate_hz
-        rows = np.array([self._row(scan, name, source) for name in source.detectors.name])
+        about = source.names, source.sample_rate_hz, source.name, self._label(source)
+        return self.model_of(*about, source.stated_noise.get("correlation"))
+
+    def model_of(
+        self,
+        detectors: Sequence[str],
+        rate: float,
+        where: str,
+        scan: str = "",
+        stated: Correlation | None = None,
+    ) -> NoiseModel:
+        """The same at a sample rate. `stated` serves if the table has no correlation."""
+        rows = np.array([self._row(scan, name, rate, where) for name in detectors])
         sigma, f_knee_hz, alpha = (self._columns[key][rows] for key in _PARAMETERS)
         if "sample_rate_hz" in self._columns:  # a longer sample averages more white noise
             sigma = sigma * np.sqrt(rate / self._columns["sample_rate_hz"][rows])
         modes = [self._columns[key][rows] for key in _MODES if key in self._columns]
-        stated = source.stated_noise.get("correlation")
         correlation = Correlation(np.transpose(modes)) if modes else stated
-        return NoiseModel(sigma, f_knee_hz, alpha, correlation)
+        spectra = self._spectra(rows, np.isfinite(sigma), where)
+        return NoiseModel(
+            sigma, f_knee_hz, alpha, None if spectra else correlation, spectra=spectra
+        )
+
+    def _spectra(self, rows: np.ndarray, used: np.ndarray, where: str) -> BinnedSpectra | None:
+        columns = self._columns
+        if "bins_hz" not in columns or not any(len(columns["bins_hz"][row]) for row in rows[used]):
+            return None
+        first = rows[used][0]
+        shared = [name for name in _SHARED if name in columns and columns[name][rows[used]].any()]
+        for key in ("bins_hz", *(f"{name}_power" for name in shared)):
+            if not all(
+                np.array_equal(columns[key][row], columns[key][first]) for row in rows[used]
+            ):
+                raise StripelessError(f"{self.name}: the detectors of {where} must have one {key}")
+        f_hz = columns["bins_hz"][first]
+
+        def stacked(key: str, of: np.ndarray) -> np.ndarray:
+            cells = [columns[key][row] if key in columns else () for row in of]
+            return np.reshape(
+                [cell if len(cell) == len(f_hz) else 0 * f_hz for cell in cells], (-1, len(f_hz))
+            )
+
+        own, horn = (stacked(key, rows) * used[:, None] for key in ("own_power", "horn_power"))
+        modes = np.reshape([columns[name][rows] * used for name in shared], (-1, len(rows))).T
+        powers = [stacked(f"{name}_power", rows[used][:1]) for name in shared]
+        return BinnedSpectra(f_hz, own, horn, modes, np.reshape(powers, (-1, len(f_hz))))
 
     def _label(self, source: ScanReader) -> str:
         """What the table calls the scan, whose file may have moved since."""
@@ -80,23 +136,25 @@ class NoiseTable:
                 return alike[0]
         return ""
 
-    def _row(self, scan: str, detector: str, source: ScanReader) -> int:
+    def _row(self, scan: str, detector: str, rate: float, where: str) -> int:
         rows = self._rows.get((scan, detector)) or self._rows.get(("", detector))
         if not rows:
-            raise StripelessError(
-                f"{self.name} has no row for detector {detector!r} of {source.name}"
-            )
+            raise StripelessError(f"{self.name} has no row for detector {detector!r} of {where}")
         if len(rows) == 1:
             return rows[0]
         rates = self._columns.get("sample_rate_hz", np.ones(max(rows) + 1))[rows]
         if len(set(rates)) < len(rows):
             raise StripelessError(f"{self.name} has more than one row for detector {detector!r}")
-        return rows[np.argmin(np.abs(np.log(rates / source.sample_rate_hz)))]
+        return rows[np.argmin(np.abs(np.log(rates / rate)))]
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
     required, optional = ("detector", *_PARAMETERS), ("scan", "sample_rate_hz", *_MODES)
-    table = read_table(path, required, optional, text=(*required, "scan"))
+    table = read_table(path, required, optional + _SHARED + _BINNED, (*required, "scan", *_BINNED))
+    for key in table.keys() & set(_BINNED):
+        cells = zip(table[key].tolist(), table["detector"].tolist(), strict=True)
+        lists = ([_number(v, f"{path}: {key} of {n!r}") for v in cell.split()] for cell, n in cells)
+        table[key] = np.fromiter(map(np.array, lists), object)
     for key in _PARAMETERS:
         cells = zip(table[key].tolist(), table["detector"].tolist(), strict=True)
         table[key] = np.array([_number(cell, f"{path}: {key} of {name!r}") for cell, name in cells])
@@ -131,4 +189,28 @@ def _checked(table: Table, name: str) -> dict[str, Any]:
     modes = {k: check.each(table[k], k, names, -1, 1, "from -1 to 1") for k in _MODES if k in table}
     shared = sum(mode**2 for mode in modes.values())
     check.each(shared, "the sum of the squared modes", names, 0, 1 + 1e-6, "at most 1")
-    return columns | modes
+    shared = {
+        k: check.each(table[k], k, names, -1e30, 1e30, "finite") for k in _SHARED if k in table
+    }
+    return columns | modes | shared | _checked_spectra(table, names, check)
+
+
+def _checked_spectra(table: Table, names: list[str], check: Checker) -> dict[str, Any]:
+    present = [key for key in _BINNED if key in table]
+    needed = ["bins_hz", "own_power"] * bool(present) + [
+        f"{k}_power" for k in _SHARED if k in table
+    ]
+    for key in (key for key in needed if key not in table):
+        check.fail(f"binned spectra need the column {key}")
+    columns = {key: [np.ravel(cell).astype(float) for cell in table[key]] for key in present}
+    for key, cells in columns.items():
+        if len(cells) != len(names):
+            check.fail(f"{key} must have one cell for each detector")
+        for name, cell, f_hz in zip(names, cells, columns["bins_hz"], strict=True):
+            if len(cell) != len(f_hz) and (len(cell) or key == "own_power"):
+                check.fail(f"{key} of {name!r} has {len(cell)} values for {len(f_hz)} bins")
+            if not np.all((cell >= 0) & (cell < 1e30)):
+                check.fail(f"{key} of {name!r} must be finite, and 0 or more")
+            if key == "bins_hz" and np.any(np.diff(cell, prepend=0) <= 0):
+                check.fail(f"bins_hz of {name!r} must be above 0, and increase")
+    return columns

@@ -12,6 +12,7 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import Note, report
 from stripeless._runtime.parallel import ALONE, Comm, share_scans
+from stripeless.data.quality import Cut
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import NoSweepsError
 from stripeless.io import limits, offers
@@ -20,9 +21,11 @@ from stripeless.io.loading import load_scan
 from stripeless.io.open import FilePath, OpenScans, open_scans
 from stripeless.io.reader import ALL_BITS, ScanReader
 from stripeless.io.selection import bands_of
-from stripeless.mapmaking.mapmaker import ScanLoader
+from stripeless.preprocess.cleaning import Loaded, Loader, dead_cuts, with_cuts
 
 Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath] | OpenScans
+
+_PEEKED_ROWS, _PEEKED_SAMPLES = 16, 1024  # of a scan, to see whether it holds noise
 
 
 class Survey:
@@ -59,7 +62,8 @@ class Survey:
         # A scan's place in name order is the same for any ranks, and any order of the arguments.
         by_name = sorted(self.sources, key=lambda s: (Path(s.origin).parts[::-1], s.span.start))
         self.keys = {source: place for place, source in enumerate(by_name)}
-        self._kept: ScanLoader | None = None
+        self.dead: dict[ScanReader, list[Cut]] = {}  # of this rank's detectors, once loaded
+        self._kept: Loader | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -68,6 +72,9 @@ class Survey:
         # After a failure the other ranks may be anywhere, so each can only speak for itself.
         report(self._notes(), ALONE if failure else self.comm)
         self.team.__exit__()
+
+    def ignore_stated_noise(self) -> None:
+        self._own_noise = False
 
     def _notes(self) -> list[Note]:
         notes = [note for source in self.sources for note in source.take_notes()]
@@ -87,8 +94,31 @@ class Survey:
         self.left_out |= unusable
         return [Note(name, f"left out of the map: {why}", why) for name, why in unusable.items()]
 
-    def loader(self, source: ScanReader) -> ScanLoader:
-        return self._kept or functools.partial(load_scan, source, self.nside, self.team)
+    def loader(self, source: ScanReader) -> Loader:
+        """Loads the scan with its dead detectors flagged."""
+        return lambda: self._kept() if self._kept else self._load(source)
+
+    def _load(self, source: ScanReader) -> Loaded:
+        layout, signal = load_scan(source, self.nside, self.team)
+        if source not in self.dead:
+            cuts = dead_cuts(layout, signal)
+            self.dead[source] = cuts if cuts and self._holds_noise else []
+        return with_cuts(layout, self.dead[source]), signal
+
+    @functools.cached_property
+    def _holds_noise(self) -> bool:
+        """Without noise a steady signal is the sky, and not a dead detector."""
+        for source in self.sources:
+            middle = (source.span.start + source.span.stop) // 2
+            stop = min(middle + _PEEKED_SAMPLES, source.span.stop)
+            rows = np.arange(0, len(source.detectors), 1 + len(source.detectors) // _PEEKED_ROWS)
+            signal = source.with_samples(
+                max(stop - _PEEKED_SAMPLES, source.span.start), stop
+            ).signal_uK(rows)
+            changes = np.isfinite(signal[:, 1:]) & (signal[:, 1:] != signal[:, :-1])
+            if np.any(2 * changes.sum(axis=1) > changes.shape[1]):
+                return True
+        return False
 
     def record(self) -> dict[str, Any]:
         """What was read, with one entry for all the scans that were read alike."""
@@ -110,8 +140,8 @@ class Survey:
 
     def expect_rereading(self) -> None:
         """A rank with one scan has room to keep it."""
-        if len(self.own) == 1:
-            self._kept = functools.cache(self.loader(self.own[0]))
+        if len(self.own) == 1 and not self._kept:
+            self._kept = functools.cache(functools.partial(self._load, self.own[0]))
 
     def stokes(self, asked: str | None = None) -> str:
         """The Stokes parameters that the detectors can see, or those `asked` for if they can."""

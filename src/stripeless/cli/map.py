@@ -1,10 +1,12 @@
 """Make a HEALPix map from scan files, with its hits and white-noise covariance.
 
 MAP.json, beside the map, records the settings and how the solver did. Noise that a scan does
-not state is fitted first.
+not state is fitted first. The data are then checked against their noise model: each finding is
+a warning that names its remedy, and --auto applies those remedies.
 
 examples:
   stripeless map scans/*.h5 --out map.fits --preview map.png
+  stripeless map scans/*.h5 --out map.fits --auto --report quality.html
   stripeless map scans/*.h5 --out map.fits --nside 1024 --baseline 1 --noise noise.csv
   stripeless map volume/ --out map.fits --band 150 --detectors '!D3*' --coord G
   mpiexec -n 4 stripeless map scans/*.h5 --out map.fits --ranks 4
@@ -20,6 +22,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import log
 from stripeless.cli import options
 from stripeless.cli.options import positive_float, positive_int, whole_number
+from stripeless.data.remedies import DEFAULT_SHAPE
 
 if TYPE_CHECKING:
     from stripeless._runtime.parallel import Comm
@@ -39,7 +42,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_scans(parser)
     _add_method(parser.add_argument_group("method"))
-    _add_noise(parser.add_argument_group("noise model").add_mutually_exclusive_group())
+    noise = parser.add_argument_group("noise model")
+    _add_noise(noise.add_mutually_exclusive_group())
+    options.add_spectrum(noise)
+    _add_check(parser.add_argument_group("data check"))
+    options.add_remedies(parser.add_argument_group("remedies"))
+    _add_filter_shapes(parser.add_argument_group("filters"))
     _add_outputs(parser.add_argument_group("further outputs"))
 
 
@@ -69,7 +77,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="also solve for azimuth[:BINS] (ground pick-up), common-mode[:SAMPLES], "
+        help="also solve for ground pick-up, by ground[:PIECES] (smooth), horn-ground[:PIECES] (the "
+        "same in a pair) or azimuth[:BINS] (steps); or for common-mode[:SAMPLES], "
         "horn-mode[:SAMPLES], legendre[:ORDER] or fourier[:ORDER]; may be repeated",
     )
     group.add_argument(
@@ -111,6 +120,40 @@ def _add_noise(group: argparse._MutuallyExclusiveGroup) -> None:
     )
 
 
+def _add_check(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--auto",
+        action="store_true",
+        help="apply the remedies that the findings call for, and print the flags that repeat them",
+    )
+    group.add_argument("--strict", action="store_true", help="fail if there is any finding")
+    group.add_argument("--no-check", action="store_true", help="do not check the data")
+
+
+def _add_filter_shapes(group: argparse._ArgumentGroup) -> None:
+    group.add_argument(
+        "--polynomial-order",
+        type=whole_number,
+        default=DEFAULT_SHAPE.polynomial_order,
+        metavar="N",
+        help="of the polynomial that is taken off each sweep (default: %(default)s)",
+    )
+    group.add_argument(
+        "--azimuth-bin",
+        type=positive_float,
+        default=DEFAULT_SHAPE.azimuth_bin_deg,
+        metavar="DEGREES",
+        help="the width of the azimuth filter's bins (default: %(default)s)",
+    )
+    group.add_argument(
+        "--notch-width",
+        type=positive_float,
+        default=DEFAULT_SHAPE.notch_width_hz,
+        metavar="HZ",
+        help="the width of each band that the notch filter cuts (default: %(default)s)",
+    )
+
+
 def _add_outputs(group: argparse._ArgumentGroup) -> None:
     group.add_argument("--offsets", type=Path, metavar="OFFSETS.h5", help="the solved offsets")
     group.add_argument(
@@ -120,6 +163,12 @@ def _add_outputs(group: argparse._ArgumentGroup) -> None:
         "--unmeasured", type=Path, metavar="MODES.h5", help="the sky modes that the templates mimic"
     )
     options.add_preview(group)
+    group.add_argument(
+        "--report",
+        type=Path,
+        metavar="QUALITY.html",
+        help="one page with the findings, the map, each spectrum against its model, and the cuts",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -130,7 +179,7 @@ def run(args: argparse.Namespace) -> None:
     from stripeless.io.choices import Choices
     from stripeless.io.open import open_scans
 
-    if args.unmeasured and not args.template:
+    if args.unmeasured and not (args.template or args.auto):
         raise StripelessError("--unmeasured needs a --template: only those leave modes unmeasured")
     for folder in args.scans if args.cleaned else ():
         if folder.is_dir() and args.cleaned.resolve().is_relative_to(folder.resolve()):
@@ -141,8 +190,9 @@ def run(args: argparse.Namespace) -> None:
     comm = parallel.world(args.ranks)
     opened = open_scans(args.scans, Choices.parse(options.choices(args)))
     cleaned = cleaned_paths(args.cleaned, opened.scans) if args.cleaned else []
-    outputs = args.out, json_path(args.out), args.offsets, args.unmeasured, args.preview, *cleaned
-    check_outputs(filter(None, outputs), filter(None, [*opened.paths, args.mask, args.noise]))
+    outputs = args.out, json_path(args.out), args.offsets, args.unmeasured, args.preview
+    inputs = *opened.paths, *options.input_files(args), args.noise
+    check_outputs(filter(None, [*outputs, args.report, *cleaned]), filter(None, inputs))
     sky = make_map(
         opened,
         args.nside,
@@ -158,9 +208,18 @@ def run(args: argparse.Namespace) -> None:
         mask_coord=args.mask_coord,
         noise=args.noise,
         refit_noise=args.refit_noise,
+        spectrum=args.spectrum,
+        auto=args.auto,
+        strict=args.strict,
+        check=not args.no_check,
+        **options.remedies(args),
+        polynomial_order=args.polynomial_order,
+        azimuth_bin_deg=args.azimuth_bin,
+        notch_width_hz=args.notch_width,
         tolerance=args.tolerance,
         max_iterations=args.max_iterations,
         keep_offsets=bool(args.offsets or args.cleaned),
+        keep_spectra=bool(args.report),
         threads=args.threads,
         comm=comm,
     )
@@ -196,6 +255,10 @@ def _write(
                 from stripeless.report.preview import write_preview
 
                 write_preview(staged(args.preview), sky)
+            if args.report:
+                from stripeless.report.quality import write_quality_report
+
+                write_quality_report(staged(args.report), sky)
         for part in track(sky.offsets if cleaned else [], "cleaned scans"):
             path, source = places[part.scan]
-            write_cleaned(staged(path), source, part)
+            write_cleaned(staged(path), source, sky, part)

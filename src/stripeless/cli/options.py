@@ -102,6 +102,61 @@ def _add_choices(parser: argparse.ArgumentParser) -> None:
         group.add_argument(f"--{key.replace('_', '-')}", action=action, metavar=metavar, help=text)
 
 
+def remedies(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `make_map` for the flags of `add_remedies` that were given."""
+    keys = "hwpss", "hwpss_drift_s", "lines", "glitches", "jumps", "time_constant_s", "mask_sources"
+    return {key: getattr(args, key) for key in keys if getattr(args, key)}
+
+
+def add_remedies(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--hwpss",
+        type=whole_number,
+        metavar="N",
+        help="remove the signal at harmonics 1 to N of the half-wave plate's angle; 8 is usual",
+    )
+    group.add_argument(
+        "--hwpss-drift",
+        dest="hwpss_drift_s",
+        type=positive_float,
+        metavar="SECONDS",
+        help="the time over which their amplitudes may change (default: 60)",
+    )
+    group.add_argument(
+        "--lines",
+        action="append",
+        metavar="HZ",
+        help="remove lines: frequencies, bands such as 1.38..1.42 within which they drift, or auto",
+    )
+    group.add_argument("--glitches", action="store_true", help="find and flag glitches")
+    group.add_argument("--jumps", action="store_true", help="find and mend jumps")
+    group.add_argument(
+        "--time-constant",
+        dest="time_constant_s",
+        metavar="SECONDS|TABLE",
+        help="deconvolve this time constant, or each detector's from the columns detector and tau_s",
+    )
+    group.add_argument(
+        "--mask-sources", action="store_true", help="mask the bright sources of a first map"
+    )
+
+
+def add_spectrum(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--spectrum",
+        type=str.lower,
+        choices=("auto", "power-law", "binned"),
+        default="auto",
+        help="the form of fitted noise (default: auto, which is binned where a power law fails)",
+    )
+
+
+def input_files(args: argparse.Namespace) -> list[Path]:
+    """Those that the shared flags name, besides the scans."""
+    named = args.mask, args.time_constant_s and Path(args.time_constant_s)
+    return [path for path in named if path and path.exists()]
+
+
 def add_scans(parser: argparse.ArgumentParser) -> None:
     """What `map` and `noise` share: the scans, how to see the sky in them, and the cores."""
     parser.add_argument(

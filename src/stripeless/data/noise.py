@@ -1,8 +1,8 @@
-"""The noise model of one scan: white noise, plus 1/f noise that detectors may share."""
+"""The noise model of one scan: white noise, plus slow noise that detectors may share."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from stripeless._runtime.errors import StripelessError
 
 _MOST_FITTED_MODES = 8
 _ROUNDING = 1e-6  # a matrix stored in single precision is good to about this
+_LEAST_POWER = 1e-4  # of the white level: what stands for 0 in a logarithm
+_STEEPEST = -3.0  # the slope of a spectrum below its lowest bin
 
 
 @dataclass(frozen=True)
@@ -84,20 +86,110 @@ def _check_coefficients(matrix: np.ndarray, name: str) -> None:
 
 
 @dataclass(frozen=True)
+class BinnedSpectra:
+    """Measured power above the white level, in units of that level, as a sum of three parts.
+
+    Two detectors' cross-power is `Σ modes modes' mode_power`, plus `sqrt(horn horn')` if they are
+    in one horn. So what a pair shares, such as atmosphere, is in its sum and not in its difference.
+    """
+
+    f_hz: np.ndarray  # (bin,), increasing
+    own: np.ndarray  # (detector, bin): shared with no other detector
+    horn: np.ndarray  # (detector, bin): shared with the rest of its horn
+    modes: np.ndarray  # (detector, mode): how strongly it sees each mode of the focal plane
+    mode_power: np.ndarray  # (mode, bin)
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.own + self.horn + self.modes**2 @ self.mode_power
+
+    def select(self, rows: np.ndarray | slice) -> BinnedSpectra:
+        return replace(self, own=self.own[rows], horn=self.horn[rows], modes=self.modes[rows])
+
+    def independent(self) -> BinnedSpectra:
+        """Each detector's spectrum, with nothing shared."""
+        no_modes = self.modes[:, :0], self.mode_power[:0]
+        return BinnedSpectra(self.f_hz, self.total, 0 * self.horn, *no_modes)
+
+    def rescaled(self, ratio: np.ndarray) -> BinnedSpectra:
+        """The same power, above white levels that are `ratio` times as high in sigma."""
+        factor = ratio[:, None] ** -2.0
+        own = np.maximum((1 + self.own) * factor - 1, 0)
+        return replace(self, own=own, horn=self.horn * factor, modes=self.modes / ratio[:, None])
+
+    def at(self, power: np.ndarray, f_hz: np.ndarray) -> np.ndarray:
+        """Interpolate `power` (..., bin) in its logarithm. The lowest bins' slope is continued."""
+        x, log_f = np.log(self.f_hz), np.log(f_hz)
+        rows = power.reshape(-1, len(x))
+        found = np.zeros((len(rows), *np.shape(f_hz)))
+        for k in np.flatnonzero(rows.any(axis=1)):
+            y = np.log(np.maximum(rows[k], _LEAST_POWER))
+            slope = np.clip((y[:3][-1] - y[0]) / (np.ptp(x[:3]) or 1), _STEEPEST, 0)
+            found[k] = np.exp(np.interp(log_f, [x[0] - 50, *x], [y[0] - 50 * slope, *y]))
+        return found.reshape(*power.shape[:-1], *np.shape(f_hz))
+
+    def knee_hz(self, power: np.ndarray) -> np.ndarray:
+        """Where `power` (..., bin) last exceeds its own floor by the white level, or else 0."""
+        f_hz = np.geomspace(self.f_hz[0] / 8, self.f_hz[-1], 400)
+        return np.max(f_hz * (self.at(power, f_hz) >= 1 + 1.5 * power[..., -1:]), axis=-1)
+
+    def sum_and_differences(self, rows: np.ndarray) -> np.ndarray | None:
+        """The rotation of a horn's detectors, in units of sigma, whose first row is what they share.
+
+        None if they share nothing. The other rows are differences, free of that noise.
+        """
+        direction = np.sqrt(self.horn[rows].sum(axis=1))
+        if np.count_nonzero(direction) < 2:
+            return None
+        mirror = direction / np.linalg.norm(direction) + np.eye(len(rows))[0]
+        return 2 * np.outer(mirror, mirror) / (mirror @ mirror) - np.eye(len(rows))
+
+    def mixed(self, rows: np.ndarray, mixing: np.ndarray) -> BinnedSpectra:
+        """The spectra of the combinations `mixing` of one horn's detectors, in units of sigma."""
+        own = mixing**2 @ self.own[rows] + (mixing @ np.sqrt(self.horn[rows])) ** 2
+        return replace(self, own=own, horn=0 * own, modes=mixing @ self.modes[rows])
+
+
+@dataclass(frozen=True)
 class NoiseModel:
-    """Each detector's power is `sigma² (1 + (f_knee / f)^alpha)`."""
+    """Each detector's power is `sigma² (1 + (f_knee / f)^alpha)`, unless it has `spectra`.
+
+    With those, the knee and slope are only a summary, and the correlation is not used.
+    """
 
     sigma: np.ndarray  # (detector,) white noise per sample, uK
     f_knee_hz: np.ndarray  # (detector,)
     alpha: np.ndarray  # (detector,)
     correlation: Correlation | None = None  # of the 1/f part
     periodic: bool = False  # simulated 1/f noise repeats after the scan, and has zero mean
+    spectra: BinnedSpectra | None = None
 
     def select(self, rows: np.ndarray | slice) -> NoiseModel:
         """The model of some of the detectors. They keep their share of the common modes."""
         correlation = None if self.correlation is None else self.correlation.select(rows)
-        spectra = self.sigma[rows], self.f_knee_hz[rows], self.alpha[rows]
-        return NoiseModel(*spectra, correlation, self.periodic)
+        power_law = self.sigma[rows], self.f_knee_hz[rows], self.alpha[rows]
+        spectra = None if self.spectra is None else self.spectra.select(rows)
+        return NoiseModel(*power_law, correlation, self.periodic, spectra)
+
+    @property
+    def correlated(self) -> bool:
+        if self.spectra is not None:
+            return bool(self.spectra.horn.any() or self.spectra.modes.any())
+        return self.correlation is not None and bool(self.correlation.modes.any())
+
+    def independent(self) -> NoiseModel:
+        spectra = None if self.spectra is None else self.spectra.independent()
+        return replace(self, correlation=None, spectra=spectra)
+
+    def drift(self, f_hz: np.ndarray) -> np.ndarray:
+        """Each detector's power above its white level, in units of it: (detector, frequency)."""
+        if self.spectra is not None:
+            return self.spectra.at(self.spectra.total, f_hz)
+        return one_over_f(f_hz, self.f_knee_hz[:, None], self.alpha[:, None])
+
+    def power(self, f_hz: np.ndarray) -> np.ndarray:
+        """In uK², where white noise has sigma²: (detector, frequency)."""
+        return self.sigma[:, None] ** 2 * (1 + self.drift(f_hz))
 
 
 def one_over_f(

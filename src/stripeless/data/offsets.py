@@ -51,3 +51,9 @@ class Offsets:
         """`F a` and the templates, as time streams of some or all of the detectors."""
         streams = np.repeat(self.values[rows], self.baseline_samples, axis=1)[:, :samples]
         return sum((t.pattern.expand(t.values[rows]) for t in self.templates), streams)
+
+
+def cubic_splines(x: np.ndarray) -> np.ndarray:
+    """The four cubic B-splines that overlap a piece, at places from 0 to 1 in it: (place, 4)."""
+    y = 1 - x
+    return np.stack([y**3, 4 - 3 * x**2 * (1 + y), 4 - 3 * y**2 * (1 + x), x**3], axis=1) / 6

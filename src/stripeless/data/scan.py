@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
@@ -79,10 +80,30 @@ class ScanLayout:
     team: Comm = ALONE  # the ranks that share this scan's horns
     white_correlation: Correlation | None = None  # between the detectors of a horn
     low_passed: bool = False  # well below the Nyquist frequency; sigma is the level under that
+    passband_hz: float = np.inf  # above this, processing has changed the noise
+    hwp: np.ndarray | None = None  # (sample,) the half-wave plate's angle, radians
+    # A horn's exact theta and phi, if they can be had. The simulator's point source needs them.
+    angles: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
 
     @property
     def samples(self) -> int:
         return int(self.pointing.pixel.shape[1])
+
+    def horn_rows(self) -> list[np.ndarray]:
+        """The detectors of each horn."""
+        order = np.argsort(self.detectors.horn, kind="stable")
+        return np.split(order, np.flatnonzero(np.diff(self.detectors.horn[order])) + 1)[
+            : len(self.pointing.pixel)
+        ]
+
+    def all_flags(self) -> np.ndarray:
+        """`flags`, or a read-only stand-in with none set."""
+        shape = len(self.detectors), self.samples
+        return np.broadcast_to(_no_flags(self.samples), shape) if self.flags is None else self.flags
+
+    def bad(self, row: int) -> np.ndarray:
+        """One detector's flags. The caller leaves them unchanged."""
+        return _no_flags(self.samples) if self.flags is None else self.flags[row]
 
     def flagged(self, bad: np.ndarray) -> ScanLayout:
         """The scan with more flags: `bad` broadcasts to (detector, sample)."""
@@ -91,8 +112,17 @@ class ScanLayout:
         flags = np.broadcast_to(bad, (len(self.detectors), self.samples))
         return replace(self, flags=flags.copy() if self.flags is None else flags | self.flags)
 
+    def outside(self, mask: Callable[[np.ndarray], np.ndarray] | None) -> ScanLayout:
+        """The scan with the samples in a mask flagged."""
+        return self if mask is None else self.flagged(self.inside(mask))
+
     def inside(self, mask: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Whether each sample's pixel is one for which `mask` is true: (detector, sample)."""
         pixel = self.pointing.pixel
         by_horn = np.array([mask(np.maximum(row, 0)) for row in pixel], bool).reshape(pixel.shape)
         return by_horn[self.detectors.horn]
+
+
+@functools.lru_cache(2)
+def _no_flags(samples: int) -> np.ndarray:
+    return np.zeros(samples, bool)

@@ -10,6 +10,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.offsets import Offsets
+from stripeless.data.quality import Quality
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class SkyMap:
     info: dict[str, Any] = field(default_factory=dict)
     offsets: list[Offsets] = field(default_factory=list)  # of this rank's detectors
     unmeasured: np.ndarray | None = None  # (pixel, stokes, mode): patterns that templates mimic
+    quality: Quality = field(default_factory=Quality)
 
     @property
     def solved(self) -> np.ndarray:
@@ -51,6 +53,14 @@ class SkyMap:
         for name, values in zip(self.stokes, self.values[self.solved].T, strict=True):
             sky["IQU".index(name), pixels] = values
         return sky
+
+
+def mean_polarisation_is_noise(sky: SkyMap) -> bool:
+    """Whether the error of the mean Q and U is several times what white noise would give."""
+    if "mean_polarisation" not in sky.info:
+        return False
+    white = np.sqrt(2 / np.trace(sky.weight[:, -2:, -2:].sum(axis=0)))
+    return bool(sky.info["mean_polarisation"]["error_uK"] > 5 * white)
 
 
 def without_intensity(sky: SkyMap) -> SkyMap:

@@ -7,7 +7,6 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import ScanLayout
 
-AZIMUTH_BIN_DEG = 0.5
 _LEAST_SHARE = 0.05  # of the velocity's power, for a spectral line to count as the sweep
 
 
@@ -28,6 +27,7 @@ class Sweeps:
     def __init__(self, layout: ScanLayout, frequency_hz: float | None = None) -> None:
         self._layout = layout
         self._frequency_hz = frequency_hz
+        self._bins: dict[float, np.ndarray] = {}
 
     @functools.cached_property
     def frequency_hz(self) -> float:
@@ -63,17 +63,20 @@ class Sweeps:
         onward = self._position[self.bounds[1:] - 1] > self._position[self.bounds[:-1]]
         return np.repeat(onward, np.diff(self.bounds))
 
-    @functools.cached_property
-    def azimuth_bins(self) -> np.ndarray:
+    def azimuth_bins(self, width_deg: float) -> np.ndarray:
         """Each sample's bin of azimuth, counted from the lowest."""
-        return (self._from_lowest_azimuth() / np.radians(AZIMUTH_BIN_DEG)).astype(np.intp)
+        if width_deg not in self._bins:
+            position = self.from_lowest_azimuth() / np.radians(width_deg)
+            self._bins[width_deg] = position.astype(np.intp)
+        return self._bins[width_deg]
 
     def bins_across(self, count: int) -> np.ndarray:
         """The same, for `count` bins that span the scan."""
-        position = self._from_lowest_azimuth()
+        position = self.from_lowest_azimuth()
         return np.minimum(position * count / (position.max() or 1), count - 1).astype(np.intp)
 
-    def _from_lowest_azimuth(self) -> np.ndarray:
+    def from_lowest_azimuth(self) -> np.ndarray:
+        """Each sample's azimuth in radians, unwrapped, less the scan's lowest."""
         if self._layout.azimuth is None:
             reason = "it has no azimuth to bin in (a scan file's is pointing/azimuth)"
             raise NoSweepsError(self._layout.name, reason)

@@ -46,7 +46,7 @@ def load_scan(scan: ScanReader, nside: int, team: Comm = ALONE) -> tuple[ScanLay
     if scan.white_correlation is not None:
         white = Correlation.from_matrix(scan.white_correlation).select(rows)
         layout = replace(layout, white_correlation=white)
-    return replace(layout, low_passed=scan.low_passed), signal
+    return replace(layout, low_passed=scan.low_passed, hwp=hwp), signal
 
 
 def _pointing(

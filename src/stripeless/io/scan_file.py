@@ -115,7 +115,8 @@ def _description(scan: ScanReader, noise: NoiseModel | None) -> dict[str, Any]:
     detectors = dict(vars(scan.detectors))
     names = np.array(detectors.pop("name"), dtype=h5py.string_dtype())
     model = dict(scan.stated_noise if noise is None else vars(noise))
-    model.pop("periodic", None)  # only the simulator asks
+    for key in ("periodic", "spectra"):  # a scan file holds the power law alone
+        model.pop(key, None)
     if model.get("correlation") is not None:
         limits.check_matrix(f"{scan.name}: the noise correlation", len(names))
         model["correlation"] = model["correlation"].matrix()

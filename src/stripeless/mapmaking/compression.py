@@ -1,7 +1,7 @@
 """A scan reduced to what the solver needs: its pointing once, and each TOD in a single pass."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -52,10 +52,16 @@ class ScanCompressor:
             check_method(method)
             if method in SOLVED_METHODS:
                 raise ValueError(f"{method} needs a solve, so it must be the settings' own method")
+        if settings.prior != "correlated" and settings.method in SOLVED_METHODS:
+            layout = replace(layout, noise=layout.noise.independent())
+        layout = with_pairs_flagged(layout)
         self._methods = [settings.method, *also]
         self._filters = [method for method in self._methods if method in FILTERS]
         periodic, self._pinned = settings.periodic_filter, settings.pins_levels
-        self._bank = FilterBank(layout, self._filters, periodic=periodic) if self._filters else None
+        self._bank = None
+        if self._filters:
+            shape = settings.filter_shape
+            self._bank = FilterBank(layout, self._filters, periodic=periodic, shape=shape)
         layouts = [layout]
         solving, length = settings.method in SOLVED_METHODS, settings.baseline_samples(layout)
         if solving and settings.mask is not None:
@@ -106,3 +112,16 @@ class ScanCompressor:
                     data = np.where(group.bad, 0, data) if len(group.bad) else data
                     weighted = group.whitening.T @ group.whitening @ data
                     self._templates.matrix.add_tod(sums.templates, group.rows, weighted)
+
+
+def with_pairs_flagged(layout: ScanLayout) -> ScanLayout:
+    """Detectors that share their horn's noise need each other to cancel it, so they share flags."""
+    spectra = layout.noise.spectra
+    if spectra is None or layout.flags is None or not spectra.horn.any():
+        return layout
+    flags = layout.flags.copy()
+    for rows in layout.horn_rows():
+        live = rows[~flags[rows].all(axis=1)]
+        if spectra.horn[live].any():
+            flags[live] = flags[live].any(axis=0)
+    return replace(layout, flags=flags)

@@ -14,6 +14,7 @@ from scipy import linalg, sparse
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import track
 from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.destriper import Destriper
 from stripeless.mapmaking.filter_bank import FilterBank, Operator
 from stripeless.mapmaking.filters import SPECTRAL
@@ -97,13 +98,14 @@ def dense_covariance(
     The 1/f noise holds no drift slower than `drift_scans` times its scan's length.
     """
     check_request(layouts, settings, unmodelled, drift_scans)
+    layouts = [with_pairs_flagged(layout) for layout in layouts]
     mapper = BatchMapper(layouts, replace(settings, tolerance=_DOUBLE_PRECISION))
     space, solves = mapper.space, settings.method in SOLVED_METHODS
     check_size(space, mapper.destriper.size if solves else space.size)
     scans = [_ScanMatrices.build(layout, settings, space.pixels, drift_scans) for layout in layouts]
     unmeasured = np.zeros((space.size, 0))
     if solves:
-        matrix, unmeasured = _destriped(scans, mapper.destriper, unmodelled)
+        matrix, unmeasured = _destriped(scans, mapper, unmodelled)
     elif settings.method in SPECTRAL:
         matrix = _binned(scans, space, [_filtered_noise(s, settings) for s in scans])
     else:
@@ -154,7 +156,8 @@ def _binned(
 
 def _filtered_noise(scan: _ScanMatrices, settings: MapSettings) -> Operator:
     """The paper's covariance of filtered streams, `h C hᵀ`."""
-    bank = FilterBank(scan.layout, [settings.method], periodic=settings.periodic_filter)
+    periodic, shape = settings.periodic_filter, settings.filter_shape
+    bank = FilterBank(scan.layout, [settings.method], periodic=periodic, shape=shape)
     return bank.covariance(settings.method, scan.noise.total)
 
 
@@ -165,13 +168,13 @@ def _unmodelled_noise(scan: _ScanMatrices) -> Operator:
 
 
 def _destriped(
-    scans: Sequence[_ScanMatrices], destriper: Destriper, unmodelled: str
+    scans: Sequence[_ScanMatrices], mapper: BatchMapper, unmodelled: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The map's part of the covariance, and of the unmeasured modes."""
-    sky = slice(destriper.space.size)
+    destriper, sky = mapper.destriper, slice(mapper.space.size)
     inverse, unmeasured = _inverse_fisher(destriper)
     if unmodelled == "exact":
-        return _propagated(scans, destriper, inverse[sky]), unmeasured[sky]
+        return _propagated(scans, mapper, inverse[sky]), unmeasured[sky]
     matrix = inverse[sky, sky]
     if unmodelled == "paper":  # its `C^corr`
         matrix = matrix + _binned(scans, destriper.space, [_unmodelled_noise(s) for s in scans])
@@ -190,24 +193,24 @@ def _inverse_fisher(destriper: Destriper) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _propagated(
-    scans: Sequence[_ScanMatrices], destriper: Destriper, inverse: np.ndarray
+    scans: Sequence[_ScanMatrices], mapper: BatchMapper, inverse: np.ndarray
 ) -> np.ndarray:
     """The covariance of `x = C R d` under the true noise: `C R (C_W + C_N) Rᵀ C`.
 
     `R = Pᵀ C_W⁻¹ (1 - F K⁻¹ Fᵀ C_W⁻¹)` makes the right side of the destriper's system.
     """
-    space = destriper.space
-    units = [scan.layout.noise.sigma[:, None] / np.sqrt(scan.baselines.length) for scan in scans]
+    destriper, space = mapper.destriper, mapper.space
+    units = [scan.subsets[0].to_microkelvin for scan in mapper.scans]
 
     def column(x: np.ndarray) -> np.ndarray:
         sky, mimicked = _sky(space, x), destriper.to_baselines(x[None])
         binned, sums = np.zeros(space.size), []
         for k, (scan, unit) in enumerate(zip(scans, units, strict=True)):
-            offsets = unit * destriper.scans[k].fit_offsets(mimicked(k))[..., 0]
+            offsets = unit @ destriper.scans[k].fit_offsets(mimicked(k))[..., 0]
             stripes = scan.pointing.weight * scan.baselines.spread(offsets)
             noise = scan.noise.total(scan.pointing.scan(sky) - stripes)
             binned += scan.pointing.bin(noise)
-            sums.append((unit * scan.baselines.sum(scan.pointing.weight * noise))[..., None])
+            sums.append((unit.T @ scan.baselines.sum(scan.pointing.weight * noise))[..., None])
         right_side = -destriper.bin_offsets(sums.__getitem__, 1)[0]
         right_side[: space.size] += _vector(space, binned)
         return right_side
@@ -254,6 +257,8 @@ def check_samples(samples: int) -> None:
 
 def _kernel_samples(layout: ScanLayout) -> int:
     """Correlated noise keeps one spectrum for each distinct mean of two slopes."""
+    if layout.noise.spectra is not None:
+        return 2 * layout.samples * len(layout.detectors)
     slopes = np.unique(layout.noise.alpha)
     shared = layout.noise.correlation is not None and layout.noise.correlation.modes.size
     return layout.samples * len(np.unique(np.add.outer(slopes, slopes)) if shared else slopes)

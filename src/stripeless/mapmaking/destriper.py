@@ -30,6 +30,7 @@ from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
+_VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Solution:
     convergence: Convergence
     # For each scan: offsets (detector, baseline, realisation), templates (amplitude, realisation).
     amplitudes: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
+    residuals: Callable[[int], np.ndarray]  # a scan's `Fᵀ C_W⁻¹ (d - T x)`: the noise alone
+    templates: Callable[[], Iterator[np.ndarray]]  # those amplitudes alone, which cost less
 
 
 class Destriper:
@@ -51,6 +54,7 @@ class Destriper:
         self._threads = settings.threads if len(scans) > 1 else 1
         self._dtype = np.result_type(np.float32, *{scan.dtype for scan in scans}).type
         self.coarse: CoarseLevel | None = None
+        self._may_improve = True
 
     @cached_property
     def unmeasured(self) -> UnmeasuredModes | None:
@@ -112,7 +116,8 @@ class Destriper:
 
     def improve(self, history: list[float]) -> bool:
         """Add or enlarge the coarse level if, at the recent rate, it would pay for itself."""
-        modes = modes_worth_building(history, self.settings.tolerance, self.coarse)
+        tolerance = self.settings.tolerance
+        modes = self._may_improve and modes_worth_building(history, tolerance, self.coarse)
         if modes:
             self.build_coarse_level(modes)
         return modes > 0
@@ -157,16 +162,39 @@ class Destriper:
         from_zero = data - self.bin_offsets(lambda k: stacked("baselines", k), count)
         better = self.dot(from_zero, from_zero) < self.dot(residual, residual)
         x[better], residual[better] = 0, from_zero[better]
-        limits = self.settings.tolerance, self.settings.max_iterations
-        convergence = conjugate_gradients(self, x, residual, scale, *limits)
+        tolerance, most = self.settings.tolerance, self.settings.max_iterations
+        enough = most.__le__ if self.settings.rough else None
+        convergence = conjugate_gradients(self, x, residual, scale, tolerance, most, enough)
+
+        def templates() -> Iterator[np.ndarray]:
+            for scan, own in zip(self.scans, self._own, strict=True):
+                yield scan.template_amplitudes(x[:, own])
 
         def amplitudes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             baselines = cleaned(x)
-            for k, scan in enumerate(self.scans):
-                yield scan.fit_offsets(baselines(k)), scan.template_amplitudes(x[:, self._own[k]])
+            for k, own in enumerate(templates()):
+                yield self.scans[k].fit_offsets(baselines(k)), own
 
         # With the residual added, this is the paper's destriped map: d - F a, binned.
-        return Solution(space.to_sky(x + residual), convergence, amplitudes)
+        return Solution(space.to_sky(x + residual), convergence, amplitudes, cleaned(x), templates)
+
+    def variance(self, weights: np.ndarray) -> float:
+        """That of the sum of a map times `weights` (pixel, stokes), under the noise model.
+
+        It is `wᵀ A⁻¹ w`, which conjugate gradients approach from below, and far sooner than `A⁻¹ w`.
+        """
+        target = self.space.from_sky(weights[..., None], np.zeros((1, self.size)))
+        x, found = np.zeros_like(target), [0.0]
+
+        def settled(iteration: int) -> bool:
+            found.append(float(self.dot(x, target)[0]))
+            return iteration == _VARIANCE_STEPS or 0 < found[-1] < _SETTLED * found[-2]
+
+        self._may_improve = False  # a coarse level would not pay for so few iterations
+        scale = np.sqrt(self.dot(target, target))
+        conjugate_gradients(self, x, target.copy(), scale, 1e-2, _VARIANCE_STEPS, settled)
+        self._may_improve = True
+        return float(self.dot(x, target)[0])
 
     def _naive_residual(
         self, naive: np.ndarray, cleaned: Callable[[int], np.ndarray]

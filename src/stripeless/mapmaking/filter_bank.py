@@ -4,12 +4,16 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import inv
 
 from stripeless._kernels.cosine import CosineTransform
 from stripeless._kernels.jit import kernel
 from stripeless._kernels.periodic import PeriodicTransform
 from stripeless._kernels.scratch import Scratch
 from stripeless._runtime.errors import StripelessError
+from stripeless.data.noise import BinnedSpectra
+from stripeless.data.remedies import DEFAULT_SHAPE, FilterShape
 from stripeless.data.scan import Rows, ScanLayout
 from stripeless.data.sweeps import Sweeps
 from stripeless.mapmaking.filters import FILTERS, SPECTRAL, TEMPORAL, Tuning, gain
@@ -25,6 +29,7 @@ class FilterBank:
 
     A spectral filter works through a cosine transform, and removes the raw level. If `periodic`,
     it is the paper's: it wraps the stream's end onto its start, and keeps the mean.
+    If a horn's detectors share noise, their sum and differences are filtered, each by its spectrum.
     All the ranks of the layout's team must make the bank.
     """
 
@@ -34,13 +39,14 @@ class FilterBank:
         names: Sequence[str],
         scan_frequency_hz: float | None = None,
         periodic: bool = False,
+        shape: FilterShape = DEFAULT_SHAPE,
     ) -> None:
         for name in names:
             if name not in FILTERS:
                 raise StripelessError(
                     f"no filter is named {name}: choose from {', '.join(FILTERS)}"
                 )
-        self._layout, self._names = layout, tuple(names)
+        self._layout, self._names, self._shape = layout, tuple(names), shape
         self._sweeps = Sweeps(layout, scan_frequency_hz)
         self._transform: Transform = (PeriodicTransform if periodic else CosineTransform)(
             layout.samples
@@ -48,7 +54,7 @@ class FilterBank:
         self._keeps_mean = periodic
         self._spectra, self._streams = Scratch(), Scratch()
         self._gain = functools.lru_cache(4 * len(names))(
-            functools.partial(_gain, self._transform, layout.sample_rate_hz, self._sweeps)
+            functools.partial(_gain, self._transform, layout.sample_rate_hz, self._sweeps, shape)
         )
         self._find_sweeps()
 
@@ -59,7 +65,7 @@ class FilterBank:
                 SPECTRAL[name](np.ones(1), Tuning(1.0, 1.0, lambda: self._sweeps.frequency_hz))
             else:
                 nothing = np.zeros(self._layout.samples, np.float32)
-                TEMPORAL[name](nothing, nothing == 0, self._sweeps)
+                TEMPORAL[name](nothing, nothing == 0, self._sweeps, self._shape)
 
     def apply(self, rows: Rows, streams: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each filter's float32 (detector, sample) streams, in a buffer that is reused."""
@@ -73,22 +79,67 @@ class FilterBank:
                     self._transform.forward(np.ascontiguousarray(raw), level, spectrum)
                 else:
                     self._transform.forward(self._prepared(row, raw, out[0]), 0, spectrum)
-        noise = self._layout.noise
+        measured, mixing = self._mixed(rows)
         for name in self._names:
-            for row, raw, spectrum, stream in zip(rows, streams, spectra, out, strict=True):
+            if name in SPECTRAL and mixing is not None:
+                self._filter_mixed(name, spectra, measured, mixing, out)
+                yield out
+                continue
+            for k, (row, raw, stream) in enumerate(zip(rows, streams, out, strict=True)):
                 if name in SPECTRAL:
-                    h = self._gain(name, float(noise.f_knee_hz[row]), float(noise.alpha[row]))
-                    self._transform.backward(spectrum, h, stream)
+                    h = self._gain(name, *self._power_law(row), measured[k])
+                    self._transform.backward(spectra[k], h, stream)
                 else:
-                    TEMPORAL[name](self._prepared(row, raw, stream), self._good(row), self._sweeps)
+                    prepared = self._prepared(row, raw, stream)
+                    TEMPORAL[name](prepared, self._good(row), self._sweeps, self._shape)
             yield out
+
+    def _power_law(self, row: int) -> tuple[float, float]:
+        return float(self._layout.noise.f_knee_hz[row]), float(self._layout.noise.alpha[row])
+
+    def _mixed(self, rows: np.ndarray) -> tuple[list[Operator | None], np.ndarray | None]:
+        """The measured spectrum of each stream that is filtered, and the matrix that makes them."""
+        noise, flags = self._layout.noise, self._layout.flags
+        if noise.spectra is None:
+            return [None] * len(rows), None
+        live = np.ones(len(rows), bool) if flags is None else ~flags[rows].all(axis=1)
+        rotation, mixing = noise.spectra.sum_and_differences(rows[live]), np.eye(len(rows))
+        if rotation is None:
+            return _interpolated(noise.spectra.select(rows)), None
+        mixing[np.ix_(live, live)] = rotation
+        return _interpolated(noise.spectra.mixed(rows, mixing)), mixing / noise.sigma[rows]
+
+    def _filter_mixed(
+        self,
+        name: str,
+        spectra: np.ndarray,
+        measured: list[Operator | None],
+        mixing: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        mixed = np.tensordot(mixing.astype(spectra.dtype), spectra, 1)
+        for spectrum, drift, stream in zip(mixed, measured, out, strict=True):
+            self._transform.backward(spectrum, self._gain(name, 0.0, 1.0, drift), stream)
+        out[:] = np.linalg.inv(mixing) @ out
 
     def covariance(self, name: str, noise: Operator) -> Operator:
         """`h C hᵀ` of a spectral filter on unflagged streams, in double precision, given `C`."""
-        model, transform = self._layout.noise, self._transform
-        shapes = zip(model.f_knee_hz.tolist(), model.alpha.tolist(), strict=True)
-        h = np.array([self._gain(name, *shape, exact=True) for shape in shapes])
-        return lambda streams: transform.exact(noise(transform.exact_transpose(streams, h)), h)
+        count, transform = len(self._layout.detectors), self._transform
+        mixing, gains = sparse.lil_array(sparse.eye_array(count)), [np.empty(0)] * count
+        for rows in self._layout.horn_rows():
+            measured, of_horn = self._mixed(rows)
+            if of_horn is not None:
+                mixing[np.ix_(rows, rows)] = of_horn
+            for row, drift in zip(rows, measured, strict=True):
+                gains[row] = self._gain(name, *self._power_law(row), drift, exact=True)
+        h, mix = np.array(gains), mixing.tocsc()
+        unmix = sparse.csr_array(inv(mix).reshape(count, count))
+
+        def filtered(streams: np.ndarray) -> np.ndarray:
+            seen = mix.T @ transform.exact_transpose(unmix.T @ streams, h)
+            return unmix @ transform.exact(mix @ noise(seen), h)
+
+        return filtered
 
     def _good(self, row: int) -> np.ndarray:
         flags = self._layout.flags
@@ -111,17 +162,23 @@ class FilterBank:
         return out
 
 
+def _interpolated(spectra: BinnedSpectra) -> list[Operator | None]:
+    return [functools.partial(spectra.at, power) for power in spectra.total]
+
+
 def _gain(
     transform: Transform,
     sample_rate_hz: float,
     sweeps: Sweeps,
+    shape: FilterShape,
     name: str,
     f_knee_hz: float,
     alpha: float,
+    measured: Operator | None = None,
     exact: bool = False,
 ) -> np.ndarray:
     """A spectral filter's gain for each number in a fast spectrum, or in an `exact` one."""
-    tuning = Tuning(f_knee_hz, alpha, lambda: sweeps.frequency_hz)
+    tuning = Tuning(f_knee_hz, alpha, lambda: sweeps.frequency_hz, shape, measured)
 
     def at(cycles: np.ndarray) -> np.ndarray:
         f_hz = cycles * cycles.dtype.type(sample_rate_hz)
@@ -134,7 +191,7 @@ def _gain(
 def fill_gaps(stream: np.ndarray, flags: np.ndarray, reach: int) -> None:
     """Bridge each flagged stretch with a straight line between the levels on its two sides.
 
-    A level is the mean over as many samples as the gap has, within `EDGE` and `reach`.
+    A level is the mean over as many samples as the gap has: at least `EDGE`, but at most `reach`.
     """
     start = 0
     while start < len(stream):
@@ -142,7 +199,7 @@ def fill_gaps(stream: np.ndarray, flags: np.ndarray, reach: int) -> None:
         while stop < len(stream) and flags[stop]:
             stop += 1
         if stop > start:
-            width = max(EDGE, min(stop - start, reach))
+            width = min(max(stop - start, EDGE), max(reach, 2))
             before, left = _edge(stream, flags, start - width, start)
             after, right = _edge(stream, flags, stop, stop + width)
             if start == 0:

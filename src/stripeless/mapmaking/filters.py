@@ -5,17 +5,17 @@ The config and the command line take their choices from `FILTERS`.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import one_over_f
+from stripeless.data.remedies import DEFAULT_SHAPE, FilterShape
 from stripeless.data.sweeps import Sweeps
 
-NOTCH_WIDTH_HZ = 0.02
 NOTCH_HARMONICS = (1, 2)
-POLYNOMIAL_ORDER = 3
 
 
 @dataclass(frozen=True)
@@ -25,10 +25,18 @@ class Tuning:
     f_knee_hz: float
     alpha: float
     scan_frequency_hz: Callable[[], float]  # a call, since not every scan has one
+    shape: FilterShape = DEFAULT_SHAPE
+    measured: Callable[[np.ndarray], np.ndarray] | None = None  # takes the power law's place
+
+    def drift(self, f_hz: np.ndarray) -> np.ndarray:
+        """The noise power above the white level, in units of it."""
+        return (
+            self.measured(f_hz) if self.measured else one_over_f(f_hz, self.f_knee_hz, self.alpha)
+        )
 
 
 Spectral = Callable[[np.ndarray, Tuning], np.ndarray]
-Temporal = Callable[[np.ndarray, np.ndarray, Sweeps], None]
+Temporal = Callable[[np.ndarray, np.ndarray, Sweeps, FilterShape], None]
 
 FILTERS: dict[str, Spectral | Temporal] = {}
 SPECTRAL: dict[str, Spectral] = {}
@@ -42,9 +50,17 @@ def spectral(function: Spectral) -> Spectral:
 
 
 def temporal(function: Temporal) -> Temporal:
-    """Register `function(stream, good, sweeps)`, where `good` marks the unflagged samples."""
+    """Register `function(stream, good, sweeps, shape)`, where `good` marks the unflagged samples."""
     FILTERS[function.__name__] = TEMPORAL[function.__name__] = function
     return function
+
+
+def check_shape(shape: FilterShape, methods: Sequence[str]) -> None:
+    """Refuse a setting that none of the methods would use. Each begins with its filter's name."""
+    for key, value in vars(shape).items():
+        name = key.partition("_")[0]
+        if value != getattr(DEFAULT_SHAPE, key) and not any(name in used for used in methods):
+            raise StripelessError(f"{key} is for the {name} filter, which is not in use")
 
 
 def gain(name: str, f_hz: np.ndarray, tuning: Tuning, keep_mean: bool = False) -> np.ndarray:
@@ -64,43 +80,46 @@ def prewhiten(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
 @spectral
 def overwhiten(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
     """The overwhitening filter `h = sigma² C_N^(-1)`."""
-    return 1 / (1 + one_over_f(f_hz, tuning.f_knee_hz, tuning.alpha))
+    return 1 / (1 + tuning.drift(f_hz))
 
 
 @spectral
 def notch(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
     """The scan-frequency filter: it cuts a band at that frequency and at its first harmonic."""
     lines = tuning.scan_frequency_hz() * np.array(NOTCH_HARMONICS)
-    return np.all([np.abs(f_hz - line) > NOTCH_WIDTH_HZ / 2 for line in lines], axis=0) * 1.0
+    reach = tuning.shape.notch_width_hz / 2
+    return np.all([np.abs(f_hz - line) > reach for line in lines], axis=0) * 1.0
 
 
 @temporal
-def polynomial(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+def polynomial(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps, shape: FilterShape) -> None:
     """Subtract from each sweep the polynomial that best fits its good samples."""
     for start, stop in zip(sweeps.bounds[:-1], sweeps.bounds[1:], strict=True):
         sweep, used = stream[start:stop], good[start:stop]
-        basis, fit = _legendre(stop - start)
+        basis, fit = _legendre(stop - start, shape.polynomial_order)
         if not used.all():
             fit = np.linalg.pinv(basis * used[:, None]) * used
         sweep -= basis @ (fit @ sweep)
 
 
 @temporal
-def azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+def azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps, shape: FilterShape) -> None:
     """Subtract the mean of the good samples in each bin of azimuth."""
-    bins = sweeps.azimuth_bins
+    bins = sweeps.azimuth_bins(shape.azimuth_bin_deg)
     stream -= (np.bincount(bins, stream * good) / np.maximum(np.bincount(bins, good), 1))[bins]
 
 
 @temporal
-def polynomial_azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps) -> None:
+def polynomial_azimuth(
+    stream: np.ndarray, good: np.ndarray, sweeps: Sweeps, shape: FilterShape
+) -> None:
     """Both in turn, as ground experiments do: drifts first, then pick-up."""
-    polynomial(stream, good, sweeps)
-    azimuth(stream, good, sweeps)
+    polynomial(stream, good, sweeps, shape)
+    azimuth(stream, good, sweeps, shape)
 
 
 @functools.lru_cache(64)
-def _legendre(samples: int) -> tuple[np.ndarray, np.ndarray]:
+def _legendre(samples: int, order: int) -> tuple[np.ndarray, np.ndarray]:
     """Legendre polynomials over a sweep, (sample, order), and their least-squares fit."""
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), POLYNOMIAL_ORDER)
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), order)
     return basis, np.linalg.pinv(basis)

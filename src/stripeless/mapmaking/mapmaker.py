@@ -4,10 +4,13 @@
 samples, so that it can bin any number of realisations. Both then solve through `MapMaker`.
 """
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -16,11 +19,12 @@ from stripeless._kernels.lanes import BATCH
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm, each
 from stripeless._runtime.progress import log, track
-from stripeless.data.offsets import Offsets
+from stripeless.data.offsets import Offsets, SolvedTemplate
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.data.skymap import SkyMap, without_intensity
 from stripeless.mapmaking.compression import BinnedScan, CompressedScan, ScanCompressor
-from stripeless.mapmaking.destriper import Destriper
+from stripeless.mapmaking.destriper import Destriper, Solution
+from stripeless.mapmaking.levels import FreeLevels
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.pointing import BinnedTOD
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
@@ -52,6 +56,16 @@ class Batch:
         return np.array([history[-1] for history in self.histories])
 
 
+@dataclass(frozen=True)
+class Solved:
+    """One map, and what the data check needs of its solution. Filters and binning have none."""
+
+    sky: SkyMap
+    model: SkyMap | None  # all that was fitted: every hit pixel and mode, and the templates
+    # For each scan, the baselines' means in uK with the model taken out, and their length.
+    residual_baselines: Callable[[int], tuple[np.ndarray, int] | None]
+
+
 class MapMaker:
     """Maps this rank's scans together with the other ranks'. Every rank gets the whole map."""
 
@@ -69,6 +83,8 @@ class MapMaker:
         if settings.marginalise_i:
             self.space.accept_without_intensity()
         self.baseline_s = _baselines_used(scans, settings, comm) if self.solves else []
+        self._keeps_solution = False
+        self._solution: tuple[np.ndarray, Solution] | None = None
 
     @cached_property
     def destriper(self) -> Destriper:
@@ -125,20 +141,57 @@ class MapMaker:
         batch.histories.extend([] if self.solves else [np.zeros(1)] * count)
         return batch
 
-    def sky_map(self, binned: Sequence[BinnedScan]) -> SkyMap:
+    def sky_map(self, binned: Sequence[BinnedScan]) -> Solved:
         """The map of one realisation, in double precision, with its record."""
+        self._keeps_solution = True
         batch, space, settings = self.solve([binned], 1, np.float64), self.space, self.settings
         info = {"method": settings.method, "iterations": int(batch.iterations[0])}
         info |= {"residual": float(batch.residuals[0]), "converged": True}
+        values = batch.values[settings.method][0]
         if self.solves:
             info["baseline_s"] = self.baseline_s if self.baseline_s[1:] else self.baseline_s[0]
+            info |= self._weakest_modes(values) if settings.report_levels else {}
         if self.unmeasured is not None:
             info["unmeasured_modes"] = count = self.unmeasured.shape[2]
             _warn_of_unmeasured(count, settings, self.comm)
         about = space.hits, space.weight, info, next(iter(batch.offsets), []), self.unmeasured
-        values = batch.values[settings.method][0]
         sky = SkyMap(space.nside, settings.stokes, space.pixels, values, *about)
-        return without_intensity(sky) if settings.marginalise_i else sky
+        shown = without_intensity(sky) if settings.marginalise_i else sky
+        if self._solution is None:
+            return Solved(shown, None, lambda number: None)
+        whole, solution = self._solution
+        templates = [
+            Offsets(scan.name, scan.detectors, 1, np.zeros((0, 0)), _templates(scan, own[:, 0]))
+            for scan, own in zip(self.scans, solution.templates(), strict=True)
+        ]
+
+        def residual_baselines(number: int) -> tuple[np.ndarray, int]:
+            scan = self.scans[number]
+            in_uK = scan.subsets[0].to_microkelvin @ solution.residuals(number)[..., 0]
+            return in_uK, scan.baseline_samples
+
+        return Solved(shown, replace(sky, values=whole, offsets=templates), residual_baselines)
+
+    @cached_property
+    def _levels(self) -> FreeLevels | None:
+        free = self.settings.stokes[0] == "I" and not self.settings.pins_levels
+        return FreeLevels(self.scans, self.space) if free else None
+
+    def _weakest_modes(self, values: np.ndarray) -> dict[str, Any]:
+        """The zero levels of I, and the mean of Q and U, which only the sky's rotation measures."""
+        found: dict[str, Any] = {}
+        if self._levels and not self.settings.marginalise_i:
+            found["free_levels"] = self._levels.record()
+        solved = self.space.solved
+        hits = (self.space.hits * solved)[self._unmasked_rows]
+        if "Q" in self.settings.stokes and hits.any():
+            mean = np.nan_to_num(values[self._unmasked_rows, -2:]).T @ hits / hits.sum()
+            # Noise is largest where the error is, so the mean's own direction is the one to know.
+            along = np.zeros(self.space.stokes)
+            along[-2:] = mean / np.linalg.norm(mean) if mean.any() else (1, 0)
+            error = self.destriper.variance(np.outer(hits / hits.sum(), along)) ** 0.5
+            found["mean_polarisation"] = {"Q_uK": mean[0], "U_uK": mean[1], "error_uK": error}
+        return found
 
     def _own_share_of_binned_map(self, scans: list[list[BinnedTOD]]) -> np.ndarray:
         sums = (tod.binned for subsets in scans for tod in subsets)
@@ -146,7 +199,7 @@ class MapMaker:
 
     def _destripe(self, realisations: list[list[list[BinnedTOD]]], batch: Batch) -> None:
         """Solve for up to `BATCH` realisations at once, and add them to `batch`."""
-        settings, space, count = self.settings, self.space, len(realisations)
+        settings, count = self.settings, len(realisations)
         padded = realisations + realisations[:1] * (BATCH - count if count > 1 else 0)
         solution = self.destriper.solve([[subsets[0] for subsets in one] for one in padded])
         solved = list(solution.amplitudes()) if settings.keep_offsets or self._masked else []
@@ -154,25 +207,28 @@ class MapMaker:
         for k, scans in enumerate(realisations):
             amplitudes = [(offsets[..., k], templates[:, k]) for offsets, templates in solved]
             sky = self._rebinned(scans, amplitudes) if self._masked else solution.sky[..., [k]]
+            if self._keeps_solution:
+                self._solution = sky[..., 0].copy(), solution
             if modes:
                 sky[self._unmasked_rows] = modes.remove(sky[self._unmasked_rows])
-            monopole = 0.0
-            if settings.stokes[0] == "I" and space.solved.any() and not settings.pins_levels:
+            shifts = [np.zeros(1)] * len(self.scans)
+            if levels := self._levels:
                 # Free levels hide the monopole. Fix it, so that the map does not depend on them.
-                monopole = np.average(sky[space.solved, 0, 0], weights=space.hits[space.solved])
-                sky[:, 0] -= monopole
+                means = levels.means(sky[:, 0, 0])
+                sky[:, 0, 0] -= means[levels.part]
+                shifts = [means[parts] for parts in levels.of_detectors]
             batch.values[settings.method][len(batch.histories)] = sky[..., 0]
             convergence = solution.convergence
             batch.histories.append(convergence.history[: convergence.iterations[k] + 1, k])
             if settings.keep_offsets:
-                parts = zip(self.scans, scans, amplitudes, strict=True)
-                batch.offsets.append([_offsets(*part, monopole) for part in parts])
+                parts = zip(self.scans, scans, amplitudes, shifts, strict=True)
+                batch.offsets.append([_offsets(*part) for part in parts])
 
     def _rebinned(self, scans: list[list[BinnedTOD]], amplitudes: list[_Amplitudes]) -> np.ndarray:
         """The destriped map, `(Pᵀ C_W⁻¹ P)⁻¹ Pᵀ C_W⁻¹ (d - F a)`, masked samples included."""
         binned = []
         for scan, tods, (offsets, templates) in zip(self.scans, scans, amplitudes, strict=True):
-            offsets_uK = _offsets(scan, tods, (offsets, templates), 0).values
+            offsets_uK = _offsets(scan, tods, (offsets, templates), np.zeros(1)).values
             for subset, tod in zip(scan.subsets, tods, strict=True):
                 own, live = np.zeros(offsets.shape, offsets.dtype), subset.pointing.members
                 if len(live):
@@ -218,6 +274,12 @@ class BatchMapper(MapMaker):
 def map_scans(
     scans: Sequence[ScanLoader | tuple[ScanLayout, TOD]], settings: MapSettings, comm: Comm = ALONE
 ) -> SkyMap:
+    return solve_scans(scans, settings, comm).sky
+
+
+def solve_scans(
+    scans: Sequence[ScanLoader | tuple[ScanLayout, TOD]], settings: MapSettings, comm: Comm = ALONE
+) -> Solved:
     """One map, holding one scan's samples at a time (one for each thread)."""
     seconds = []
 
@@ -234,25 +296,31 @@ def map_scans(
     done = list(each(compress, track(scans, "reading scans"), threads))
     start = time.perf_counter()
     mapmaker = MapMaker([scan for scan, _ in done], settings, comm)
-    sky = mapmaker.sky_map([binned for _, binned in done])
+    solved = mapmaker.sky_map([binned for _, binned in done])
     compressing = sum(seconds) / max(1, min(settings.threads, len(done)))
-    sky.info["seconds"] = {"solve": compressing + time.perf_counter() - start}
-    return sky
+    solved.sky.info["seconds"] = {"solve": compressing + time.perf_counter() - start}
+    return solved
 
 
 def _offsets(
-    scan: CompressedScan, tods: list[BinnedTOD], amplitudes: _Amplitudes, monopole: float
+    scan: CompressedScan, tods: list[BinnedTOD], amplitudes: _Amplitudes, monopole: np.ndarray
 ) -> Offsets:
     (offsets, templates), level = amplitudes, tods[0].level + monopole * scan.intensity
     values = scan.subsets[0].to_microkelvin @ offsets + level[:, None]
-    operators = scan.operators.templates if scan.operators else None
-    solved = operators.matrix.solved(templates) if operators else ()
+    solved = _templates(scan, templates)
     return Offsets(scan.name, scan.detectors, scan.baseline_samples, values, solved)
+
+
+def _templates(scan: CompressedScan, amplitudes: np.ndarray) -> tuple[SolvedTemplate, ...]:
+    operators = scan.operators.templates if scan.operators else None
+    return operators.matrix.solved(amplitudes) if operators else ()
 
 
 def _warn_of_unmeasured(count: int, settings: MapSettings, comm: Comm) -> None:
     if count and comm.rank == 0:
-        fate = "taken out of the map" if settings.drop_unmeasured else "in the map, but noisy"
+        fate = (
+            "taken out of the map" if settings.drop_unmeasured else "in the map, but not measured"
+        )
         log.warning(
             f"the templates leave {count} smooth sky modes with less than {LEAST_WEIGHT:.0%} "
             f"of their weight: they are {fate}"

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients (PCG), on several right-hand sides at once."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -41,10 +42,11 @@ def conjugate_gradients(
     scale: np.ndarray,
     tolerance: float,
     max_iterations: int,
+    enough: Callable[[int], bool] | None = None,
 ) -> Convergence:
     """Update `x` and its `residual` in place, until its norm is below `tolerance * scale`.
 
-    A realisation stops moving once it has converged.
+    A realisation stops moving once it has converged. All stop if `enough(iteration)`.
     """
     iterations, history = np.zeros(len(x), int), []
     direction, previous = np.zeros_like(x), np.zeros(len(x))
@@ -53,7 +55,9 @@ def conjugate_gradients(
         for iteration in range(max_iterations + 1):
             history.append(_ratio(np.sqrt(system.dot(residual, residual)), scale))
             active = ~(history[-1] <= tolerance)
-            if not active.any():
+            if not active.any() or (
+                enough and enough(iteration) and np.isfinite(history[-1]).all()
+            ):
                 return Convergence(iterations, np.array(history))
             if iteration == max_iterations or not np.isfinite(history[-1]).all():
                 break

@@ -3,7 +3,8 @@
 A run is a stretch of one horn's samples that share a pixel and a baseline.
 Baseline amplitudes are in units of a whole baseline's white noise, `sigma / sqrt(length)`. In
 these units `Fᵀ C_W⁻¹ F` is the identity, and no weight appears in the solver. Where the
-white noise of a horn's detectors is correlated, they are also mixed so that it is not.
+white noise of a horn's detectors is correlated, they are also mixed so that it is not. Where they
+share slow noise, they are turned into a sum, which has it, and differences, which do not.
 """
 
 from __future__ import annotations
@@ -83,7 +84,7 @@ class Group:
     rows: np.ndarray
     within_horn: Rows  # their places among the horn's detectors
     bad: np.ndarray  # (sample,), or empty if every sample is good
-    whitening: np.ndarray  # (row, row): the inverse of C_W's Cholesky factor
+    whitening: np.ndarray  # (row, row): W, with Wᵀ W = C_W⁻¹
 
 
 class PointingCompressor:
@@ -203,6 +204,14 @@ class PointingCompressor:
         sums.baselines[group.rows] = group.whitening @ totals / np.sqrt(self.length)
         sums.level[group.rows] = level
 
+    def whiten(self, per_sigma: np.ndarray) -> np.ndarray:
+        """Mix (detector, ...) values in units of sigma as the streams are. Dead rows become 0."""
+        mixed = np.zeros_like(per_sigma)
+        for group in self.groups:
+            mixing = group.whitening * self.layout.noise.sigma[group.rows]
+            mixed[group.rows] = mixing @ per_sigma[group.rows]
+        return mixed
+
     def to_microkelvin(self) -> sparse.csr_array:
         """The matrix that takes baseline amplitudes to each detector's offset in uK."""
         matrix = sparse.lil_array((len(self.response),) * 2)
@@ -213,8 +222,8 @@ class PointingCompressor:
 
 def _groups(layout: ScanLayout) -> Iterator[Group]:
     """Split each horn's detectors by their flags, and leave out those with no good sample."""
-    for horn, pixel in enumerate(layout.pointing.pixel):
-        rows = all_rows = np.flatnonzero(layout.detectors.horn == horn)
+    for horn, all_rows in enumerate(layout.horn_rows()):
+        rows, pixel = all_rows, layout.pointing.pixel[horn]
         bad = np.zeros((len(rows), 0), bool) if layout.flags is None else layout.flags[rows]
         if pixel.min() < 0:
             bad = bad | (pixel < 0) if bad.size else np.tile(pixel < 0, (len(rows), 1))
@@ -233,6 +242,12 @@ def _groups(layout: ScanLayout) -> Iterator[Group]:
 
 
 def _whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
+    whitening, spectra = _white_noise_whitening(layout, rows), layout.noise.spectra
+    rotation = None if spectra is None else spectra.sum_and_differences(rows)
+    return whitening if rotation is None else rotation @ whitening
+
+
+def _white_noise_whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
     if layout.white_correlation is None:
         return np.diag(1 / layout.noise.sigma[rows])
     matrix = layout.white_correlation.select(rows).matrix()

@@ -6,7 +6,9 @@ level is arbitrary, so by default a cosine transform (DCT-II) diagonalises `C_a`
 zeroth mode, the level, is left free. Amplitudes are in the units of `pointing`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import ducc0
 import numpy as np
@@ -25,17 +27,17 @@ MOST_COUPLINGS = 2**29  # baselines x modes² in one scan
 
 
 def offset_spectrum(
-    f_hz: np.ndarray, f_knee_hz: float, alpha: float, length: int, rate_hz: float
+    f_hz: np.ndarray, drift: Callable[[np.ndarray], np.ndarray], length: int, rate_hz: float
 ) -> np.ndarray:
     """The paper's `C_a = (FᵀF)⁻¹ Fᵀ C_N F (FᵀF)⁻¹` as a spectrum, with `C_N` the 1/f part alone.
 
-    Averaging `length` samples weights the noise by a Dirichlet kernel, and folds every alias
-    onto `f_hz`, which must be positive. White noise would give 1.
+    `drift` is that part's spectrum, in units of the white level. Averaging `length` samples weights
+    it by a Dirichlet kernel, and folds every alias onto `f_hz`, which must be positive. White noise
+    would give 1.
     """
 
     def weighted(f: np.ndarray) -> np.ndarray:
-        power = one_over_f(np.minimum(f, rate_hz - f), f_knee_hz, alpha)
-        return power / (length * np.sin(np.pi * f / rate_hz)) ** 2
+        return drift(np.minimum(f, rate_hz - f)) / (length * np.sin(np.pi * f / rate_hz)) ** 2
 
     # The sum over the aliases is smooth, so a few points give it.
     grid = np.linspace(0, rate_hz / length / 2, _ALIAS_POINTS)
@@ -63,6 +65,7 @@ class OffsetPrior:
     At each frequency `C_W + C_a` is a diagonal matrix `Λ` plus `V Vᵀ`, where `V` holds the shared
     modes. Woodbury's identity inverts it at a cost in proportion to the detectors, and ranks that
     share a scan exchange only the modes. `unmix` undoes the mixing of correlated white noise.
+    Binned spectra must be those of the solver's own combinations of detectors.
     """
 
     def __init__(
@@ -77,52 +80,76 @@ class OffsetPrior:
         unmix: sparse.csr_array | None = None,
         circulant: bool = False,
     ) -> None:
-        modes = shared.stacked()
+        spectra = noise.spectra
+        modes = shared.stacked() if spectra is None else np.hstack([shared.free, spectra.modes])
         if baselines * modes.shape[1] ** 2 > MOST_COUPLINGS:
             raise StripelessError(
                 f"{modes.shape[1]} modes of shared noise over {baselines} baselines are too many: "
                 "use longer baselines, or fewer correlations"
             )
-        # Detectors with the same noise share a row of the tables.
-        own = Correlation(shared.drift).own, Correlation(shared.white).own
-        described = np.stack([noise.f_knee_hz, noise.alpha, *own], axis=1)
-        kinds, kind = np.unique(described, axis=0, return_inverse=True)
         self.circulant, mode = circulant, np.arange(1, baselines)
         cycles = np.minimum(mode, baselines - mode) if circulant else mode / 2  # in the scan
         f_hz = cycles * rate_hz / (length * baselines)
-        power = np.zeros((len(kinds), baselines))
-        for row, (f_knee_hz, alpha, *_) in zip(power, kinds, strict=True):
-            row[1:] = offset_spectrum(f_hz, f_knee_hz, alpha, length, rate_hz)
+
+        def of_offsets(drifts: list[Callable[[np.ndarray], np.ndarray]]) -> np.ndarray:
+            power = np.zeros((len(drifts), baselines))
+            for row, drift in zip(power, drifts, strict=True):
+                row[1:] = offset_spectrum(f_hz, drift, length, rate_hz)
+            return power
+
+        # A mode's power is a number times the detector's own spectrum, or else is `mode_power`.
+        mode_power = np.ones((modes.shape[1], baselines))
+        if spectra is None:
+            # Detectors with the same noise share a row of the tables.
+            own = Correlation(shared.drift).own, Correlation(shared.white).own
+            described = np.stack([noise.f_knee_hz, noise.alpha, *own], axis=1)
+            kinds, kind = np.unique(described, axis=0, return_inverse=True)
+            power = of_offsets([partial(one_over_f, f_knee_hz=k[0], alpha=k[1]) for k in kinds])
+            own_drift, own_white = kinds[:, 2:3], kinds[:, 3:]
+            free = np.arange(modes.shape[1] - shared.free.shape[1], modes.shape[1])
+        else:
+            kinds, kind = np.unique(spectra.own, axis=0, return_inverse=True)
+            power = of_offsets([partial(spectra.at, own) for own in kinds])
+            own_drift = own_white = np.ones((len(kinds), 1))
+            free = np.arange(shared.free.shape[1])
+            mode_power[len(free) :] = of_offsets(
+                [partial(spectra.at, p) for p in spectra.mode_power]
+            )
+        mode_power[free] = np.inf
         # The paper's `C_a` holds the white noise of a baseline's mean too, although `C_W` has it.
         # With one offset a sample that would no longer be the maximum-likelihood map.
-        white = kinds[:, 3:] + (circulant and length > 1)
-        inverse = 1 / np.maximum(white + kinds[:, 2:3] * power, 1e-9)
+        white = own_white + (circulant and length > 1)
+        inverse = 1 / np.maximum(white + own_drift * power, 1e-9)
         if not circulant:
             inverse[:, 0] = 0  # the level is free
         self.kind, self.gain, self._team = kind.ravel(), (1 - inverse).astype(dtype), team
         self._modes = np.ascontiguousarray(modes, dtype)
         self._unmix = None if unmix is None else unmix.astype(dtype)
         if modes.shape[1]:
-            # A mode's spectrum is number 0, the 1/f one, or number 1, which is flat.
-            self._spectrum = (np.arange(modes.shape[1]) >= shared.drift.shape[1]).astype(np.intp)
-            amplitude = np.stack([np.sqrt(power), np.ones_like(power)])[: self._spectrum[-1] + 1]
+            # A mode is scaled by number 0, the detector's 1/f amplitude, or by number 1, which is 1.
+            flat = np.arange(modes.shape[1]) >= shared.drift.shape[1]
+            used, self._spectrum = np.unique(flat.astype(np.intp), return_inverse=True)
+            amplitude = np.array([np.ones_like(power) if k else np.sqrt(power) for k in used])
             self._scale = (amplitude * inverse).astype(dtype)
-            self._core = self._woodbury_core(shared, amplitude, inverse).astype(dtype)
+            self._core = self._woodbury_core(modes, mode_power, amplitude, inverse).astype(dtype)
 
     def _woodbury_core(
-        self, shared: SharedModes, amplitude: np.ndarray, inverse: np.ndarray
+        self, modes: np.ndarray, mode_power: np.ndarray, amplitude: np.ndarray, inverse: np.ndarray
     ) -> np.ndarray:
-        """`(1 + Vᵀ Λ⁻¹ V)⁻¹` at each frequency. A free mode has 0 in place of the 1."""
-        modes = shared.stacked()
-        count, core = modes.shape[1], np.zeros((inverse.shape[1], modes.shape[1], modes.shape[1]))
-        for k, weight in enumerate(inverse):
-            overlap = modes[self.kind == k].T @ modes[self.kind == k]
-            root = (amplitude[self._spectrum, k] * np.sqrt(weight)).T
-            core += root[:, :, None] * overlap * root[:, None, :]
+        """`(1 / mode_power + Vᵀ Λ⁻¹ V)⁻¹` at each frequency."""
+        count = modes.shape[1]
+        core = np.zeros((inverse.shape[1], count, count))
+        for k in range(count):
+            overlap = np.zeros((len(inverse), count))
+            np.add.at(overlap, self.kind, modes[:, k, None] * modes)
+            for spectrum, other in enumerate(amplitude):
+                columns = self._spectrum == spectrum
+                weight = amplitude[self._spectrum[k]] * other * inverse
+                core[:, k, columns] = weight.T @ overlap[:, columns]
         core = self._team.sum(core)
         unused = np.diagonal(core, axis1=1, axis2=2) == 0
-        has_prior = np.arange(count) < count - shared.free.shape[1]
-        return np.linalg.inv(core + np.eye(count) * (has_prior | unused)[:, None, :])
+        precision = np.where(unused, 1, 1 / np.maximum(mode_power.T, 1 / _MOST_POWER))
+        return np.linalg.inv(core + np.eye(count) * precision[:, None, :])
 
     def solve(self, baselines: np.ndarray) -> np.ndarray:
         """`K⁻¹ baselines`, in place, for (detector, baseline, realisation)."""
@@ -163,6 +190,21 @@ def _apply_gain(gain: np.ndarray, kind: np.ndarray, data: np.ndarray, like: tupl
 
 
 @kernel
+def _add_scaled(
+    factor: float, scale: np.ndarray, source: np.ndarray, target: np.ndarray, like: tuple
+) -> None:
+    """`target += factor scale source`, for (frequency, lane)."""
+    if len(like) == 1:  # a plain loop is vectorised over the frequencies instead
+        flat_source, flat_target = source.reshape(len(scale)), target.reshape(len(scale))
+        for f in range(len(scale)):
+            flat_target[f] += factor * scale[f] * flat_source[f]
+        return
+    for f in range(len(scale)):
+        part = (factor * scale[f]) * load(source, (f,), like)
+        store(target, (f,), load(target, (f,), like) + part)
+
+
+@kernel
 def _to_modes(
     modes: np.ndarray,
     spectrum: np.ndarray,
@@ -175,10 +217,7 @@ def _to_modes(
     shared = np.zeros((modes.shape[1], data.shape[1], data.shape[2]), data.dtype)
     for d in range(data.shape[0]):
         for k in np.flatnonzero(modes[d]):
-            own_scale = scale[spectrum[k], kind[d]]
-            for f in range(data.shape[1]):
-                part = (modes[d, k] * own_scale[f]) * load(data, (d, f), like)
-                store(shared, (k, f), load(shared, (k, f), like) + part)
+            _add_scaled(modes[d, k], scale[spectrum[k], kind[d]], data[d], shared[k], like)
     return shared
 
 
@@ -205,7 +244,4 @@ def _from_modes(
     for d in range(data.shape[0]):
         _apply_gain(gain, kind[d : d + 1], data[d : d + 1], like)
         for mode in np.flatnonzero(modes[d]):
-            own_scale = scale[spectrum[mode], kind[d]]
-            for f in range(data.shape[1]):
-                part = (modes[d, mode] * own_scale[f]) * load(mixed, (mode, f), like)
-                store(data, (d, f), load(data, (d, f), like) + part)
+            _add_scaled(modes[d, mode], scale[spectrum[mode], kind[d]], mixed[mode], data[d], like)

@@ -1,9 +1,11 @@
 """One scan's part of the destriper: its compressed pointing, its prior, and its own unknowns."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
-from stripeless.data.noise import Correlation
+from stripeless.data.noise import BinnedSpectra, Correlation
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.gaps import Gaps
 from stripeless.mapmaking.pointing import PointingCompressor
@@ -84,18 +86,29 @@ def _prior(
     def modes_of(correlation: Correlation | None) -> np.ndarray:
         return np.zeros((detectors, 0)) if correlation is None else correlation.modes * live
 
-    shared = SharedModes(
-        drift=modes_of(layout.noise.correlation if settings.prior == "correlated" else None),
-        white=modes_of(layout.white_correlation),
-        free=_free_modes(layout, templates.matrix.sharing if templates else []) * live,
-    )
-    unmix = None
-    if layout.white_correlation is not None:
-        per_sigma = sparse.diags_array(np.sqrt(scan.length) / layout.noise.sigma)
-        unmix = per_sigma @ scan.to_microkelvin()
+    free = _free_modes(layout, templates.matrix.sharing_offsets if templates else []) * live
+    noise, unmix = layout.noise, None
+    if noise.spectra is not None:
+        noise, free = replace(noise, spectra=_whitened(noise.spectra, scan)), scan.whiten(free)
+        shared = SharedModes(modes_of(None), modes_of(None), free)
+    else:
+        shared = SharedModes(modes_of(noise.correlation), modes_of(layout.white_correlation), free)
+        if layout.white_correlation is not None:
+            unmix = sparse.diags_array(np.sqrt(scan.length) / noise.sigma) @ scan.to_microkelvin()
     shape = baselines, scan.length, layout.sample_rate_hz
     circulant = settings.pins_levels
-    return OffsetPrior(layout.noise, shared, *shape, scan.dtype, layout.team, unmix, circulant)
+    return OffsetPrior(noise, shared, *shape, scan.dtype, layout.team, unmix, circulant)
+
+
+def _whitened(spectra: BinnedSpectra, scan: PointingCompressor) -> BinnedSpectra:
+    """The spectra of the solver's streams, which for a pair are its sum and its difference."""
+    own = np.zeros_like(spectra.own)
+    for group in scan.groups:
+        mixing = group.whitening * scan.layout.noise.sigma[group.rows]
+        own[group.rows] = spectra.mixed(group.rows, mixing).own
+    modes = scan.whiten(spectra.modes)
+    modes[np.abs(modes) < 1e-9 * np.abs(modes).max(axis=0, initial=0)] = 0  # the prior skips zeros
+    return replace(spectra, own=own, horn=0 * own, modes=modes)
 
 
 def _free_modes(layout: ScanLayout, sharing: list) -> np.ndarray:

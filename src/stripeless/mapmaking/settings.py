@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.data.noise import one_over_f
+from stripeless.data.remedies import DEFAULT_SHAPE, FilterShape
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.templates import check_templates
@@ -17,7 +17,7 @@ STOKES = ("I", "QU", "IQU")
 
 _BINNING_BLOCK = 1024  # binning has no baselines, and works through blocks of this many samples
 _MOST_SINGLE_DRIFT = 1e5  # 1/f power over white power, in a scan's slowest mode
-_SHORTEST_CHOSEN_BASELINE = 4  # samples
+_SHORTEST_BASELINE, _SHORTEST_MEASURED_BASELINE = 4, 2  # samples, of one that is not given
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,17 @@ class MapSettings:
     prior: str = "correlated"
     circulant_prior: bool = False  # the paper's conventions: see `prior` and `filter_bank`
     periodic_filter: bool = False
+    filter_shape: FilterShape = DEFAULT_SHAPE
     templates: tuple[str, ...] = ()
     tolerance: float = 1e-6
     max_iterations: int = 1000
+    rough: bool = False  # the map after `max_iterations` will do, and needs no very short baselines
     threads: int = 1
     keep_offsets: bool = False
     keep_unsolved: bool = False  # leave an unsolved pixel the directions that it does measure
     find_unmeasured: bool = True  # the search takes a second or two
     drop_unmeasured: bool = False  # take the sky modes that templates mimic out of the map
+    report_levels: bool = False  # the error of the mean Q and U takes about ten iterations
     marginalise_i: bool = False  # of IQU, give Q and U alone
     # True for the NESTED pixels that stay in the map but out of the offset solution.
     mask: Callable[[np.ndarray], np.ndarray] | None = None
@@ -74,8 +77,8 @@ class MapSettings:
             return np.float64
         if self.method not in SOLVED_METHODS:
             return np.float32
-        lowest_hz = np.array(layout.sample_rate_hz / (2 * layout.samples))
-        drift = one_over_f(lowest_hz, layout.noise.f_knee_hz, layout.noise.alpha).max(initial=0)
+        lowest_hz = np.array([layout.sample_rate_hz / (2 * layout.samples)])
+        drift = layout.noise.drift(lowest_hz).max(initial=0)
         return np.float64 if max(layout.team.gather(drift)) > _MOST_SINGLE_DRIFT else np.float32
 
     def baseline_samples(self, layout: ScanLayout) -> int:
@@ -87,9 +90,23 @@ class MapSettings:
         elif self.baseline_s is not None:
             samples = self.baseline_s * layout.sample_rate_hz
         else:
-            knee_hz = max(layout.team.gather(layout.noise.f_knee_hz.max(initial=0)))
-            samples = max(baseline_for(knee_hz) * layout.sample_rate_hz, _SHORTEST_CHOSEN_BASELINE)
+            measured = layout.noise.spectra is not None and not self.rough
+            knees = np.append(layout.noise.f_knee_hz, _measured_knee_hz(layout) if measured else 0)
+            samples = baseline_for(max(layout.team.gather(knees.max()))) * layout.sample_rate_hz
+            samples = max(samples, _SHORTEST_MEASURED_BASELINE if measured else _SHORTEST_BASELINE)
         return max(1, round(min(samples, layout.samples)))
+
+
+def _measured_knee_hz(layout: ScanLayout) -> float:
+    """The knee that sets the baseline under binned spectra, which are often far steeper than 1/f.
+
+    What a baseline leaves of a mode adds up over its detectors, so a mode counts as a whole.
+    """
+    spectra = layout.noise.spectra
+    assert spectra is not None
+    strength = layout.team.sum(np.sum(spectra.modes**2, axis=0))
+    of_modes = spectra.knee_hz(strength[:, None] * spectra.mode_power)
+    return float(np.append(of_modes, 2 * layout.noise.f_knee_hz).max(initial=0))
 
 
 def check_method(method: str) -> None:

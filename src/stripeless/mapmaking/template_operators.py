@@ -14,7 +14,7 @@ from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.pointing import ROTATION, Group, PointingCompressor
 from stripeless.mapmaking.preconditioner import SmoothModes
-from stripeless.mapmaking.templates import parse_template
+from stripeless.mapmaking.templates import common_mode, parse_template
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows and columns
 
@@ -33,6 +33,8 @@ class TemplateMatrix:
         parsed = [parse_template(name) for name in names]
         self.names, self.sharing = list(names), [template.shared_by for template, _ in parsed]
         self.bases = [template.basis(layout, length, number) for template, number in parsed]
+        # Who shares the templates that can make any baseline's constant.
+        self.sharing_offsets = [t.shared_by for t, _ in parsed if t.basis is common_mode]
         own, horn = np.arange(len(layout.detectors)), layout.detectors.horn
         series = {"detector": own, "horn": horn, "plane": 0 * own}
         counts = {"detector": len(own), "horn": len(layout.pointing.pixel), "plane": 1}

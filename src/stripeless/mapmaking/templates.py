@@ -10,16 +10,26 @@ from typing import Literal
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.data.offsets import TemplateBasis
+from stripeless.data.offsets import TemplateBasis, cubic_splines
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import Sweeps
+
+_STEP_DEG = 0.5
 
 
 def azimuth(layout: ScanLayout, length: int, bins: int) -> TemplateBasis:
     """Ground pick-up: `bins` steps across the scan's range of azimuth, or by default 0.5° steps."""
-    return TemplateBasis.steps(
-        Sweeps(layout).bins_across(bins) if bins else Sweeps(layout).azimuth_bins
-    )
+    sweeps = Sweeps(layout)
+    return TemplateBasis.steps(sweeps.bins_across(bins) if bins else sweeps.azimuth_bins(_STEP_DEG))
+
+
+def ground(layout: ScanLayout, length: int, pieces: int) -> TemplateBasis:
+    """Smooth ground pick-up: a cubic spline in azimuth of `pieces`, by default 0.5° each."""
+    position = Sweeps(layout).from_lowest_azimuth()
+    pieces = pieces or int(np.ceil(np.degrees(position.max()) / _STEP_DEG)) or 1
+    position = position * pieces / (position.max() or 1)
+    piece = np.minimum(position.astype(np.intp), pieces - 1)
+    return TemplateBasis(piece[:, None] + np.arange(4), cubic_splines(position - piece))
 
 
 def common_mode(layout: ScanLayout, length: int, samples: int) -> TemplateBasis:
@@ -54,12 +64,13 @@ class Template:
     basis: Callable[[ScanLayout, int, int], TemplateBasis]
     default: int  # the number, which `name:number` overrides
     most: int
-    # Who shares an amplitude. A shared template must be able to make any baseline's constant.
-    shared_by: Literal["detector", "horn", "plane"] = "detector"
+    shared_by: Literal["detector", "horn", "plane"] = "detector"  # who shares an amplitude
 
 
 TEMPLATES = {
     "azimuth": Template(azimuth, 0, 10_000),
+    "ground": Template(ground, 0, 10_000),
+    "horn-ground": Template(ground, 0, 10_000, "horn"),
     "common-mode": Template(common_mode, 2, 10**9, "plane"),
     "horn-mode": Template(common_mode, 2, 10**9, "horn"),
     "legendre": Template(legendre, 1, 16),
@@ -82,7 +93,7 @@ def parse_template(text: str) -> tuple[Template, int]:
 
 def against_ground(names: Sequence[str]) -> tuple[str, ...]:
     """Those of the templates that take out ground pick-up."""
-    return tuple(name for name in names if parse_template(name)[0].basis is azimuth)
+    return tuple(name for name in names if parse_template(name)[0].basis in (azimuth, ground))
 
 
 def check_templates(names: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ They work in double precision, since a covariance spans many more decades than a
 import numpy as np
 from scipy import fft, sparse
 
-from stripeless.data.noise import Correlation
+from stripeless.data.noise import BinnedSpectra, Correlation
 from stripeless.data.scan import ScanLayout
 
 
@@ -78,6 +78,27 @@ class TODNoise:
         self._own = amplitude**2 * correlation.own
         self._modes = amplitude[:, None] * correlation.modes
         self._kernels: dict[float, np.ndarray] = {}
+        self._binned = None if noise.spectra is None else self._binned_parts(layout, noise.spectra)
+
+    def _binned_parts(
+        self, layout: ScanLayout, spectra: BinnedSpectra
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """Independent streams: how each detector sees them, and the kernel of each."""
+        sigma, strength = layout.noise.sigma, spectra.horn.sum(axis=1)
+        in_horn = sparse.csr_array(
+            (np.ones(len(sigma)), (range(len(sigma)), layout.detectors.horn))
+        )
+        horn_power = in_horn.T @ spectra.horn / np.maximum(in_horn.T @ strength, 1e-300)[:, None]
+        scale = strength.max() or 1  # interpolation has a floor, so keep the powers' size
+        seen = [
+            sparse.eye_array(len(sigma)),
+            sparse.diags_array(np.sqrt(strength / scale)) @ in_horn,
+        ]
+        mixing = sparse.diags_array(sigma) @ sparse.hstack([*seen, sparse.csr_array(spectra.modes)])
+        f_hz = fft.rfftfreq(self._period)[1:] * layout.sample_rate_hz
+        powers = np.vstack([spectra.own, scale * horn_power, spectra.mode_power])
+        kernels = [self._padded(spectra.at(power, f_hz)) for power in powers]
+        return sparse.csr_array(mixing), np.array(kernels)
 
     def total(self, streams: np.ndarray) -> np.ndarray:
         """`(C_W + C_N) streams`."""
@@ -86,6 +107,10 @@ class TODNoise:
     def correlated(self, streams: np.ndarray) -> np.ndarray:
         """`C_N streams`, for the 1/f part alone."""
         spectra = fft.rfft(streams, self._length)
+        if self._binned is not None:
+            mixing, kernels = self._binned
+            spectra = mixing @ (kernels * (mixing.T @ spectra))
+            return fft.irfft(spectra, self._length)[:, : self._samples]
         slopes: set[float] = set(self._alpha if self._modes.size else ())
         shared = {a: (self._modes.T * (self._alpha == a)) @ spectra for a in slopes}
         seen = {a: sum(self._kernel((a + b) / 2) * shared[b] for b in slopes) for a in slopes}
@@ -96,10 +121,12 @@ class TODNoise:
         return fft.irfft(spectra, self._length)[:, : self._samples]
 
     def _kernel(self, alpha: float) -> np.ndarray:
-        """The padded transform of the autocovariance of `f^-alpha`, with f in cycles a sample."""
+        """That of `f^-alpha`, with f in cycles a sample."""
         if alpha not in self._kernels:
-            power = np.append(0, fft.rfftfreq(self._period)[1:] ** -alpha)
-            lag = np.minimum(np.arange(self._length), np.arange(self._length, 0, -1))
-            autocovariance = fft.irfft(power, self._period)[lag % self._period]
-            self._kernels[alpha] = fft.rfft(autocovariance).real
+            self._kernels[alpha] = self._padded(fft.rfftfreq(self._period)[1:] ** -alpha)
         return self._kernels[alpha]
+
+    def _padded(self, power: np.ndarray) -> np.ndarray:
+        """The padded transform of the autocovariance of a spectrum, given from its first mode."""
+        lag = np.minimum(np.arange(self._length), np.arange(self._length, 0, -1))
+        return fft.rfft(fft.irfft(np.append(0, power), self._period)[lag % self._period]).real

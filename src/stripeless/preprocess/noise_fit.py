@@ -9,6 +9,7 @@ import numpy as np
 
 from stripeless._runtime.parallel import Comm
 from stripeless.data.noise import NoiseModel
+from stripeless.preprocess.binned_fit import pool_binned
 from stripeless.preprocess.noise_likelihood import fit_periodogram, pool_correlations
 from stripeless.preprocess.periodogram import Periodogram, pool
 
@@ -23,6 +24,7 @@ class NoiseFit:
     model: NoiseModel
     periodogram: Periodogram  # with the sky removed
     constant: np.ndarray  # (detector,) whether its signal is one value throughout
+    binned: NoiseModel | None = None  # the binned fit, whether or not it was chosen as `model`
 
     @property
     def measured(self) -> np.ndarray:
@@ -32,7 +34,8 @@ class NoiseFit:
         """These detectors, in this order."""
         rows = rows_of(detectors, self.detectors)
         parts = self.model.select(rows), self.periodogram.select(rows), self.constant[rows]
-        return NoiseFit(self.scan, self.sample_rate_hz, tuple(detectors), *parts)
+        binned = self.binned and self.binned.select(rows)
+        return NoiseFit(self.scan, self.sample_rate_hz, tuple(detectors), *parts, binned)
 
 
 def rows_of(wanted: Sequence[str], names: Sequence[str]) -> np.ndarray:
@@ -55,7 +58,7 @@ def filled(model: NoiseModel, sigma: float) -> NoiseModel:
     known = np.isfinite(model.sigma)
     white = np.array([[sigma], [0], [1]])
     values = np.where(known, [model.sigma, model.f_knee_hz, model.alpha], white)
-    return NoiseModel(values[0], values[1], values[2], model.correlation)
+    return replace(model, sigma=values[0], f_knee_hz=values[1], alpha=values[2])
 
 
 def typical_sigma(fits: Sequence[NoiseFit], comm: Comm) -> float:
@@ -89,4 +92,7 @@ def _pooled(fits: list[NoiseFit]) -> NoiseFit:
             correlations.append((rows[drifts], fit.model.correlation.select(drifts)))
     data = pool(periodograms, len(names))
     model = replace(fit_measured(data), correlation=pool_correlations(correlations, len(names)))
+    if any(fit.model.spectra is not None for fit in fits):
+        binned = [(rows_of(fit.detectors, names), fit.binned) for fit in fits if fit.binned]
+        model = pool_binned(binned, model.alpha)
     return NoiseFit(None, fits[0].sample_rate_hz, names, model, data, np.zeros(len(names), bool))

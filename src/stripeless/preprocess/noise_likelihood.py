@@ -18,13 +18,13 @@ _USUAL_ALPHA, _ALPHA_LOG_WIDTH = 1.5, 0.7
 _DETECTION = 10.0  # the fall in -2 ln L that counts as 1/f noise; white noise seldom gives it
 _STEPS = 40
 MOST_DETECTORS = 4096  # the estimate holds a few dense matrices of this side
-_MOST_MODES = 8
+MOST_MODES = 8
 _MOST_SHARED = 0.999  # a detector with no drift of its own would make the prior singular
 
 
 def shape(f_hz: np.ndarray, model: NoiseModel) -> np.ndarray:
     """Each detector's power over its white level: (detector, frequency)."""
-    return 1 + one_over_f(f_hz, model.f_knee_hz[:, None], model.alpha[:, None])
+    return 1 + model.drift(f_hz)
 
 
 def fit_periodogram(data: Periodogram) -> NoiseModel:
@@ -124,7 +124,7 @@ def significant_modes(coefficients: np.ndarray, drift_share: np.ndarray) -> Corr
     np.fill_diagonal(matrix, 0)
     # Chance alone gives eigenvalues up to the edge of the Marchenko-Pastur law.
     edge = 2 * np.sqrt(live) + live / np.sqrt(np.median(modes_seen[modes_seen > 0]))
-    modes = _factors(matrix, _MOST_MODES, (1.1 * edge + 1) / np.sqrt(modes_seen.max()))
+    modes = _factors(matrix, MOST_MODES, (1.1 * edge + 1) / np.sqrt(modes_seen.max()))
     return _valid(ratio(modes, trust[:, None]))
 
 

@@ -7,14 +7,20 @@ taper would cost half of the few modes that lie below a low knee.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.fft
+import scipy.special
+
+from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.filter_bank import fill_gaps
 
 FIRST_MODE = 2  # mode 0 is the raw level, and mode 1 depends on how the drift began
 _FEWEST_MODES = 16
+_FEW = 64
+_CHANCE = 1e-10  # of a false alarm, in one bin of one stream
 _BINS_PER_OCTAVE = 8  # so narrow that a bin's mean power is the power at its centre, to 0.3%
 
 
@@ -71,7 +77,7 @@ class CosineModes:
         self, samples: int, sample_rate_hz: float, edges: np.ndarray, length: int | None = None
     ) -> None:
         self._samples, self._first, self._last = samples, int(edges[0]), int(edges[-1])
-        self._length = length or self._last
+        self._length, self._sample_rate_hz = length or self._last, sample_rate_hz
         self.f_hz = np.arange(self._first, self._last) * sample_rate_hz / (2 * self._length)
         self.counts, self.starts = np.diff(edges), edges[:-1] - self._first
 
@@ -84,6 +90,15 @@ class CosineModes:
         f_hz = np.arange(FIRST_MODE, last) * sample_rate_hz / (2 * length)
         starts = np.flatnonzero(np.diff(_bin_index(f_hz, _BINS_PER_OCTAVE), prepend=-np.inf))
         return cls(samples, sample_rate_hz, np.append(FIRST_MODE + starts, last), length)
+
+    def coarser(self) -> CosineModes:
+        """The same modes, in bins of half an octave that hold enough of them to stand alone."""
+        edges = band_edges(self._first, self._last, _FEWEST_MODES)
+        return CosineModes(self._samples, self._sample_rate_hz, edges, self._length)
+
+    @property
+    def centres_hz(self) -> np.ndarray:
+        return np.exp(self.bin_mean(np.log(self.f_hz)))
 
     def transform(self, streams: np.ndarray) -> np.ndarray:
         """The amplitude of each mode, along the last axis. Streams must have no gaps."""
@@ -101,6 +116,69 @@ class CosineModes:
 
     def bin_mean(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.starts, axis=-1) / self.counts
+
+
+def band_edges(first: int, last: int, fewest: int) -> np.ndarray:
+    """Bands of half an octave, or of `fewest` modes where that is more."""
+    edges = [last]
+    while (lower := min(round(edges[-1] / 2**0.5), edges[-1] - fewest)) >= first + fewest:
+        edges.append(lower)
+    return np.array([first, *edges[::-1]])
+
+
+def interpolated(power: Callable[[np.ndarray], np.ndarray], f_hz: np.ndarray) -> np.ndarray:
+    """A smooth `power`, (row, frequency), from a few of these increasing frequencies."""
+    few = np.geomspace(f_hz[0], f_hz[-1] * (1 + 1e-9), _FEW)
+    place = np.interp(np.log(f_hz), np.log(few), np.arange(_FEW)).astype(np.float32)
+    known, below = power(few).astype(np.float32), np.minimum(place.astype(np.intp), _FEW - 2)
+    counts = np.bincount(below, minlength=_FEW - 1)
+    found = np.diff(known).repeat(counts, axis=1)
+    found *= place - below.astype(np.float32)
+    return np.add(found, known[:, :-1].repeat(counts, axis=1), out=found)
+
+
+def chance(modes: np.ndarray | float) -> np.ndarray:
+    """The factor by which a mean of this many squared normals practically never exceeds 1."""
+    half, place = np.unique(np.maximum(modes, 1) / 2, return_inverse=True)
+    return (scipy.special.gammainccinv(half, _CHANCE) / half)[place].reshape(np.shape(modes))
+
+
+def bridging_reach(layout: ScanLayout) -> np.ndarray:
+    """The samples in one radian of each knee frequency: over more, drift outweighs white noise."""
+    knee = np.maximum(layout.noise.f_knee_hz / layout.sample_rate_hz, 1 / layout.samples)
+    return np.round(1 / (2 * np.pi * knee)).astype(np.intp)
+
+
+def bridged(stream: np.ndarray, gaps: np.ndarray, reach: int) -> np.ndarray:
+    """A copy in single precision, less its raw level, with straight lines across its gaps."""
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        single = (stream - stream[np.argmin(gaps)]).astype(np.float32)
+    fill_gaps(single, gaps, reach)
+    return single
+
+
+def roll_off_hz(f_hz: np.ndarray, power: np.ndarray, modes: np.ndarray) -> float:
+    """Where a readout's low-pass filter starts to bend some spectra down. Infinite if none does.
+
+    White noise plus drifts can only flatten towards high frequencies, so a flat stretch that is
+    followed by a steeper one is a filter's doing. The bins should be half an octave wide.
+    """
+    top = f_hz > f_hz[-1] / 48
+    x, logs = np.log(f_hz[top]), np.log(np.maximum(power[:, top], 1e-300))
+    if len(x) < 4:
+        return np.inf
+    y = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
+    errors = np.sqrt(6 / modes[:, top].sum(axis=0))  # of a median, of detectors that come in pairs
+    slopes, slope_errors = (y[2:] - y[:-2]) / (x[2:] - x[:-2]), 1.5 * errors[:-2] / (x[2:] - x[:-2])
+    flat = int(np.argmax(np.minimum(slopes, 0)[:-1] - 2 * slope_errors[:-1]))
+    fall = y[flat + 1] + min(slopes[flat], 0) * (x - x[flat + 1]) - y  # below the flat trend
+    drops = fall[flat + 2 :].max() > 0.1 + 5 * errors[flat + 1]
+    # A bump, or a drift that levels off, ends on a white floor of its own.
+    is_floor = slopes[-1] > -0.2 and x[flat + 2] < x[-1] - np.log(6)
+    if slopes[flat] < -0.5 or not drops or is_floor or y[-1] > y[: flat + 1].min():
+        return np.inf
+    bent = (fall > 0.03 + errors) & (np.arange(len(x)) > flat + 1)
+    return float(np.exp((x[bent.argmax()] + x[bent.argmax() - 1]) / 2))
 
 
 def cut_off(stream: np.ndarray) -> float:

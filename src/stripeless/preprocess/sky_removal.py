@@ -62,10 +62,24 @@ def sky_streams(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
     """`P x`, and any templates solved with it, for the detectors of one horn."""
     rows = np.flatnonzero(layout.detectors.horn == horn)
     solved = (t for part in sky.offsets if part.scan == layout.name for t in part.templates)
-    return sum((t.pattern.expand(t.values[rows]) for t in solved), _scanned(sky, layout, horn))
+    return sum((t.pattern.expand(t.values[rows]) for t in solved), scanned(sky, layout, horn))
 
 
-def _scanned(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
+def with_and_without_sky(
+    sky: SkyMap, layout: ScanLayout, signal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The streams, and the streams less `sky_streams`: in single precision, less their raw levels."""
+    raw, residual = np.empty((2, *signal.shape), np.float32)
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        for horn, rows in enumerate(layout.horn_rows()):
+            first = [np.argmin(layout.bad(row)) for row in rows]
+            own = signal[rows]
+            for out, streams in (raw, own), (residual, own - sky_streams(sky, layout, horn)):
+                out[rows] = streams - streams[np.arange(len(rows)), first, None]
+    return raw, residual
+
+
+def scanned(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
     """A sample outside the map gets an arbitrary value."""
     pointing, response = layout.pointing, layout.detectors.response()[layout.detectors.horn == horn]
     starts = _run_starts(pointing.pixel[horn])
@@ -88,19 +102,29 @@ class Probe:
     def __init__(self, layout: ScanLayout, modes: CosineModes, key: int) -> None:
         self._layout, self._modes, self._key = layout, modes, key
         self._f_hz = modes.f_hz.astype(np.float32)
-        none = Correlation(np.zeros((len(layout.detectors), 0)))
-        self._correlation = layout.noise.correlation or none
-        common = [self._normals(0, mode) for mode in range(self._correlation.modes.shape[1])]
-        self._common = np.reshape(common, (len(common), len(self._f_hz))).astype(np.float32)
+        noise = layout.noise
+        self._correlation = noise.correlation or Correlation(np.zeros((len(noise.sigma), 0)))
+        count = (self._correlation if noise.spectra is None else noise.spectra).modes.shape[1]
+        common = np.reshape([self._normals(0, k) for k in range(count)], (count, len(self._f_hz)))
+        if noise.spectra is not None:
+            common *= np.sqrt(noise.spectra.at(noise.spectra.mode_power, self._f_hz))
+        self._common = common.astype(np.float32)
 
     def __getitem__(self, rows: Rows) -> np.ndarray:
         numbers = np.arange(len(self._layout.detectors))[rows]
         return np.array([self._modes.stream(self.amplitudes(row)) for row in numbers])
 
     def amplitudes(self, row: int) -> np.ndarray:
-        noise, shares = self._layout.noise, self._correlation.select(slice(row, row + 1))
+        noise, detectors = self._layout.noise, self._layout.detectors
+        own = self._normals(1, zlib.crc32(detectors.name[row].encode()))
+        if (spectra := noise.spectra) is not None:
+            first = detectors.name[np.argmax(detectors.horn == detectors.horn[row])]
+            drift, shared = spectra.at(np.array([spectra.own[row], spectra.horn[row]]), self._f_hz)
+            amplitudes = own * np.sqrt(1 + drift) + spectra.modes[row] @ self._common
+            amplitudes += np.sqrt(shared) * self._normals(2, zlib.crc32(first.encode()))
+            return (amplitudes * noise.sigma[row]).astype(np.float32)
+        shares = self._correlation.select(slice(row, row + 1))
         drift = one_over_f(self._f_hz, float(noise.f_knee_hz[row]), float(noise.alpha[row]))
-        own = self._normals(1, zlib.crc32(self._layout.detectors.name[row].encode()))
         amplitudes = own * np.sqrt(1 + float(shares.own[0]) * drift)
         amplitudes += np.sqrt(drift) * (shares.modes[0].astype(np.float32) @ self._common)
         return amplitudes * float(noise.sigma[row])

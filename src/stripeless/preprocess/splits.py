@@ -39,6 +39,7 @@ class Half:
 
     split: str
     number: int
+    text: str  # as it was written
     selection: Choices | None = None
 
     @classmethod
@@ -52,7 +53,7 @@ class Half:
                 f"unknown half {text!r}: write SPLIT:1 or SPLIT:2, with SPLIT one of "
                 + ", ".join([*SPLITS, *(f"{key}=..." for key in _SELECTIONS)])
             )
-        return cls(key, int(number), Choices.parse({key: value}) if equals else None)
+        return cls(key, int(number), text, Choices.parse({key: value}) if equals else None)
 
     def outside(self, layout: ScanLayout, scan: ScanReader, number: int) -> np.ndarray:
         """The other half of the scan that is `number` among all: (detector, sample), or less."""

@@ -12,7 +12,6 @@ from matplotlib.ticker import MaxNLocator
 
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log, track
-from stripeless.data.noise import one_over_f
 from stripeless.preprocess.noise_fit import NoiseFit
 from stripeless.report import style
 from stripeless.report.formatting import ALPHA, SIGMA
@@ -67,9 +66,10 @@ def _draw(ax: Axes, fit: NoiseFit, row: int) -> None:
     # Logarithms on plain axes draw several times faster than logarithmic axes.
     x, y, error = np.log10(f_hz), np.log10(power), np.sqrt(2 / modes) / np.log(10)
     ax.errorbar(x, y, np.minimum(error, 1), fmt="o", ms=1.8, lw=0.5, color=style.PALETTE[2])
-    fitted = sigma**2 * (1 + one_over_f(f_hz, f_knee_hz, alpha))
+    fitted = fit.model.select(slice(row, row + 1)).power(f_hz)[0]
     ax.plot(x, np.log10(fitted), color=style.PALETTE[3], zorder=3)
     drift = f"knee {f_knee_hz:.3g} Hz\n{ALPHA} = {alpha:.2f}" if f_knee_hz else "no 1/f noise"
+    drift = drift if fit.model.spectra is None else "binned"
     text = f"{SIGMA} = {sigma:.4g} µK\n{drift}"
     ax.text(0.95, 0.93, text, ha="right", va="top", fontsize=6.5, transform=ax.transAxes)
     low, high = ax.get_ylim()

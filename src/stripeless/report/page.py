@@ -6,15 +6,14 @@ import re
 from pathlib import Path, PurePath
 from typing import Any
 
-import jinja2
 import yaml
 from PIL import Image
 
-from stripeless._runtime.files import whole_file
 from stripeless._runtime.machine import installed_version
 from stripeless.report import listings, paper
 from stripeless.report.conclusion import conclusion
-from stripeless.report.formatting import Listing, numeric_columns
+from stripeless.report.formatting import Listing
+from stripeless.report.html import write_html
 from stripeless.report.registry import FIGURES, TABLES, Entry, active
 from stripeless.report.run import Run
 
@@ -87,14 +86,4 @@ def _contents(run: Run) -> dict[str, Any]:
 
 def write_page(run: Run, path: Path) -> None:
     """Needs the run's PNG figures, which carry their own captions."""
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters["numeric_columns"] = numeric_columns
-    text = environment.get_template("page.html").render(_contents(run))
-    with whole_file(path) as partial:
-        partial.write_text(text, encoding="utf-8")
+    write_html(path, "page.html", _contents(run))

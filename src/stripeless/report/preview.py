@@ -3,8 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from stripeless.data.skymap import SkyMap
+from stripeless.data.skymap import SkyMap, mean_polarisation_is_noise
 from stripeless.report import style
 from stripeless.report.sky import draw_sky
 
@@ -12,20 +13,28 @@ _PANEL_INCHES = 3.7, 3.0
 
 
 def write_preview(path: Path, sky: SkyMap) -> None:
+    with style.styled():
+        style.save(draw_preview(sky), path)
+
+
+def draw_preview(sky: SkyMap) -> Figure:
+    """A mean Q and U that noise may have made would fill the colour scale, so they are taken off."""
     panels = len(sky.stokes) + 1
     rows, columns = (2, 2) if panels == 4 else (1, panels)
     where, coord = (sky.nside, sky.pixels), sky.info.get("coord", "C")
-    with style.styled():
-        size = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
-        figure, axes = style.canvas(rows, columns, size)
-        for ax, name, values in zip(axes, sky.stokes, sky.values.T, strict=False):
-            draw_sky(ax, *where, values, limit=_limit(values, sky.hits), coord=coord)
-            ax.set_title(name)
-        hits = sky.hits.astype(float)
-        draw_sky(axes[-1], *where, hits, "Detector samples", coord=coord, signed=False)
-        axes[-1].set_title("Hits")
-        figure.suptitle(style.plain(f"{sky.info.get('method', 'map')}, nside {sky.nside}"))
-        style.save(figure, path)
+    size = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
+    figure, axes = style.canvas(rows, columns, size)
+    means = sky.info["mean_polarisation"] if mean_polarisation_is_noise(sky) else {}
+    for ax, name, values in zip(axes, sky.stokes, sky.values.T, strict=False):
+        mean = means.get(f"{name}_uK")
+        shown = values - (mean or 0)
+        draw_sky(ax, *where, shown, limit=_limit(shown, sky.hits), coord=coord)
+        ax.set_title(name if mean is None else f"{name}, less its mean of {mean:.3g} µK")
+    hits = sky.hits.astype(float)
+    draw_sky(axes[-1], *where, hits, "Detector samples", coord=coord, signed=False)
+    axes[-1].set_title("Hits")
+    figure.suptitle(style.plain(f"{sky.info.get('method', 'map')}, nside {sky.nside}"))
+    return figure
 
 
 def _limit(values: np.ndarray, hits: np.ndarray) -> float | None:

@@ -1,0 +1,127 @@
+"""What a finished map says of itself: its record, and its warnings."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+import stripeless
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import listed, report
+from stripeless._runtime.progress import log
+from stripeless.api.auto import Result
+from stripeless.api.checked_map import CheckedMap
+from stripeless.api.survey import Survey
+from stripeless.data.quality import Cut
+from stripeless.data.remedies import Remedies
+from stripeless.data.skymap import SkyMap, mean_polarisation_is_noise
+from stripeless.mapmaking.filters import FILTERS
+from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
+from stripeless.preprocess.findings import notes_of
+from stripeless.preprocess.tones import notch_hz
+
+
+def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
+    """What made the map, with the choices that were left to the data filled in."""
+    made = result.made
+    sky, settings, survey = made.sky, made.settings, made.treated.survey
+    used: dict[str, Any] = {"nside": sky.nside, "stokes": sky.stokes, "method": settings.method}
+    if settings.method in SOLVED_METHODS:
+        idle = settings.prior == "correlated" and not made.correlated
+        used |= {
+            "baseline_s": sky.info["baseline_s"],
+            "prior": "independent" if idle else settings.prior,
+            "templates": list(settings.templates),
+            "drop_unmeasured": settings.drop_unmeasured,
+            "tolerance": settings.tolerance,
+            "max_iterations": settings.max_iterations,
+        }
+    if settings.method in FILTERS:
+        used |= vars(settings.filter_shape)
+    used |= {"noise": made.noise_origin, "spectrum": "binned" if made.binned_noise else "power-law"}
+    remedies = made.treated.remedies
+    used |= vars(remedies) | {"lines": [list(band) for band in remedies.lines]}
+    if result.treatment.refit_noise:
+        survey.ignore_stated_noise()
+    return {
+        "coord": survey.sources[0].coord,
+        "settings": used | about,
+        "findings": result.findings,
+        **({"auto": result.auto} if result.auto else {}),
+        "cuts": _count(sky.quality.cuts) | {"source_pixels": len(made.treated.masked_pixels)},
+        "sky_lost": _sky_lost(remedies),
+        **survey.record(),
+        "ranks": survey.comm.size,
+        "threads": settings.threads,
+        "version": stripeless.__version__,
+    }
+
+
+def _count(cuts: list[Cut]) -> dict[str, int]:
+    causes = Counter(cut.cause for cut in cuts)
+    counts = {cause: causes[cause] for cause in ("dead", "stuck", "glitch", "jump")}
+    return counts | {"samples": sum(cut.stop - cut.start for cut in cuts)}
+
+
+def _sky_lost(remedies: Remedies) -> list[str]:
+    """What the remedies take of the sky. The templates speak for themselves."""
+    lost = []
+    if remedies.hwpss >= 4:
+        lost.append(
+            "removing the plate's fourth harmonic takes the mean Q and U that each detector sees "
+            f"over about {remedies.hwpss_drift_s:g} s"
+        )
+    if remedies.lines:
+        lost.append(
+            f"removing the lines takes the sky in about {sum(map(notch_hz, remedies.lines)):.2g} Hz "
+            f"of each stream, from {remedies.lines[0][0]:.3g} Hz up"
+        )
+    return lost
+
+
+def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
+    """Every rank must call it."""
+    survey, notes = made.treated.survey, notes_of(sky.info["findings"])
+    if strict and notes:
+        lines = (f"{note.where}: {note.message}" for note in notes)
+        raise StripelessError(f"the data fail the check, and --strict is set. {'. '.join(lines)}")
+    if survey.comm.rank > 0:
+        return
+    if "auto" in sky.info:
+        flags = sky.info["auto"]["flags"]
+        log.info(f"these flags repeat the map: {flags}" if flags else "no remedy was called for")
+    for loss in sky.info["sky_lost"]:
+        log.info(loss)
+    if mean_polarisation_is_noise(sky):
+        mean = sky.info["mean_polarisation"]
+        log.info(
+            f"the mean Q and U are {mean['Q_uK']:.3g} and {mean['U_uK']:.3g} uK, with an error of "
+            f"{mean['error_uK']:.2g} uK: only the sky's rotation measures them"
+        )
+    report(notes)
+    _warn_of_surprises(sky, made.settings, survey)
+
+
+def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> None:
+    own = {
+        s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
+    }
+    if settings.method in SOLVED_METHODS and len(own) == 1 and own.isdisjoint({None, sky.coord}):
+        log.warning(
+            f"a Q and U that are uniform in frame {own.pop()} look like these streams' own levels, "
+            "and in a rotated map noise fills that pattern: fit it out, or map without --coord"
+        )
+    if settings.mask is not None and settings.mask(sky.pixels).mean() > 0.5:
+        log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")
+    unsolved = np.count_nonzero(~sky.solved)
+    if 2 * unsolved > len(sky.pixels):
+        log.warning(
+            f"{unsolved:,} of {len(sky.pixels):,} hit pixels are seen at too few angles to solve "
+            f"for {sky.stokes}: try a lower nside{', or I alone' * (sky.stokes == 'IQU')}"
+        )
+    if len(parts := sky.info.get("free_levels", ())) > 1:
+        places = (f"({part['lon_deg']:g}, {part['lat_deg']:g})" for part in parts)
+        log.warning(
+            f"no scan joins the parts of the map near {listed(list(places), 4)} degrees, so their zero "
+            "levels in I are unrelated, and each has been given a mean of 0: add scans that cross them"
+        )

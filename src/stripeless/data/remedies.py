@@ -1,0 +1,105 @@
+"""What the user asks to have taken out of the time streams, and the shapes of the filters."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from stripeless._runtime.errors import StripelessError
+
+MOST_HARMONICS = 32
+MOST_LINES = 64
+MOST_ORDER = 30
+USUAL_HARMONICS = 8
+USUAL_DRIFT_S = 60.0
+
+Band = tuple[float, float]  # the lowest and highest frequency of a line, Hz
+
+
+def _require(name: str, value: Any, lowest: float, highest: float, whole: bool = False) -> None:
+    if not isinstance(value, Integral if whole else Real) or not lowest <= value <= highest:
+        kind = "a whole number" if whole else "a number"
+        raise StripelessError(
+            f"{name} must be {kind} from {lowest:g} to {highest:g}, not {value!r}"
+        )
+
+
+@dataclass(frozen=True)
+class FilterShape:
+    polynomial_order: int = 3
+    azimuth_bin_deg: float = 0.5
+    notch_width_hz: float = 0.02
+
+    def __post_init__(self) -> None:
+        _require("polynomial_order", self.polynomial_order, 0, MOST_ORDER, whole=True)
+        _require("azimuth_bin_deg", self.azimuth_bin_deg, 0.001, 360)
+        _require("notch_width_hz", self.notch_width_hz, 1e-6, 1000)
+
+
+DEFAULT_SHAPE = FilterShape()
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """The fields are keywords of `make_map`, which describes them."""
+
+    hwpss: int = 0
+    hwpss_drift_s: float = USUAL_DRIFT_S
+    lines: tuple[Band, ...] = ()
+    glitches: bool = False
+    jumps: bool = False
+    time_constant_s: float | Mapping[str, float] = 0.0  # one value, or one for each detector
+    mask_sources: bool = False
+
+    def __post_init__(self) -> None:
+        _require("hwpss", self.hwpss, 0, MOST_HARMONICS, whole=True)
+        _require("hwpss_drift_s", self.hwpss_drift_s, 1, 1e9)
+        taus = self.time_constant_s
+        for name, tau in taus.items() if isinstance(taus, Mapping) else [("", taus)]:
+            _require("time_constant_s" + f" of detector {name!r}" * bool(name), tau, 0, 100)
+        if len(self.lines) > MOST_LINES:
+            raise StripelessError(
+                f"at most {MOST_LINES} lines can be removed, not {len(self.lines)}"
+            )
+
+
+def parse_lines(lines: str | float | Iterable[Any]) -> tuple[tuple[Band, ...], bool]:
+    """Read frequencies, `LOW..HIGH` bands and pairs. Also says whether "auto" is among them."""
+    items: list[Any] = []
+    for item in lines if isinstance(lines, Iterable) and not isinstance(lines, str) else [lines]:
+        items += re.findall(r"[^,;\s]+", item.lower()) if isinstance(item, str) else [item]
+    given = [item for item in items if not (isinstance(item, str) and item == "auto")]
+    return merged(map(_band, given)), len(given) < len(items)
+
+
+def _band(item: Any) -> Band:
+    ends = item.split("..") if isinstance(item, str) else item
+    try:
+        numbers = [float(end) for end in (ends if isinstance(ends, Iterable) else [ends])]
+    except (TypeError, ValueError):
+        numbers = []
+    if len(numbers) not in (1, 2) or not 0 < numbers[0] <= numbers[-1] < math.inf:
+        raise StripelessError(
+            f"a line must be a frequency in Hz, a band such as 1.38..1.42, or auto, not {item!r}"
+        )
+    return numbers[0], numbers[-1]
+
+
+def merged(bands: Iterable[Band], closer_than_hz: float = 0.0) -> tuple[Band, ...]:
+    """In order, with those that overlap, or nearly so, made one."""
+    joined: list[Band] = []
+    for low, high in sorted(bands):
+        if joined and low <= joined[-1][1] + closer_than_hz:
+            joined[-1] = joined[-1][0], max(high, joined[-1][1])
+        else:
+            joined.append((low, high))
+    return tuple(joined)
+
+
+def lines_text(bands: Iterable[Band]) -> str:
+    """What `parse_lines` reads back exactly."""
+    return ",".join(f"{low!r}" if low == high else f"{low!r}..{high!r}" for low, high in bands)

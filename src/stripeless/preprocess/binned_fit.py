@@ -1,0 +1,269 @@
+"""Noise spectra in frequency bins: each detector's own, its horn's, and the focal plane's modes.
+
+A horn's detectors are first split into their weighted mean and what is left. Atmosphere is in the
+mean alone, so the rest measures their own noise. The horns' means then give the modes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stripeless.data.noise import BinnedSpectra, NoiseModel
+from stripeless.preprocess.noise_likelihood import MOST_MODES, fit_periodogram
+from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
+
+_SAMPLED = 256  # cosine modes of each bin that the focal plane's modes are found from
+_DOMINANT = 30  # shared power over own power, from which it measures the gains of a pair
+_MODE_ROUNDS = 4
+_SHARED_ERRORS = 5  # by which a bin's shared power must exceed 0 for a horn to count as a pair
+_TRACE = 1e-6  # of the white level: marks a pair whose shared power is all in the modes
+
+
+class DetectorPower(NamedTuple):
+    """What is kept of one detector's stream. Stacked, each field gains a detector axis."""
+
+    total: np.ndarray  # (bin,) uK²
+    apart: np.ndarray  # (bin,) its own power, as its difference from the rest of its horn shows
+    shared: np.ndarray  # (bin,) the power that it shares with them; noisy, so it may be negative
+    coupling: float  # its share of the horn's mean
+    weight: float  # its weight in that mean
+    sampled: np.ndarray  # (mode,) some amplitudes from each bin
+
+
+def sampled_modes(bins: CosineModes) -> list[np.ndarray]:
+    """For each bin, evenly spread modes. They bound the cost of the fit."""
+    counts = np.minimum(bins.counts, _SAMPLED)
+    spans = zip(bins.starts, bins.counts, counts, strict=True)
+    return [start + np.arange(count) * width // count for start, width, count in spans]
+
+
+def split_horn(
+    amplitudes: np.ndarray, sigma: np.ndarray, intensity: np.ndarray, bins: CosineModes
+) -> list[DetectorPower]:
+    """From the cosine amplitudes of a horn's detectors, (detector, mode), and their white levels."""
+    total, live = bins.power(amplitudes), amplitudes.any(axis=1)
+    sampled = amplitudes[:, np.concatenate(sampled_modes(bins))]
+    coupling = live * (np.abs(intensity) if np.any(intensity * live) else 1.0)
+    if np.count_nonzero(coupling) < 2:
+        return [
+            DetectorPower(p, p, 0 * p, 0.0, 0.0, a) for p, a in zip(total, sampled, strict=True)
+        ]
+    for measure_gains in (True, False):
+        weight = coupling / sigma**2 / np.sum(coupling**2 / sigma**2)
+        mean = weight.astype(amplitudes.dtype) @ amplitudes
+        rest = amplitudes - np.outer(coupling.astype(amplitudes.dtype), mean)
+        together, left, paired = bins.power(mean), bins.power(rest), coupling > 0
+        # The rest of a horn of n holds the noise of n - 1 detectors.
+        own = np.sum(left[paired] / sigma[paired, None] ** 2, axis=0) / (paired.sum() - 1)
+        own_in_mean = own / np.sum(coupling**2 / sigma**2)
+        trust = ratio(bins.counts * (together > _DOMINANT * own_in_mean), own)
+        if not (measure_gains and trust.any()):
+            break
+        gain_errors = bins.bin_mean(rest * mean.astype(float)) @ trust / (together @ trust)
+        refined = np.maximum(coupling + gain_errors, 0) * paired
+        coupling = refined if np.count_nonzero(refined) > 1 else coupling
+    apart = np.where(paired[:, None], np.outer(sigma**2, own), total)
+    shared = np.outer(coupling**2, together - own_in_mean)
+    parts = total, apart, shared, coupling, weight, sampled
+    return [DetectorPower(*fields) for fields in zip(*parts, strict=True)]
+
+
+@dataclass(frozen=True)
+class BinnedPower:
+    """A scan's detectors that have any noise, corrected for what the map of the sky absorbed."""
+
+    f_hz: np.ndarray  # (bin,)
+    modes: np.ndarray  # (detector, bin): the degrees of freedom
+    horn: np.ndarray  # (detector,)
+    power: DetectorPower  # stacked
+    bin_of_sample: np.ndarray  # (mode,)
+
+    @classmethod
+    def of(
+        cls, power: DetectorPower, horn: np.ndarray, kept: np.ndarray, bins: CosineModes
+    ) -> BinnedPower:
+        """`kept` is the fraction of each detector's power that was left in each bin."""
+        # A pair must be scaled alike, or its sum would leak into its difference.
+        kept = (_by_group(horn, kept) / np.bincount(horn).clip(1)[:, None])[horn]
+        which = np.repeat(np.arange(len(bins.counts)), np.minimum(bins.counts, _SAMPLED))
+        spectra = {key: getattr(power, key) / kept for key in ("total", "apart", "shared")}
+        power = power._replace(**spectra, sampled=power.sampled / np.sqrt(kept[:, which]))
+        f_hz = bins.bin_mean(bins.f_hz**-2.0) ** -0.5  # where a usual drift equals its mean
+        return cls(f_hz, bins.counts * np.minimum(kept, 1), horn, power, which)
+
+    def below(self, highest_hz: float) -> BinnedPower:
+        count = max(1, np.count_nonzero(self.f_hz <= highest_hz))
+        used = self.bin_of_sample < count
+        spectra = {k: getattr(self.power, k)[:, :count] for k in ("total", "apart", "shared")}
+        power = self.power._replace(**spectra, sampled=self.power.sampled[:, used])
+        modes, which = self.modes[:, :count], self.bin_of_sample[used]
+        return BinnedPower(self.f_hz[:count], modes, self.horn, power, which)
+
+    def defies(self, model: NoiseModel) -> bool:
+        """Whether a power law is far from some bin of the detectors, or of pairs' differences."""
+        expected, paired = model.power(self.f_hz), self.power.coupling > 0
+        own = np.ones(len(paired)) if model.correlation is None else model.correlation.own
+        unshared = model.sigma[:, None] ** 2 * (1 + own[:, None] * model.drift(self.f_hz))
+        # The first bin is too wide for its mean to be the power at one frequency.
+        total, apart, modes = self.power.total / expected, self.power.apart / unshared, self.modes
+        return _far(total[:, 1:], modes[:, 1:]) or _far(apart[paired, 1:], modes[paired, 1:])
+
+    def fit(self, power_law: NoiseModel) -> NoiseModel:
+        """The binned model. `power_law` is the fit to the same data, and gives the slope."""
+        power, paired = self.power, self._paired()
+        # Beside strong shared noise, only the difference shows a detector's own.
+        alone = 1 / (1 + ratio(np.maximum(power.shared, 0), power.apart)) ** 2
+        own = power.apart + alone * (power.total - power.shared - power.apart)
+        own = np.where(paired[:, None], np.maximum(own, 1e-3 * power.apart), power.total)
+
+        # A channel is a pair's mean, or a detector by itself.
+        label = np.where(paired, self.horn, self.horn.max() + 1 + np.arange(len(paired)))
+        _, first, channel = np.unique(label, return_index=True, return_inverse=True)
+        coupling, weight = np.where(paired, [power.coupling, power.weight], 1.0)[:, :, None]
+        own_in_channel = _by_group(channel, weight**2 * own)
+        total = own_in_channel + paired[first, None] * (power.shared / coupling**2)[first]
+        sampled = _by_group(channel, weight * power.sampled)
+        total = np.maximum(total, 1e-3 * own_in_channel)
+        loadings, mode_power, unshared = _plane_modes(sampled, total, self.bin_of_sample)
+
+        own = np.where(paired[:, None], own, unshared[channel])
+        smooth = fit_periodogram(Periodogram(self.f_hz, own, self.modes))
+        own = _shrunk(own, smooth.power(self.f_hz), self.modes)
+        shared = (unshared - own_in_channel)[channel]
+        shared *= shared > 2 * own_in_channel[channel] * np.sqrt(4 / self.modes)
+        sigma = smooth.sigma[:, None]
+        horn = np.maximum(shared, _TRACE * own_in_channel[channel, -1:]) * paired[:, None]
+        parts = np.maximum(own / sigma**2 - 1, 0), horn * (coupling / sigma) ** 2
+        spectra = BinnedSpectra(self.f_hz, *parts, loadings[channel] * coupling / sigma, mode_power)
+        return summarised(smooth.sigma, spectra, power_law.alpha)
+
+    def _paired(self) -> np.ndarray:
+        """The detectors whose horn shows shared noise."""
+        power = self.power
+        weighted = power.shared * power.weight[:, None] ** 2
+        shared = _by_group(self.horn, np.sqrt(np.maximum(weighted, 0)))[self.horn] ** 2
+        own = _by_group(self.horn, power.apart * power.weight[:, None] ** 2)[self.horn]
+        errors = np.log1p(ratio(shared, own)) / np.sqrt(4 / self.modes)
+        return (power.coupling > 0) & (errors.max(axis=1) > _SHARED_ERRORS)
+
+
+def summarised(sigma: np.ndarray, spectra: BinnedSpectra, alpha: np.ndarray) -> NoiseModel:
+    return NoiseModel(sigma, spectra.knee_hz(spectra.total), alpha, spectra=spectra)
+
+
+def _by_group(group: np.ndarray, values: np.ndarray) -> np.ndarray:
+    sums = np.zeros((group.max() + 1, *values.shape[1:]))
+    np.add.at(sums, group, values)
+    return sums
+
+
+def _far(measured: np.ndarray, modes: np.ndarray) -> bool:
+    """Whether ratios of chi² with these `modes` are both clearly and materially not 1."""
+    if not len(measured):
+        return False
+    distance, count = measured - 1 - np.log(np.maximum(measured, 1e-30)), len(measured)
+    chance = (1 + 6 * np.sqrt(2 / count) + 20 / count) * np.mean(1 / modes, axis=0)
+    return bool(np.any(distance.mean(axis=0) > 0.1 + chance) or np.any(distance > 0.3 + 40 / modes))
+
+
+def _shrunk(measured: np.ndarray, smooth: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """`smooth` where the measurement is within 3 errors of it: scatter in weights costs noise."""
+    departure = np.log(np.maximum(measured, 1e-300) / smooth)
+    errors = departure**2 * modes / 2
+    return smooth * np.exp(departure * np.maximum(1 - 9 / np.maximum(errors, 1e-9), 0))
+
+
+def _plane_modes(
+    sampled: np.ndarray, total: np.ndarray, bin_of_sample: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Factor analysis of channels' amplitudes, whose whole power in each bin is `total`.
+
+    Returns the loadings (channel, mode) in uK, each mode's power (mode, bin), and the power that is
+    left to each channel.
+    """
+    channels, counts = len(total), np.bincount(bin_of_sample)
+    starts, most = np.cumsum(counts) - counts, min(MOST_MODES, channels // 2)
+    found = np.zeros((channels, 0)), np.zeros((0, len(counts))), total
+
+    def power(amplitudes: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(amplitudes**2, starts, axis=1) / counts
+
+    scale = np.exp(np.log(total).mean(axis=1, keepdims=True) / 2)
+    scaled, noise = sampled / scale, np.mean(total / scale**2, axis=0)
+    for _ in range(_MODE_ROUNDS if most else 0):
+        # Each round weighs the bins by what the modes leave, so that weaker modes come to light.
+        vectors, sizes = _leading(scaled / np.sqrt(noise)[bin_of_sample], most)
+        vectors = vectors[:, sizes > 1.1 * (np.sqrt(channels) + np.sqrt(counts.sum()))]
+        if not vectors.size:
+            break
+        amplitudes = vectors.T @ scaled
+        left, seen = power(scaled - vectors @ amplitudes), power(amplitudes)
+        noise = np.maximum(left.sum(axis=0) / (channels - len(seen)), 1e-12 * seen.max(axis=0))
+        mode_power = np.maximum(seen - noise, 0.3 * noise * np.sqrt(2 / counts))
+        left = _shrunk(left + np.outer(np.sum(vectors**2, axis=1), noise), noise, counts)
+        # Where the modes are weak, all of the data measure the rest better than a sample does.
+        shared = vectors**2 @ mode_power * scale**2
+        unshared = np.where(shared < 0.3 * total, total - shared, left * scale**2)
+        found = vectors * scale * np.where(vectors.sum(axis=0) < 0, -1, 1), mode_power, unshared
+    return found
+
+
+def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first left singular vectors and values, at a cost in proportion to the matrix's size."""
+    basis = np.random.default_rng(0).normal(size=(len(matrix), min(len(matrix), 3 * count)))
+    for _ in range(4):
+        basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ basis).Q).Q
+    vectors, sizes, _ = np.linalg.svd(basis.T @ matrix, full_matrices=False)
+    return basis @ vectors[:, :count], sizes[:count]
+
+
+def placed(model: NoiseModel, rows: np.ndarray, count: int) -> NoiseModel:
+    """A binned model of some `rows` among `count` detectors. The others get NaN."""
+    assert model.spectra is not None
+
+    def spread(values: np.ndarray, fill: float) -> np.ndarray:
+        whole = np.full((count, *values.shape[1:]), fill)
+        whole[rows] = values
+        return whole
+
+    parts = {key: spread(getattr(model.spectra, key), 0.0) for key in ("own", "horn", "modes")}
+    sigma, f_knee_hz, alpha = (
+        spread(v, np.nan) for v in (model.sigma, model.f_knee_hz, model.alpha)
+    )
+    return NoiseModel(sigma, f_knee_hz, alpha, spectra=replace(model.spectra, **parts))
+
+
+def pool_binned(parts: Sequence[tuple[np.ndarray, NoiseModel]], alpha: np.ndarray) -> NoiseModel:
+    """The mean of several scans' binned models, each with the rows that its detectors take."""
+    spectra = [model.spectra for _, model in parts if model.spectra is not None]
+    f_hz = max((s.f_hz for s in spectra), key=len)
+    white, scans = np.zeros((2, len(alpha), 1))
+    own, horn = np.zeros((2, len(alpha), len(f_hz)))
+    loadings, powers = [], []
+    for (rows, model), part in zip(parts, spectra, strict=True):
+        sigma = np.nan_to_num(model.sigma)[:, None]
+        white[rows], scans[rows] = white[rows] + sigma**2, scans[rows] + (sigma > 0)
+        own[rows] += sigma**2 * part.at(part.own, f_hz)
+        strength = part.horn.sum(axis=1, keepdims=True)  # the floor must not tilt a pair's ratio
+        horn[rows] += sigma**2 * strength * part.at(ratio(1e6 * part.horn, strength), f_hz) / 1e6
+        loadings.append(np.zeros((len(alpha), part.modes.shape[1])))
+        loadings[-1][rows] = sigma * part.modes
+        powers.append(part.at(part.mode_power, f_hz))
+    own, horn = ratio(own, white), ratio(horn, white)
+    every, power = ratio(np.hstack(loadings), np.sqrt(white)), np.vstack(powers)
+
+    # Keep the modes that stand highest above the rest of the noise, and give the remainder back.
+    rank = min(MOST_MODES, max(s.modes.shape[1] for s in spectra))
+    height = np.sqrt(power @ (1 / np.mean(1 + own + horn, axis=0)))
+    modes = np.linalg.svd(every * height, full_matrices=False)[0][:, :rank]
+    left = (every - modes @ (modes.T @ every)) ** 2 @ power
+    paired = horn.any(axis=1, keepdims=True)
+    mode_power = (modes.T @ every) ** 2 @ power
+    pooled = BinnedSpectra(f_hz, own + ~paired * left, horn + paired * left, modes, mode_power)
+    return summarised(
+        np.sqrt(np.where(white > 0, ratio(white, scans), np.nan))[:, 0], pooled, alpha
+    )

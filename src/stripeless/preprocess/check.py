@@ -1,0 +1,197 @@
+"""The data check: each detector and scan against its noise model, with the sky removed.
+
+A fault must show both in the raw data and after the map is subtracted. The sky is only in the
+first. The harm that a fault has done to the map, which other detectors then scan, is only in the
+second.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stripeless._runtime.parallel import Comm
+from stripeless._runtime.progress import track
+from stripeless.data.quality import ScanSpectra
+from stripeless.data.remedies import Band, Remedies
+from stripeless.data.scan import ScanLayout
+from stripeless.data.skymap import SkyMap
+from stripeless.preprocess.cleaning import Loader
+from stripeless.preprocess.events import BLOCK, Event, Outliers, Sightings, find_events, mend
+from stripeless.preprocess.lines import SEARCHES, SHORTEST, Segments, find_tones, remedies_for
+from stripeless.preprocess.periodogram import ratio
+from stripeless.preprocess.screen import FastPower
+from stripeless.preprocess.sky_removal import with_and_without_sky
+from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
+from stripeless.preprocess.tones import Tones, remove_tones
+
+# A spoiled map leaves some sky in the residual. Only this much more than the limits is then clear.
+_CLEAR_EXCESS, _CLEAR_GROUND = 30.0, 10 * GROUND_LIMIT
+
+
+class Symptom(NamedTuple):
+    """One way in which one detector departs from its model in one scan."""
+
+    kind: str
+    scan: str
+    detector: str | None  # None: the mean of all the detectors
+    size: float  # what this measures depends on the kind: see `findings`
+    clear: bool = True  # whether it is beyond what a spoiled map could cause
+    lines: tuple[Band, ...] = ()
+    harmonic: int = 0
+    f_hz: float = 0.0
+    polarised: bool = False
+
+
+class Examination(NamedTuple):
+    symptoms: list[Symptom]
+    spectra: list[ScanSpectra]
+
+
+def examine(
+    loaders: Mapping[int, Loader], sky: SkyMap, comm: Comm, knows_drift: Callable[[int], bool]
+) -> Examination:
+    """Read these scans again, one at a time. Every rank gets all ranks' results.
+
+    Args:
+        loaders: This rank's scans, each with its noise model, and with masked samples flagged.
+        sky: The map with every hit pixel, and with any templates that were solved for.
+        knows_drift: Whether a scan's model has more than its white level.
+    """
+    symptoms, spectra, sightings = [], [], Sightings()
+    events: list[tuple[str, str, Event]] = []
+    for key in track(loaders, "checking the data"):
+        layout, signal = loaders[key]()
+        scan = _Scan(layout, *with_and_without_sky(sky, layout, signal))
+        del signal
+        symptoms += scan.peel_tones()
+        names = layout.detectors.name
+        events += [(layout.name, names[event.row], event) for event in scan.peel_events(sightings)]
+        symptoms += [
+            s for s in scan.compare(spectra) if knows_drift(key) or s.kind == "white_level"
+        ]
+    sightings.finish(comm)
+    for name, detector, event in events:
+        kind = "bright_source" if sightings.explain(event) else "jump" if event.jump else "glitch"
+        size = abs(event.jump) if kind == "jump" else event.heights.max()
+        symptoms.append(Symptom(kind, name, detector, float(size)))
+    gathered = [[item for own in comm.gather(part) for item in own] for part in (symptoms, spectra)]
+    return Examination(_without_side_effects(gathered[0]), gathered[1])
+
+
+def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
+    """Leave out what another fault may have caused, by spoiling the map. It shows once that is gone."""
+    kinds = {symptom.kind for symptom in symptoms if symptom.clear}
+    if kinds:
+        return [symptom for symptom in symptoms if symptom.clear]
+    ground = any(symptom.kind == "ground" for symptom in symptoms)
+    return [symptom for symptom in symptoms if symptom.kind == "ground" or not ground]
+
+
+class _Scan:
+    """A scan's streams before and after the sky is removed. Each fault is taken out once found."""
+
+    def __init__(self, layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> None:
+        self.layout, self.raw, self.residual = layout, raw, residual
+
+    def _symptom(self, kind: str, row: int, size: float) -> Symptom:
+        names = self.layout.detectors.name
+        return Symptom(
+            kind, self.layout.name, names[row] if row < len(names) else None, float(size)
+        )
+
+    def peel_tones(self) -> Iterator[Symptom]:
+        layout = self.layout
+        for _ in range(SEARCHES):
+            found = find_tones(layout, self.raw, self.residual)
+            for row, lines, line_uK, harmonic, plate_uK in found:
+                if lines:
+                    yield self._symptom("line", row, line_uK)._replace(lines=lines)
+                if harmonic:
+                    yield self._symptom("hwpss", row, plate_uK)._replace(harmonic=harmonic)
+            tones = Tones.of(layout, remedies_for(layout, found, Remedies()))
+            if not tones:
+                return
+            with np.errstate(all="ignore"):  # flagged samples may hold anything
+                for streams in self.raw, self.residual:
+                    remove_tones(streams, layout.all_flags(), tones)
+
+    def peel_events(self, sightings: Sightings) -> list[Event]:
+        layout, sigma = self.layout, self.layout.noise.sigma
+        events = find_events(layout, self.raw, sigma, sightings)
+        rows = {event.row for event in events}
+        hot = {
+            row: Outliers.of(self.residual[row], layout.bad(row), sigma[row]).hot for row in rows
+        }
+        # Those that only a pair's difference shows have no sky in them.
+        events = [
+            e
+            for e in events
+            if e.paired or hot[e.row][e.start // BLOCK : e.stop // BLOCK + 1].any()
+        ]
+        if events:
+            self.layout = replace(layout, flags=layout.all_flags().copy())
+            for streams in self.raw, self.residual:
+                mend(streams, self.layout.flags, events)
+        return events
+
+    def compare(self, spectra: list[ScanSpectra]) -> Iterator[Symptom]:
+        """The white level, the excess power and the ground. The residual's spectra are kept."""
+        layout, both = self.layout, (self.raw, self.residual)
+        if layout.samples < 4 * SHORTEST:
+            return
+        tests, segments = SlowTests(layout), Segments.covering(layout)
+        raw_slow, slow = (tests.run(*block_means(layout, streams), robust=True) for streams in both)
+        raw, fast = (FastPower.of(layout, segments, segments.measure(layout, s)) for s in both)
+        spectra.append(_spectra(layout, slow, fast))
+        noisier, quieter = raw.noisier & fast.noisier, raw.quieter
+        level = ratio(
+            np.where(quieter, raw.level, np.minimum(raw.level, fast.level)), fast.good[:, 0]
+        )
+        for row in np.flatnonzero(noisier | quieter):
+            yield self._symptom("white_level", row, np.sqrt(level[row]))._replace(
+                clear=noisier[row]
+            )
+
+        above = fast.f_hz > (slow.f_hz[-1] if slow else 0)
+        f_hz, allowed = fast.f_hz[above], fast.allowed[:, above]
+        measured = np.minimum(raw.measured, fast.measured)[:, above]
+        scale = np.where(noisier, level, 1)
+        if raw_slow and slow:
+            yield from self._ground(raw_slow, slow)
+            # The mean of all the detectors has no fast bands, and a noisy detector is in it too.
+            f_hz, scale = np.append(slow.f_hz, f_hz), np.append(scale, 1)
+            least = np.minimum(raw_slow.measured, slow.measured)
+            measured = np.hstack([least, np.pad(measured, ((0, 1), (0, 0)))])
+            allowed = np.hstack(
+                [slow.allowed, np.pad(allowed, ((0, 1), (0, 0)), constant_values=1)]
+            )
+            measured[-1] *= not any(layout.team.gather(noisier.any())) and layout.team.rank == 0
+        over = measured / scale[:, None] / allowed
+        for row in np.flatnonzero(np.any(over > 1, axis=1)):
+            band = over[row].argmax()
+            symptom = self._symptom("excess_power", row, measured[row, band])
+            yield symptom._replace(f_hz=float(f_hz[band]), clear=over[row, band] > _CLEAR_EXCESS)
+
+    def _ground(self, raw: SlowPower, residual: SlowPower) -> Iterator[Symptom]:
+        polarised = np.append(np.minimum(raw.polarised_ground, residual.polarised_ground), 0)
+        locked = np.maximum(np.minimum(raw.ground, residual.ground), polarised)
+        locked[-1] *= self.layout.team.rank == 0
+        for row in np.flatnonzero(locked > GROUND_LIMIT):
+            symptom = self._symptom("ground", row, min(raw.ground_uK[row], residual.ground_uK[row]))
+            clear, in_difference = locked[row] > _CLEAR_GROUND, polarised[row] > GROUND_LIMIT
+            yield symptom._replace(clear=bool(clear), polarised=bool(in_difference))
+
+
+def _spectra(layout: ScanLayout, slow: SlowPower | None, fast: FastPower) -> ScanSpectra:
+    """Gaps hold no white noise, which is made up for."""
+    above = fast.f_hz > (slow.f_hz[-1] if slow else 0)
+    f_hz, over = fast.f_hz[above], fast.measured[:, above]
+    if slow:
+        f_hz, over = np.append(slow.f_hz, f_hz), np.hstack([slow.measured[:-1], over])
+    model, white = layout.noise.power(f_hz), layout.noise.sigma[:, None] ** 2
+    measured = over * model / (1 - (1 - fast.good.clip(1e-3)) * white / model)
+    return ScanSpectra(layout.name, layout.detectors.name, f_hz, measured, model)

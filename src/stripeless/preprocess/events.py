@@ -1,0 +1,319 @@
+"""Glitches and jumps: found as outliers, and told from bright sources by where they fall.
+
+A stream is cut into blocks. A block is an outlier on the fast scale if a step between two of its
+samples is too large, and on the slow scale if the step across it is. A source makes outliers too,
+but it makes them on every visit to its pixels, and a glitch on only one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from stripeless._kernels.jit import kernel
+from stripeless._runtime.parallel import Comm
+from stripeless.data.quality import Cut
+from stripeless.data.scan import ScanLayout
+
+BLOCK = 16  # samples
+_SIGMAS = 8.0  # Gaussian noise passes this once in 1e15 steps
+_NEARLY = 0.6  # of the limit: what counts as a jump within an event, and as a sighting of a source
+_LASTING = 0.7  # of a change of level: if less is left further on, it was a tail and not a jump
+_FEWEST_BLOCKS = 32
+_SCALE_BLOCKS = 2048  # are enough to measure the usual step
+_LEVELS = 0, 4, 8  # bits dropped from a pixel's number, where it has too few visits
+_FEWEST_VISITS = 12
+_ONE = np.uint64(1)
+_SKY_MARGIN = 3.0  # an event may exceed the usual sighting of a source by this factor
+
+
+class Outliers(NamedTuple):
+    """A stream's blocks. `height` and `limit` are in uK, and (fast or slow, block)."""
+
+    mean: np.ndarray  # NaN for a block that is mostly flagged
+    height: np.ndarray
+    limit: np.ndarray
+
+    @classmethod
+    def of(cls, stream: np.ndarray, bad: np.ndarray, sigma: float = 0.0) -> Outliers:
+        """The limits follow the stream's usual steps, but allow at least for white noise of `sigma`."""
+        blocks = -(-len(stream) // BLOCK)
+        found = cls(np.empty(blocks), np.zeros((2, blocks)), np.full((2, blocks), np.inf))
+        energy = np.empty(blocks)
+        _summarise(stream, bad, found.mean, found.height[0], energy)
+        if blocks >= _FEWEST_BLOCKS:
+            _set_limits(found.mean, energy, float(sigma), found.height[1], found.limit)
+        return found
+
+    @property
+    def hot(self) -> np.ndarray:
+        over = self.height > self.limit
+        return over[0] | over[1]
+
+
+@dataclass(frozen=True)
+class Event:
+    row: int
+    start: int  # samples
+    stop: int
+    heights: np.ndarray  # (fast or slow,) uK; 0 on a scale where it does not stand out
+    jump: float  # the lasting change of level, uK; 0 for a glitch
+    pixels: tuple[np.ndarray, ...]  # that it covers, on each scale
+    paired: bool = False  # it shows only in the difference of a pair
+
+    def cut(self, scan: str, detector: str) -> Cut:
+        cause = "jump" if self.jump else "glitch"
+        return Cut(scan, detector, cause, self.start, self.stop, float(self.jump))
+
+
+def find_events(
+    layout: ScanLayout, signal: np.ndarray, sigma: np.ndarray, sightings: Sightings | None = None
+) -> list[Event]:
+    """All outliers of a scan, whatever made them. Its visits and outliers are added to `sightings`."""
+    events = []
+    for horn, rows in enumerate(layout.horn_rows()):
+        pixel = layout.pointing.pixel[horn]
+        streams = [Outliers.of(signal[row], layout.bad(row), sigma[row]) for row in rows]
+        own = [_events(row, found, pixel) for row, found in zip(rows, streams, strict=True)]
+        for k in range(0, len(rows) - 1, 2):
+            if min(_redness(streams[k]), _redness(streams[k + 1])) > 2:
+                _use_difference(layout, signal, rows[k : k + 2], own[k : k + 2], pixel)
+        events += [event for found in own for event in found]
+        if sightings is not None:
+            sightings.add(pixel, np.all([layout.bad(row) for row in rows], axis=0), streams)
+    return events
+
+
+def _redness(found: Outliers) -> float:
+    """The slow limit over what white noise would make it."""
+    fast, slow = found.limit.min(axis=1)
+    return slow / fast * BLOCK**0.5 if 0 < fast < np.inf else 0.0
+
+
+def _events(row: int, found: Outliers, pixel: np.ndarray) -> list[Event]:
+    hot, events = np.flatnonzero(found.hot), []
+    valid, stop = np.flatnonzero(np.isfinite(found.mean)), 0
+    for blocks in np.split(hot, np.flatnonzero(np.diff(hot) > 3) + 1) if len(hot) else ():
+        if blocks[-1] < stop:
+            continue  # within the tail of the last
+        start, stop, jump = _lasting_change(
+            found, valid, max(blocks[0], stop), blocks[-1] + 2, stop
+        )
+        heights = (found.height * (found.height > found.limit))[:, blocks]
+        span = slice(int(start * BLOCK), int(min(stop * BLOCK, len(pixel))))
+        steepest = blocks[found.height[0, blocks].argmax()] * BLOCK
+        pixels = np.unique(pixel[steepest : steepest + BLOCK]), np.unique(pixel[span])
+        events.append(Event(int(row), span.start, span.stop, heights.max(axis=1), jump, pixels))
+    return events
+
+
+def _lasting_change(
+    found: Outliers, valid: np.ndarray, start: int, stop: int, earliest: int
+) -> tuple[int, int, float]:
+    """Widen some blocks until the level on each side is steady. Also gives its change, if clear."""
+    least = _NEARLY * found.limit[1, start:stop].max()
+    while True:
+        before, after = np.searchsorted(valid, [start, stop])
+        if before == 0 or after == len(valid):
+            return start, stop, 0.0
+        reach = max(stop - start, 4)
+        places = valid[
+            np.clip([before - 1 - reach, before - 1, after, after + reach], 0, len(valid) - 1)
+        ]
+        earlier, first, second, later = found.mean[places]
+        change = second - first
+        if abs(change) < least:
+            return start, stop, 0.0
+        if (later - first) / change < _LASTING:
+            stop = places[-1]
+        elif (second - earlier) / change < _LASTING and places[0] + 1 >= earliest:
+            start = places[0] + 1
+        else:
+            return start, stop, float(change)
+
+
+def _use_difference(
+    layout: ScanLayout,
+    signal: np.ndarray,
+    rows: np.ndarray,
+    events: list[list[Event]],
+    pixel: np.ndarray,
+) -> None:
+    """Measure a pair's jumps again in its difference, and add those that show only there.
+
+    Atmosphere hides small jumps from each detector, but it cancels in Q and U, where they do not.
+    """
+    pair, bad = signal[rows].astype(float), np.array([layout.bad(row) for row in rows])
+    own_limit = min(Outliers.of(*one).limit[1].min() for one in zip(pair, bad, strict=True))
+    mend(pair, bad, [replace(e, row=k) for k, own in enumerate(events) for e in own])
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        difference, either = pair[0] - pair[1], bad.any(axis=0)
+    found = Outliers.of(difference, either)
+    if not found.limit[1].min() < 0.7 * own_limit:
+        return
+    valid = np.flatnonzero(np.isfinite(found.mean))
+    for sign, own in zip((1, -1), events, strict=True):
+        for k, event in enumerate(own):
+            after = np.searchsorted(valid, event.start // BLOCK)
+            if event.jump and 0 < after < len(valid):
+                error = found.mean[valid[after]] - found.mean[valid[after - 1]]
+                found.mean[valid[after] :] -= error
+                difference[event.stop :] -= error
+                own[k] = replace(event, jump=event.jump + sign * error)
+    for event in _events(0, Outliers.of(difference, either), pixel):
+        for sign, row, own in zip((1, -1), rows, events, strict=True) if event.jump else ():
+            own.append(replace(event, row=int(row), jump=sign * event.jump / 2, paired=True))
+
+
+def mend(signal: np.ndarray, flags: np.ndarray | None, events: Iterable[Event]) -> None:
+    """Flag the events and take their jumps out, in place."""
+    for event in events:
+        if flags is not None:
+            flags[event.row, event.start : event.stop] = True
+        if event.jump:
+            signal[event.row, event.stop :] -= event.jump
+
+
+class Sightings:
+    """How high the outliers are that recur in each pixel, over all scans and ranks."""
+
+    def __init__(self) -> None:
+        # A cell is a pixel at one of the levels, as `pixel * len(_LEVELS) + level`.
+        self._cells, self._visits = np.zeros(0, np.int64), np.zeros(0)
+        self._waiting: list[np.ndarray] = []
+        self._seen: list[list[tuple[np.ndarray, np.ndarray]]] = [[], []]  # cells and heights
+        self._ceiling = np.zeros((2, 0))
+
+    def add(self, pixel: np.ndarray, bad: np.ndarray, streams: list[Outliers]) -> None:
+        """One horn. Its detectors count as one, since a cosmic ray may hit them all."""
+        track = pixel[~bad & (pixel >= 0)].astype(np.int64)
+        for level, bits in enumerate(_LEVELS):
+            track = track[np.diff(track >> bits, prepend=-1) != 0]
+            self._waiting.append((track >> bits) * len(_LEVELS) + level)
+        if sum(map(len, self._waiting)) > max(len(self._cells), 1 << 20):
+            self._count([])
+        heights = np.max([s.height * (s.height > _NEARLY * s.limit) for s in streams], axis=0)
+        for seen, height in zip(self._seen, heights, strict=True):
+            blocks = np.flatnonzero(height)
+            # Neighbouring blocks are one sighting, which counts once in a cell, at its highest.
+            sighting = np.cumsum(np.diff(blocks, prepend=0) > 3).repeat(BLOCK)
+            samples = np.minimum(blocks[:, None] * BLOCK + np.arange(BLOCK), len(pixel) - 1).ravel()
+            order = np.argsort(-height[blocks].repeat(BLOCK), kind="stable")
+            for cells in _cells_of(pixel[samples[order]]) if len(blocks) else ():
+                first = np.unique([sighting[order], cells], axis=1, return_index=True)[1]
+                seen.append((cells[first], height[blocks].repeat(BLOCK)[order][first]))
+
+    def _count(self, others: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        parts = others or [
+            (self._cells, self._visits),
+            *((c, np.ones(len(c))) for c in self._waiting),
+        ]
+        cells, visits = map(np.concatenate, zip(*parts, strict=True))
+        self._cells, place = np.unique(cells, return_inverse=True)
+        self._visits, self._waiting = np.bincount(place, visits), []
+
+    def finish(self, comm: Comm) -> None:
+        """A cell's ceiling is the height that at least 3 visits, and an eighth more, have reached."""
+        self._count([])
+        self._count(comm.gather((self._cells, self._visits)))
+        self._ceiling = np.zeros((2, len(self._cells)))
+        for ceiling, seen in zip(self._ceiling, self._seen, strict=True):
+            parts = [part for own in comm.gather(seen) for part in own]
+            if parts and len(self._cells):
+                cells, heights = map(np.concatenate, zip(*parts, strict=True))
+                order = np.lexsort([-heights, cells])
+                cells, heights = cells[order], heights[order]
+                rank = np.arange(len(cells)) - np.searchsorted(cells, cells)
+                place, known = self._places(cells)
+                reached = known & (rank == 2 + self._visits[place] // 8)
+                ceiling[place[reached]] = heights[reached]
+
+    def _places(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        place = np.searchsorted(self._cells, cells).clip(max=len(self._cells) - 1)
+        return place, self._cells[place] == cells
+
+    def explain(self, event: Event) -> bool:
+        """Whether the sky made the event: if other visits to its pixels saw much the same."""
+        for height, pixels, ceiling in zip(event.heights, event.pixels, self._ceiling, strict=True):
+            place, known = self._places(_cells_of(pixels))
+            enough = known & (self._visits[place] >= _FEWEST_VISITS)
+            enough[-1] = True
+            finest = enough.argmax(axis=0), np.arange(len(pixels))
+            if height > _SKY_MARGIN * np.max(ceiling[place[finest]] * known[finest]):
+                return False
+        return True
+
+
+def _cells_of(pixels: np.ndarray) -> np.ndarray:
+    """(level, pixel)."""
+    levels = np.arange(len(_LEVELS))[:, None]
+    return (pixels.astype(np.int64) >> np.array(_LEVELS)[:, None]) * len(_LEVELS) + levels
+
+
+@kernel
+def _summarise(
+    stream: np.ndarray, bad: np.ndarray, mean: np.ndarray, peak: np.ndarray, energy: np.ndarray
+) -> None:
+    """Each block's mean, and the largest and the mean square of its steps. NaN if it has too few."""
+    for b in range(len(mean)):
+        begin, end = np.uint64(max(b * BLOCK, 1)), np.uint64(min((b + 1) * BLOCK, len(stream)))
+        total = squares = eighths = samples = steps = 0.0
+        for t in range(begin, end):
+            now, before, good = np.float64(stream[t]), stream[t - _ONE], not bad[t]
+            both = good & (not bad[t - _ONE])
+            square = (now - before) * (now - before) if both else 0.0
+            total, samples = total + (now if good else 0.0), samples + good
+            squares, steps = squares + square, steps + both
+            eighths += (square * square) * (square * square)
+        mean[b] = total / samples if 2 * samples >= BLOCK else np.nan
+        # This is the largest step wherever one stands out, and unlike a maximum it vectorises.
+        peak[b], energy[b] = np.sqrt(np.sqrt(np.sqrt(eighths))), squares / steps
+
+
+@kernel
+def _set_limits(
+    mean: np.ndarray, energy: np.ndarray, sigma: float, slow: np.ndarray, limit: np.ndarray
+) -> None:
+    """Fill the limits, and the slow heights. Across a gap the limit is that for a step as long."""
+    blocks = len(mean)
+    stride = 1 + blocks // _SCALE_BLOCKS
+    usual = max(_usual(energy[::stride].copy()), 2 * sigma**2)
+    if usual > 0:
+        limit[0] = _SIGMAS * np.sqrt(usual)
+    by_lag, before, after = np.full(32, -1.0), -1, 0
+    for b in range(blocks):
+        after = max(after, b + 1)
+        while after < blocks and np.isnan(mean[after]):
+            after += 1
+        if before >= 0 and after < blocks and 16 * (after - before) <= blocks:
+            octave = 1
+            while 1 << octave < after - before:
+                octave += 1
+            if by_lag[octave] < 0:
+                steps = mean[1 << octave :: stride] - mean[: -(1 << octave) : stride]
+                usual = max(_usual(steps * steps), 2 * sigma**2 / BLOCK)
+                by_lag[octave] = _SIGMAS * np.sqrt(usual) if usual > 0 else np.inf
+            slow[b], limit[1, b] = abs(mean[after] - mean[before]), by_lag[octave]
+        if not np.isnan(mean[b]):
+            before = b
+
+
+@kernel
+def _usual(squares: np.ndarray) -> float:
+    """The mean of squares that are capped at 12 times it, so that rare outliers do not count."""
+    count = 0
+    for value in squares:
+        squares[count] = value
+        count += not np.isnan(value)
+    usual = np.inf
+    for _ in range(50 if count else 0):
+        total, cap = 0.0, 12 * usual
+        for k in range(count):
+            total += squares[k] if squares[k] < cap else cap
+        settled, usual = total / count > 0.98 * usual, total / count
+        if settled:
+            break
+    return usual

@@ -1,0 +1,182 @@
+"""One round of the noise fit on one scan: its spectra with the sky removed, and their model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from stripeless._runtime.parallel import each
+from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.data.skymap import SkyMap
+from stripeless.preprocess.binned_fit import BinnedPower, DetectorPower, placed, split_horn
+from stripeless.preprocess.noise_fit import NoiseFit, filled, fit_measured
+from stripeless.preprocess.noise_likelihood import (
+    MOST_DETECTORS,
+    pair_coefficients,
+    shape,
+    significant_modes,
+)
+from stripeless.preprocess.periodogram import (
+    CosineModes,
+    Periodogram,
+    bridged,
+    bridging_reach,
+    ratio,
+    roll_off_hz,
+)
+from stripeless.preprocess.sky_removal import Probe, kept_fraction, sky_streams
+
+FEWEST_SAMPLES = 32
+_SLOW_MODES = 4096  # those that the correlation is taken from
+_NOISELESS = 1e-5  # of a stream's rms: what is left below this is the map's own rounding
+
+
+class _Stream(NamedTuple):
+    """What is kept of a stream's transform. Stacked, each field gains a detector axis."""
+
+    power: np.ndarray  # (bin,)
+    slow: np.ndarray  # (mode,) amplitudes
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A scan with a first noise model, and the maps that this model gave."""
+
+    layout: ScanLayout
+    signal: TOD
+    sky: SkyMap
+    probe_sky: SkyMap | None  # without it, the fit is not corrected for what the map absorbs
+    key: int  # of the probe
+    passband: float = 1.0  # the fraction of the frequencies, from 0, that are fitted
+
+    def refit(self, first: NoiseFit, spectrum: str = "auto", threads: int = 1) -> NoiseFit:
+        """Improve the fit that gave the maps. Each rank of a team gets all the detectors' fits."""
+        modes = CosineModes.for_fitting(
+            self.layout.samples, self.layout.sample_rate_hz, self.passband
+        )
+        streams, split, horn = self._gather(first.detectors, modes, threads)
+        guess, live = filled(first.model, 1), np.any(streams[0].power > 0, axis=1)
+        if not live.any():
+            unseen = Periodogram.empty(len(live))
+            return replace(first, model=fit_measured(unseen), periodogram=unseen, binned=None)
+        f_hz, counts = modes.centres_hz, np.outer(live, modes.counts)
+        data, *probes = (Periodogram(f_hz, stream.power, counts) for stream in streams)
+        kept = np.ones_like(data.power)
+        if probes:
+            kept = kept_fraction(probes[0], probes[1], shape(f_hz, guess))
+
+        bins, rows = modes.coarser(), np.flatnonzero(live)
+        bins_kept = np.array([bins.bin_mean(np.repeat(own, modes.counts)) for own in kept[rows]])
+        power = BinnedPower.of(
+            DetectorPower(*(f[rows] for f in split)), horn[rows], bins_kept, bins
+        )
+        highest_hz = roll_off_hz(power.f_hz, power.power.apart, power.modes)
+        power, trusted = power.below(highest_hz), np.minimum(kept, 1) * (f_hz <= highest_hz)
+        data = Periodogram(f_hz, data.power / kept, data.modes * trusted)
+        model = fit_measured(data)
+        if len(live) <= MOST_DETECTORS and spectrum != "binned":
+            model = replace(model, correlation=_correlation(streams, modes, kept, model, guess))
+        binned = None
+        if spectrum != "power-law":
+            binned = placed(power.fit(model.select(rows)), rows, len(live))
+            model = binned if spectrum == "binned" or power.defies(model.select(rows)) else model
+        return replace(first, model=model, periodogram=data, binned=binned)
+
+    def _gather(
+        self, names: tuple[str, ...], modes: CosineModes, threads: int
+    ) -> tuple[list[_Stream], DetectorPower, np.ndarray]:
+        """Each kind of stream, the split of the data and the horns: of the whole team's detectors."""
+        layout = self.layout
+        probe = None if self.probe_sky is None else Probe(layout, modes, self.key)
+        horns = range(len(layout.pointing.pixel))
+        own = list(each(lambda horn: self._horn(horn, modes, probe), horns, threads))
+        horns_found = enumerate(horn for part in layout.team.gather(own) for horn in part)
+        found = {name: (*parts, k) for k, horn in horns_found for name, parts in horn.items()}
+        streams, split, horn = zip(*(found[name] for name in names), strict=True)
+        kinds = [
+            _Stream(*map(np.array, zip(*kind, strict=True))) for kind in zip(*streams, strict=True)
+        ]
+        return kinds, DetectorPower(*map(np.array, zip(*split, strict=True))), np.array(horn)
+
+    def _horn(
+        self, horn: int, modes: CosineModes, probe: Probe | None
+    ) -> dict[str, tuple[list[_Stream], DetectorPower]]:
+        """A detector's streams are the data less the sky, the probe, and the probe less its map."""
+        layout, rows = self.layout, np.flatnonzero(self.layout.detectors.horn == horn)
+        signal, sky = self.signal[rows], sky_streams(self.sky, layout, horn)
+        absorbed = sky if self.probe_sky is None else sky_streams(self.probe_sky, layout, horn)
+        gaps = np.array([layout.bad(row) for row in rows]) | (layout.pointing.pixel[horn] < 0)
+        found, residuals = [], np.empty((len(rows), len(modes.f_hz)), np.float32)
+        for k, row in enumerate(rows.tolist()):
+            with np.errstate(all="ignore"):  # flagged samples may hold anything
+                residuals[k] = self._transform(signal[k] - sky[k], gaps[k], row, modes)
+            if _is_rounding(residuals[k], signal[k], gaps[k]):
+                residuals[k] = 0
+            kinds = [residuals[k]]
+            if probe is not None:
+                drawn = probe.amplitudes(row)
+                left = modes.stream(drawn) - absorbed[k]
+                kinds += [drawn, self._transform(left, gaps[k], row, modes)]
+            found.append([_Stream(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds])
+        live = residuals.any(axis=1)
+        either = gaps[live].any(axis=0)
+        # Bridges in one detector alone would leave the atmosphere in a pair's difference.
+        for k in (
+            np.flatnonzero(live) if np.any(gaps[live] != either) and either.mean() < 0.9 else ()
+        ):
+            with np.errstate(all="ignore"):
+                residuals[k] = self._transform(signal[k] - sky[k], either, rows[0], modes)
+            residuals[k] *= np.sqrt(np.mean(~gaps[k]) / np.mean(~either))
+        sees = layout.noise.sigma[rows], layout.detectors.intensity[rows]
+        split = split_horn(residuals, *sees, modes.coarser())
+        return {layout.detectors.name[row]: (found[k], split[k]) for k, row in enumerate(rows)}
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """The same within a horn, so that what its detectors share is bridged alike."""
+        reach, horn = bridging_reach(self.layout), self.layout.detectors.horn
+        least = np.full(len(self.layout.pointing.pixel), self.layout.samples)
+        np.minimum.at(least, horn, reach)
+        return least[horn]
+
+    def _transform(
+        self, stream: np.ndarray, gaps: np.ndarray, row: int, modes: CosineModes
+    ) -> np.ndarray:
+        if len(gaps) - np.count_nonzero(gaps) < FEWEST_SAMPLES:
+            return np.zeros(len(modes.f_hz), np.float32)
+        return modes.transform(bridged(stream, gaps, self._reach[row]))
+
+
+def _is_rounding(amplitudes: np.ndarray, stream: np.ndarray, gaps: np.ndarray) -> bool:
+    if not amplitudes.any():
+        return True
+    some = slice(None, None, 1 + np.count_nonzero(~gaps) // 4096)
+    return bool(amplitudes.std(dtype=float) < _NOISELESS * stream[~gaps][some].std(dtype=float))
+
+
+def _correlation(
+    streams: list[_Stream],
+    modes: CosineModes,
+    kept: np.ndarray,
+    model: NoiseModel,
+    guess: NoiseModel,
+) -> Correlation:
+    """The data's correlation, less the change that the same steps made to the probe's."""
+    f_hz = modes.f_hz[:_SLOW_MODES]
+    kept = kept[:, np.searchsorted(np.cumsum(modes.counts), np.arange(len(f_hz)), side="right")]
+
+    def coefficients(slow: np.ndarray, model: NoiseModel) -> np.ndarray:
+        shapes = shape(f_hz, model)
+        whitened = ratio(slow, model.sigma[:, None] * np.sqrt(shapes))
+        return pair_coefficients(whitened, 1 - 1 / shapes)
+
+    model = filled(model, 1)
+    found = coefficients(streams[0].slow / np.sqrt(kept), model)
+    if len(streams) > 1:
+        found += coefficients(streams[1].slow, guess)
+        found -= coefficients(streams[2].slow / np.sqrt(kept), guess)
+    return significant_modes(found, np.minimum(kept, 1) * (1 - 1 / shape(f_hz, model)))

@@ -1,0 +1,171 @@
+"""The slow part of a scan's streams against its noise model: excess power, and ground pick-up.
+
+It works on means over blocks of samples, so the destriper's own baselines can serve.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy.ndimage import uniform_filter1d
+
+from stripeless.data.scan import ScanLayout
+from stripeless.preprocess.periodogram import (
+    FIRST_MODE,
+    band_edges,
+    bridged,
+    bridging_reach,
+    chance,
+    interpolated,
+    ratio,
+)
+
+GROUND_LIMIT = 90.0  # chi² of the terms below: chance gives it once in 1e13
+_GROUND_TERMS = 12  # cosines across the range of azimuth
+_MOST_BLOCKS = 8192
+_FEWEST_BLOCKS = 16
+_FEWEST_MODES = 4  # in a band
+_LOCAL_MODES = 17  # over which the noise beside a harmonic of the sweep is measured
+_MARGIN = 1.5  # by which power may exceed its model, besides chance
+_MEAN_MARGIN = 3.0  # more for the mean of all detectors, which shows the weakest of correlations
+
+
+class SlowPower(NamedTuple):
+    """Rows are the detectors, then the mean of the whole focal plane."""
+
+    f_hz: np.ndarray  # (band,)
+    measured: np.ndarray  # (row, band), over the model
+    allowed: np.ndarray  # (row, band): the most of that which raises nothing
+    peak: np.ndarray  # (row,) the highest single mode, over the model
+    ground: np.ndarray  # (row,) chi² of what is locked to the azimuth
+    ground_uK: np.ndarray  # (row,) its rms
+    polarised_ground: np.ndarray  # (detector,) that chi² in its difference from its pair
+
+
+def block_means(layout: ScanLayout, streams: np.ndarray) -> tuple[np.ndarray, int]:
+    """With gaps bridged: (detector, block), and the samples in a block."""
+    length, reach = -(-layout.samples // _MOST_BLOCKS), bridging_reach(layout)
+    means = np.empty((len(streams), layout.samples // length))
+    ones = np.full(length, 1 / length, np.float32)
+    for row, stream in enumerate(streams):
+        whole = bridged(stream, layout.bad(row), reach[row])[: means.shape[1] * length]
+        means[row] = whole.reshape(-1, length) @ ones
+    return means, length
+
+
+class SlowTests:
+    """All that the tests need of a scan. It holds no samples. All of a team's ranks must run it."""
+
+    def __init__(self, layout: ScanLayout) -> None:
+        self._noise, self._white, self._team = layout.noise, layout.white_correlation, layout.team
+        self._rate_hz, self._passband_hz = layout.sample_rate_hz, layout.passband_hz
+        self._horn = layout.detectors.horn
+        self._live = np.array([not layout.bad(row).all() for row in range(len(self._horn))], bool)
+        rows = [own[self._live[own]] for own in layout.horn_rows()]
+        pairs = [own[: len(own) // 2 * 2] for own in rows]
+        self._pairs = np.concatenate([np.zeros(0, int), *pairs]).reshape(-1, 2).T
+        self._stride = -(-layout.samples // _MOST_BLOCKS)
+        self._azimuth = None
+        if layout.azimuth is not None:
+            self._azimuth = np.unwrap(layout.azimuth[:: self._stride]).astype(np.float32)
+
+    def run(self, means: np.ndarray, length: int, robust: bool = False) -> SlowPower | None:
+        """None if there are too few blocks.
+
+        If `robust`, the ground is judged against the noise that is seen, where that exceeds the
+        model, and clear ground is kept out of the bands.
+        """
+        together = -(-means.shape[1] // _MOST_BLOCKS)
+        blocks = int(scipy.fft.prev_fast_len(max(means.shape[1] // together, 1)))
+        last = int(min(blocks, 2 * blocks * together * length * self._passband_hz / self._rate_hz))
+        if last < _FEWEST_BLOCKS:
+            return None
+        means = means[:, : blocks * together].reshape(len(means), blocks, together).mean(axis=2)
+        means, length = (means - means[:, :1]) * self._live[:, None], length * together
+        weights = self._live / self._noise.sigma**2
+        weights = ratio(weights, self._team.sum(np.array([weights.sum()])))
+        mean = self._team.sum(weights @ means)
+        rows = np.vstack([means, mean, means[self._pairs[0]] - means[self._pairs[1]]])
+        modes = _cosine_modes(rows.astype(np.float32))[:, FIRST_MODE:last] * length**0.5
+        f_hz = np.arange(FIRST_MODE, last) * self._rate_hz / (2 * blocks * length)
+        model = interpolated(lambda f: self._model(f, weights), f_hz)
+        # The transform spreads a very steep drift as the fourth power of the frequency.
+        np.maximum(model, model[:, :1] * (f_hz[0] / f_hz).astype(np.float32) ** 4, out=model)
+
+        ground, ground_uK, count = *np.zeros((2, len(rows))), len(means) + 1
+        if (terms := self._ground_terms(blocks, length)) is not None:
+            terms = _cosine_modes(terms)[:, FIRST_MODE:last]
+            noise = model
+            for _ in range(3 if robust else 1):
+                ground, fitted = _fit(modes, terms, noise)
+                left = uniform_filter1d(np.square(modes - fitted, dtype=float), _LOCAL_MODES)
+                noise = np.maximum(model, left) if robust else model
+            ground_uK = np.sqrt(np.sum(fitted**2, axis=1) / (blocks * length))
+            modes = modes - fitted * (robust & (ground > GROUND_LIMIT))[:, None]
+        polarised = np.zeros(len(means))
+        polarised[self._pairs] = ground[count:]
+
+        measured, edges = (
+            modes[:count] ** 2 / model[:count],
+            band_edges(0, len(f_hz), _FEWEST_MODES),
+        )
+        widths = np.diff(edges)
+        allowed = np.outer([_MARGIN] * len(means) + [_MEAN_MARGIN], chance(widths))
+        centres_hz = np.exp(np.add.reduceat(np.log(f_hz), edges[:-1]) / widths)
+        bands = np.add.reduceat(measured, edges[:-1], axis=1) / widths
+        about_ground = ground[:count], ground_uK[:count], polarised
+        return SlowPower(centres_hz, bands, allowed, measured.max(axis=1), *about_ground)
+
+    def _model(self, f_hz: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The power of each detector, of their weighted mean, and of each pair's difference."""
+        noise, spectra = self._noise, self._noise.spectra
+        power, seen = noise.power(f_hz), (weights * noise.sigma)[:, None]
+        if spectra is not None:
+            own = 1 + spectra.at(spectra.own, f_hz)
+            of_horns = np.zeros((self._horn.max(initial=0) + 1, len(f_hz)))
+            np.add.at(of_horns, self._horn, seen * np.sqrt(spectra.at(spectra.horn, f_hz)))
+            local = np.sum(of_horns**2, axis=0)
+            shared = spectra.modes.T @ seen * np.sqrt(spectra.at(spectra.mode_power, f_hz))
+        else:
+            modes = (
+                np.zeros((len(seen), 0)) if noise.correlation is None else noise.correlation.modes
+            )
+            drift, local = noise.drift(f_hz), np.zeros(len(f_hz))
+            own = 1 + drift * np.maximum(1 - np.sum(modes**2, axis=1, keepdims=True), 0)
+            shared = modes.T @ (seen * np.sqrt(drift))
+        if self._white is not None:
+            local += np.sum((self._white.modes.T @ seen) ** 2)
+        of_mean = self._team.sum(local + np.sum(seen**2 * own, axis=0))
+        of_mean += np.sum(self._team.sum(shared) ** 2, axis=0)
+        apart = power if spectra is None else own * noise.sigma[:, None] ** 2
+        return np.vstack([power, np.maximum(of_mean, 1e-30), apart[self._pairs].sum(axis=0)])
+
+    def _ground_terms(self, blocks: int, length: int) -> np.ndarray | None:
+        if self._azimuth is None or not np.ptp(self._azimuth) > 0:
+            return None
+        centres = (np.arange(blocks) + 0.5) * length - 0.5
+        place = np.interp(centres / self._stride, np.arange(len(self._azimuth)), self._azimuth)
+        place = ((place - self._azimuth.min()) / np.ptp(self._azimuth)).astype(np.float32)
+        return np.cos(np.outer(np.pi * np.arange(1, _GROUND_TERMS + 1, dtype=np.float32), place))
+
+
+def _cosine_modes(rows: np.ndarray) -> np.ndarray:
+    """Of the rows less their slopes, which a steep drift would otherwise spread to all modes."""
+    ramp = np.linspace(-1, 1, rows.shape[1], dtype=np.float32)
+    return scipy.fft.dct(rows - np.outer(rows @ ramp / (ramp @ ramp), ramp), norm="ortho")
+
+
+def _fit(modes: np.ndarray, terms: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The chi² of the terms' best fit to each row, and that fit."""
+    terms, weight = terms.astype(float), 1 / noise.astype(float)
+    normal = (weight @ (terms[:, None] * terms).reshape(-1, terms.shape[1]).T).reshape(
+        len(modes), len(terms), len(terms)
+    )
+    normal += (
+        1e-9 * np.eye(len(terms)) * (np.trace(normal, axis1=1, axis2=2)[:, None, None] + 1e-99)
+    )
+    seen = (modes * weight) @ terms.T
+    amplitudes = np.linalg.solve(normal, seen[..., None])[..., 0]
+    return np.sum(amplitudes * seen, axis=1), amplitudes @ terms

@@ -1,0 +1,203 @@
+"""Removing signals of known phase and slowly changing amplitude: the plate's harmonics, and lines.
+
+Each amplitude is a cubic spline in time, fitted to each detector by least squares. The fit is to
+the steps between samples, so that drifts, atmosphere and jumps hardly enter it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solveh_banded
+
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.offsets import cubic_splines
+from stripeless.data.remedies import USUAL_DRIFT_S, Band, Remedies
+from stripeless.data.scan import ScanLayout
+from stripeless.preprocess.events import BLOCK, Outliers
+
+FEWEST_TURNS = 20  # of the plate in a scan
+_CYCLES_A_PIECE = 0.2  # of the amplitude of a line at its band's edge: the spline follows to 0.4%
+_SHORTEST_PIECE = 16  # samples
+_LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
+_STIFFNESS = 1e-5  # holds an amplitude steady through a gap
+_CHUNK = 1 << 21  # numbers in the design matrix at a time
+_SWEEPS = 3
+
+
+def plate_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float:
+    """Turns a second, or 0 if there is no plate that keeps turning."""
+    if angle is None:
+        return 0.0
+    some = np.arange(0, len(angle) - 1, 1 + len(angle) // 1024)
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        steps = np.abs(np.angle(np.exp(1j * (angle[some + 1] - angle[some].astype(float)))))
+    steps = steps[np.isfinite(steps)]
+    turns = np.median(steps) / (2 * np.pi) if len(steps) else 0.0  # a sample
+    return float(turns * sample_rate_hz) if turns * len(angle) >= FEWEST_TURNS else 0.0
+
+
+def notch_hz(band: Band) -> float:
+    """The width of the frequencies that go with a line. A slow line's must stay clear of 0."""
+    low, high = band
+    return max((high - low) / (2 * _CYCLES_A_PIECE), min(1 / USUAL_DRIFT_S, (low + high) / 16))
+
+
+def is_removable(band: Band, sample_rate_hz: float) -> bool:
+    widest_hz = min(sample_rate_hz / _SHORTEST_PIECE, sum(band) / 4)
+    return band[0] < sample_rate_hz / 2 and notch_hz(band) <= widest_hz
+
+
+@dataclass(frozen=True)
+class Tones:
+    """Harmonics 1 to `harmonics` of a phase, whose amplitudes are splines of equal pieces."""
+
+    phase: np.ndarray  # (sample,) radians
+    harmonics: int
+    piece: int  # samples
+    lag: int  # samples over which a step is taken
+
+    @classmethod
+    def of(cls, layout: ScanLayout, remedies: Remedies) -> list[Tones]:
+        """The plate's, and one for each line. A scan whose plate is not spinning has none of it."""
+        found = [cls._line(layout, band) for band in remedies.lines]
+        if remedies.hwpss and (plate_hz := plate_frequency_hz(layout.hwp, layout.sample_rate_hz)):
+            assert layout.hwp is not None
+            angle = np.nan_to_num(layout.hwp.astype(float), posinf=0, neginf=0)
+            timing = plate_hz * remedies.hwpss, max(remedies.hwpss_drift_s, 4 / plate_hz)
+            found.insert(0, cls(angle, remedies.hwpss, *_piece_and_lag(layout, *timing)))
+        return found
+
+    @classmethod
+    def _line(cls, layout: ScanLayout, band: Band) -> Tones:
+        (low, high), rate_hz = band, layout.sample_rate_hz
+        if not is_removable(band, rate_hz):
+            raise StripelessError(
+                f"{layout.name}: the line at {low:g}..{high:g} Hz cannot be removed. It must be below "
+                f"{rate_hz / 2:g} Hz, and at most a fifth of its frequency and {rate_hz / 40:g} Hz wide"
+            )
+        centre_hz, piece_s = (low + high) / 2, 1 / notch_hz(band)
+        phase = 2 * np.pi * centre_hz / rate_hz * np.arange(layout.samples)
+        return cls(phase, 1, *_piece_and_lag(layout, centre_hz, piece_s))
+
+    @property
+    def pieces(self) -> int:
+        return -(-len(self.phase) // self.piece)
+
+    def _waves(self, samples: np.ndarray) -> np.ndarray:
+        """Each harmonic's cosine and sine: (..., 2 harmonics)."""
+        turn = np.exp(1j * self.phase.take(samples, mode="clip"))[..., None]
+        return np.cumprod(turn.repeat(self.harmonics, axis=-1), axis=-1).view(float)
+
+    def _design(self, samples: np.ndarray, waves: np.ndarray) -> np.ndarray:
+        """The four splines times the waves: (..., 4 * 2 harmonics)."""
+        splines = cubic_splines((np.arange(self.piece) + 0.5) / self.piece)[samples % self.piece]
+        return (splines[..., None] * waves[..., None, :]).reshape(*samples.shape, -1)
+
+    def _chunks(self, rows: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
+        """Some pieces, their samples, and those as (piece, sample), running past the scan's end."""
+        count = max(1, _CHUNK // (self.piece * max(8 * self.harmonics, rows)))
+        for first in range(0, self.pieces, count):
+            last = min(first + count, self.pieces)
+            samples = np.arange(first * self.piece, last * self.piece).reshape(-1, self.piece)
+            yield slice(first, last), slice(first * self.piece, last * self.piece), samples
+
+    def subtract(self, signal: np.ndarray, amplitudes: np.ndarray) -> None:
+        """In place. `amplitudes` is (detector, knot, 2 harmonics)."""
+        for pieces, span, samples in self._chunks(len(signal)):
+            knots = np.arange(pieces.start, pieces.stop)[:, None] + np.arange(4)
+            own = amplitudes[:, knots].reshape(len(signal), len(knots), -1).swapaxes(0, 1)
+            model = own @ self._design(samples, self._waves(samples)).mT
+            part = signal[:, span]
+            part -= model.swapaxes(0, 1).reshape(len(signal), -1)[:, : part.shape[1]]
+
+    def fit(self, signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
+        """The amplitudes that best fit the good samples.
+
+        The splines' own slope is left out of a step, so a second fit to the residual improves it.
+        """
+        size, lag = 8 * self.harmonics, self.lag
+        unused = np.ones((len(signal), self.pieces * self.piece), bool)
+        unused[:, lag : signal.shape[1]] = bad[:, lag:] | bad[:, :-lag]
+        live = np.flatnonzero(~unused.all(axis=1))
+        always = unused.all(axis=0)
+        gram, sums = np.empty((self.pieces, size, size)), np.empty((self.pieces, len(signal), size))
+        scale = 0.0
+        for pieces, span, samples in self._chunks(len(signal)):
+            steps = self._waves(samples) - self._waves(samples - lag)
+            design = self._design(samples, steps) * ~always[samples, None]
+            gram[pieces], scale = design.mT @ design, max(scale, np.mean(steps**2) * self.piece)
+            data = np.zeros((len(signal), samples.size))
+            now = slice(max(span.start, lag), min(span.stop, signal.shape[1]))
+            with np.errstate(all="ignore"):  # flagged samples may hold anything
+                step = signal[:, now] - signal[:, now.start - lag : now.stop - lag]
+            data[:, now.start - span.start : now.stop - span.start] = step
+            data[unused[:, span]] = 0
+            sums[pieces] = data.reshape(len(signal), *samples.shape).swapaxes(0, 1) @ design
+
+        right = np.zeros((len(signal), self.pieces + 3, size // 4))
+        for k, part in enumerate(np.split(sums, 4, axis=2)):
+            right[:, k : k + self.pieces] += part.swapaxes(0, 1)
+        alike: dict[bytes, list[int]] = {}
+        for row in live:
+            alike.setdefault(np.flatnonzero(unused[row] & ~always).tobytes(), []).append(row)
+        for extra, rows in alike.items():
+            band = _banded(gram - self._gram(np.frombuffer(extra, np.intp)), _STIFFNESS * scale)
+            solved = solveh_banded(band, right[rows].reshape(len(rows), -1).T, lower=True)
+            right[rows] = solved.T.reshape(len(rows), -1, size // 4)
+        return right
+
+    def _gram(self, samples: np.ndarray) -> np.ndarray:
+        """These samples' part of each piece's normal matrix."""
+        gram = np.zeros((self.pieces, 8 * self.harmonics, 8 * self.harmonics))
+        if len(samples):
+            design = self._design(samples, self._waves(samples) - self._waves(samples - self.lag))
+            pieces, starts = np.unique(samples // self.piece, return_index=True)
+            for piece, part in zip(pieces, np.split(design, starts[1:]), strict=True):
+                gram[piece] = part.T @ part
+        return gram
+
+
+def _piece_and_lag(layout: ScanLayout, highest_hz: float, piece_s: float) -> tuple[int, int]:
+    """Pieces that divide the scan evenly, and a step of a quarter of the fastest cycle."""
+    pieces = np.ceil(layout.samples / max(piece_s * layout.sample_rate_hz, _SHORTEST_PIECE))
+    lag = np.clip(layout.sample_rate_hz / (4 * highest_hz), 1, _LONGEST_LAG)
+    return int(np.ceil(layout.samples / pieces)), int(min(lag, max(layout.samples - 1, 1)))
+
+
+def _banded(gram: np.ndarray, stiffness: float) -> np.ndarray:
+    """The lower bands of the normal matrix of all the knots, from that of each piece."""
+    pieces, size = len(gram), gram.shape[1]
+    waves, (i, j) = size // 4, np.tril_indices(size)
+    columns = (pieces + 3) * waves
+    places = (i - j) * columns + j + waves * np.arange(pieces)[:, None]
+    band = np.bincount(places.ravel(), gram[:, i, j].ravel(), size * columns).reshape(size, columns)
+    stiffness = stiffness or 1.0
+    band[0] += 1e-4 * stiffness  # a harmonic may alias onto another, or onto 0
+    band[0, waves:] += stiffness
+    band[0, :-waves] += stiffness
+    band[waves, :-waves] -= stiffness
+    return band
+
+
+def remove_tones(signal: np.ndarray, bad: np.ndarray, tones: list[Tones]) -> list[np.ndarray]:
+    """Fit and subtract them in place, and return the amplitudes of each.
+
+    Outliers are left out of all but the first fit, or a glitch or a source would ring for minutes.
+    """
+    amplitudes, cut = [np.zeros(())] * len(tones), bad
+    for sweep in range(_SWEEPS if len(signal) else 0):
+        if sweep:
+            hot = np.array([Outliers.of(*one).hot for one in zip(signal, bad, strict=True)])
+            hot[:, 1:] |= hot[:, :-1].copy()
+            hot[:, :-1] |= hot[:, 1:].copy()
+            cut = bad | hot.repeat(BLOCK, axis=1)[:, : signal.shape[1]]
+        for k, one in enumerate(tones):
+            more = one.fit(signal, cut)
+            one.subtract(signal, more)
+            amplitudes[k] = amplitudes[k] + more
+        if sweep and not hot.any():
+            break
+    return amplitudes

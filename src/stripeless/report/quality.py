@@ -1,0 +1,134 @@
+"""The quality report of one map: a page that needs no other file, no script and no network."""
+
+import base64
+import io
+import itertools
+import math
+from pathlib import Path, PurePath
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import listed
+from stripeless._runtime.progress import track
+from stripeless.data.quality import Cut, ScanSpectra
+from stripeless.data.skymap import SkyMap
+from stripeless.io.open import FilePath
+from stripeless.report import style
+from stripeless.report.formatting import Listing
+from stripeless.report.html import write_html
+from stripeless.report.preview import draw_preview
+
+_MOST_SCANS, _MOST_ROWS = 24, 200  # those with findings come first
+_DPI = 110
+_FLAGGED, _MEASURED, _MODEL = style.PALETTE[3], style.PALETTE[2], "#222222"
+
+
+def write_quality_report(path: FilePath, sky: SkyMap) -> None:
+    """Write one HTML page with a map's findings, its spectra against their model, and its cuts.
+
+    The map must come from `make_map(..., keep_spectra=True)`.
+    """
+    if "findings" not in sky.info or sky.quality.spectra is None:
+        raise StripelessError("a quality report needs a map from make_map(..., keep_spectra=True)")
+    findings, auto = sky.info["findings"], sky.info.get("auto", {})
+    faulty: dict[str, set[str]] = {}
+    for finding in findings:
+        faulty.setdefault(finding["scan"], set()).update(finding["detectors"])
+    by_scan = itertools.groupby(sorted(sky.quality.spectra, key=lambda s: s.scan), lambda s: s.scan)
+    scans = sorted(
+        (_joined(list(parts)) for _, parts in by_scan), key=lambda s: s.scan not in faulty
+    )
+    with style.styled():
+        preview = _picture(draw_preview(sky))
+        spectra = [
+            _picture(_draw_scan(scan, faulty.get(scan.scan, set()))) | {"name": _short(scan.scan)}
+            for scan in track(scans[:_MOST_SCANS], "quality report")
+        ]
+    contents = {"info": sky.info, "auto": auto, "preview": preview, "spectra": spectra}
+    contents |= {"scans_not_drawn": len(scans[_MOST_SCANS:]), "cuts": _cuts(sky.quality.cuts)}
+    contents |= {"findings": _findings(findings), "answered": _findings(auto.get("findings", []))}
+    write_html(Path(path), "quality.html", contents)
+
+
+def _joined(parts: list[ScanSpectra]) -> ScanSpectra:
+    """The ranks that share a scan each measure some of its detectors."""
+    names = tuple(name for part in parts for name in part.detectors)
+    measured, model = (np.vstack([getattr(p, key) for p in parts]) for key in ("measured", "model"))
+    return parts[0]._replace(detectors=names, measured=measured, model=model)
+
+
+def _short(scan: str) -> str:
+    return PurePath(scan).name
+
+
+def _picture(figure: Figure) -> dict[str, Any]:
+    with io.BytesIO() as file:
+        figure.savefig(file, format="png", dpi=1.5 * _DPI, bbox_inches=figure.bbox_inches)
+        data = base64.b64encode(file.getvalue()).decode()
+    width, height = (round(inches * _DPI) for inches in figure.get_size_inches())
+    return {"data": data, "width": width, "height": height}
+
+
+def _draw_scan(scan: ScanSpectra, faulty: set[str]) -> Figure:
+    figure, (power, over) = style.canvas(1, 2, (7.4, 2.5))
+    live = np.all(scan.measured > 0, axis=1)
+    if not live.any():
+        for ax in power, over:
+            style.note(ax, "No noise to measure")
+        return figure
+    bad = np.isin(scan.detectors, list(faulty))
+    for ax, values in (power, scan.measured), (over, scan.measured / scan.model):
+        _lines(ax, scan.f_hz, values[live & ~bad], _MEASURED, "Detector")
+        _lines(ax, scan.f_hz, values[live & bad], _FLAGGED, "Detector with a finding")
+        ax.set(xscale="log", yscale="log", xlabel="Frequency [Hz]")
+    _lines(power, scan.f_hz, np.unique(scan.model[live], axis=0), _MODEL, "Model")
+    over.axhline(1, color=_MODEL, lw=0.8)
+    for ax in power, over:
+        ax.autoscale_view()
+    low, high = over.get_ylim()
+    over.set(ylabel="Measured / model", ylim=(min(low, 0.1), max(high, 10)))
+    power.set_ylabel("Power per sample [µK²]")
+    for handle in power.legend(loc="upper right").legend_handles:
+        if handle is not None:
+            handle.set_alpha(1)
+    return figure
+
+
+def _lines(ax: Axes, f_hz: np.ndarray, rows: np.ndarray, colour: str, label: str) -> None:
+    if len(rows):
+        points = np.stack([np.broadcast_to(f_hz, rows.shape), rows], axis=-1)
+        alpha = min(1, 3 / math.sqrt(len(rows)))
+        ax.add_collection(
+            LineCollection(list(points), colors=colour, lw=0.7, alpha=alpha, label=label)
+        )
+
+
+def _findings(findings: list[dict[str, Any]]) -> Listing:
+    rows = [
+        [f["kind"], _short(f["scan"]), listed(f["detectors"], 3), f["description"], f["remedy"]]
+        for f in findings
+    ]
+    header = ["Kind", "Scan", "Detectors", "What was seen", "Remedy"]
+    return Listing(header, rows[:_MOST_ROWS], _rest(rows))
+
+
+def _cuts(cuts: list[Cut]) -> Listing:
+    rows = []
+    by_cause = sorted(cuts, key=lambda cut: (cut.scan, cut.cause))
+    for (scan, cause), alike in itertools.groupby(by_cause, lambda cut: (cut.scan, cut.cause)):
+        own = list(alike)
+        names = listed([*dict.fromkeys(cut.detector for cut in own)], 3)
+        samples = sum(cut.stop - cut.start for cut in own)
+        rows.append([_short(scan), cause, names, f"{len(own):,}", f"{samples:,}"])
+    return Listing(
+        ["Scan", "Cause", "Detectors", "Cuts", "Samples"], rows[:_MOST_ROWS], _rest(rows)
+    )
+
+
+def _rest(rows: list[list[str]]) -> str:
+    return f"The first {_MOST_ROWS} of {len(rows):,} rows." if rows[_MOST_ROWS:] else ""
