@@ -155,7 +155,7 @@ def test_the_first_direction_is_towards_greater_azimuth():
         (["--half", "scan"], "SPLIT:1 or SPLIT:2"),
         (["--half", "scan:2"], "nothing to map"),
         (["--unmeasured", "modes.h5"], "needs a --template"),
-        (["--template", "ground"], "unknown template"),
+        (["--template", "moon"], "unknown template"),
     ],
 )
 def test_bad_requests_are_refused(tmp_path, capsys, flags, message):

@@ -210,6 +210,6 @@ def test_one_warning_covers_all_the_files_that_share_its_cause(tmp_path, capsys)
         scan["signal"][1, : number + 1], scan["signal"][2] = np.nan, 7
     paths = save_all(tmp_path, scans)
     assert run("map", *paths, "--out", tmp_path / "map.fits", "--nside", NSIDE, "--quiet") == 0
-    dropped, dead = capsys.readouterr().err.splitlines()
+    dead, dropped = capsys.readouterr().err.splitlines()
     assert "scan0.h5: dropped 1 " in dropped and dropped.endswith("scan1.h5 and 3 more")
-    assert "scan0.h5 and 4 more: detector 'a1': the signal never changes" in dead
+    assert "scan0.h5: detector 'a1': the signal never changes" in dead and "in 5 scans" in dead

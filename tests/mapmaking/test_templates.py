@@ -126,7 +126,7 @@ def test_a_batch_with_templates_equals_single_maps():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"templates": ("ground",)}, "unknown template 'ground'"),
+        ({"templates": ("moon",)}, "unknown template 'moon'"),
         ({"templates": ("legendre:0",)}, "whole one from 1 to 16"),
         ({"templates": ("azimuth", "azimuth:5")}, "named twice"),
         ({"templates": ("azimuth",), "method": "bin"}, "need the method destripe or gls"),

@@ -91,6 +91,7 @@ rule scan_map:
     params:
         nside=CONFIG.maps.nside,
         baseline=[f"--baseline={seconds}" for seconds in [CASES[EXAMPLE].baseline_s] if seconds],
+        remedies=selection.remedy_flags(CASES[EXAMPLE]),
         prior=CONFIG.maps.prior,
         tolerance=CONFIG.maps.tolerance,
         max_iterations=CONFIG.maps.max_iterations,
@@ -100,5 +101,5 @@ rule scan_map:
         **needs(COSTS.tod(), RANKS),
     shell:
         "{params.launch:q} map {input.scans} --nside {params.nside} --stokes QU {params.baseline}"
-        " --prior {params.prior} --tolerance {params.tolerance}"
+        " {params.remedies} --prior {params.prior} --tolerance {params.tolerance}"
         " --max-iterations {params.max_iterations} --out {output.fits} 2>&1 | tee {log} >&2"

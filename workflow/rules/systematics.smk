@@ -15,7 +15,7 @@ rule baseline_lengths:
         f"<logs>/baseline_lengths/{BASELINES and BASELINES.case}.log",
     params:
         experiment=NOISY_EXPERIMENT,
-        noise=lambda w: selection.noise_of(CASES[BASELINES.case]) | selection.UNCONTAMINATED,
+        noise=lambda w: selection.modelled_noise(CASES[BASELINES.case]),
         solver=selection.solver_of(CONFIG, None),
         study=BASELINES,
         seed=CONFIG.seed,

@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
 from stripeless.config.model import Config
 from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import ScanLayout
+from stripeless.io.noise_table import NoiseTable
 from stripeless.io.user_tables import read_correlation, read_focal_plane
 from stripeless.simulate.contaminants import within_horns
+from stripeless.simulate.faults import in_first_horns
 from stripeless.simulate.focal_plane import FocalPlane
 from stripeless.simulate.noise import noise_model
 from stripeless.simulate.pointing import scan_layout
@@ -54,6 +59,12 @@ class Experiment:
         detectors, path = len(self.plane.detectors), noise.correlation_file
         matrix = read_correlation(path, self.plane.detectors.name) if path else None
         model = noise_model(noise, detectors, self.scan.sample_rate_hz, matrix)
+        if noise.spectrum_file:
+            about = self.plane.detectors.name, self.scan.sample_rate_hz, "the focal plane"
+            measured = NoiseTable(noise.spectrum_file).model(*about)
+            if np.isnan(measured.sigma).any():
+                raise StripelessError(f"{noise.spectrum_file} has a detector with no sigma_uK")
+            model = replace(measured, sigma=model.sigma)
         return replace(model, periodic=self.periodic_noise)
 
     def layouts(
@@ -64,5 +75,13 @@ class Experiment:
         white = within_horns(noise.white_rho, plane.detectors.horn)
         white = white and white.select(plane.rows(team.part(len(plane))))
         scans = self.scans if numbers is None else [self.scans[number] for number in numbers]
-        layouts = (scan_layout(scan, plane, self.nside, model, team) for scan in scans)
-        return [replace(layout, white_correlation=white) for layout in layouts]
+        layouts = []
+        for scan in scans:
+            layout = scan_layout(scan, plane, self.nside, model, team, self.instrument.hwp_hz)
+            if noise.readout:
+                dead = np.isin(
+                    range(len(layout.detectors)), in_first_horns(layout, noise.readout.dead, 0)
+                )
+                layout = layout.flagged(dead[:, None])
+            layouts.append(replace(layout, white_correlation=white))
+        return layouts

@@ -4,6 +4,7 @@ Noise and signal are mapped apart, because every method is linear. `case_maps` a
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 
 import numpy as np
@@ -20,12 +21,14 @@ from stripeless.analysis.products import (
     Footprint,
     MonteCarlo,
 )
+from stripeless.analysis.remedies import remedied, source_mask
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
 from stripeless.data.scan import TOD, ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.contaminants import contaminated_noise
+from stripeless.simulate.faults import read_out
 from stripeless.simulate.sky import Sky, SkyTOD
 
 # From a kind of draw and its number, to what a scan sees of it.
@@ -65,13 +68,14 @@ def signal_maps(
     realisations: range,
     comm: Comm = ALONE,
 ) -> MonteCarlo:
-    """`KIND/METHOD` of the noiseless skies. `noise` only sets the methods' filters and weights."""
+    """`KIND/METHOD` of the noiseless skies. Of `noise`, only what acts on a sky is used."""
     pixels = skies.shared["pixels"]
     drawn = {kind: skies.take(f"{kind}/{UNFILTERED}", realisations) for kind in SKY_MODES}
 
     def simulate(kind: str, number: int) -> Callable[[ScanLayout], TOD]:
         qu = drawn[kind][number - realisations.start]
-        return partial(SkyTOD, sky=Sky.polarised(experiment.nside, pixels, qu))
+        sky = Sky.polarised(experiment.nside, pixels, qu)
+        return lambda layout: read_out(layout, SkyTOD(layout, sky), noise.readout)
 
     return _maps(experiment, noise, methods, tuple(SKY_MODES), realisations, simulate, comm)
 
@@ -89,16 +93,26 @@ def _maps(
     log.info(f"{', '.join(names)}: realisations {realisations[0]} to {realisations[-1]}")
     periodic = any(method.periodic_filter for method in methods)
     settings = MapSettings(**(first.solver or {"method": first.name}), periodic_filter=periodic)
+    settings = replace(settings, filter_shape=noise.remedies.filter_shape)
     simulate = lru_cache(1)(simulate)  # all the scans of a realisation see one sky
     numbers, team = share_scans(len(experiment.scans), comm)
 
     def tod(kind: str, number: int, scan: int) -> TOD:
         return simulate(kind, number)(layouts[scan])
 
+    @lru_cache(1)  # what the remedies fit to a realisation serves all its scans
+    def treated(kind: str, number: int) -> Realisation:
+        return remedied(layouts, partial(tod, kind, number), noise, comm)
+
+    def realisation(kind: str, number: int) -> Realisation:
+        return lambda scan: treated(kind, number)(scan)
+
     with team:
         layouts = experiment.layouts(noise, numbers, team)
+        if noise.remedies.mask_sources and first.solver:
+            settings = replace(settings, mask=source_mask(layouts, [realisation(DATA, 0)], comm))
         mapper = BatchMapper(first.sees(layouts), settings, comm, also=names[1:])
-        batch = mapper.maps([partial(tod, kind, n) for kind in kinds for n in realisations])
+        batch = mapper.maps([realisation(kind, n) for kind in kinds for n in realisations])
     arrays = {
         f"{kind}/{name}": maps
         for name, values in zip(names, batch.values.values(), strict=True)

@@ -15,15 +15,17 @@ import pandas as pd
 from stripeless._kernels.random import Draw
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import DATA, UNFILTERED, Arrays, MonteCarlo
+from stripeless.analysis.remedies import remedied, source_mask
 from stripeless.analysis.spectra import bands_of, make_estimator
 from stripeless.config.analysis import BandEdges
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
 from stripeless.data.scan import TOD, ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.splits import keep_half
 from stripeless.simulate.contaminants import contaminated_noise
+from stripeless.simulate.faults import read_out
 from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.sky import Sky, SkyTOD
 from stripeless.simulate.tod import SumTOD
@@ -63,20 +65,31 @@ def null_spectra(
     engine: str = "fast",
 ) -> NullSpectra:
     """The `cases` may differ only in their contaminants, since they share the simulations."""
-    layouts = experiment.layouts(next(iter(cases.values())))
-    halves = _Halves(method, split, layouts, simulations + realisations)
+    first = next(iter(cases.values()))
+    layouts = experiment.layouts(first)
+    pixels, qu = skies.shared["pixels"], skies.take(f"{DATA}/{UNFILTERED}", range(realisations))
+
+    def simulated(number: int) -> Realisation:
+        draw = Draw(seed, _SIMULATIONS, number)
+        return remedied(layouts, lambda scan: NoiseTOD(layouts[scan], draw), first)
+
+    def observed(case: NoiseCase, number: int) -> Realisation:
+        def tod(scan: int) -> TOD:
+            layout, sky = layouts[scan], Sky.polarised(experiment.nside, pixels, qu[number])
+            seen = read_out(layout, SkyTOD(layout, sky), case.readout)
+            return SumTOD(seen, contaminated_noise(layout, Draw(seed, DATA, number), case))
+
+        return remedied(layouts, tod, case)
+
+    solver = MapSettings(**(method.solver or {}))
+    if first.remedies.mask_sources:
+        solver = replace(
+            solver, mask=source_mask(layouts, [observed(c, 0) for c in cases.values()])
+        )
+    halves = _Halves(solver, split, method.sees(layouts), simulations + realisations)
     disc = largest_disc(experiment.nside, halves.pixels, experiment.scan.ra_deg)
     window = cosine_window(experiment.nside, disc, flat_fraction)
     spectra = partial(halves.spectra, make_estimator(window, bands, engine, beam_fwhm_arcmin))
-    pixels, qu = skies.shared["pixels"], skies.take(f"{DATA}/{UNFILTERED}", range(realisations))
-
-    def simulated(number: int, scan: int) -> TOD:
-        return NoiseTOD(layouts[scan], Draw(seed, _SIMULATIONS, number))
-
-    def observed(case: NoiseCase, number: int, scan: int) -> TOD:
-        sky = SkyTOD(layouts[scan], Sky.polarised(experiment.nside, pixels, qu[number]))
-        return SumTOD(sky, contaminated_noise(layouts[scan], Draw(seed, DATA, number), case))
-
     noise = spectra(simulated, simulations)
     data = {name: spectra(partial(observed, case), realisations) for name, case in cases.items()}
     return NullSpectra(method.name, split, noise, data)
@@ -85,11 +98,12 @@ def null_spectra(
 class _Halves:
     """The map-makers of a split's two halves. `pixels` are those that both solve."""
 
-    def __init__(self, method: Method, split: str, layouts: list[ScanLayout], maps: int) -> None:
-        asked = MapSettings(**(method.solver or {}))
+    def __init__(
+        self, asked: MapSettings, split: str, layouts: list[ScanLayout], maps: int
+    ) -> None:
         # The halves leave different modes unmeasured. For the sky to cancel, both must lose all.
         solver = replace(asked, drop_unmeasured=False, find_unmeasured=asked.drop_unmeasured)
-        scans = list(enumerate(method.sees(layouts)))
+        scans = list(enumerate(layouts))
         halves = ([keep_half(scan, k, split, half) for k, scan in scans] for half in (1, 2))
         self._method, self._mappers = solver.method, [BatchMapper(half, solver) for half in halves]
         for mapper in self._mappers:
@@ -97,13 +111,13 @@ class _Halves:
         self.pixels = np.intersect1d(*(m.space.pixels[m.space.solved] for m in self._mappers))
 
     def spectra(
-        self, estimator: Estimator, tod: Callable[[int, int], TOD], count: int
+        self, estimator: Estimator, tod: Callable[[int], Realisation], count: int
     ) -> np.ndarray:
-        """The bandpowers of `count` difference maps, given the TOD of each realisation and scan."""
+        """The bandpowers of `count` difference maps, given each realisation."""
         window, found = estimator.window, []
         unmeasured = self._unmeasured_in(window)
         for start in range(0, count, _AT_ONCE):
-            realisations = [partial(tod, number) for number in range(count)[start:][:_AT_ONCE]]
+            realisations = [tod(number) for number in range(count)[start:][:_AT_ONCE]]
             first, second = (
                 window.take(mapper.space.pixels, mapper.maps(realisations).values[self._method])
                 for mapper in self._mappers

@@ -14,6 +14,7 @@ from stripeless.config.selection import sky_lmax
 from stripeless.io.scan import Scan
 from stripeless.io.scan_file import write_scan
 from stripeless.simulate.contaminants import contaminated_noise
+from stripeless.simulate.faults import read_out
 from stripeless.simulate.pointing import footprint, horn_angles
 from stripeless.simulate.sky import Sky, SkyTOD, draw_sky
 from stripeless.simulate.tod import SumTOD, whole
@@ -61,7 +62,10 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
     noise, white = layout.noise, layout.white_correlation
     unwanted = contaminated_noise(layout, draw, case)
     detectors = layout.detectors
-    signal = whole(SumTOD(SkyTOD(layout, sky), unwanted), detectors)
+    signal = whole(SumTOD(read_out(layout, SkyTOD(layout, sky), case.readout), unwanted), detectors)
+    # A scan file cannot state binned spectra, so it leaves them to be fitted.
+    keys = ("f_knee_hz", "alpha", "correlation") if noise.spectra is None else ()
+    power_law = {key: getattr(noise, key) for key in keys}
     return Scan(
         signal,
         *horn_angles(experiment.scans[number], experiment.plane),
@@ -69,12 +73,11 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
         azimuth=layout.azimuth,
         names=detectors.name,
         horn=detectors.horn,
-        angle=detectors.angle,
+        hwp=layout.hwp,
+        angle=experiment.plane.detectors.angle,
         intensity=detectors.intensity,
         sigma=noise.sigma,
-        f_knee_hz=noise.f_knee_hz,
-        alpha=noise.alpha,
-        correlation=noise.correlation,
+        **power_law,
         white_correlation=white.matrix() if white else None,
         name=layout.name,
     )

@@ -59,7 +59,7 @@ class _Campaign:
     def solve(self, members: Iterable[int]) -> SkyMap:
         own = [self._compressed[number] for number in members if number in self._compressed]
         mapmaker = MapMaker([scan for scan, _ in own], self._solver, self.comm)
-        return mapmaker.sky_map([binned for _, binned in own])
+        return mapmaker.sky_map([binned for _, binned in own]).sky
 
     def clock(self) -> float:
         """The time, once every rank has come this far."""

@@ -1,11 +1,12 @@
 """The tables of the comparison. Spectra are C_l in uK², and `ell_max` is exclusive."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import make_interp_spline
 
 from stripeless._runtime.progress import log
 from stripeless.analysis.experiment import Experiment
@@ -189,7 +190,11 @@ class _Rows:
             if result.method in SPECTRAL:
                 case = self._cases[result.case]
                 shape = float(np.mean(case.f_knee_hz)), float(np.mean(case.alpha))
-                h = gain(result.method, f_hz, Tuning(*shape, lambda: scan.frequency_hz))
+                tuning = Tuning(*shape, lambda: scan.frequency_hz, case.remedies.filter_shape)
+                if case.spectrum_file:
+                    drift = self._experiment.noise_model(case).drift(f_hz).mean(axis=0)
+                    tuning = replace(tuning, measured=make_interp_spline(f_hz, drift, k=1))
+                h = gain(result.method, f_hz, tuning)
                 yield from ((result.case, result.method, *p) for p in zip(f_hz, h, strict=True))
 
     def focal_plane(self) -> Rows:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from functools import partial
 
 import numpy as np
 import pandas as pd

@@ -29,7 +29,8 @@ def treat_until_clean(
     if not (auto or find_lines):
         made = attempts.make(asked)
         return Result(made, asked, findings_of(made.symptoms, asked, made.options), None)
-    treatment, answered = asked, {}
+    treatment = asked
+    answered: dict[str, list[dict[str, Any]]] = {}
     for number in range(1, _MOST_MAPS + 1):
         with held_warnings() as warnings:
             made = attempts.make(treatment)
@@ -43,11 +44,11 @@ def treat_until_clean(
         if made.treated.survey.comm.rank == 0:
             log.info(f"mapping again, with {more.flags(treatment)}")
         treatment = more
-        del made  # it holds a map
     for warning in warnings:
         log.handle(warning)
     # The flags hold the remedies that were asked for too, since some replace them.
-    plain = Treatment(Remedies(time_constant_s=asked.remedies.time_constant_s), (), False, "auto")
+    kept = Remedies(time_constant_s=asked.remedies.time_constant_s)
+    plain = Treatment(kept, (), False, "auto", asked.max_iterations)
     record = {
         "flags": treatment.flags(plain),
         "keywords": treatment.keywords(plain),

@@ -10,12 +10,13 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.api.noise import ScanNoise, noise_for_map
-from stripeless.api.noise_table import Table
 from stripeless.api.survey import Survey
 from stripeless.api.treatment import Treated
 from stripeless.data.quality import Quality
 from stripeless.data.skymap import SkyMap
+from stripeless.io.noise_table import Table
 from stripeless.io.open import FilePath
+from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.mapmaker import Solved, solve_scans
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.templates import against_ground, azimuth, parse_template
@@ -75,6 +76,7 @@ class MapAttempts:
         settings = replace(
             self._settings, templates=treatment.templates, drop_unmeasured=drop, mask=treated.mask
         )
+        settings = replace(settings, max_iterations=treatment.max_iterations)
         start = self._count("remedies", start)
         models, origin = noise_for_map(
             treated, settings, self._table, treatment.refit_noise, treatment.spectrum
@@ -183,7 +185,7 @@ class ScanLoading:
                 self.halved = True
             layout = layout.flagged(outside)
         self.correlated |= layout.noise.correlated
-        return layout, signal
+        return with_pairs_flagged(layout), signal
 
     def knows_drift(self, key: int) -> bool:
         return key in self._models or self._treated.sources[key].noise is not None

@@ -13,12 +13,11 @@ from stripeless.api.auto import Result
 from stripeless.api.checked_map import CheckedMap
 from stripeless.api.survey import Survey
 from stripeless.data.quality import Cut
-from stripeless.data.remedies import Remedies
-from stripeless.data.skymap import SkyMap, mean_polarisation_is_noise
+from stripeless.data.remedies import Remedies, notch_hz
+from stripeless.data.skymap import SkyMap, describe_mean_polarisation, mean_polarisation_is_noise
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.preprocess.findings import notes_of
-from stripeless.preprocess.tones import notch_hz
 
 
 def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
@@ -73,8 +72,8 @@ def _sky_lost(remedies: Remedies) -> list[str]:
         )
     if remedies.lines:
         lost.append(
-            f"removing the lines takes the sky in about {sum(map(notch_hz, remedies.lines)):.2g} Hz "
-            f"of each stream, from {remedies.lines[0][0]:.3g} Hz up"
+            f"removing the lines takes the sky in about {sum(map(notch_hz, remedies.lines)):.2g} "
+            f"Hz of each stream, from {remedies.lines[0][0]:.3g} Hz up"
         )
     return lost
 
@@ -93,10 +92,8 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
     for loss in sky.info["sky_lost"]:
         log.info(loss)
     if mean_polarisation_is_noise(sky):
-        mean = sky.info["mean_polarisation"]
         log.info(
-            f"the mean Q and U are {mean['Q_uK']:.3g} and {mean['U_uK']:.3g} uK, with an error of "
-            f"{mean['error_uK']:.2g} uK: only the sky's rotation measures them"
+            f"{describe_mean_polarisation(sky)}: without a plate, only sky rotation shows them"
         )
     report(notes)
     _warn_of_surprises(sky, made.settings, survey)
@@ -122,6 +119,7 @@ def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> No
     if len(parts := sky.info.get("free_levels", ())) > 1:
         places = (f"({part['lon_deg']:g}, {part['lat_deg']:g})" for part in parts)
         log.warning(
-            f"no scan joins the parts of the map near {listed(list(places), 4)} degrees, so their zero "
-            "levels in I are unrelated, and each has been given a mean of 0: add scans that cross them"
+            f"no scan joins the parts of the map near {listed(list(places), 4)} degrees, so "
+            "their zero levels in I are unrelated, and each has been given a mean of 0: add scans "
+            "that cross from one to another"
         )

@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
-import stripeless
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE
 from stripeless.api.auto import treat_until_clean
 from stripeless.api.checked_map import MapAttempts, ScanLoading
 from stripeless.api.map_record import describe, say_what_was_found
 from stripeless.api.noise import noise_for_map
-from stripeless.api.noise_table import Table
 from stripeless.api.source_mask import Mask, source_mask
 from stripeless.api.survey import Scans, Survey
 from stripeless.api.treatment import Lines, TimeConstants, Treated, remedies_of
@@ -23,6 +21,7 @@ from stripeless.data.remedies import DEFAULT_SHAPE, USUAL_DRIFT_S, FilterShape, 
 from stripeless.data.scan import ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.data.sweeps import Sweeps
+from stripeless.io.noise_table import Table
 from stripeless.io.open import FilePath
 from stripeless.io.selection import require_matches
 from stripeless.mapmaking.covariance import PixelCovariance, check_samples, dense_covariance
@@ -67,7 +66,7 @@ def make_map(
     azimuth_bin_deg: float = DEFAULT_SHAPE.azimuth_bin_deg,
     notch_width_hz: float = DEFAULT_SHAPE.notch_width_hz,
     tolerance: float = 1e-6,
-    max_iterations: int = 1000,
+    max_iterations: int = MapSettings.max_iterations,
     keep_offsets: bool = False,
     keep_spectra: bool = False,
     threads: int = 1,
@@ -111,8 +110,8 @@ def make_map(
         lines: Remove these lines: frequencies in Hz, (low, high) bands within which they drift, and
             "auto" for any that the check finds.
         glitches, jumps: Find and flag glitches; find and mend jumps.
-        time_constant_s: Deconvolve this time constant: a number, a mapping from detectors' names, or
-            a table's file with the columns `detector` and `tau_s`.
+        time_constant_s: Deconvolve this time constant: a number, a mapping from detectors' names,
+            or a table's file with the columns `detector` and `tau_s`.
         mask_sources: Add the bright sources of a first map to `mask`.
         polynomial_order, azimuth_bin_deg, notch_width_hz: The shapes of those filters.
         tolerance, max_iterations: Where the solver stops, and where it gives up.
@@ -149,7 +148,7 @@ def make_map(
         report_levels=check,
     )
     check_shape(settings.filter_shape, [method])
-    asked = Treatment(remedies, settings.templates, refit_noise, spectrum)
+    asked = Treatment(remedies, settings.templates, refit_noise, spectrum, max_iterations)
     split = None if half is None else Half.parse(half)
     own_noise = noise is None and not refit_noise
     with Survey(scans, nside, comm, choices, own_noise, _sweeps_trial(settings, split)) as survey:

@@ -7,13 +7,13 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import Note, report
-from stripeless.api.noise_table import NoiseTable, Table, to_table
 from stripeless.api.source_mask import Mask, source_mask
 from stripeless.api.survey import Scans, Survey
 from stripeless.api.treatment import Lines, TimeConstants, Treated, remedies_of
 from stripeless.data.noise import NoiseModel
 from stripeless.data.remedies import USUAL_DRIFT_S, Remedies
 from stripeless.data.scan import ScanLayout
+from stripeless.io.noise_table import NoiseTable, Table, to_table
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.settings import MapSettings
@@ -155,7 +155,9 @@ def _fit(
 
 
 def _from_table(table: NoiseTable, source: ScanReader) -> ScanNoise:
-    model = table.model(source)
+    label = table.label(source.name, source.origin)  # a stretch takes its whole file's rows
+    stated = source.stated_noise.get("correlation")
+    model = table.model(source.names, source.sample_rate_hz, source.name, label, stated)
     left_out = np.isnan(model.sigma)
     _warn(source, left_out, f"no sigma_uK in {table.name}, so left out of the map")
     return ScanNoise(filled(model, 1), left_out)

@@ -15,7 +15,13 @@ from stripeless._runtime.text import parse_number
 from stripeless.api.source_mask import OnSource
 from stripeless.api.survey import Survey
 from stripeless.data.quality import Cut
-from stripeless.data.remedies import USUAL_DRIFT_S, USUAL_HARMONICS, Remedies, parse_lines
+from stripeless.data.remedies import (
+    FEWEST_TURNS,
+    USUAL_DRIFT_S,
+    USUAL_HARMONICS,
+    Remedies,
+    parse_lines,
+)
 from stripeless.io.loading import load_scan
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
@@ -23,7 +29,7 @@ from stripeless.io.user_tables import read_table
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner, with_cuts
 from stripeless.preprocess.sources import find_sources, or_within
-from stripeless.preprocess.tones import FEWEST_TURNS, plate_frequency_hz
+from stripeless.preprocess.tones import plate_frequency_hz
 
 Lines = str | float | Iterable[Any]
 TimeConstants = float | Mapping[str, float] | FilePath

@@ -77,8 +77,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="also solve for ground pick-up, by ground[:PIECES] (smooth), horn-ground[:PIECES] (the "
-        "same in a pair) or azimuth[:BINS] (steps); or for common-mode[:SAMPLES], "
+        help="also solve for ground pick-up, by ground[:PIECES] (smooth), horn-ground[:PIECES] "
+        "(the same in a pair) or azimuth[:BINS] (steps); or for common-mode[:SAMPLES], "
         "horn-mode[:SAMPLES], legendre[:ORDER] or fourier[:ORDER]; may be repeated",
     )
     group.add_argument(

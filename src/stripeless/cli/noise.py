@@ -49,10 +49,10 @@ def run(args: argparse.Namespace) -> None:
     from stripeless._runtime import parallel
     from stripeless._runtime.files import all_or_none, check_outputs
     from stripeless.api.noise import noise_fits
-    from stripeless.api.noise_table import to_table, write_table
     from stripeless.api.source_mask import source_mask
     from stripeless.api.survey import Survey
     from stripeless.api.treatment import remedies_of
+    from stripeless.io.noise_table import to_table, write_table
     from stripeless.mapmaking.settings import MapSettings
 
     plot = None if args.no_plot else args.plot or args.out.parent / f"{args.out.stem}.pdf"

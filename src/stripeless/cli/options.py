@@ -134,7 +134,7 @@ def add_remedies(group: argparse._ActionsContainer) -> None:
         "--time-constant",
         dest="time_constant_s",
         metavar="SECONDS|TABLE",
-        help="deconvolve this time constant, or each detector's from the columns detector and tau_s",
+        help="deconvolve this time constant, or each detector's from a table of detector and tau_s",
     )
     group.add_argument(
         "--mask-sources", action="store_true", help="mask the bright sources of a first map"

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from stripeless.config.base import InputFile, Name, Section
+from stripeless.config.faults import Hot, Hwpss, Lines, Readout, Remedies, Source, Steps
 from stripeless.config.systematics import Atmosphere, Ground, Solver
 from stripeless.mapmaking.filters import FILTERS
 
@@ -105,6 +106,8 @@ class Instrument(Section):
     elevation), and optionally name and psi_deg."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
     """Width of the Gaussian beam."""
+    hwp_hz: float = Field(default=0.0, ge=0, le=1000)
+    """Turns a second of a half-wave plate. With 0 there is none."""
 
     @field_validator("diodes")
     @classmethod
@@ -170,12 +173,31 @@ class NoiseCase(Section):
     """Correlation of the 1/f noise between any two detectors."""
     correlation_file: InputFile | None = None
     """A matrix of correlation coefficients between detectors, in place of rho."""
+    spectrum_file: InputFile | None = None
+    """A table from `stripeless noise`. Its spectra above the white level, binned or not, take the
+    place of the knee, the slope and the correlation, except in the studies."""
     white_rho: float = Field(default=0.0, ge=0, le=0.999)
     """Correlation of the white noise between the detectors of a horn."""
     ground: Ground | None = None
     """Pick-up that is fixed in azimuth."""
     atmosphere: Atmosphere | None = None
     """A common mode that the noise model leaves out."""
+    hwpss: Hwpss | None = None
+    """The half-wave plate's synchronous signal."""
+    lines: Lines | None = None
+    """Narrow lines."""
+    glitches: Steps | None = None
+    """Spikes that die within a few samples."""
+    jumps: Steps | None = None
+    """Lasting changes of level."""
+    source: Source | None = None
+    """A bright source."""
+    hot: Hot | None = None
+    """Detectors that are noisier than their model."""
+    readout: Readout | None = None
+    """A time constant, a low-pass filter, and dead detectors."""
+    remedies: Remedies = Remedies()
+    """What is taken out of the TOD before it is mapped, and the shapes of the filters."""
     baseline_s: float | None = Field(default=None, gt=0)
     """Length of a destriping offset. Chosen from the knee when absent."""
     filters: list[FilterName] = Field(

@@ -10,6 +10,7 @@ from stripeless.config.experiment import Cosmology, Instrument, NoiseCase, ScanS
 from stripeless.config.season import Season
 from stripeless.config.studies import Studies
 from stripeless.config.systematics import Systematics
+from stripeless.data.remedies import FEWEST_TURNS, check_removable
 
 
 class Config(Section):
@@ -116,6 +117,21 @@ class Config(Section):
             for label, solver in case.solvers.items():
                 if solver.method == "gls" and (solver.prior or self.maps.prior) == "none":
                     raise ValueError(f"noise_cases.{name}.solvers.{label}: gls needs a prior")
+        return self
+
+    @model_validator(mode="after")
+    def _faults_suit_the_experiment(self) -> Self:
+        turns = self.instrument.hwp_hz * self.scan.duration_s
+        for name, case in self.noise_cases.items():
+            if (case.hwpss or case.remedies.hwpss) and turns < FEWEST_TURNS:
+                raise ValueError(
+                    f"noise_cases.{name}: hwpss needs a plate that makes {FEWEST_TURNS} turns in a "
+                    "scan: set instrument.hwp_hz"
+                )
+            for band in case.remedies.resolved(case.lines).lines:
+                check_removable(
+                    band, self.scan.sample_rate_hz, f"noise_cases.{name}.remedies.lines"
+                )
         return self
 
     @model_validator(mode="after")

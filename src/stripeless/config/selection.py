@@ -9,11 +9,13 @@ from pydantic import BaseModel, ConfigDict
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.systematics import Solver
+from stripeless.data.remedies import Remedies, changes, flags_of, lines_text
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filters import SPECTRAL
 
 REFERENCE = "destripe"  # every case has this method, and the others are compared with it
-UNCONTAMINATED = {"ground": None, "atmosphere": None}
+_ADDED = "ground", "atmosphere", "hwpss", "lines", "glitches", "jumps", "source", "hot"
+UNCONTAMINATED = dict.fromkeys((*_ADDED, "readout"))
 _SKY_LMAX = 1536  # the paper's beam leaves under 1% of the power there
 _SEASON_DIODES = 4
 
@@ -93,21 +95,33 @@ def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
 def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
     """By name, with the reference first."""
     solver, periodic = solver_of(config, case.baseline_s), config.conventions.filter == "periodic"
-    destripe = Method(name=REFERENCE, solver=solver, keeps_signal=True)
-    others = [_further(name, other, solver) for name, other in case.solvers.items()]
+    destripe = Method(name=REFERENCE, solver=solver, keeps_signal=not _alters_the_sky(case))
+    others = [_further(name, other, destripe) for name, other in case.solvers.items()]
     filters = [Method(name=f, periodic_filter=periodic and f in SPECTRAL) for f in case.filters]
     return {method.name: method for method in (destripe, *others, *filters)}
 
 
-def _further(name: str, solver: Solver, reference: dict[str, Any]) -> Method:
+def _alters_the_sky(case: NoiseCase) -> bool:
+    """Whether the readout or the remedies change the TOD of a noiseless sky."""
+    readout, remedies = case.readout, case.remedies.resolved(case.lines)
+    filtered = readout and (readout.time_constant_s or readout.low_pass_hz)
+    return bool(filtered or remedies.hwpss or remedies.lines or remedies.time_constant_s)
+
+
+def remedy_flags(case: NoiseCase) -> list[str]:
+    """For `stripeless map`."""
+    return flags_of(changes(vars(Remedies()), vars(case.remedies.resolved(case.lines))))
+
+
+def _further(name: str, solver: Solver, reference: Method) -> Method:
     """What the solver does not set is as in the reference."""
     dropping = solver.drop_unmeasured and bool(solver.templates)
     own = solver.model_dump(exclude={"white_correlation"}, exclude_none=True)
-    settings = reference | own | {"drop_unmeasured": dropping}
+    settings = (reference.solver or {}) | own | {"drop_unmeasured": dropping}
     if solver.method == "gls":
         settings["baseline_s"] = None
-    weights = solver.white_correlation
-    return Method(name=name, solver=settings, keeps_signal=not dropping, white_correlation=weights)
+    weights, keeps = solver.white_correlation, reference.keeps_signal and not dropping
+    return Method(name=name, solver=settings, keeps_signal=keeps, white_correlation=weights)
 
 
 def noise_of(case: NoiseCase) -> dict[str, Any]:
@@ -127,14 +141,33 @@ def noise_shape(case: NoiseCase) -> dict[str, Any]:
     neq, level = case.neq_uK_sqrt_s, level_of(case)
     # Rounding lets two lists that differ by a factor have one shape.
     unit = 1.0 if isinstance(neq, int | float) else [float(f"{n / level:.12g}") for n in neq]
-    ground = case.ground and case.ground.model_dump() | {"rms_uK": case.ground.rms_uK / level}
-    return noise_of(case) | {"neq_uK_sqrt_s": unit, "ground": ground}
+    shape: dict[str, Any] = noise_of(case) | {"neq_uK_sqrt_s": unit}
+    for fault in (shape[name] for name in _ADDED if shape[name]):
+        for key in (key for key in fault if key.endswith("_uK")):
+            size = fault[key]
+            fault[key] = [one / level for one in size] if isinstance(size, list) else size / level
+    return shape
 
 
 def signal_shape(case: NoiseCase, method: Method) -> dict[str, Any]:
-    """The noise model as it acts on a sky. A filter takes each detector by itself."""
-    shape = noise_shape(case) | UNCONTAMINATED
+    """The noise model as it acts on a sky. A filter takes each detector by itself.
+
+    The remedies that wait for an outlier are left out: they find none in a sky.
+    """
+    shape, bands = (
+        noise_shape(case) | dict.fromkeys(_ADDED),
+        case.remedies.resolved(case.lines).lines,
+    )
+    idle = dict.fromkeys(("glitches", "jumps", "mask_sources"), False)
+    shape["remedies"] = (
+        case.remedies.model_dump() | idle | {"lines": [lines_text([b]) for b in bands]}
+    )
     return shape if method.solver else shape | {"rho": 0.0, "correlation_file": None}
+
+
+def modelled_noise(case: NoiseCase) -> dict[str, Any]:
+    """The case without its contaminants and remedies."""
+    return noise_of(case) | UNCONTAMINATED | {"remedies": {}}
 
 
 def studied_noise(case: NoiseCase) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 
-_MOST_FITTED_MODES = 8
+MOST_MODES = 8  # that are fitted
 _ROUNDING = 1e-6  # a matrix stored in single precision is good to about this
 _LEAST_POWER = 1e-4  # of the white level: what stands for 0 in a logarithm
 _STEEPEST = -3.0  # the slope of a spectrum below its lowest bin
@@ -55,8 +55,8 @@ class Correlation:
         excess = values - max(values[0], 0)
         keep = excess > _ROUNDING * values[-1]
         modes = vectors[:, keep] * np.sqrt(excess[keep])
-        if modes.shape[1] > _MOST_FITTED_MODES:
-            for count in range(1, _MOST_FITTED_MODES + 1):
+        if modes.shape[1] > MOST_MODES:
+            for count in range(1, MOST_MODES + 1):
                 fitted = cls(principal_factors(matrix, modes[:, -count:]))
                 if np.abs(fitted.matrix() - matrix).max() < _ROUNDING:
                     return fitted
@@ -134,7 +134,7 @@ class BinnedSpectra:
         return np.max(f_hz * (self.at(power, f_hz) >= 1 + 1.5 * power[..., -1:]), axis=-1)
 
     def sum_and_differences(self, rows: np.ndarray) -> np.ndarray | None:
-        """The rotation of a horn's detectors, in units of sigma, whose first row is what they share.
+        """A rotation of a horn's detectors, in units of sigma. Its first row is what they share.
 
         None if they share nothing. The other rows are differences, free of that noise.
         """

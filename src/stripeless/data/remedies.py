@@ -16,12 +16,15 @@ MOST_LINES = 64
 MOST_ORDER = 30
 USUAL_HARMONICS = 8
 USUAL_DRIFT_S = 60.0
+FEWEST_TURNS = 20  # of a plate in a scan, for its signal to be told from a drift
+SHORTEST_PIECE = 16  # samples, of the spline that follows an amplitude
+_CYCLES_A_PIECE = 0.2  # of the amplitude of a line at its band's edge: the spline follows to 0.4%
 
 Band = tuple[float, float]  # the lowest and highest frequency of a line, Hz
 
 
 def _require(name: str, value: Any, lowest: float, highest: float, whole: bool = False) -> None:
-    if not isinstance(value, Integral if whole else Real) or not lowest <= value <= highest:
+    if not isinstance(value, Integral if whole else Real) or not lowest <= float(value) <= highest:
         kind = "a whole number" if whole else "a number"
         raise StripelessError(
             f"{name} must be {kind} from {lowest:g} to {highest:g}, not {value!r}"
@@ -67,6 +70,10 @@ class Remedies:
             )
 
 
+def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in after.items() if before[key] != value}
+
+
 def parse_lines(lines: str | float | Iterable[Any]) -> tuple[tuple[Band, ...], bool]:
     """Read frequencies, `LOW..HIGH` bands and pairs. Also says whether "auto" is among them."""
     items: list[Any] = []
@@ -98,6 +105,42 @@ def merged(bands: Iterable[Band], closer_than_hz: float = 0.0) -> tuple[Band, ..
         else:
             joined.append((low, high))
     return tuple(joined)
+
+
+def notch_hz(band: Band) -> float:
+    """The width of the frequencies that go with a line. A slow line's must stay clear of 0."""
+    low, high = band
+    return max((high - low) / (2 * _CYCLES_A_PIECE), min(1 / USUAL_DRIFT_S, (low + high) / 16))
+
+
+def is_removable(band: Band, sample_rate_hz: float) -> bool:
+    widest_hz = min(sample_rate_hz / SHORTEST_PIECE, sum(band) / 4)
+    return band[0] < sample_rate_hz / 2 and notch_hz(band) <= widest_hz
+
+
+def check_removable(band: Band, sample_rate_hz: float, where: str) -> None:
+    if not is_removable(band, sample_rate_hz):
+        raise StripelessError(
+            f"{where}: the line at {lines_text([band])} Hz cannot be removed. It must be below "
+            f"{sample_rate_hz / 2:g} Hz, and no wider than {sample_rate_hz / 40:g} Hz or a fifth "
+            "of its frequency"
+        )
+
+
+def flags_of(keywords: Mapping[str, Any]) -> list[str]:
+    """The flags of `stripeless map` for keywords of `make_map` that are not at their defaults."""
+    words = []
+    for key, value in keywords.items():
+        flag = "--" + key.removesuffix("_s").replace("_", "-")
+        if key == "templates":
+            words += [word for name in value for word in ("--template", name)]
+        else:
+            words += (
+                [flag]
+                if value is True
+                else [flag, lines_text(value) if key == "lines" else str(value)]
+            )
+    return words
 
 
 def lines_text(bands: Iterable[Band]) -> str:

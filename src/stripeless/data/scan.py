@@ -101,7 +101,7 @@ class ScanLayout:
         shape = len(self.detectors), self.samples
         return np.broadcast_to(_no_flags(self.samples), shape) if self.flags is None else self.flags
 
-    def bad(self, row: int) -> np.ndarray:
+    def bad(self, row: int | np.integer) -> np.ndarray:
         """One detector's flags. The caller leaves them unchanged."""
         return _no_flags(self.samples) if self.flags is None else self.flags[row]
 

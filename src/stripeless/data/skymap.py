@@ -60,7 +60,17 @@ def mean_polarisation_is_noise(sky: SkyMap) -> bool:
     if "mean_polarisation" not in sky.info:
         return False
     white = np.sqrt(2 / np.trace(sky.weight[:, -2:, -2:].sum(axis=0)))
-    return bool(sky.info["mean_polarisation"]["error_uK"] > 5 * white)
+    return bool((sky.info["mean_polarisation"]["error_uK"] or np.inf) > 5 * white)
+
+
+def describe_mean_polarisation(sky: SkyMap) -> str:
+    mean = sky.info["mean_polarisation"]
+    error = (
+        f"an error of {mean['error_uK']:.2g} uK"
+        if mean["error_uK"]
+        else "no measurement behind them"
+    )
+    return f"the mean Q and U are {mean['Q_uK']:.3g} and {mean['U_uK']:.3g} uK, with {error}"
 
 
 def without_intensity(sky: SkyMap) -> SkyMap:

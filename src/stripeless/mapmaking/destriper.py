@@ -30,6 +30,7 @@ from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
+_UNMEASURED = 1e6  # times its white-noise variance: more than this is rounding, and means infinite
 _VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
 
 
@@ -181,20 +182,24 @@ class Destriper:
     def variance(self, weights: np.ndarray) -> float:
         """That of the sum of a map times `weights` (pixel, stokes), under the noise model.
 
-        It is `wᵀ A⁻¹ w`, which conjugate gradients approach from below, and far sooner than `A⁻¹ w`.
+        It is `wᵀ A⁻¹ w`, which PCG approaches from below, and far sooner than it does `A⁻¹ w`.
         """
         target = self.space.from_sky(weights[..., None], np.zeros((1, self.size)))
-        x, found = np.zeros_like(target), [0.0]
+        x, found, white = np.zeros_like(target), [0.0], self.dot(target, target)
 
         def settled(iteration: int) -> bool:
-            found.append(float(self.dot(x, target)[0]))
-            return iteration == _VARIANCE_STEPS or 0 < found[-1] < _SETTLED * found[-2]
+            now, before = float(self.dot(x, target)[0]), found[-1]
+            # Where nothing measures the sum, the steps grow until rounding turns them round.
+            found.append(now if 0.99 * before <= now <= _UNMEASURED * white[0] else np.inf)
+            return (
+                iteration == _VARIANCE_STEPS or found[-1] == np.inf or 0 < now < _SETTLED * before
+            )
 
         self._may_improve = False  # a coarse level would not pay for so few iterations
-        scale = np.sqrt(self.dot(target, target))
-        conjugate_gradients(self, x, target.copy(), scale, 1e-2, _VARIANCE_STEPS, settled)
+        conjugate_gradients(self, x, target.copy(), white**0.5, 1e-2, _VARIANCE_STEPS, settled)
         self._may_improve = True
-        return float(self.dot(x, target)[0])
+        settled(0)
+        return max(found)
 
     def _naive_residual(
         self, naive: np.ndarray, cleaned: Callable[[int], np.ndarray]

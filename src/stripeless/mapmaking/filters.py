@@ -50,7 +50,7 @@ def spectral(function: Spectral) -> Spectral:
 
 
 def temporal(function: Temporal) -> Temporal:
-    """Register `function(stream, good, sweeps, shape)`, where `good` marks the unflagged samples."""
+    """Register `function(stream, good, sweeps, shape)`. `good` marks the unflagged samples."""
     FILTERS[function.__name__] = TEMPORAL[function.__name__] = function
     return function
 

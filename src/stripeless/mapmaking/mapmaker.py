@@ -190,7 +190,8 @@ class MapMaker:
             along = np.zeros(self.space.stokes)
             along[-2:] = mean / np.linalg.norm(mean) if mean.any() else (1, 0)
             error = self.destriper.variance(np.outer(hits / hits.sum(), along)) ** 0.5
-            found["mean_polarisation"] = {"Q_uK": mean[0], "U_uK": mean[1], "error_uK": error}
+            found["mean_polarisation"] = dict(zip(("Q_uK", "U_uK"), mean.tolist(), strict=True))
+            found["mean_polarisation"]["error_uK"] = error if error < np.inf else None
         return found
 
     def _own_share_of_binned_map(self, scans: list[list[BinnedTOD]]) -> np.ndarray:

@@ -126,7 +126,7 @@ class OffsetPrior:
         self._modes = np.ascontiguousarray(modes, dtype)
         self._unmix = None if unmix is None else unmix.astype(dtype)
         if modes.shape[1]:
-            # A mode is scaled by number 0, the detector's 1/f amplitude, or by number 1, which is 1.
+            # A drift's mode is scaled by each detector's own 1/f amplitude, and any other by 1.
             flat = np.arange(modes.shape[1]) >= shared.drift.shape[1]
             used, self._spectrum = np.unique(flat.astype(np.intp), return_inverse=True)
             amplitude = np.array([np.ones_like(power) if k else np.sqrt(power) for k in used])

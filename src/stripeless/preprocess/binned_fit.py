@@ -8,18 +8,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stripeless.data.noise import BinnedSpectra, NoiseModel
-from stripeless.preprocess.noise_likelihood import MOST_MODES, fit_periodogram
+from stripeless.data.noise import MOST_MODES, BinnedSpectra, Correlation, NoiseModel
+from stripeless.preprocess.noise_likelihood import fit_periodogram
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
 
 _SAMPLED = 256  # cosine modes of each bin that the focal plane's modes are found from
 _DOMINANT = 30  # shared power over own power, from which it measures the gains of a pair
-_MODE_ROUNDS = 4
+_MOST_LEVERAGE = 0.8
+_MODE_ROUNDS, _UNPROJECTIONS = 4, 4
 _SHARED_ERRORS = 5  # by which a bin's shared power must exceed 0 for a horn to count as a pair
+_GOOD_ENOUGH = 0.1  # the relative error at which a direct measure of own power gets half the say
 _TRACE = 1e-6  # of the white level: marks a pair whose shared power is all in the modes
 
 
@@ -28,9 +30,9 @@ class DetectorPower(NamedTuple):
 
     total: np.ndarray  # (bin,) uK²
     apart: np.ndarray  # (bin,) its own power, as its difference from the rest of its horn shows
-    shared: np.ndarray  # (bin,) the power that it shares with them; noisy, so it may be negative
-    coupling: float  # its share of the horn's mean
-    weight: float  # its weight in that mean
+    shared: np.ndarray  # (bin,) its cross-power with them; noisy, so it may be negative
+    coupling: Any  # its share of the horn's mean
+    weight: Any  # its weight in that mean
     sampled: np.ndarray  # (mode,) some amplitudes from each bin
 
 
@@ -44,10 +46,10 @@ def sampled_modes(bins: CosineModes) -> list[np.ndarray]:
 def split_horn(
     amplitudes: np.ndarray, sigma: np.ndarray, intensity: np.ndarray, bins: CosineModes
 ) -> list[DetectorPower]:
-    """From the cosine amplitudes of a horn's detectors, (detector, mode), and their white levels."""
+    """From a horn's cosine amplitudes, (detector, mode), and its white levels."""
     total, live = bins.power(amplitudes), amplitudes.any(axis=1)
     sampled = amplitudes[:, np.concatenate(sampled_modes(bins))]
-    coupling = live * (np.abs(intensity) if np.any(intensity * live) else 1.0)
+    coupling = np.where(live, np.abs(intensity) if np.any(intensity * live) else 1.0, 0.0)
     if np.count_nonzero(coupling) < 2:
         return [
             DetectorPower(p, p, 0 * p, 0.0, 0.0, a) for p, a in zip(total, sampled, strict=True)
@@ -67,7 +69,8 @@ def split_horn(
         refined = np.maximum(coupling + gain_errors, 0) * paired
         coupling = refined if np.count_nonzero(refined) > 1 else coupling
     apart = np.where(paired[:, None], np.outer(sigma**2, own), total)
-    shared = np.outer(coupling**2, together - own_in_mean)
+    cross = (together - weight**2 @ total) / (1 - np.sum((weight * coupling) ** 2))
+    shared = np.outer(coupling**2, cross)
     parts = total, apart, shared, coupling, weight, sampled
     return [DetectorPower(*fields) for fields in zip(*parts, strict=True)]
 
@@ -84,14 +87,28 @@ class BinnedPower:
 
     @classmethod
     def of(
-        cls, power: DetectorPower, horn: np.ndarray, kept: np.ndarray, bins: CosineModes
+        cls, splits: list[DetectorPower], horn: np.ndarray, kept: np.ndarray, bins: CosineModes
     ) -> BinnedPower:
-        """`kept` is the fraction of each detector's power that was left in each bin."""
+        """From the splits of the data and of any probe, before and after its map is taken out.
+
+        `kept` is the fraction of each detector's power that this leaves in each bin.
+        """
+        power, *probes = splits
         # A pair must be scaled alike, or its sum would leak into its difference.
-        kept = (_by_group(horn, kept) / np.bincount(horn).clip(1)[:, None])[horn]
+        in_mean = (power.weight * power.coupling)[:, None]
+        of_mean, of_rest = (
+            np.where(in_mean > 0, _mean_by_group(horn, kept, share), kept)
+            for share in (in_mean, (1 - in_mean) * (in_mean > 0))
+        )
         which = np.repeat(np.arange(len(bins.counts)), np.minimum(bins.counts, _SAMPLED))
-        spectra = {key: getattr(power, key) / kept for key in ("total", "apart", "shared")}
-        power = power._replace(**spectra, sampled=power.sampled / np.sqrt(kept[:, which]))
+        # A map's own error is the same in both of a pair, and so passes for shared noise.
+        added = probes[1].shared / of_mean - probes[0].shared if probes else 0
+        power = power._replace(
+            total=power.total / kept,
+            apart=power.apart / of_rest,
+            shared=power.shared / of_mean - added,
+            sampled=power.sampled / np.sqrt(of_mean[:, which]),
+        )
         f_hz = bins.bin_mean(bins.f_hz**-2.0) ** -0.5  # where a usual drift equals its mean
         return cls(f_hz, bins.counts * np.minimum(kept, 1), horn, power, which)
 
@@ -105,19 +122,30 @@ class BinnedPower:
 
     def defies(self, model: NoiseModel) -> bool:
         """Whether a power law is far from some bin of the detectors, or of pairs' differences."""
-        expected, paired = model.power(self.f_hz), self.power.coupling > 0
-        own = np.ones(len(paired)) if model.correlation is None else model.correlation.own
-        unshared = model.sigma[:, None] ** 2 * (1 + own[:, None] * model.drift(self.f_hz))
+        power, expected, paired = self.power, model.power(self.f_hz), self.power.coupling > 0
+        shares = model.correlation or Correlation(np.zeros((len(paired), 0)))
+        drift = model.sigma[:, None] ** 2 * model.drift(self.f_hz)
+        weight, share = power.weight[:, None], ratio(power.weight, power.coupling)[:, None]
+        in_mean = _by_group(self.horn, weight**2 * (expected - (1 - shares.own[:, None]) * drift))
+        for mode in shares.modes.T:
+            in_mean += _by_group(self.horn, weight * mode[:, None] * np.sqrt(drift)) ** 2
+        differences = _by_group(self.horn, paired[:, None]) - 1
+        measured = differences * _by_group(self.horn, weight**2 * power.apart)
+        apart = ratio(measured, _by_group(self.horn, share * expected) - in_mean)[self.horn]
         # The first bin is too wide for its mean to be the power at one frequency.
-        total, apart, modes = self.power.total / expected, self.power.apart / unshared, self.modes
-        return _far(total[:, 1:], modes[:, 1:]) or _far(apart[paired, 1:], modes[paired, 1:])
+        total, modes = (power.total / expected)[:, 1:], self.modes[:, 1:]
+        return _far(total, modes) or _far(apart[paired, 1:], modes[paired] / 2)
 
     def fit(self, power_law: NoiseModel) -> NoiseModel:
         """The binned model. `power_law` is the fit to the same data, and gives the slope."""
-        power, paired = self.power, self._paired()
+        power, errors = self.power, self._shared_errors()
+        paired, shared = errors.max(axis=1) > _SHARED_ERRORS, power.shared * (errors > 2)
         # Beside strong shared noise, only the difference shows a detector's own.
-        alone = 1 / (1 + ratio(np.maximum(power.shared, 0), power.apart)) ** 2
-        own = power.apart + alone * (power.total - power.shared - power.apart)
+        doubt = (
+            ratio(shared, power.apart) * (2 / self.modes) + ratio(0.1 * shared, power.apart) ** 2
+        )
+        alone = 1 / (1 + _by_group(self.horn, doubt)[self.horn] / _GOOD_ENOUGH**2)
+        own = power.apart + alone * (power.total - shared - power.apart)
         own = np.where(paired[:, None], np.maximum(own, 1e-3 * power.apart), power.total)
 
         # A channel is a pair's mean, or a detector by itself.
@@ -125,7 +153,7 @@ class BinnedPower:
         _, first, channel = np.unique(label, return_index=True, return_inverse=True)
         coupling, weight = np.where(paired, [power.coupling, power.weight], 1.0)[:, :, None]
         own_in_channel = _by_group(channel, weight**2 * own)
-        total = own_in_channel + paired[first, None] * (power.shared / coupling**2)[first]
+        total = own_in_channel + paired[first, None] * (shared / coupling**2)[first]
         sampled = _by_group(channel, weight * power.sampled)
         total = np.maximum(total, 1e-3 * own_in_channel)
         loadings, mode_power, unshared = _plane_modes(sampled, total, self.bin_of_sample)
@@ -141,14 +169,13 @@ class BinnedPower:
         spectra = BinnedSpectra(self.f_hz, *parts, loadings[channel] * coupling / sigma, mode_power)
         return summarised(smooth.sigma, spectra, power_law.alpha)
 
-    def _paired(self) -> np.ndarray:
-        """The detectors whose horn shows shared noise."""
-        power = self.power
-        weighted = power.shared * power.weight[:, None] ** 2
-        shared = _by_group(self.horn, np.sqrt(np.maximum(weighted, 0)))[self.horn] ** 2
-        own = _by_group(self.horn, power.apart * power.weight[:, None] ** 2)[self.horn]
-        errors = np.log1p(ratio(shared, own)) / np.sqrt(4 / self.modes)
-        return (power.coupling > 0) & (errors.max(axis=1) > _SHARED_ERRORS)
+    def _shared_errors(self) -> np.ndarray:
+        """By how many errors each horn's shared power exceeds 0: (detector, bin)."""
+        power, paired = self.power, (self.power.coupling > 0)[:, None]
+        scale = np.where(paired, power.coupling[:, None] ** 2, 1)
+        own = np.exp(_mean_by_group(self.horn, np.log(power.apart / scale + 1e-300), paired))
+        modes = _mean_by_group(self.horn, self.modes, paired)
+        return np.log1p(2 * np.maximum(power.shared / scale, 0) / own) * np.sqrt(modes / 4)
 
 
 def summarised(sigma: np.ndarray, spectra: BinnedSpectra, alpha: np.ndarray) -> NoiseModel:
@@ -159,6 +186,11 @@ def _by_group(group: np.ndarray, values: np.ndarray) -> np.ndarray:
     sums = np.zeros((group.max() + 1, *values.shape[1:]))
     np.add.at(sums, group, values)
     return sums
+
+
+def _mean_by_group(group: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each member, the weighted mean of its group."""
+    return ratio(_by_group(group, weights * values), _by_group(group, weights))[group]
 
 
 def _far(measured: np.ndarray, modes: np.ndarray) -> bool:
@@ -197,19 +229,44 @@ def _plane_modes(
     for _ in range(_MODE_ROUNDS if most else 0):
         # Each round weighs the bins by what the modes leave, so that weaker modes come to light.
         vectors, sizes = _leading(scaled / np.sqrt(noise)[bin_of_sample], most)
-        vectors = vectors[:, sizes > 1.1 * (np.sqrt(channels) + np.sqrt(counts.sum()))]
+        vectors = _spread(vectors[:, sizes > 1.1 * (np.sqrt(channels) + np.sqrt(counts.sum()))])
         if not vectors.size:
             break
         amplitudes = vectors.T @ scaled
         left, seen = power(scaled - vectors @ amplitudes), power(amplitudes)
         noise = np.maximum(left.sum(axis=0) / (channels - len(seen)), 1e-12 * seen.max(axis=0))
-        mode_power = np.maximum(seen - noise, 0.3 * noise * np.sqrt(2 / counts))
-        left = _shrunk(left + np.outer(np.sum(vectors**2, axis=1), noise), noise, counts)
+        left = _unprojected(left, vectors, noise)
+        chance, overlap = (vectors**2).T @ left, (vectors**2).T @ np.sum(vectors**2, axis=1)
+        error = np.sqrt(2 / counts) / (1 - overlap[:, None])
+        # A mode that is lost in the other drifts is likelier weak than absent.
+        weak = error / 2 * np.maximum(chance - chance[:, -1:], 0)
+        mode_power = np.where(seen > chance * (1 + 3 * error), seen - chance, weak)
+        left = _shrunk(left, noise, counts)
         # Where the modes are weak, all of the data measure the rest better than a sample does.
         shared = vectors**2 @ mode_power * scale**2
         unshared = np.where(shared < 0.3 * total, total - shared, left * scale**2)
         found = vectors * scale * np.where(vectors.sum(axis=0) < 0, -1, 1), mode_power, unshared
     return found
+
+
+def _spread(vectors: np.ndarray) -> np.ndarray:
+    """Those modes, in order, that leave every channel something to show its own noise with."""
+    kept, leverage = [], np.zeros(len(vectors))
+    for k, vector in enumerate(vectors.T):
+        if np.max(leverage + vector**2) < _MOST_LEVERAGE:
+            kept.append(k)
+            leverage += vector**2
+    return vectors[:, kept]
+
+
+def _unprojected(left: np.ndarray, vectors: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The power of independent channels, given what is `left` once `vectors` are projected out."""
+    leverage, power = np.sum(vectors**2, axis=1, keepdims=True), usual * np.ones_like(left)
+    for _ in range(_UNPROJECTIONS):
+        inner = np.einsum("ck,cb,cj->bkj", vectors, power, vectors, optimize=True)
+        mixed = np.einsum("ck,bkj,cj->cb", vectors, inner, vectors, optimize=True)
+        power *= (left + 1e-3 * usual) / (power * (1 - 2 * leverage) + mixed + 1e-3 * usual)
+    return power
 
 
 def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

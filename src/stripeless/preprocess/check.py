@@ -61,7 +61,9 @@ def examine(
         sky: The map with every hit pixel, and with any templates that were solved for.
         knows_drift: Whether a scan's model has more than its white level.
     """
-    symptoms, spectra, sightings = [], [], Sightings()
+    symptoms: list[Symptom] = []
+    spectra: list[ScanSpectra] = []
+    sightings = Sightings()
     events: list[tuple[str, str, Event]] = []
     for key in track(loaders, "checking the data"):
         layout, signal = loaders[key]()
@@ -83,7 +85,7 @@ def examine(
 
 
 def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
-    """Leave out what another fault may have caused, by spoiling the map. It shows once that is gone."""
+    """Leave out what another fault may have caused. If it is real, it shows once that is gone."""
     kinds = {symptom.kind for symptom in symptoms if symptom.clear}
     if kinds:
         return [symptom for symptom in symptoms if symptom.clear]
@@ -97,7 +99,7 @@ class _Scan:
     def __init__(self, layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> None:
         self.layout, self.raw, self.residual = layout, raw, residual
 
-    def _symptom(self, kind: str, row: int, size: float) -> Symptom:
+    def _symptom(self, kind: str, row: int | np.integer, size: float) -> Symptom:
         names = self.layout.detectors.name
         return Symptom(
             kind, self.layout.name, names[row] if row < len(names) else None, float(size)

@@ -29,7 +29,7 @@ _FLAT_GAIN = 0.3  # 2 pi f tau, below which deconvolving raises the noise power 
 
 
 def dead_cuts(layout: ScanLayout, signal: np.ndarray) -> list[Cut]:
-    """In data that hold noise: the detectors that have next to none, and the stretches that stick."""
+    """In data that hold noise: the detectors with next to none, and the stretches that stick."""
     some = np.arange(0, layout.samples - 1, 1 + layout.samples // _PEEKED)
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         steps = np.abs(signal[:, some + 1] - signal[:, some]).astype(float)

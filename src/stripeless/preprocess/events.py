@@ -39,7 +39,7 @@ class Outliers(NamedTuple):
 
     @classmethod
     def of(cls, stream: np.ndarray, bad: np.ndarray, sigma: float = 0.0) -> Outliers:
-        """The limits follow the stream's usual steps, but allow at least for white noise of `sigma`."""
+        """The limits follow the stream's usual steps, or white noise of `sigma` if that is more."""
         blocks = -(-len(stream) // BLOCK)
         found = cls(np.empty(blocks), np.zeros((2, blocks)), np.full((2, blocks), np.inf))
         energy = np.empty(blocks)
@@ -72,7 +72,7 @@ class Event:
 def find_events(
     layout: ScanLayout, signal: np.ndarray, sigma: np.ndarray, sightings: Sightings | None = None
 ) -> list[Event]:
-    """All outliers of a scan, whatever made them. Its visits and outliers are added to `sightings`."""
+    """All outliers of a scan, whatever made them. They are also added to `sightings`."""
     events = []
     for horn, rows in enumerate(layout.horn_rows()):
         pixel = layout.pointing.pixel[horn]
@@ -96,7 +96,8 @@ def _redness(found: Outliers) -> float:
 def _events(row: int, found: Outliers, pixel: np.ndarray) -> list[Event]:
     hot, events = np.flatnonzero(found.hot), []
     valid, stop = np.flatnonzero(np.isfinite(found.mean)), 0
-    for blocks in np.split(hot, np.flatnonzero(np.diff(hot) > 3) + 1) if len(hot) else ():
+    apart = np.diff(np.searchsorted(valid, hot)) > 3  # blocks are adjacent across a gap
+    for blocks in np.split(hot, np.flatnonzero(apart) + 1) if len(hot) else ():
         if blocks[-1] < stop:
             continue  # within the tail of the last
         start, stop, jump = _lasting_change(
@@ -150,7 +151,7 @@ def _use_difference(
     own_limit = min(Outliers.of(*one).limit[1].min() for one in zip(pair, bad, strict=True))
     mend(pair, bad, [replace(e, row=k) for k, own in enumerate(events) for e in own])
     with np.errstate(all="ignore"):  # flagged samples may hold anything
-        difference, either = pair[0] - pair[1], bad.any(axis=0)
+        difference, either = pair[0] - pair[1], bad[0] | bad[1]
     found = Outliers.of(difference, either)
     if not found.limit[1].min() < 0.7 * own_limit:
         return
@@ -213,10 +214,10 @@ class Sightings:
         ]
         cells, visits = map(np.concatenate, zip(*parts, strict=True))
         self._cells, place = np.unique(cells, return_inverse=True)
-        self._visits, self._waiting = np.bincount(place, visits), []
+        self._visits, self._waiting = np.bincount(place, visits).astype(float), []
 
     def finish(self, comm: Comm) -> None:
-        """A cell's ceiling is the height that at least 3 visits, and an eighth more, have reached."""
+        """A cell's ceiling is the height that was reached on an eighth of its visits, plus 3."""
         self._count([])
         self._count(comm.gather((self._cells, self._visits)))
         self._ceiling = np.zeros((2, len(self._cells)))
@@ -257,7 +258,7 @@ def _cells_of(pixels: np.ndarray) -> np.ndarray:
 def _summarise(
     stream: np.ndarray, bad: np.ndarray, mean: np.ndarray, peak: np.ndarray, energy: np.ndarray
 ) -> None:
-    """Each block's mean, and the largest and the mean square of its steps. NaN if it has too few."""
+    """Each block's mean, and its steps' largest and mean square. NaN if it has too few."""
     for b in range(len(mean)):
         begin, end = np.uint64(max(b * BLOCK, 1)), np.uint64(min((b + 1) * BLOCK, len(stream)))
         total = squares = eighths = samples = steps = 0.0

@@ -8,19 +8,20 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stripeless._runtime.notes import Note, listed
-from stripeless.data.remedies import USUAL_DRIFT_S, USUAL_HARMONICS, Remedies, lines_text
+from stripeless.data.remedies import USUAL_DRIFT_S, USUAL_HARMONICS, Remedies, changes, flags_of
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.check import Symptom
 from stripeless.preprocess.lines import more_lines
 
 _FEW = 4  # up to this many detectors of a scan get a finding each
 _SHORTEST_DRIFT_S = USUAL_DRIFT_S / 8
+_GROUND_ITERATIONS = 5000  # a ground template under atmosphere is slow to converge
 _NOISE_KINDS = "white_level", "excess_power"
 
 # What a symptom's size means, by kind, in the order in which they are reported.
 _DESCRIPTIONS = {
-    "dead": "no signal, or next to none, so left out of the map",
-    "stuck": "the signal sticks at one value for {size:,.0f} samples, which are left out of the map",
+    "dead": "the signal never changes, or hardly, so left out of the map",
+    "stuck": "the signal sticks at one value for {size:,.0f} samples, which are left out",
     "hwpss": "a signal of {size:.3g} uK is locked to the half-wave plate's angle",
     "line": "a line of {size:.3g} uK",
     "glitch": "glitches of up to {size:.3g} uK",
@@ -51,25 +52,18 @@ class Treatment:
     templates: tuple[str, ...]
     refit_noise: bool
     spectrum: str
+    max_iterations: int
 
-    def keywords(self, base: Treatment | None = None) -> dict[str, Any]:
-        """The keywords of `make_map`: all, or those that differ from `base`."""
-        own = vars(self.remedies) | {k: v for k, v in vars(self).items() if k != "remedies"}
-        before = base.keywords() if base else {}
-        return {key: value for key, value in own.items() if not base or before[key] != value}
+    def keywords(self, base: Treatment) -> dict[str, Any]:
+        """The keywords of `make_map` that turn `base` into this."""
+        before, after = (
+            vars(one.remedies) | vars(one) | {"remedies": None} for one in (base, self)
+        )
+        return changes(before, after)
 
     def flags(self, base: Treatment) -> str:
-        """The flags that turn `base` into this."""
-        words = []
-        for key, value in self.keywords(base).items():
-            flag = "--" + key.removesuffix("_s").replace("_", "-")
-            if key == "templates":
-                words += [f"--template {name}" for name in value if name not in base.templates]
-            elif value is True:
-                words.append(flag)
-            else:
-                words.append(f"{flag} {lines_text(value) if key == 'lines' else value}")
-        return " ".join(words)
+        added = [name for name in self.templates if name not in base.templates]
+        return " ".join(flags_of(self.keywords(base) | {"templates": added}))
 
 
 @dataclass(frozen=True)
@@ -119,6 +113,12 @@ def answering(treatment: Treatment, symptoms: Sequence[Symptom], options: Option
             answered = replace(answered, refit_noise=True)
         elif treatment.spectrum == "auto" and answered == treatment:
             answered = replace(answered, spectrum="binned")
+    if (
+        answered != treatment
+        and against_ground(answered.templates)
+        and (answered.refit_noise or options.fitted)
+    ):
+        return replace(answered, max_iterations=max(answered.max_iterations, _GROUND_ITERATIONS))
     return answered
 
 
@@ -138,7 +138,7 @@ def findings_of(
             named = [own for own in by_detector if own[0].detector] or by_detector
             for group in named if len(named) <= _FEW else [[s for own in named for s in own]]:
                 detectors = list(dict.fromkeys(s.detector for s in group if s.detector))
-                about = {"detector": detectors[0]} if len(detectors) == 1 else {}
+                about: dict[str, Any] = {"detector": detectors[0]} if len(detectors) == 1 else {}
                 about |= {"detectors": detectors, "description": _describe(group, options)}
                 found.append({"kind": kind, "scan": scan} | about | {"remedy": remedy})
     return found

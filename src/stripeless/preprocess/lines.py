@@ -18,7 +18,9 @@ from stripeless.data.remedies import (
     USUAL_HARMONICS,
     Band,
     Remedies,
+    is_removable,
     merged,
+    notch_hz,
 )
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import NoSweepsError, Sweeps
@@ -30,7 +32,7 @@ from stripeless.preprocess.periodogram import (
     interpolated,
     ratio,
 )
-from stripeless.preprocess.tones import is_removable, notch_hz, plate_frequency_hz
+from stripeless.preprocess.tones import plate_frequency_hz
 
 SHORTEST = 64  # samples in a segment
 FIRST_BIN = 2  # the window mixes the lower ones with the drift
@@ -179,7 +181,8 @@ def find_tones(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> lis
         peaks = _peaks(segments, measured[0].power[row], heights[row], layout.bad(row), sweep_hz)
         harmonic = int(np.max(np.flatnonzero(locked[row]), initial=-1)) + 1
         in_phase = np.max(measured[0].plate[row] * locked[row], initial=0)
-        lines, line_uK, plate_uK = [], 0.0, 2 * np.sqrt(2 * in_phase / layout.samples)
+        lines: list[Band] = []
+        line_uK, plate_uK = 0.0, 2 * np.sqrt(2 * in_phase / layout.samples)
         strongest = max([plate_uK, *(peak.amplitude_uK for peak in peaks)])
         for *_, (low, high), size in (p for p in peaks if p.amplitude_uK > _WEAKEST * strongest):
             near = np.abs(harmonics_hz - (low + high) / 2) < (high - low) / 2 + _NEAR_PLATE_HZ
@@ -276,7 +279,7 @@ def _sweep_frequency_hz(layout: ScanLayout) -> float:
 
 
 def _in_a_comb(peak: _Peak, clean: np.ndarray, sweep: float) -> bool:
-    """Whether it is a harmonic of the sweep, as the sky and the ground make, and not far above the next.
+    """Whether it is one of the sweep's harmonics, which the sky and the ground make in rows.
 
     `clean` is the spectrum without sidebands, and `sweep` is in bins.
     """
@@ -318,5 +321,5 @@ def _windowed_steps(
             fill_gaps(part, flags, reach)
         for t in range(len(part) - 1):
             part[t] = (part[t + 1] - part[t]) * window[t]
-        part[-1], good = 0, good + 1 - lost
+        part[-1], good = 0, good + 1 - float(lost)
     return good / len(starts)

@@ -15,6 +15,7 @@ from stripeless.data.noise import NoiseModel
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.data.skymap import SkyMap
+from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
@@ -29,7 +30,8 @@ SPECTRA = ("auto", "power-law", "binned")
 _FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4  # of the maps
 _FIRST_KNEE, _FIRST_ALPHA = 1 / 500, 1.5  # the knee in cycles a sample: baselines of 50 samples
 _MOST_ROUNDS = 6
-_MOST_ITERATIONS = 30  # of a map. What is slower to converge is also too noisy to matter here
+# Of a map, without and with a template. What is slower to converge is too noisy to matter here.
+_MOST_ITERATIONS = 30, 150
 _SETTLED = 0.015  # the change in ln(power) that is not worth another round
 UNMEASURABLE = f"free of noise, or with under {FEWEST_SAMPLES} good samples"
 _FLAT = 0.7  # of a low-pass filter's cut-off: below this it takes no power
@@ -122,7 +124,7 @@ class _Rounds:
         self.settings = MapSettings(
             stokes=settings.stokes,
             tolerance=_FIRST_TOLERANCE,
-            max_iterations=_MOST_ITERATIONS,
+            max_iterations=_MOST_ITERATIONS[bool(against_ground(settings.templates))],
             rough=True,
             threads=settings.threads,
             keep_unsolved=True,
@@ -173,7 +175,7 @@ class _Rounds:
         layout, signal = scan.load()
         own = scan.fit.select(layout.detectors.name)
         layout = coarsened(layout, self.nside).flagged(own.constant[:, None])
-        return replace(layout, noise=filled(own.model, self.sigma)), signal
+        return with_pairs_flagged(replace(layout, noise=filled(own.model, self.sigma))), signal
 
     def _probe(self, scan: _ScanFit) -> tuple[ScanLayout, TOD]:
         layout, _ = self.data(scan)

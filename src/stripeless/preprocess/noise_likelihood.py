@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.linalg
 
-from stripeless.data.noise import Correlation, NoiseModel, one_over_f, principal_factors
+from stripeless.data.noise import MOST_MODES, Correlation, NoiseModel, one_over_f, principal_factors
 from stripeless.preprocess.periodogram import Periodogram, ratio
 
 _ALPHA_RANGE = 0.3, 4.0
@@ -18,7 +18,6 @@ _USUAL_ALPHA, _ALPHA_LOG_WIDTH = 1.5, 0.7
 _DETECTION = 10.0  # the fall in -2 ln L that counts as 1/f noise; white noise seldom gives it
 _STEPS = 40
 MOST_DETECTORS = 4096  # the estimate holds a few dense matrices of this side
-MOST_MODES = 8
 _MOST_SHARED = 0.999  # a detector with no drift of its own would make the prior singular
 
 

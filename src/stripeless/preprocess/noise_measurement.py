@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +30,8 @@ from stripeless.preprocess.periodogram import (
     roll_off_hz,
 )
 from stripeless.preprocess.sky_removal import Probe, kept_fraction, sky_streams
+
+Record = TypeVar("Record")
 
 FEWEST_SAMPLES = 32
 _SLOW_MODES = 4096  # those that the correlation is taken from
@@ -58,7 +61,7 @@ class Measurement:
         modes = CosineModes.for_fitting(
             self.layout.samples, self.layout.sample_rate_hz, self.passband
         )
-        streams, split, horn = self._gather(first.detectors, modes, threads)
+        streams, splits, horn = self._gather(first.detectors, modes, threads)
         guess, live = filled(first.model, 1), np.any(streams[0].power > 0, axis=1)
         if not live.any():
             unseen = Periodogram.empty(len(live))
@@ -71,9 +74,8 @@ class Measurement:
 
         bins, rows = modes.coarser(), np.flatnonzero(live)
         bins_kept = np.array([bins.bin_mean(np.repeat(own, modes.counts)) for own in kept[rows]])
-        power = BinnedPower.of(
-            DetectorPower(*(f[rows] for f in split)), horn[rows], bins_kept, bins
-        )
+        splits = [DetectorPower(*(field[rows] for field in split)) for split in splits]
+        power = BinnedPower.of(splits, horn[rows], bins_kept, bins)
         highest_hz = roll_off_hz(power.f_hz, power.power.apart, power.modes)
         power, trusted = power.below(highest_hz), np.minimum(kept, 1) * (f_hz <= highest_hz)
         data = Periodogram(f_hz, data.power / kept, data.modes * trusted)
@@ -88,52 +90,44 @@ class Measurement:
 
     def _gather(
         self, names: tuple[str, ...], modes: CosineModes, threads: int
-    ) -> tuple[list[_Stream], DetectorPower, np.ndarray]:
-        """Each kind of stream, the split of the data and the horns: of the whole team's detectors."""
+    ) -> tuple[list[_Stream], list[DetectorPower], np.ndarray]:
+        """Each kind of stream and its split, stacked over the whole team, and the horns."""
         layout = self.layout
         probe = None if self.probe_sky is None else Probe(layout, modes, self.key)
         horns = range(len(layout.pointing.pixel))
         own = list(each(lambda horn: self._horn(horn, modes, probe), horns, threads))
         horns_found = enumerate(horn for part in layout.team.gather(own) for horn in part)
         found = {name: (*parts, k) for k, horn in horns_found for name, parts in horn.items()}
-        streams, split, horn = zip(*(found[name] for name in names), strict=True)
-        kinds = [
-            _Stream(*map(np.array, zip(*kind, strict=True))) for kind in zip(*streams, strict=True)
-        ]
-        return kinds, DetectorPower(*map(np.array, zip(*split, strict=True))), np.array(horn)
+        streams, splits, horn = zip(*(found[name] for name in names), strict=True)
+        return _stacked(_Stream, streams), _stacked(DetectorPower, splits), np.array(horn)
 
     def _horn(
         self, horn: int, modes: CosineModes, probe: Probe | None
-    ) -> dict[str, tuple[list[_Stream], DetectorPower]]:
+    ) -> dict[str, tuple[list[_Stream], list[DetectorPower]]]:
         """A detector's streams are the data less the sky, the probe, and the probe less its map."""
         layout, rows = self.layout, np.flatnonzero(self.layout.detectors.horn == horn)
         signal, sky = self.signal[rows], sky_streams(self.sky, layout, horn)
         absorbed = sky if self.probe_sky is None else sky_streams(self.probe_sky, layout, horn)
-        gaps = np.array([layout.bad(row) for row in rows]) | (layout.pointing.pixel[horn] < 0)
-        found, residuals = [], np.empty((len(rows), len(modes.f_hz)), np.float32)
+        kinds = np.zeros((1 if probe is None else 3, len(rows), len(modes.f_hz)), np.float32)
         for k, row in enumerate(rows.tolist()):
+            gaps = layout.bad(row) | (layout.pointing.pixel[horn] < 0)
             with np.errstate(all="ignore"):  # flagged samples may hold anything
-                residuals[k] = self._transform(signal[k] - sky[k], gaps[k], row, modes)
-            if _is_rounding(residuals[k], signal[k], gaps[k]):
-                residuals[k] = 0
-            kinds = [residuals[k]]
-            if probe is not None:
-                drawn = probe.amplitudes(row)
-                left = modes.stream(drawn) - absorbed[k]
-                kinds += [drawn, self._transform(left, gaps[k], row, modes)]
-            found.append([_Stream(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds])
-        live = residuals.any(axis=1)
-        either = gaps[live].any(axis=0)
-        # Bridges in one detector alone would leave the atmosphere in a pair's difference.
-        for k in (
-            np.flatnonzero(live) if np.any(gaps[live] != either) and either.mean() < 0.9 else ()
-        ):
-            with np.errstate(all="ignore"):
-                residuals[k] = self._transform(signal[k] - sky[k], either, rows[0], modes)
-            residuals[k] *= np.sqrt(np.mean(~gaps[k]) / np.mean(~either))
-        sees = layout.noise.sigma[rows], layout.detectors.intensity[rows]
-        split = split_horn(residuals, *sees, modes.coarser())
-        return {layout.detectors.name[row]: (found[k], split[k]) for k, row in enumerate(rows)}
+                kinds[0, k] = self._transform(signal[k] - sky[k], gaps, row, modes)
+            if _is_rounding(kinds[0, k], signal[k], gaps):
+                kinds[0, k] = 0
+            elif probe is not None:
+                kinds[1, k] = probe.amplitudes(row)
+                left = modes.stream(kinds[1, k]) - absorbed[k]
+                kinds[2, k] = self._transform(left, gaps, row, modes)
+        sees = layout.noise.sigma[rows], layout.detectors.intensity[rows], modes.coarser()
+        splits = [split_horn(kind, *sees) for kind in kinds]
+        return {
+            layout.detectors.name[row]: (
+                [_Stream(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds[:, k]],
+                [split[k] for split in splits],
+            )
+            for k, row in enumerate(rows)
+        }
 
     @cached_property
     def _reach(self) -> np.ndarray:
@@ -149,6 +143,12 @@ class Measurement:
         if len(gaps) - np.count_nonzero(gaps) < FEWEST_SAMPLES:
             return np.zeros(len(modes.f_hz), np.float32)
         return modes.transform(bridged(stream, gaps, self._reach[row]))
+
+
+def _stacked(kind: Callable[..., Record], by_detector: Sequence[Sequence[Any]]) -> list[Record]:
+    """From each detector's records of the streams to each stream's record of all the detectors."""
+    streams = zip(*by_detector, strict=True)
+    return [kind(*map(np.array, zip(*records, strict=True))) for records in streams]
 
 
 def _is_rounding(amplitudes: np.ndarray, stream: np.ndarray, gaps: np.ndarray) -> bool:

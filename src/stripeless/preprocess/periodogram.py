@@ -93,6 +93,8 @@ class CosineModes:
 
     def coarser(self) -> CosineModes:
         """The same modes, in bins of half an octave that hold enough of them to stand alone."""
+        if not len(self.f_hz):
+            return self
         edges = band_edges(self._first, self._last, _FEWEST_MODES)
         return CosineModes(self._samples, self._sample_rate_hz, edges, self._length)
 

@@ -1,8 +1,8 @@
 """The quick half of the data check, which spares clean scans a second reading.
 
 It looks at a scan while the map-maker has its samples, before the sky is known. Afterwards it
-allows for the sky: exactly in the destriper's baselines, and above their frequencies by the spectrum
-that the map has along one horn's path. It only ever says that a scan needs a closer look.
+allows for the sky: exactly in the destriper's baselines, and above their frequencies by the
+map's spectrum along one horn's path. It only ever says that a scan needs a closer look.
 """
 
 from __future__ import annotations

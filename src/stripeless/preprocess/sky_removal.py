@@ -68,7 +68,7 @@ def sky_streams(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
 def with_and_without_sky(
     sky: SkyMap, layout: ScanLayout, signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The streams, and the streams less `sky_streams`: in single precision, less their raw levels."""
+    """The streams with and without `sky_streams`, in single precision and less their raw levels."""
     raw, residual = np.empty((2, *signal.shape), np.float32)
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         for horn, rows in enumerate(layout.horn_rows()):

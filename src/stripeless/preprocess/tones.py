@@ -12,15 +12,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import solveh_banded
 
-from stripeless._runtime.errors import StripelessError
 from stripeless.data.offsets import cubic_splines
-from stripeless.data.remedies import USUAL_DRIFT_S, Band, Remedies
+from stripeless.data.remedies import (
+    FEWEST_TURNS,
+    SHORTEST_PIECE,
+    Band,
+    Remedies,
+    check_removable,
+    notch_hz,
+)
 from stripeless.data.scan import ScanLayout
 from stripeless.preprocess.events import BLOCK, Outliers
 
-FEWEST_TURNS = 20  # of the plate in a scan
-_CYCLES_A_PIECE = 0.2  # of the amplitude of a line at its band's edge: the spline follows to 0.4%
-_SHORTEST_PIECE = 16  # samples
 _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
 _STIFFNESS = 1e-5  # holds an amplitude steady through a gap
 _CHUNK = 1 << 21  # numbers in the design matrix at a time
@@ -37,17 +40,6 @@ def plate_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float
     steps = steps[np.isfinite(steps)]
     turns = np.median(steps) / (2 * np.pi) if len(steps) else 0.0  # a sample
     return float(turns * sample_rate_hz) if turns * len(angle) >= FEWEST_TURNS else 0.0
-
-
-def notch_hz(band: Band) -> float:
-    """The width of the frequencies that go with a line. A slow line's must stay clear of 0."""
-    low, high = band
-    return max((high - low) / (2 * _CYCLES_A_PIECE), min(1 / USUAL_DRIFT_S, (low + high) / 16))
-
-
-def is_removable(band: Band, sample_rate_hz: float) -> bool:
-    widest_hz = min(sample_rate_hz / _SHORTEST_PIECE, sum(band) / 4)
-    return band[0] < sample_rate_hz / 2 and notch_hz(band) <= widest_hz
 
 
 @dataclass(frozen=True)
@@ -72,13 +64,8 @@ class Tones:
 
     @classmethod
     def _line(cls, layout: ScanLayout, band: Band) -> Tones:
-        (low, high), rate_hz = band, layout.sample_rate_hz
-        if not is_removable(band, rate_hz):
-            raise StripelessError(
-                f"{layout.name}: the line at {low:g}..{high:g} Hz cannot be removed. It must be below "
-                f"{rate_hz / 2:g} Hz, and at most a fifth of its frequency and {rate_hz / 40:g} Hz wide"
-            )
-        centre_hz, piece_s = (low + high) / 2, 1 / notch_hz(band)
+        rate_hz, centre_hz, piece_s = layout.sample_rate_hz, sum(band) / 2, 1 / notch_hz(band)
+        check_removable(band, rate_hz, layout.name)
         phase = 2 * np.pi * centre_hz / rate_hz * np.arange(layout.samples)
         return cls(phase, 1, *_piece_and_lag(layout, centre_hz, piece_s))
 
@@ -121,8 +108,8 @@ class Tones:
         size, lag = 8 * self.harmonics, self.lag
         unused = np.ones((len(signal), self.pieces * self.piece), bool)
         unused[:, lag : signal.shape[1]] = bad[:, lag:] | bad[:, :-lag]
-        live = np.flatnonzero(~unused.all(axis=1))
-        always = unused.all(axis=0)
+        live = np.flatnonzero(~unused.all(axis=1)).tolist()
+        always = np.logical_and.reduce(unused)
         gram, sums = np.empty((self.pieces, size, size)), np.empty((self.pieces, len(signal), size))
         scale = 0.0
         for pieces, span, samples in self._chunks(len(signal)):
@@ -162,7 +149,7 @@ class Tones:
 
 def _piece_and_lag(layout: ScanLayout, highest_hz: float, piece_s: float) -> tuple[int, int]:
     """Pieces that divide the scan evenly, and a step of a quarter of the fastest cycle."""
-    pieces = np.ceil(layout.samples / max(piece_s * layout.sample_rate_hz, _SHORTEST_PIECE))
+    pieces = np.ceil(layout.samples / max(piece_s * layout.sample_rate_hz, SHORTEST_PIECE))
     lag = np.clip(layout.sample_rate_hz / (4 * highest_hz), 1, _LONGEST_LAG)
     return int(np.ceil(layout.samples / pieces)), int(min(lag, max(layout.samples - 1, 1)))
 
@@ -173,7 +160,9 @@ def _banded(gram: np.ndarray, stiffness: float) -> np.ndarray:
     waves, (i, j) = size // 4, np.tril_indices(size)
     columns = (pieces + 3) * waves
     places = (i - j) * columns + j + waves * np.arange(pieces)[:, None]
-    band = np.bincount(places.ravel(), gram[:, i, j].ravel(), size * columns).reshape(size, columns)
+    band: np.ndarray = np.bincount(places.ravel(), gram[:, i, j].ravel(), size * columns).reshape(
+        size, columns
+    )
     stiffness = stiffness or 1.0
     band[0] += 1e-4 * stiffness  # a harmonic may alias onto another, or onto 0
     band[0, waves:] += stiffness

@@ -18,7 +18,7 @@ def write_preview(path: Path, sky: SkyMap) -> None:
 
 
 def draw_preview(sky: SkyMap) -> Figure:
-    """A mean Q and U that noise may have made would fill the colour scale, so they are taken off."""
+    """A mean Q and U that may be noise would fill the colour scale, so they are taken off."""
     panels = len(sky.stokes) + 1
     rows, columns = (2, 2) if panels == 4 else (1, panels)
     where, coord = (sky.nside, sky.pixels), sky.info.get("coord", "C")

@@ -16,7 +16,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import listed
 from stripeless._runtime.progress import track
 from stripeless.data.quality import Cut, ScanSpectra
-from stripeless.data.skymap import SkyMap
+from stripeless.data.skymap import SkyMap, describe_mean_polarisation
 from stripeless.io.open import FilePath
 from stripeless.report import style
 from stripeless.report.formatting import Listing
@@ -52,6 +52,8 @@ def write_quality_report(path: FilePath, sky: SkyMap) -> None:
     contents = {"info": sky.info, "auto": auto, "preview": preview, "spectra": spectra}
     contents |= {"scans_not_drawn": len(scans[_MOST_SCANS:]), "cuts": _cuts(sky.quality.cuts)}
     contents |= {"findings": _findings(findings), "answered": _findings(auto.get("findings", []))}
+    mean = [describe_mean_polarisation(sky)] if "mean_polarisation" in sky.info else []
+    contents["remarks"] = mean + sky.info["sky_lost"]
     write_html(Path(path), "quality.html", contents)
 
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
+from stripeless.config.selection import UNCONTAMINATED
 from stripeless.mapmaking.filters import TEMPORAL
 
 Settings = Mapping[str, Any]  # the resolved config
 FIGURE_FORMATS = ("png", "pdf", "csv")
-_CONTAMINANTS = ("ground", "atmosphere", "white_rho")
+_CONTAMINANTS = (*UNCONTAMINATED, "white_rho")
 
 
 def _always(config: Settings) -> bool:

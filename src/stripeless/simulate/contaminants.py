@@ -9,6 +9,7 @@ from stripeless.config.experiment import NoiseCase
 from stripeless.config.systematics import Atmosphere, Ground
 from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.data.scan import TOD, ScanLayout
+from stripeless.simulate.faults import HarmonicsTOD, HotTOD, SourceTOD, StepsTOD, read_out
 from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.tod import SimulatedTOD, SumTOD
 
@@ -17,14 +18,27 @@ _NODES_A_SCALE = 32
 
 def contaminated_noise(layout: ScanLayout, draw: Draw, case: NoiseCase) -> TOD:
     """The layout's noise, plus whatever else the case has."""
-    noise = NoiseTOD(layout, draw)
     others: list[TOD] = []
     if case.ground:
         others.append(GroundTOD(layout, draw, case.ground))
     if case.atmosphere:
         sigma = float(np.mean(case.neq_uK_sqrt_s) * np.sqrt(layout.sample_rate_hz))
         others.append(AtmosphereTOD(layout, draw, case.atmosphere, sigma))
-    return SumTOD(noise, *others) if others else noise
+    if case.source:
+        others.append(SourceTOD(layout, case.source))
+    if case.hwpss:
+        others.append(HarmonicsTOD(layout, draw, case.hwpss))
+    # Those come through the optics. The rest arise in the detectors and after them.
+    own: list[TOD] = [NoiseTOD(layout, draw)]
+    if case.lines:
+        own.append(HarmonicsTOD(layout, draw, case.lines))
+    for steps, lasting in (case.glitches, False), (case.jumps, True):
+        own += [StepsTOD(layout, draw, steps, lasting)] if steps else []
+    if case.hot:
+        own.append(HotTOD(layout, draw, case.hot))
+    parts = [read_out(layout, part, case.readout, is_noise=True) for part in own]
+    parts += [read_out(layout, part, case.readout) for part in others]
+    return SumTOD(*parts) if parts[1:] else parts[0]
 
 
 def within_horns(rho: float, horn: np.ndarray) -> Correlation | None:

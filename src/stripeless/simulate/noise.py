@@ -104,7 +104,8 @@ class NoiseTOD(SimulatedTOD):
         self._draw = draw
         self._bands = _Band.covering(layout.samples, layout.noise.periodic)
         correlation = layout.noise.correlation or Correlation(np.zeros((len(layout.detectors), 0)))
-        self._own, self._mixing = correlation.own, correlation.modes.astype(np.float32)
+        shared = correlation if layout.noise.spectra is None else layout.noise.spectra
+        self._own, self._mixing = correlation.own, shared.modes.astype(np.float32)
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
         for row, stream in zip(rows, streams, strict=True):
@@ -136,6 +137,8 @@ class NoiseTOD(SimulatedTOD):
             drawn[band] = np.empty((self._mixing.shape[1], size), np.float32)
             for mode, spectrum in enumerate(drawn[band]):
                 self._gaussian(band, spectrum, "mode", mode)
+                if spectra := self.layout.noise.spectra:
+                    spectrum *= self._amplitude(band, spectra.mode_power[mode])
         return drawn
 
     def _synthesise(self, band: _Band, row: int) -> np.ndarray:
@@ -143,20 +146,49 @@ class NoiseTOD(SimulatedTOD):
         noise, fft = self.layout.noise, inverse_fft(band.length)
         self._gaussian(band, fft.freq.ravel(), "detector", self.layout.detectors.name[row])
         level = noise.sigma[row] / np.sqrt(band.length)
+        white = np.float32(0 if band.slow else level * np.sqrt(self._own_white[row]))
+        if noise.spectra is None:
+            self._add_power_law(band, row, level, white, fft.freq.ravel())
+        else:
+            self._add_binned(band, row, level, white, fft.freq.ravel())
+        # The transform averages what is held twice, which would halve its power.
+        fft.freq[[0, -1]] *= np.tile(np.sqrt(fft.copies[[0, -1]], dtype=np.float32), 2)
+        fft.backward()
+        return fft.time
+
+    def _amplitude(self, band: _Band, power: np.ndarray) -> np.ndarray:
+        """The band's share of the root of a binned spectrum, for each number in its transform."""
+        (share, f), spectra = _share(band), self.layout.noise.spectra
+        assert spectra is not None
+        return share * np.sqrt(spectra.at(power, f * self.layout.sample_rate_hz))
+
+    def _add_binned(
+        self, band: _Band, row: int, level: float, white: np.float32, spectrum: np.ndarray
+    ) -> None:
+        spectra, detectors = self.layout.noise.spectra, self.layout.detectors
+        assert spectra is not None
+        spectrum *= np.hypot(white, level * self._amplitude(band, spectra.own[row]))
+        spectrum += level * self._mixing[row] @ self._common_modes[band]
+        if spectra.horn[row].any():
+            shared = np.empty_like(spectrum)
+            first = detectors.name[np.argmax(detectors.horn == detectors.horn[row])]
+            self._gaussian(band, shared, "horn", first)
+            spectrum += level * self._amplitude(band, spectra.horn[row]) * shared
+
+    def _add_power_law(
+        self, band: _Band, row: int, level: float, white: np.float32, spectrum: np.ndarray
+    ) -> None:
+        noise = self.layout.noise
         knee, alpha = noise.f_knee_hz[row] / self.layout.sample_rate_hz, float(noise.alpha[row])
         drift = level * knee ** (alpha / 2) if knee > 0 else 0.0
         _correlate(
-            fft.freq.ravel(),
-            np.float32(0 if band.slow else level * np.sqrt(self._own_white[row])),
+            spectrum,
+            white,
             np.float32(drift * np.sqrt(self._own[row])),
             self._common_modes[band],
             np.float32(drift) * self._mixing[row],
             _shape(band, alpha),
         )
-        # The transform averages what is held twice, which would halve its power.
-        fft.freq[[0, -1]] *= np.tile(np.sqrt(fft.copies[[0, -1]], dtype=np.float32), 2)
-        fft.backward()
-        return fft.time
 
 
 @kernel

@@ -1,6 +1,7 @@
 """Where each horn looks on the sky: as angles for a scan file, or straight as pixels."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import ducc0
 import numpy as np
@@ -23,15 +24,27 @@ def scan_layout(
     nside: int,
     noise: NoiseModel,
     team: Comm = ALONE,
+    hwp_hz: float = 0.0,
 ) -> ScanLayout:
     """This rank's part of a scan. `plane` and `noise` are those of the whole instrument."""
     horns = team.part(len(plane))
     mine, noise = plane.select(horns), noise.select(plane.rows(horns))
     azimuth = scan.azimuth()
     pointing = _horn_pointing(scan, azimuth, mine, nside)
-    return ScanLayout(
-        scan.name, scan.sample_rate_hz, mine.detectors, pointing, noise, azimuth=azimuth, team=team
-    )
+    detectors, hwp = mine.detectors, None
+    if hwp_hz:
+        hwp = 2 * np.pi * (hwp_hz / scan.sample_rate_hz * np.arange(scan.samples) % 1)
+        detectors, turn = replace(detectors, angle=-detectors.angle), np.exp(4j * hwp)
+        for cos, sin in zip(pointing.cos2psi, pointing.sin2psi, strict=True):
+            turned = (cos + 1j * sin) * turn
+            cos[:], sin[:] = turned.real, turned.imag
+
+    def angles(horn: int) -> tuple[np.ndarray, np.ndarray]:
+        theta, phi, _ = horn_angles(scan, mine.select([horn]))
+        return theta[0], phi[0]
+
+    described = scan.name, scan.sample_rate_hz, detectors, pointing, noise
+    return ScanLayout(*described, azimuth=azimuth, team=team, hwp=hwp, angles=angles)
 
 
 def horn_angles(

@@ -23,7 +23,7 @@ def source_files(module: str) -> set[Path]:
     """The module's file, and those of ours that it imports at any depth."""
     waiting, found = list(_files_of(f"stripeless.{module}")), set()
     if module.startswith("report."):  # it finds its figures and its templates by name
-        kinds = (".py", ".html", ".yaml")
+        kinds = (".py", ".html", ".css", ".yaml")
         waiting += [path for path in (PACKAGE / "report").rglob("[!.]*") if path.suffix in kinds]
     while waiting:
         path = waiting.pop()

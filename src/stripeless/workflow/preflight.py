@@ -72,7 +72,10 @@ def _check_detectors(config: Config) -> None:
     per_detector = {
         name: case
         for name, case in config.noise_cases.items()
-        if case.correlation_file or case.rho < 0 or list in map(type, noise_of(case).values())
+        if case.correlation_file
+        or case.spectrum_file
+        or case.rho < 0
+        or list in map(type, noise_of(case).values())
     }
     if per_detector or config.instrument.focal_plane_file:
         from stripeless.analysis.experiment import Experiment

@@ -18,6 +18,7 @@ from stripeless.config.selection import (
     methods_of,
     noise_of,
     noise_shape,
+    remedy_flags,
     signal_shape,
 )
 from stripeless.workflow.settings import plain
@@ -116,7 +117,9 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
         case = config.noise_cases[name]
         for method in methods_of(case, config).values():
             if nulls and method.solver and method.name in nulls.methods:
-                wanted = noise_of(case) | UNCONTAMINATED, method
+                # Their simulations pass through the remedies, whose `auto` depends on the lines.
+                alike_in = {"flags": remedy_flags(case), "dead": case.readout and case.readout.dead}
+                wanted = noise_of(case) | UNCONTAMINATED | alike_in, method
                 alike = [cases for other, cases in groups if other == wanted]
                 if alike and len(joined([*alike[-1], name])) < _LONGEST_NAME:
                     alike[-1].append(name)

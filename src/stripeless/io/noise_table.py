@@ -4,20 +4,16 @@ import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.text import parse_number
-from stripeless.data.noise import BinnedSpectra, Correlation, NoiseModel
+from stripeless.data.noise import MOST_MODES, BinnedSpectra, Correlation, NoiseModel
 from stripeless.io.checks import Checker
-from stripeless.io.open import FilePath
-from stripeless.io.reader import ScanReader
 from stripeless.io.tables import write_csv
 from stripeless.io.user_tables import read_table
-from stripeless.preprocess.noise_fit import NoiseFit
-from stripeless.preprocess.noise_likelihood import MOST_MODES
 
 Table = Mapping[str, Any]
 
@@ -28,7 +24,20 @@ _SHARED = tuple(f"shared{number}" for number in range(1, MOST_MODES + 1))
 _BINNED = "bins_hz", "own_power", "horn_power", *(f"{name}_power" for name in _SHARED)
 
 
-def to_table(fits: Sequence[NoiseFit]) -> dict[str, np.ndarray]:
+class Fitted(Protocol):
+    """A model of some detectors: in one scan, or with None in any of that sample rate."""
+
+    @property
+    def scan(self) -> str | None: ...
+    @property
+    def sample_rate_hz(self) -> float: ...
+    @property
+    def detectors(self) -> tuple[str, ...]: ...
+    @property
+    def model(self) -> NoiseModel: ...
+
+
+def to_table(fits: Sequence[Fitted]) -> dict[str, np.ndarray]:
     """The correlation of two detectors is the sum of the products of their `mode` columns."""
     sizes = [len(fit.detectors) for fit in fits]
     table = {"detector": np.concatenate([fit.detectors for fit in fits])}
@@ -57,7 +66,7 @@ def _empty_cells(count: int) -> np.ndarray:
     return np.fromiter((np.zeros(0) for _ in range(count)), object, count)
 
 
-def write_table(path: FilePath, table: Table) -> None:
+def write_table(path: str | os.PathLike[str], table: Table) -> None:
     binned = {key: table[key] for key in _BINNED if key in table}
     cells = {key: [" ".join(f"{v:.9g}" for v in cell) for cell in binned[key]] for key in binned}
     write_csv(Path(path), dict(table) | cells)
@@ -66,7 +75,7 @@ def write_table(path: FilePath, table: Table) -> None:
 class NoiseTable:
     """A checked table. A detector whose `sigma_uK` is empty is to be left out of the map."""
 
-    def __init__(self, table: Table | FilePath) -> None:
+    def __init__(self, table: Table | str | os.PathLike[str]) -> None:
         self.name = "the noise table"
         if isinstance(table, str | os.PathLike):
             self.name, table = str(table), _read(Path(table))
@@ -77,12 +86,7 @@ class NoiseTable:
             self._rows[scan, detector].append(row)
         self._scans = set(scans)
 
-    def model(self, source: ScanReader) -> NoiseModel:
-        """The noise of the scan's detectors, with NaN for those that are left out."""
-        about = source.names, source.sample_rate_hz, source.name, self._label(source)
-        return self.model_of(*about, source.stated_noise.get("correlation"))
-
-    def model_of(
+    def model(
         self,
         detectors: Sequence[str],
         rate: float,
@@ -90,7 +94,10 @@ class NoiseTable:
         scan: str = "",
         stated: Correlation | None = None,
     ) -> NoiseModel:
-        """The same at a sample rate. `stated` serves if the table has no correlation."""
+        """The noise of some detectors at a sample rate, with NaN for those that are left out.
+
+        `scan` is from `label`, and `stated` serves if the table has no correlation.
+        """
         rows = np.array([self._row(scan, name, rate, where) for name in detectors])
         sigma, f_knee_hz, alpha = (self._columns[key][rows] for key in _PARAMETERS)
         if "sample_rate_hz" in self._columns:  # a longer sample averages more white noise
@@ -126,9 +133,9 @@ class NoiseTable:
         powers = [stacked(f"{name}_power", rows[used][:1]) for name in shared]
         return BinnedSpectra(f_hz, own, horn, modes, np.reshape(powers, (-1, len(f_hz))))
 
-    def _label(self, source: ScanReader) -> str:
-        """What the table calls the scan, whose file may have moved since."""
-        for name in (source.name, source.origin):  # a stretch takes its whole file's rows
+    def label(self, *names: str) -> str:
+        """What the table calls a scan that has these names, and whose file may have moved since."""
+        for name in names:
             if name in self._scans:
                 return name
             alike = [scan for scan in self._scans if Path(scan).name == Path(name).name]

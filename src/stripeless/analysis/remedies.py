@@ -1,0 +1,56 @@
+"""A case's remedies in the Monte Carlo: the same steps as `stripeless map`, on simulated TOD."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.config.experiment import NoiseCase
+from stripeless.data.remedies import Remedies
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.filter_bank import EDGE, fill_gaps
+from stripeless.mapmaking.mapmaker import Realisation
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
+from stripeless.preprocess.sources import find_sources, or_within
+from stripeless.simulate.tod import whole
+
+
+def remedied(
+    layouts: Sequence[ScanLayout], realisation: Realisation, case: NoiseCase, comm: Comm = ALONE
+) -> Realisation:
+    """The realisation after the case's remedies. All ranks must ask for their scans in step."""
+    remedies = replace(case.remedies.resolved(case.lines), mask_sources=False)
+    if remedies == Remedies():
+        return realisation
+    cleaners: list[Cleaner] = []  # made on first use, when the other ranks make theirs
+
+    def tod(scan: int) -> TOD:
+        if not cleaners:
+            cleaners.append(Cleaner(_loaders(layouts, realisation), remedies, comm))
+        layout, signal = cleaners[0].load(scan)
+        # Realisations share their pointing and its flags, so what was cut is bridged instead.
+        for row in {event.row for event in cleaners[0].events.get(scan, ())}:
+            fill_gaps(signal[row], layout.bad(row), EDGE)
+        return signal
+
+    return tod
+
+
+def source_mask(
+    layouts: Sequence[ScanLayout], realisations: Sequence[Realisation], comm: Comm = ALONE
+) -> Callable[[np.ndarray], np.ndarray] | None:
+    """For `MapSettings`: the bright sources in a first map of any of these."""
+    nside, loaders = layouts[0].pointing.nside, (_loaders(layouts, one) for one in realisations)
+    found = [find_sources(own, nside, MapSettings(), comm) for own in loaders]
+    return or_within(None, np.unique(np.concatenate(found)))
+
+
+def _loaders(layouts: Sequence[ScanLayout], realisation: Realisation) -> dict[int, Loader]:
+    def load(scan: int) -> Loaded:
+        layout = layouts[scan]
+        return layout, whole(realisation(scan), layout.detectors).reshape(-1, layout.samples)
+
+    return {scan: partial(load, scan) for scan in range(len(layouts))}
