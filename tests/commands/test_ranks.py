@@ -5,11 +5,13 @@ import os
 import subprocess
 import sys
 
+import dirty
 import h5py
 import numpy as np
 import pytest
 from observations import NSIDE, assert_same, observe, read, run, save, unstated
 
+import stripeless
 from stripeless.io.user_tables import read_table
 
 # With three ranks, the two scans are shared by teams of two and one, and the lone scan's two
@@ -116,3 +118,32 @@ for _ in range(30):
 def test_any_number_of_calls_can_share_a_scan_among_ranks(tmp_path):
     done = launch(tmp_path, 2, "-m", "mpi4py", "-c", MANY_CALLS)
     assert done.returncode == 0, done.stderr
+
+
+def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
+    folder, jobs = (
+        tmp_path,
+        [
+            f"map cloudy.h5 --nside {dirty.NSIDE} --out OUT/auto.fits --auto --report OUT/auto.html",
+            f"map scan000.h5 scan001.h5 --nside {dirty.NSIDE} --out OUT/mended.fits --auto --cleaned OUT",
+        ],
+    )
+    dirty.saved(folder, dirty.observe(1, "hwpss", "lines", "jumps", "source", horns=2, scans=2))
+    (cloudy,) = dirty.observe(
+        1, "atmosphere", "glitches", readout={"dead": 1}, plate=True, horns=2, scans=1
+    )
+    stripeless.write_scan(folder / "cloudy.h5", cloudy)
+    monkeypatch.chdir(folder)
+    assert not any(run(*job.replace("OUT", "alone").split()) for job in jobs)
+    done = launch(folder, 3, "-c", IN_TURN, *(job.replace("OUT", "by3") for job in jobs))
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("repeat the map") == 2 and done.stderr.count("never changes") == 1
+    found, wanted = folder / "by3", folder / "alone"
+    assert sorted(os.listdir(found)) == sorted(os.listdir(wanted))
+    for name in "auto", "mended":
+        one, other = (json.loads((path / f"{name}.json").read_text()) for path in (found, wanted))
+        assert one["auto"]["flags"] == other["auto"]["flags"] != ""
+        assert (one["cuts"], one["findings"]) == (other["cuts"], other["findings"])
+        assert_same(
+            read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3
+        )  # the noise is 10 or more

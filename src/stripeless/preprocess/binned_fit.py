@@ -22,6 +22,8 @@ _MOST_LEVERAGE = 0.8
 _MODE_ROUNDS, _UNPROJECTIONS = 4, 4
 _SHARED_ERRORS = 5  # by which a bin's shared power must exceed 0 for a horn to count as a pair
 _GOOD_ENOUGH = 0.1  # the relative error at which a direct measure of own power gets half the say
+_SPOILED = 1.3
+_SPECTRA = "total", "apart", "shared"
 _TRACE = 1e-6  # of the white level: marks a pair whose shared power is all in the modes
 
 
@@ -87,13 +89,19 @@ class BinnedPower:
 
     @classmethod
     def of(
-        cls, splits: list[DetectorPower], horn: np.ndarray, kept: np.ndarray, bins: CosineModes
+        cls,
+        splits: list[DetectorPower],
+        horn: np.ndarray,
+        kept: np.ndarray,
+        good: np.ndarray,
+        bins: CosineModes,
     ) -> BinnedPower:
-        """From the splits of the data and of any probe, before and after its map is taken out.
+        """From the splits of the data, and of any probe, before and after the map is taken out.
 
-        `kept` is the fraction of each detector's power that this leaves in each bin.
+        `kept` is the fraction of each detector's power that this leaves in each bin, and `good`
+        that of its samples which are not flagged.
         """
-        power, *probes = splits
+        raw, power, *probes = splits
         # A pair must be scaled alike, or its sum would leak into its difference.
         in_mean = (power.weight * power.coupling)[:, None]
         of_mean, of_rest = (
@@ -109,13 +117,22 @@ class BinnedPower:
             shared=power.shared / of_mean - added,
             sampled=power.sampled / np.sqrt(of_mean[:, which]),
         )
+        # The sky only adds power. So where the raw data have less, the map was spoiled by the noise.
+        raw = raw._replace(**{key: getattr(raw, key) / good[:, None] for key in _SPECTRA})
+        spoiled = (_by_group(horn, power.total) > _SPOILED * _by_group(horn, raw.total))[horn]
+        power = power._replace(
+            total=np.where(spoiled, raw.total, power.total),
+            apart=np.where(spoiled, raw.apart, power.apart),
+            shared=np.where(spoiled, raw.shared, power.shared),
+            sampled=np.where(spoiled[:, which], raw.sampled, power.sampled),
+        )
         f_hz = bins.bin_mean(bins.f_hz**-2.0) ** -0.5  # where a usual drift equals its mean
         return cls(f_hz, bins.counts * np.minimum(kept, 1), horn, power, which)
 
     def below(self, highest_hz: float) -> BinnedPower:
         count = max(1, np.count_nonzero(self.f_hz <= highest_hz))
         used = self.bin_of_sample < count
-        spectra = {k: getattr(self.power, k)[:, :count] for k in ("total", "apart", "shared")}
+        spectra = {k: getattr(self.power, k)[:, :count] for k in _SPECTRA}
         power = self.power._replace(**spectra, sampled=self.power.sampled[:, used])
         modes, which = self.modes[:, :count], self.bin_of_sample[used]
         return BinnedPower(self.f_hz[:count], modes, self.horn, power, which)

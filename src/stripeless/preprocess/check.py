@@ -28,8 +28,10 @@ from stripeless.preprocess.sky_removal import with_and_without_sky
 from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
 from stripeless.preprocess.tones import Tones, remove_tones
 
-# A spoiled map leaves some sky in the residual. Only this much more than the limits is then clear.
-_CLEAR_EXCESS, _CLEAR_GROUND = 30.0, 10 * GROUND_LIMIT
+_EVENT_MARGIN = 1.2  # over the limit of the remedies, which moves a little once they have acted
+# A spoiled map leaves some sky in the residual, and a source's own wings are in both. Beside
+# those, a symptom must pass its limit by these factors.
+_CLEAR, _CLEAR_BESIDE_A_SOURCE = 30.0, 1000.0
 
 
 class Symptom(NamedTuple):
@@ -39,7 +41,7 @@ class Symptom(NamedTuple):
     scan: str
     detector: str | None  # None: the mean of all the detectors
     size: float  # what this measures depends on the kind: see `findings`
-    clear: bool = True  # whether it is beyond what a spoiled map could cause
+    margin: float = np.inf  # by which it passes its limit, if a spoiled map could cause it
     lines: tuple[Band, ...] = ()
     harmonic: int = 0
     f_hz: float = 0.0
@@ -77,20 +79,22 @@ def examine(
         ]
     sightings.finish(comm)
     for name, detector, event in events:
-        kind = "bright_source" if sightings.explain(event) else "jump" if event.jump else "glitch"
-        size = abs(event.jump) if kind == "jump" else event.heights.max()
-        symptoms.append(Symptom(kind, name, detector, float(size)))
+        kind = "bright_source" if sightings.explain(event) else event.cause
+        size = abs(event.jump) if kind == "jump" and event.jump else event.heights.max()
+        if event.margin > _EVENT_MARGIN:
+            symptoms.append(Symptom(kind, name, detector, float(size)))
     gathered = [[item for own in comm.gather(part) for item in own] for part in (symptoms, spectra)]
     return Examination(_without_side_effects(gathered[0]), gathered[1])
 
 
 def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
     """Leave out what another fault may have caused. If it is real, it shows once that is gone."""
-    kinds = {symptom.kind for symptom in symptoms if symptom.clear}
-    if kinds:
-        return [symptom for symptom in symptoms if symptom.clear]
-    ground = any(symptom.kind == "ground" for symptom in symptoms)
-    return [symptom for symptom in symptoms if symptom.kind == "ground" or not ground]
+    kinds = {symptom.kind for symptom in symptoms}
+    needed = _CLEAR_BESIDE_A_SOURCE if "bright_source" in kinds else _CLEAR
+    clear = [symptom for symptom in symptoms if symptom.margin > needed]
+    if any(symptom.kind != "white_level" or symptom.size > 1 for symptom in clear):
+        return clear
+    return [s for s in symptoms if s.kind == "ground" or s.margin > needed or "ground" not in kinds]
 
 
 class _Scan:
@@ -128,17 +132,18 @@ class _Scan:
         hot = {
             row: Outliers.of(self.residual[row], layout.bad(row), sigma[row]).hot for row in rows
         }
-        # Those that only a pair's difference shows have no sky in them.
-        events = [
-            e
-            for e in events
-            if e.paired or hot[e.row][e.start // BLOCK : e.stop // BLOCK + 1].any()
-        ]
+        confirmed = []
         if events:
             self.layout = replace(layout, flags=layout.all_flags().copy())
+        for event in events:
+            # What only a pair's difference shows has no sky in it.
+            real = (
+                event.paired or hot[event.row][event.start // BLOCK : event.stop // BLOCK + 1].any()
+            )
+            confirmed += [event] * bool(real)
             for streams in self.raw, self.residual:
-                mend(streams, self.layout.flags, events)
-        return events
+                mend(streams, self.layout.flags, [event if real else replace(event, jump=0.0)])
+        return confirmed
 
     def compare(self, spectra: list[ScanSpectra]) -> Iterator[Symptom]:
         """The white level, the excess power and the ground. The residual's spectra are kept."""
@@ -154,9 +159,9 @@ class _Scan:
             np.where(quieter, raw.level, np.minimum(raw.level, fast.level)), fast.good[:, 0]
         )
         for row in np.flatnonzero(noisier | quieter):
-            yield self._symptom("white_level", row, np.sqrt(level[row]))._replace(
-                clear=noisier[row]
-            )
+            # A map adds little white noise, so twice the model's sigma is already clear.
+            symptom = self._symptom("white_level", row, np.sqrt(level[row]))
+            yield symptom._replace(margin=_CLEAR * level[row] / 4 if noisier[row] else np.inf)
 
         above = fast.f_hz > (slow.f_hz[-1] if slow else 0)
         f_hz, allowed = fast.f_hz[above], fast.allowed[:, above]
@@ -176,7 +181,7 @@ class _Scan:
         for row in np.flatnonzero(np.any(over > 1, axis=1)):
             band = over[row].argmax()
             symptom = self._symptom("excess_power", row, measured[row, band])
-            yield symptom._replace(f_hz=float(f_hz[band]), clear=over[row, band] > _CLEAR_EXCESS)
+            yield symptom._replace(f_hz=float(f_hz[band]), margin=over[row, band])
 
     def _ground(self, raw: SlowPower, residual: SlowPower) -> Iterator[Symptom]:
         polarised = np.append(np.minimum(raw.polarised_ground, residual.polarised_ground), 0)
@@ -184,8 +189,8 @@ class _Scan:
         locked[-1] *= self.layout.team.rank == 0
         for row in np.flatnonzero(locked > GROUND_LIMIT):
             symptom = self._symptom("ground", row, min(raw.ground_uK[row], residual.ground_uK[row]))
-            clear, in_difference = locked[row] > _CLEAR_GROUND, polarised[row] > GROUND_LIMIT
-            yield symptom._replace(clear=bool(clear), polarised=bool(in_difference))
+            margin, in_difference = 3 * locked[row] / GROUND_LIMIT, polarised[row] > GROUND_LIMIT
+            yield symptom._replace(margin=margin, polarised=bool(in_difference))
 
 
 def _spectra(layout: ScanLayout, slow: SlowPower | None, fast: FastPower) -> ScanSpectra:

@@ -102,7 +102,10 @@ class Cleaner:
             found[key] = find_events(layout, signal, layout.noise.sigma * stated(key), sightings)
         sightings.finish(comm)
         for key, events in found.items():
-            wanted = (e for e in events if (remedies.jumps if e.jump else remedies.glitches))
+            # With no level on one side of it, an event at a scan's end may be either.
+            wanted = (
+                e for e in events if e.at_end or (remedies.jumps if e.jump else remedies.glitches)
+            )
             self.events[key] = [event for event in wanted if not sightings.explain(event)]
 
     def replay(self, key: int, layout: ScanLayout, cuts: Sequence[Cut]) -> None:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from stripeless._kernels.jit import kernel
 from stripeless._runtime.parallel import Comm
@@ -22,11 +23,13 @@ BLOCK = 16  # samples
 _SIGMAS = 8.0  # Gaussian noise passes this once in 1e15 steps
 _NEARLY = 0.6  # of the limit: what counts as a jump within an event, and as a sighting of a source
 _LASTING = 0.7  # of a change of level: if less is left further on, it was a tail and not a jump
+_SPIKE = 0.35  # slow height over fast, below which the slow one is only the echo of a spike
 _FEWEST_BLOCKS = 32
 _SCALE_BLOCKS = 2048  # are enough to measure the usual step
 _LEVELS = 0, 4, 8  # bits dropped from a pixel's number, where it has too few visits
 _FEWEST_VISITS = 12
 _ONE = np.uint64(1)
+_MOST_GLITCHES = 0.06  # in a visit: more outliers than this everywhere are a bright sky
 _SKY_MARGIN = 3.0  # an event may exceed the usual sighting of a source by this factor
 
 
@@ -45,7 +48,7 @@ class Outliers(NamedTuple):
         energy = np.empty(blocks)
         _summarise(stream, bad, found.mean, found.height[0], energy)
         if blocks >= _FEWEST_BLOCKS:
-            _set_limits(found.mean, energy, float(sigma), found.height[1], found.limit)
+            _set_limits(found.mean, energy, float(sigma), found.height, found.limit)
         return found
 
     @property
@@ -62,11 +65,25 @@ class Event:
     heights: np.ndarray  # (fast or slow,) uK; 0 on a scale where it does not stand out
     jump: float  # the lasting change of level, uK; 0 for a glitch
     pixels: tuple[np.ndarray, ...]  # that it covers, on each scale
+    margin: float = np.inf  # the factor by which it passes its limit
+    at_end: bool = False  # of the good samples
     paired: bool = False  # it shows only in the difference of a pair
 
+    @property
+    def cause(self) -> str:
+        """At an end there is no level to compare with, but a step that is no spike is a jump."""
+        return "jump" if self.jump or (self.at_end and self.heights[1]) else "glitch"
+
     def cut(self, scan: str, detector: str) -> Cut:
-        cause = "jump" if self.jump else "glitch"
-        return Cut(scan, detector, cause, self.start, self.stop, float(self.jump))
+        return Cut(scan, detector, self.cause, self.start, self.stop, float(self.jump))
+
+
+def with_outliers(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """`bad`, and the samples in and beside outliers. It is `bad` itself if there are none."""
+    hot = np.array([Outliers.of(*one).hot for one in zip(signal, bad, strict=True)])
+    if not hot.any():
+        return bad
+    return bad | maximum_filter1d(hot, 3).repeat(BLOCK, axis=1)[:, : signal.shape[1]]
 
 
 def find_events(
@@ -96,33 +113,70 @@ def _redness(found: Outliers) -> float:
 def _events(row: int, found: Outliers, pixel: np.ndarray) -> list[Event]:
     hot, events = np.flatnonzero(found.hot), []
     valid, stop = np.flatnonzero(np.isfinite(found.mean)), 0
+    calm = np.setdiff1d(valid, [hot, hot + 1])  # where a level can be read
     apart = np.diff(np.searchsorted(valid, hot)) > 3  # blocks are adjacent across a gap
     for blocks in np.split(hot, np.flatnonzero(apart) + 1) if len(hot) else ():
         if blocks[-1] < stop:
             continue  # within the tail of the last
-        start, stop, jump = _lasting_change(
-            found, valid, max(blocks[0], stop), blocks[-1] + 2, stop
-        )
-        heights = (found.height * (found.height > found.limit))[:, blocks]
+        start, stop, jump = _lasting_change(found, calm, max(blocks[0], stop), blocks[-1] + 2, stop)
+        heights = np.max((found.height * (found.height > found.limit))[:, blocks], axis=1)
+        heights[1] *= heights[1] > 2 * _SPIKE * heights[0]
         span = slice(int(start * BLOCK), int(min(stop * BLOCK, len(pixel))))
         steepest = blocks[found.height[0, blocks].argmax()] * BLOCK
         pixels = np.unique(pixel[steepest : steepest + BLOCK]), np.unique(pixel[span])
-        events.append(Event(int(row), span.start, span.stop, heights.max(axis=1), jump, pixels))
-    return events
+        margin = float(np.max(found.height[:, blocks] / found.limit[:, blocks]))
+        at_end = not (len(calm) and calm[0] < start and stop <= calm[-1])
+        events.append(Event(int(row), span.start, span.stop, heights, jump, pixels, margin, at_end))
+    means = np.where(np.isin(np.arange(len(found.mean)), calm), found.mean, np.nan)
+    for event in events:
+        means[event.start // BLOCK : -(-event.stop // BLOCK)] = np.nan
+        means[event.stop // BLOCK :] -= event.jump
+    return [_corrected(e, _step_left(means, e)) if e.jump else e for e in events]
+
+
+def _corrected(event: Event, error: float) -> Event:
+    """If the error was most of the jump, it was a glitch on a slope."""
+    jump = event.jump + error
+    return replace(event, jump=jump if abs(jump) > abs(error) else 0.0)
+
+
+def _step_left(means: np.ndarray, event: Event) -> float:
+    """What a mended jump leaves in the blocks' means. It is taken out of them too.
+
+    Longer stretches on each side average more white noise, but drift further apart. The length is
+    that which gives the smallest steps elsewhere in the stream.
+    """
+    known = np.flatnonzero(np.isfinite(means))
+    after = int(np.searchsorted(known, event.start // BLOCK))
+    if not 0 < after < len(known):
+        return 0.0
+    sums, lag = (
+        np.append(0, np.cumsum(means[known] - means[known[0]])),
+        known[after] - known[after - 1],
+    )
+    least, step, length = np.inf, 0.0, 1
+    while length == 1 or length <= min(after, len(known) - after, (len(known) - lag) // 16):
+        levels = (sums[length:] - sums[:-length]) / length
+        elsewhere = np.abs(levels[length + lag - 1 :] - levels[: -length - lag + 1])
+        if (usual := np.median(elsewhere) if len(elsewhere) else 0.0) < least:
+            least, step = usual, float(levels[after] - levels[after - length])
+        length *= 2
+    means[known[after] :] -= step
+    return step
 
 
 def _lasting_change(
-    found: Outliers, valid: np.ndarray, start: int, stop: int, earliest: int
+    found: Outliers, calm: np.ndarray, start: int, stop: int, earliest: int
 ) -> tuple[int, int, float]:
     """Widen some blocks until the level on each side is steady. Also gives its change, if clear."""
     least = _NEARLY * found.limit[1, start:stop].max()
     while True:
-        before, after = np.searchsorted(valid, [start, stop])
-        if before == 0 or after == len(valid):
+        before, after = np.searchsorted(calm, [start, stop])
+        if before == 0 or after == len(calm):
             return start, stop, 0.0
         reach = max(stop - start, 4)
-        places = valid[
-            np.clip([before - 1 - reach, before - 1, after, after + reach], 0, len(valid) - 1)
+        places = calm[
+            np.clip([before - 1 - reach, before - 1, after, after + reach], 0, len(calm) - 1)
         ]
         earlier, first, second, later = found.mean[places]
         change = second - first
@@ -155,15 +209,11 @@ def _use_difference(
     found = Outliers.of(difference, either)
     if not found.limit[1].min() < 0.7 * own_limit:
         return
-    valid = np.flatnonzero(np.isfinite(found.mean))
     for sign, own in zip((1, -1), events, strict=True):
-        for k, event in enumerate(own):
-            after = np.searchsorted(valid, event.start // BLOCK)
-            if event.jump and 0 < after < len(valid):
-                error = found.mean[valid[after]] - found.mean[valid[after - 1]]
-                found.mean[valid[after] :] -= error
-                difference[event.stop :] -= error
-                own[k] = replace(event, jump=event.jump + sign * error)
+        for k, event in ((k, event) for k, event in enumerate(own) if event.jump):
+            error = _step_left(found.mean, event)
+            difference[event.stop :] -= error
+            own[k] = _corrected(event, sign * error)
     for event in _events(0, Outliers.of(difference, either), pixel):
         for sign, row, own in zip((1, -1), rows, events, strict=True) if event.jump else ():
             own.append(replace(event, row=int(row), jump=sign * event.jump / 2, paired=True))
@@ -197,6 +247,7 @@ class Sightings:
         if sum(map(len, self._waiting)) > max(len(self._cells), 1 << 20):
             self._count([])
         heights = np.max([s.height * (s.height > _NEARLY * s.limit) for s in streams], axis=0)
+        heights[1] *= heights[1] > _SPIKE * maximum_filter1d(heights[0], 5)
         for seen, height in zip(self._seen, heights, strict=True):
             blocks = np.flatnonzero(height)
             # Neighbouring blocks are one sighting, which counts once in a cell, at its highest.
@@ -217,7 +268,7 @@ class Sightings:
         self._visits, self._waiting = np.bincount(place, visits).astype(float), []
 
     def finish(self, comm: Comm) -> None:
-        """A cell's ceiling is the height that was reached on an eighth of its visits, plus 3."""
+        """A cell that has more outliers than glitches could give it gets a ceiling near the highest."""
         self._count([])
         self._count(comm.gather((self._cells, self._visits)))
         self._ceiling = np.zeros((2, len(self._cells)))
@@ -225,12 +276,21 @@ class Sightings:
             parts = [part for own in comm.gather(seen) for part in own]
             if parts and len(self._cells):
                 cells, heights = map(np.concatenate, zip(*parts, strict=True))
-                order = np.lexsort([-heights, cells])
-                cells, heights = cells[order], heights[order]
-                rank = np.arange(len(cells)) - np.searchsorted(cells, cells)
                 place, known = self._places(cells)
-                reached = known & (rank == 2 + self._visits[place] // 8)
-                ceiling[place[reached]] = heights[reached]
+                order = np.lexsort([-heights[known], place[known]])
+                place, heights = place[known][order], heights[known][order]
+                rank = np.arange(len(place)) - np.searchsorted(place, place)
+                counts = np.bincount(place, minlength=len(self._cells))
+                chosen = self._recur(counts)[place] & (rank == 2 + self._visits[place] // 32)
+                ceiling[place[chosen]] = heights[chosen]
+
+    def _recur(self, counts: np.ndarray) -> np.ndarray:
+        """Whether each cell's outliers are on an eighth of its visits, and well above chance."""
+        level, visits = self._cells % len(_LEVELS), self._visits
+        most = _MOST_GLITCHES * np.sqrt(2) ** np.array(_LEVELS)  # a larger cell has longer visits
+        rate = np.minimum(np.bincount(level, counts) / np.bincount(level, visits), most)
+        chance = rate[level] * visits
+        return counts >= np.maximum(3 + visits // 8, 2.5 + chance + 5 * np.sqrt(chance))
 
     def _places(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         place = np.searchsorted(self._cells, cells).clip(max=len(self._cells) - 1)
@@ -240,9 +300,8 @@ class Sightings:
         """Whether the sky made the event: if other visits to its pixels saw much the same."""
         for height, pixels, ceiling in zip(event.heights, event.pixels, self._ceiling, strict=True):
             place, known = self._places(_cells_of(pixels))
-            enough = known & (self._visits[place] >= _FEWEST_VISITS)
-            enough[-1] = True
-            finest = enough.argmax(axis=0), np.arange(len(pixels))
+            enough = np.any(known & (self._visits[place] >= _FEWEST_VISITS), axis=1)
+            finest = slice(1 + np.argmax([*enough[:-1], True]))
             if height > _SKY_MARGIN * np.max(ceiling[place[finest]] * known[finest]):
                 return False
         return True
@@ -276,14 +335,18 @@ def _summarise(
 
 @kernel
 def _set_limits(
-    mean: np.ndarray, energy: np.ndarray, sigma: float, slow: np.ndarray, limit: np.ndarray
+    mean: np.ndarray, energy: np.ndarray, sigma: float, height: np.ndarray, limit: np.ndarray
 ) -> None:
     """Fill the limits, and the slow heights. Across a gap the limit is that for a step as long."""
-    blocks = len(mean)
+    blocks, fast, slow = len(mean), height[0], height[1]
     stride = 1 + blocks // _SCALE_BLOCKS
     usual = max(_usual(energy[::stride].copy()), 2 * sigma**2)
     if usual > 0:
         limit[0] = _SIGMAS * np.sqrt(usual)
+    calm = mean.copy()  # for the slow limits, without the blocks that hold a spike or its tail
+    for b in range(blocks):
+        if fast[b] > limit[0, b]:
+            calm[b : b + 2] = np.nan
     by_lag, before, after = np.full(32, -1.0), -1, 0
     for b in range(blocks):
         after = max(after, b + 1)
@@ -294,7 +357,7 @@ def _set_limits(
             while 1 << octave < after - before:
                 octave += 1
             if by_lag[octave] < 0:
-                steps = mean[1 << octave :: stride] - mean[: -(1 << octave) : stride]
+                steps = calm[1 << octave :: stride] - calm[: -(1 << octave) : stride]
                 usual = max(_usual(steps * steps), 2 * sigma**2 / BLOCK)
                 by_lag[octave] = _SIGMAS * np.sqrt(usual) if usual > 0 else np.inf
             slow[b], limit[1, b] = abs(mean[after] - mean[before]), by_lag[octave]
@@ -304,17 +367,17 @@ def _set_limits(
 
 @kernel
 def _usual(squares: np.ndarray) -> float:
-    """The mean of squares that are capped at 12 times it, so that rare outliers do not count."""
+    """The mean of squares that are capped at 5 times it, so that rare outliers do not count."""
     count = 0
     for value in squares:
         squares[count] = value
         count += not np.isnan(value)
     usual = np.inf
-    for _ in range(50 if count else 0):
-        total, cap = 0.0, 12 * usual
+    for _ in range(200 if count else 0):
+        total, cap = 0.0, 5 * usual
         for k in range(count):
             total += squares[k] if squares[k] < cap else cap
-        settled, usual = total / count > 0.98 * usual, total / count
+        settled, usual = total / count > 0.99 * usual, total / count
         if settled:
             break
-    return usual
+    return usual / 0.955  # what the cap takes from squared normals

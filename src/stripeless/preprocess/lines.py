@@ -25,6 +25,7 @@ from stripeless.data.remedies import (
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import NoSweepsError, Sweeps
 from stripeless.mapmaking.filter_bank import fill_gaps
+from stripeless.preprocess.events import with_outliers
 from stripeless.preprocess.periodogram import (
     band_edges,
     bridging_reach,
@@ -32,6 +33,7 @@ from stripeless.preprocess.periodogram import (
     interpolated,
     ratio,
 )
+from stripeless.preprocess.slow_noise import has_clear_ground
 from stripeless.preprocess.tones import plate_frequency_hz
 
 SHORTEST = 64  # samples in a segment
@@ -43,7 +45,7 @@ _NEAR_PLATE_HZ = 0.03  # a line this close to a harmonic is that harmonic, with 
 _WEAKEST = 0.05  # of a stream's strongest tone: less may be an artefact of it, and waits its turn
 SEARCHES = 3  # each after the removal of what the last one found
 _SAME_LINE_HZ = 0.02
-_SCAN_HARMONICS = 60
+_SCAN_HARMONICS, _GROUND_HARMONICS = 60, 30  # of the sweep, that the sky and the ground may reach
 _AT_ONCE = 1 << 20  # samples
 
 
@@ -156,10 +158,25 @@ class Tonal(NamedTuple):
 def find_tones(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[Tonal]:
     """Lines and plate harmonics that are in the data both before and after the sky is removed.
 
-    The sky makes lines in the first, and a spoiled map in the second.
+    The sky makes lines in the first, and a spoiled map in the second. All of a team must ask.
     """
+    found = _tones_of_rows(layout, raw, residual)
+    lowest_hz = min(
+        layout.team.gather(min((t.lines[0][0] for t in found if t.lines), default=np.inf))
+    )
+    highest_hz = _GROUND_HARMONICS * _sweep_frequency_hz(layout) if lowest_hz < np.inf else 0
+    if lowest_hz > highest_hz or not has_clear_ground(layout, raw, residual):
+        return found
+    # A ripple in the ground is a line in time. A true line will still be there once it is gone.
+    found = [t._replace(lines=tuple(b for b in t.lines if b[0] > highest_hz)) for t in found]
+    return [tonal for tonal in found if tonal.lines or tonal.harmonic]
+
+
+def _tones_of_rows(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[Tonal]:
     if layout.samples < 4 * SHORTEST or not len(raw):
         return []
+    # Glitches would hide a line, and a source's regular passes would make a row of them.
+    layout = replace(layout, flags=with_outliers(raw, layout.all_flags()).copy())
     segments = Segments.covering(layout)
     expected, found = segments.expected(layout), []
     measured = [segments.measure(layout, streams) for streams in (raw, residual)]

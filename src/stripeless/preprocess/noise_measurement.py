@@ -61,7 +61,7 @@ class Measurement:
         modes = CosineModes.for_fitting(
             self.layout.samples, self.layout.sample_rate_hz, self.passband
         )
-        streams, splits, horn = self._gather(first.detectors, modes, threads)
+        streams, splits, horn, good = self._gather(first.detectors, modes, threads)
         guess, live = filled(first.model, 1), np.any(streams[0].power > 0, axis=1)
         if not live.any():
             unseen = Periodogram.empty(len(live))
@@ -75,7 +75,7 @@ class Measurement:
         bins, rows = modes.coarser(), np.flatnonzero(live)
         bins_kept = np.array([bins.bin_mean(np.repeat(own, modes.counts)) for own in kept[rows]])
         splits = [DetectorPower(*(field[rows] for field in split)) for split in splits]
-        power = BinnedPower.of(splits, horn[rows], bins_kept, bins)
+        power = BinnedPower.of(splits, horn[rows], bins_kept, good[rows], bins)
         highest_hz = roll_off_hz(power.f_hz, power.power.apart, power.modes)
         power, trusted = power.below(highest_hz), np.minimum(kept, 1) * (f_hz <= highest_hz)
         data = Periodogram(f_hz, data.power / kept, data.modes * trusted)
@@ -90,41 +90,53 @@ class Measurement:
 
     def _gather(
         self, names: tuple[str, ...], modes: CosineModes, threads: int
-    ) -> tuple[list[_Stream], list[DetectorPower], np.ndarray]:
-        """Each kind of stream and its split, stacked over the whole team, and the horns."""
+    ) -> tuple[list[_Stream], list[DetectorPower], np.ndarray, np.ndarray]:
+        """Each kind of stream and its split, stacked over the team; the horns; the good shares."""
         layout = self.layout
         probe = None if self.probe_sky is None else Probe(layout, modes, self.key)
         horns = range(len(layout.pointing.pixel))
         own = list(each(lambda horn: self._horn(horn, modes, probe), horns, threads))
         horns_found = enumerate(horn for part in layout.team.gather(own) for horn in part)
         found = {name: (*parts, k) for k, horn in horns_found for name, parts in horn.items()}
-        streams, splits, horn = zip(*(found[name] for name in names), strict=True)
-        return _stacked(_Stream, streams), _stacked(DetectorPower, splits), np.array(horn)
+        streams, splits, good, horn = zip(*(found[name] for name in names), strict=True)
+        return (
+            _stacked(_Stream, streams),
+            _stacked(DetectorPower, splits),
+            np.array(horn),
+            np.array(good),
+        )
 
     def _horn(
         self, horn: int, modes: CosineModes, probe: Probe | None
-    ) -> dict[str, tuple[list[_Stream], list[DetectorPower]]]:
-        """A detector's streams are the data less the sky, the probe, and the probe less its map."""
+    ) -> dict[str, tuple[list[_Stream], list[DetectorPower], float]]:
+        """A detector's streams are the data less the sky, the probe, and the probe less its map.
+
+        Its splits are of the raw data, and then of those.
+        """
         layout, rows = self.layout, np.flatnonzero(self.layout.detectors.horn == horn)
         signal, sky = self.signal[rows], sky_streams(self.sky, layout, horn)
         absorbed = sky if self.probe_sky is None else sky_streams(self.probe_sky, layout, horn)
         kinds = np.zeros((1 if probe is None else 3, len(rows), len(modes.f_hz)), np.float32)
+        raw = np.zeros_like(kinds[0])
         for k, row in enumerate(rows.tolist()):
             gaps = layout.bad(row) | (layout.pointing.pixel[horn] < 0)
             with np.errstate(all="ignore"):  # flagged samples may hold anything
                 kinds[0, k] = self._transform(signal[k] - sky[k], gaps, row, modes)
             if _is_rounding(kinds[0, k], signal[k], gaps):
                 kinds[0, k] = 0
-            elif probe is not None:
+                continue
+            raw[k] = self._transform(signal[k], gaps, row, modes)
+            if probe is not None:
                 kinds[1, k] = probe.amplitudes(row)
                 left = modes.stream(kinds[1, k]) - absorbed[k]
                 kinds[2, k] = self._transform(left, gaps, row, modes)
         sees = layout.noise.sigma[rows], layout.detectors.intensity[rows], modes.coarser()
-        splits = [split_horn(kind, *sees) for kind in kinds]
+        splits = [split_horn(kind, *sees) for kind in (raw, *kinds)]
         return {
             layout.detectors.name[row]: (
                 [_Stream(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds[:, k]],
                 [split[k] for split in splits],
+                1 - float(layout.bad(row).mean()),
             )
             for k, row in enumerate(rows)
         }

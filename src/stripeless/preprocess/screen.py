@@ -53,8 +53,8 @@ class FastPower(NamedTuple):
 
     @property
     def level(self) -> np.ndarray:
-        """The white power over the model's. The median takes no notice of a roll-off at the top."""
-        return np.median(self.measured[:, -_WHITE_BANDS:], axis=1)
+        """The white power over the model's, in the top two octaves."""
+        return np.median(self.measured[:, -_WHITE_BANDS // 2 :], axis=1)
 
     @property
     def noisier(self) -> np.ndarray:

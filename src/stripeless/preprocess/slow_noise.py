@@ -151,6 +151,14 @@ class SlowTests:
         return np.cos(np.outer(np.pi * np.arange(1, _GROUND_TERMS + 1, dtype=np.float32), place))
 
 
+def has_clear_ground(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> bool:
+    """Whether a detector of any of the team's ranks shows it, both with and without the sky."""
+    tests = SlowTests(layout)
+    first, second = (tests.run(*block_means(layout, one), robust=True) for one in (raw, residual))
+    most = np.minimum(first.ground, second.ground).max() if first and second else 0
+    return max(layout.team.gather(most)) > 3 * GROUND_LIMIT
+
+
 def _cosine_modes(rows: np.ndarray) -> np.ndarray:
     """Of the rows less their slopes, which a steep drift would otherwise spread to all modes."""
     ramp = np.linspace(-1, 1, rows.shape[1], dtype=np.float32)

@@ -22,12 +22,12 @@ from stripeless.data.remedies import (
     notch_hz,
 )
 from stripeless.data.scan import ScanLayout
-from stripeless.preprocess.events import BLOCK, Outliers
+from stripeless.preprocess.events import BLOCK, with_outliers
 
 _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
-_STIFFNESS = 1e-5  # holds an amplitude steady through a gap
+_STIFFNESS = 1e-7  # holds an amplitude steady through a gap
 _CHUNK = 1 << 21  # numbers in the design matrix at a time
-_SWEEPS = 3
+_MOST_SWEEPS = 5
 
 
 def plate_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float:
@@ -164,7 +164,7 @@ def _banded(gram: np.ndarray, stiffness: float) -> np.ndarray:
         size, columns
     )
     stiffness = stiffness or 1.0
-    band[0] += 1e-4 * stiffness  # a harmonic may alias onto another, or onto 0
+    band[0] += 1e-2 * stiffness  # a harmonic may alias onto another, or onto 0
     band[0, waves:] += stiffness
     band[0, :-waves] += stiffness
     band[waves, :-waves] -= stiffness
@@ -176,17 +176,15 @@ def remove_tones(signal: np.ndarray, bad: np.ndarray, tones: list[Tones]) -> lis
 
     Outliers are left out of all but the first fit, or a glitch or a source would ring for minutes.
     """
-    amplitudes, cut = [np.zeros(())] * len(tones), bad
-    for sweep in range(_SWEEPS if len(signal) else 0):
-        if sweep:
-            hot = np.array([Outliers.of(*one).hot for one in zip(signal, bad, strict=True)])
-            hot[:, 1:] |= hot[:, :-1].copy()
-            hot[:, :-1] |= hot[:, 1:].copy()
-            cut = bad | hot.repeat(BLOCK, axis=1)[:, : signal.shape[1]]
+    amplitudes, before = [np.zeros(())] * len(tones), np.inf
+    for sweep in range(_MOST_SWEEPS if len(signal) else 0):
+        cut = with_outliers(signal, bad) if sweep else bad
+        outliers = np.count_nonzero(cut) - np.count_nonzero(bad) if sweep else np.inf
+        if sweep > 1 and outliers >= 0.9 * before:
+            break  # those that are left are real, and not the ringing of an earlier fit
+        before = outliers
         for k, one in enumerate(tones):
             more = one.fit(signal, cut)
             one.subtract(signal, more)
             amplitudes[k] = amplitudes[k] + more
-        if sweep and not hot.any():
-            break
     return amplitudes
