@@ -71,7 +71,7 @@ def test_atmosphere_costs_polarisation_nothing_even_among_jumps():
     scans = list(observe(SEED, "atmosphere", "jumps", "glitches"))
     sky = mapped(scans, auto=True)
     assert sky.info["settings"]["spectrum"] == "binned" and sky.info["findings"] == []
-    assert residual(sky)[1] < 1.05 * clean()[1]
+    assert residual(sky)[1] < 1.1 * clean()[1]  # the cuts take a twentieth of the samples
     power_law = mapped(scans, glitches=True, jumps=True, refit_noise=True, spectrum="power-law")
     assert residual(power_law)[1] > 1.2 * clean()[1]
 
@@ -104,12 +104,14 @@ def test_a_source_is_masked_keeps_its_flux_and_is_no_glitch():
     alone = observe(SEED, "source", neq_uK_sqrt_s=1e-6)
     wanted = flux(mapped(alone, method="bin", check=False))
     assert wanted == pytest.approx(source["peak_uK"] * 1.133 * (25 / 27.5) ** 2, rel=0.1)
-    sky = mapped(observe(SEED, "source", "glitches", "jumps"), auto=True)
+    sky = mapped(observe(SEED, "glitches", "jumps", source=source | {"peak_uK": 5e4}), auto=True)
     assert sky.info["auto"]["flags"] == "--glitches --jumps --mask-sources"
-    assert np.all(residual(sky, 2) < 1.1 * clean(outside_deg=2))
+    masked = mapped(observe(SEED, source=source | {"peak_uK": 5e4}), mask_sources=True)
+    assert np.all(residual(sky, 2) < 1.1 * residual(masked, 2))
     # A glitch on the source changes which parts of its pixels are sampled, so leave those out.
     sky = mapped(observe(SEED, "source"), auto=True)
     assert flux(sky) == pytest.approx(wanted, rel=0.01)
+    assert np.all(residual(sky, 2) < 1.2 * clean(outside_deg=2))  # the mask is a tenth of this map
 
 
 @pytest.mark.parametrize("fwhm_arcmin", [10, 20, 40])

@@ -20,10 +20,11 @@ from stripeless.data.remedies import Band, Remedies
 from stripeless.data.scan import ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.preprocess.cleaning import Loader
-from stripeless.preprocess.events import BLOCK, Event, Outliers, Sightings, find_events, mend
+from stripeless.preprocess.events import BLOCK, Event, Outliers, find_events, mend
 from stripeless.preprocess.lines import SEARCHES, SHORTEST, Segments, find_tones, remedies_for
 from stripeless.preprocess.periodogram import ratio
 from stripeless.preprocess.screen import FastPower
+from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.sky_removal import with_and_without_sky
 from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
 from stripeless.preprocess.tones import Tones, remove_tones
@@ -79,7 +80,7 @@ def examine(
         ]
     sightings.finish(comm)
     for name, detector, event in events:
-        kind = "bright_source" if sightings.explain(event) else event.cause
+        kind = "bright_source" if event.is_sky(sightings) else event.cause
         size = abs(event.jump) if kind == "jump" and event.jump else event.heights.max()
         if event.margin > _EVENT_MARGIN:
             symptoms.append(Symptom(kind, name, detector, float(size)))

@@ -14,8 +14,9 @@ from stripeless._runtime.progress import track
 from stripeless.data.quality import Cut
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import ScanLayout
-from stripeless.preprocess.events import Event, Sightings, find_events, mend
+from stripeless.preprocess.events import Event, find_events, mend
 from stripeless.preprocess.periodogram import bridged, bridging_reach
+from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.tones import Tones, remove_tones
 
 Loaded = tuple[ScanLayout, np.ndarray]
@@ -106,7 +107,7 @@ class Cleaner:
             wanted = (
                 e for e in events if e.at_end or (remedies.jumps if e.jump else remedies.glitches)
             )
-            self.events[key] = [event for event in wanted if not sightings.explain(event)]
+            self.events[key] = [event for event in wanted if not event.is_sky(sightings)]
 
     def replay(self, key: int, layout: ScanLayout, cuts: Sequence[Cut]) -> None:
         """Mend what an earlier search found."""

@@ -1,8 +1,8 @@
-"""Glitches and jumps: found as outliers, and told from bright sources by where they fall.
+"""Glitches and jumps: outliers in a stream, and what they do to its level.
 
 A stream is cut into blocks. A block is an outlier on the fast scale if a step between two of its
-samples is too large, and on the slow scale if the step across it is. A source makes outliers too,
-but it makes them on every visit to its pixels, and a glitch on only one.
+samples is too large, and on the slow scale if the step across it is. A source makes outliers too:
+`sightings` tells them apart.
 """
 
 from __future__ import annotations
@@ -15,22 +15,18 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from stripeless._kernels.jit import kernel
-from stripeless._runtime.parallel import Comm
 from stripeless.data.quality import Cut
 from stripeless.data.scan import ScanLayout
+from stripeless.preprocess.sightings import KINDS, Sightings
 
 BLOCK = 16  # samples
 _SIGMAS = 8.0  # Gaussian noise passes this once in 1e15 steps
 _NEARLY = 0.6  # of the limit: what counts as a jump within an event, and as a sighting of a source
 _LASTING = 0.7  # of a change of level: if less is left further on, it was a tail and not a jump
-_SPIKE = 0.35  # slow height over fast, below which the slow one is only the echo of a spike
+_SUDDEN = 4.0  # a step over those just before it. A source that the samples resolve rises gently
 _FEWEST_BLOCKS = 32
 _SCALE_BLOCKS = 2048  # are enough to measure the usual step
-_LEVELS = 0, 4, 8  # bits dropped from a pixel's number, where it has too few visits
-_FEWEST_VISITS = 12
 _ONE = np.uint64(1)
-_MOST_GLITCHES = 0.06  # in a visit: more outliers than this everywhere are a bright sky
-_SKY_MARGIN = 3.0  # an event may exceed the usual sighting of a source by this factor
 
 
 class Outliers(NamedTuple):
@@ -62,9 +58,9 @@ class Event:
     row: int
     start: int  # samples
     stop: int
-    heights: np.ndarray  # (fast or slow,) uK; 0 on a scale where it does not stand out
+    heights: np.ndarray  # uK: of its most sudden step, and of what is slower. 0 if it has none
     jump: float  # the lasting change of level, uK; 0 for a glitch
-    pixels: tuple[np.ndarray, ...]  # that it covers, on each scale
+    pixels: tuple[np.ndarray, ...]  # at that step, and all that it covers
     margin: float = np.inf  # the factor by which it passes its limit
     at_end: bool = False  # of the good samples
     paired: bool = False  # it shows only in the difference of a pair
@@ -73,6 +69,9 @@ class Event:
     def cause(self) -> str:
         """At an end there is no level to compare with, but a step that is no spike is a jump."""
         return "jump" if self.jump or (self.at_end and self.heights[1]) else "glitch"
+
+    def is_sky(self, sightings: Sightings) -> bool:
+        return sightings.explain([*self.heights, abs(self.jump)], [*self.pixels, self.pixels[1]])
 
     def cut(self, scan: str, detector: str) -> Cut:
         return Cut(scan, detector, self.cause, self.start, self.stop, float(self.jump))
@@ -87,21 +86,64 @@ def with_outliers(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
 
 
 def find_events(
-    layout: ScanLayout, signal: np.ndarray, sigma: np.ndarray, sightings: Sightings | None = None
+    layout: ScanLayout, signal: np.ndarray, sigma: np.ndarray, sightings: Sightings
 ) -> list[Event]:
     """All outliers of a scan, whatever made them. They are also added to `sightings`."""
     events = []
     for horn, rows in enumerate(layout.horn_rows()):
         pixel = layout.pointing.pixel[horn]
         streams = [Outliers.of(signal[row], layout.bad(row), sigma[row]) for row in rows]
-        own = [_events(row, found, pixel) for row, found in zip(rows, streams, strict=True)]
+        own = [
+            _events(row, found, pixel, signal[row], layout.bad(row))
+            for row, found in zip(rows, streams, strict=True)
+        ]
         for k in range(0, len(rows) - 1, 2):
             if min(_redness(streams[k]), _redness(streams[k + 1])) > 2:
                 _use_difference(layout, signal, rows[k : k + 2], own[k : k + 2], pixel)
         events += [event for found in own for event in found]
-        if sightings is not None:
-            sightings.add(pixel, np.all([layout.bad(row) for row in rows], axis=0), streams)
+        sightings.visit(pixel, np.all([layout.bad(row) for row in rows], axis=0))
+        if any(np.any(found.height > _NEARLY * found.limit) for found in streams):
+            heights = [
+                _heights(signal[r], layout.bad(r), *more)
+                for r, *more in zip(rows, streams, own, strict=True)
+            ]
+            for kind, highest in enumerate(np.max(heights, axis=0)):
+                sightings.see(kind, pixel, highest)
     return events
+
+
+def _heights(
+    stream: np.ndarray, bad: np.ndarray, found: Outliers, events: list[Event]
+) -> np.ndarray:
+    """Each kind of outlier at each sample, counting those that are nearly events: (kind, sample)."""
+    heights = np.zeros((KINDS, len(stream)), np.float32)
+    heights[0] = _sudden_steps(stream, bad, _NEARLY * found.limit[0, 0], _SUDDEN / 2)
+    fast, slow = found.height * (found.height > _NEARLY * found.limit)
+    # A glitch raises its block's mean too, and that is no sighting of a source.
+    spikes = maximum_filter1d(np.maximum.reduceat(heights[0], range(0, len(stream), BLOCK)), 5)
+    heights[1] = np.repeat(
+        np.maximum(fast, slow) * (spikes == 0) + slow * (slow > spikes / 3) * (spikes > 0), BLOCK
+    )[: len(stream)]
+    for event in events:
+        heights[2, event.start : event.stop] = abs(event.jump)
+    return heights
+
+
+def _sudden_steps(stream: np.ndarray, bad: np.ndarray, limit: float, factor: float) -> np.ndarray:
+    """The step to each sample if it is over `limit`, and `factor` times the two before. Else 0.
+
+    Where a gap hides those, two that come a little later stand in for them.
+    """
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        steps = np.where(bad[1:] | bad[:-1], np.inf, np.abs(np.diff(stream)))
+    steps = np.pad(steps, (3, 5), constant_values=np.inf)
+    now, before, later = (
+        steps[2:-5],
+        np.maximum(steps[:-7], steps[1:-6]),
+        np.maximum(steps[6:-1], steps[7:]),
+    )
+    sudden = now > factor * np.where(before < np.inf, before, later)
+    return np.where(sudden & (now > limit) & (now < np.inf), now, 0)
 
 
 def _redness(found: Outliers) -> float:
@@ -110,22 +152,29 @@ def _redness(found: Outliers) -> float:
     return slow / fast * BLOCK**0.5 if 0 < fast < np.inf else 0.0
 
 
-def _events(row: int, found: Outliers, pixel: np.ndarray) -> list[Event]:
+def _events(
+    row: int, found: Outliers, pixel: np.ndarray, stream: np.ndarray, bad: np.ndarray
+) -> list[Event]:
     hot, events = np.flatnonzero(found.hot), []
     valid, stop = np.flatnonzero(np.isfinite(found.mean)), 0
-    calm = np.setdiff1d(valid, [hot, hot + 1])  # where a level can be read
+    calm = np.setdiff1d(valid[1:-1], [hot, hot + 1])  # where a level can be read
     apart = np.diff(np.searchsorted(valid, hot)) > 3  # blocks are adjacent across a gap
     for blocks in np.split(hot, np.flatnonzero(apart) + 1) if len(hot) else ():
         if blocks[-1] < stop:
             continue  # within the tail of the last
         start, stop, jump = _lasting_change(found, calm, max(blocks[0], stop), blocks[-1] + 2, stop)
-        heights = np.max((found.height * (found.height > found.limit))[:, blocks], axis=1)
-        heights[1] *= heights[1] > 2 * _SPIKE * heights[0]
+        at_start, at_stop = start <= np.min(calm, initial=start), stop > np.max(calm, initial=-1)
+        start, stop = 0 if at_start else start, len(found.mean) if at_stop else stop
         span = slice(int(start * BLOCK), int(min(stop * BLOCK, len(pixel))))
-        steepest = blocks[found.height[0, blocks].argmax()] * BLOCK
-        pixels = np.unique(pixel[steepest : steepest + BLOCK]), np.unique(pixel[span])
+        near = slice(max(span.start - 3, 0), span.stop)
+        sudden = _sudden_steps(stream[near], bad[near], found.limit[0, 0], _SUDDEN)
+        fast, slow = np.max((found.height * (found.height > found.limit))[:, start:stop], axis=1)
+        heights = np.array([sudden.max(), 0.0])
+        heights[1] = slow * (slow > 0.7 * heights[0]) if heights[0] else max(fast, slow)
+        steepest = near.start + sudden.argmax()
+        pixels = np.unique(pixel[max(steepest - 2, 0) : steepest + 2]), np.unique(pixel[span])
         margin = float(np.max(found.height[:, blocks] / found.limit[:, blocks]))
-        at_end = not (len(calm) and calm[0] < start and stop <= calm[-1])
+        at_end = bool(at_start or at_stop)
         events.append(Event(int(row), span.start, span.stop, heights, jump, pixels, margin, at_end))
     means = np.where(np.isin(np.arange(len(found.mean)), calm), found.mean, np.nan)
     for event in events:
@@ -214,7 +263,7 @@ def _use_difference(
             error = _step_left(found.mean, event)
             difference[event.stop :] -= error
             own[k] = _corrected(event, sign * error)
-    for event in _events(0, Outliers.of(difference, either), pixel):
+    for event in _events(0, Outliers.of(difference, either), pixel, difference, either):
         for sign, row, own in zip((1, -1), rows, events, strict=True) if event.jump else ():
             own.append(replace(event, row=int(row), jump=sign * event.jump / 2, paired=True))
 
@@ -226,91 +275,6 @@ def mend(signal: np.ndarray, flags: np.ndarray | None, events: Iterable[Event]) 
             flags[event.row, event.start : event.stop] = True
         if event.jump:
             signal[event.row, event.stop :] -= event.jump
-
-
-class Sightings:
-    """How high the outliers are that recur in each pixel, over all scans and ranks."""
-
-    def __init__(self) -> None:
-        # A cell is a pixel at one of the levels, as `pixel * len(_LEVELS) + level`.
-        self._cells, self._visits = np.zeros(0, np.int64), np.zeros(0)
-        self._waiting: list[np.ndarray] = []
-        self._seen: list[list[tuple[np.ndarray, np.ndarray]]] = [[], []]  # cells and heights
-        self._ceiling = np.zeros((2, 0))
-
-    def add(self, pixel: np.ndarray, bad: np.ndarray, streams: list[Outliers]) -> None:
-        """One horn. Its detectors count as one, since a cosmic ray may hit them all."""
-        track = pixel[~bad & (pixel >= 0)].astype(np.int64)
-        for level, bits in enumerate(_LEVELS):
-            track = track[np.diff(track >> bits, prepend=-1) != 0]
-            self._waiting.append((track >> bits) * len(_LEVELS) + level)
-        if sum(map(len, self._waiting)) > max(len(self._cells), 1 << 20):
-            self._count([])
-        heights = np.max([s.height * (s.height > _NEARLY * s.limit) for s in streams], axis=0)
-        heights[1] *= heights[1] > _SPIKE * maximum_filter1d(heights[0], 5)
-        for seen, height in zip(self._seen, heights, strict=True):
-            blocks = np.flatnonzero(height)
-            # Neighbouring blocks are one sighting, which counts once in a cell, at its highest.
-            sighting = np.cumsum(np.diff(blocks, prepend=0) > 3).repeat(BLOCK)
-            samples = np.minimum(blocks[:, None] * BLOCK + np.arange(BLOCK), len(pixel) - 1).ravel()
-            order = np.argsort(-height[blocks].repeat(BLOCK), kind="stable")
-            for cells in _cells_of(pixel[samples[order]]) if len(blocks) else ():
-                first = np.unique([sighting[order], cells], axis=1, return_index=True)[1]
-                seen.append((cells[first], height[blocks].repeat(BLOCK)[order][first]))
-
-    def _count(self, others: list[tuple[np.ndarray, np.ndarray]]) -> None:
-        parts = others or [
-            (self._cells, self._visits),
-            *((c, np.ones(len(c))) for c in self._waiting),
-        ]
-        cells, visits = map(np.concatenate, zip(*parts, strict=True))
-        self._cells, place = np.unique(cells, return_inverse=True)
-        self._visits, self._waiting = np.bincount(place, visits).astype(float), []
-
-    def finish(self, comm: Comm) -> None:
-        """A cell that has more outliers than glitches could give it gets a ceiling near the highest."""
-        self._count([])
-        self._count(comm.gather((self._cells, self._visits)))
-        self._ceiling = np.zeros((2, len(self._cells)))
-        for ceiling, seen in zip(self._ceiling, self._seen, strict=True):
-            parts = [part for own in comm.gather(seen) for part in own]
-            if parts and len(self._cells):
-                cells, heights = map(np.concatenate, zip(*parts, strict=True))
-                place, known = self._places(cells)
-                order = np.lexsort([-heights[known], place[known]])
-                place, heights = place[known][order], heights[known][order]
-                rank = np.arange(len(place)) - np.searchsorted(place, place)
-                counts = np.bincount(place, minlength=len(self._cells))
-                chosen = self._recur(counts)[place] & (rank == 2 + self._visits[place] // 32)
-                ceiling[place[chosen]] = heights[chosen]
-
-    def _recur(self, counts: np.ndarray) -> np.ndarray:
-        """Whether each cell's outliers are on an eighth of its visits, and well above chance."""
-        level, visits = self._cells % len(_LEVELS), self._visits
-        most = _MOST_GLITCHES * np.sqrt(2) ** np.array(_LEVELS)  # a larger cell has longer visits
-        rate = np.minimum(np.bincount(level, counts) / np.bincount(level, visits), most)
-        chance = rate[level] * visits
-        return counts >= np.maximum(3 + visits // 8, 2.5 + chance + 5 * np.sqrt(chance))
-
-    def _places(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        place = np.searchsorted(self._cells, cells).clip(max=len(self._cells) - 1)
-        return place, self._cells[place] == cells
-
-    def explain(self, event: Event) -> bool:
-        """Whether the sky made the event: if other visits to its pixels saw much the same."""
-        for height, pixels, ceiling in zip(event.heights, event.pixels, self._ceiling, strict=True):
-            place, known = self._places(_cells_of(pixels))
-            enough = np.any(known & (self._visits[place] >= _FEWEST_VISITS), axis=1)
-            finest = slice(1 + np.argmax([*enough[:-1], True]))
-            if height > _SKY_MARGIN * np.max(ceiling[place[finest]] * known[finest]):
-                return False
-        return True
-
-
-def _cells_of(pixels: np.ndarray) -> np.ndarray:
-    """(level, pixel)."""
-    levels = np.arange(len(_LEVELS))[:, None]
-    return (pixels.astype(np.int64) >> np.array(_LEVELS)[:, None]) * len(_LEVELS) + levels
 
 
 @kernel
