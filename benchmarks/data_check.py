@@ -30,13 +30,21 @@ def in_process(folder, nside, check):
 
 def as_command(folder, nside, check):
     with tempfile.TemporaryDirectory() as scratch:
-        flags = ["--out", Path(scratch, "map.fits"), "--nside", nside, *["--no-check"] * (not check)]
+        flags = [
+            "--out",
+            Path(scratch, "map.fits"),
+            "--nside",
+            nside,
+            *["--no-check"] * (not check),
+        ]
         return command("map", folder, *flags)[0]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folders", nargs="*", type=Path, help="of clean scans that state their noise")
+    parser.add_argument(
+        "folders", nargs="*", type=Path, help="of clean scans that state their noise"
+    )
     parser.add_argument("--nside", type=int, default=1024)
     args = parser.parse_args()
 
@@ -48,9 +56,14 @@ def main():
         print(f"{'data':12}{'way':12}{'plain, s':>10}{'checked, s':>12}{'added':>8}")
         for folder in folders:
             for way in in_process, as_command:
-                runs = [[way(folder, args.nside, check) for check in (False, True)] for _ in range(ROUNDS)]
+                runs = [
+                    [way(folder, args.nside, check) for check in (False, True)]
+                    for _ in range(ROUNDS)
+                ]
                 plain, checked = np.min(runs, axis=0)
-                print(f"{folder.name:12}{way.__name__:12}{plain:10.2f}{checked:12.2f}{checked / plain - 1:8.0%}")
+                print(
+                    f"{folder.name:12}{way.__name__:12}{plain:10.2f}{checked:12.2f}{checked / plain - 1:8.0%}"
+                )
 
 
 if __name__ == "__main__":

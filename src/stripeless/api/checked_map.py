@@ -19,7 +19,7 @@ from stripeless.io.open import FilePath
 from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.mapmaker import Solved, solve_scans
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
-from stripeless.mapmaking.templates import against_ground, azimuth, parse_template
+from stripeless.mapmaking.templates import against_ground, parse_template
 from stripeless.preprocess.check import Examination, Symptom, examine
 from stripeless.preprocess.cleaning import Loaded
 from stripeless.preprocess.findings import Options, Treatment
@@ -70,9 +70,9 @@ class MapAttempts:
         treated = self._treated
         if treated is None or treated.remedies != treatment.remedies:
             treated = self._treated = Treated(survey, treatment.remedies, self._settings, treated)
-        # Ground that changes within a step leaks into the modes that the steps mimic.
-        steps = any(parse_template(name)[0].basis is azimuth for name in treatment.templates)
-        drop = steps if self._drop is None else self._drop
+        # With a ground for each detector, noise fills the modes of Q and U that it mimics.
+        grounds = (parse_template(name)[0] for name in against_ground(treatment.templates))
+        drop = any(t.shared_by == "detector" for t in grounds) if self._drop is None else self._drop
         settings = replace(
             self._settings, templates=treatment.templates, drop_unmeasured=drop, mask=treated.mask
         )

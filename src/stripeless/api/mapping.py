@@ -88,8 +88,8 @@ def make_map(
             "horn-ground", "azimuth", "common-mode", "horn-mode", "legendre" or "fourier", each with
             an optional ":number".
         drop_unmeasured: Take the sky modes that the templates mimic out of the map. The default
-            is to do so with "azimuth", since ground pick-up leaks into them. They are in the
-            result's `unmeasured` either way.
+            is to do so with "ground" and "azimuth", where noise and pick-up fill them. They are in
+            the result's `unmeasured` either way.
         half: Map one half of the data for a null test: "scan", "detector" or "direction",
             followed by ":1" or ":2". Or a selection, such as "detectors=*A:1", "band=90:1",
             "time=..+600:1" or "flags=16:1", whose half 2 is all the rest.

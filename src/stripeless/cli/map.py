@@ -84,7 +84,8 @@ def _add_method(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--drop-unmeasured",
         action=argparse.BooleanOptionalAction,
-        help="take the sky modes that the templates mimic out of the map (default: with azimuth)",
+        help="take the sky modes that the templates mimic out of the map (default: with ground or "
+        "azimuth)",
     )
     group.add_argument(
         "--half",

@@ -14,7 +14,7 @@ from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.pointing import ROTATION, Group, PointingCompressor
 from stripeless.mapmaking.preconditioner import SmoothModes
-from stripeless.mapmaking.templates import common_mode, parse_template
+from stripeless.mapmaking.templates import common_mode, ground, parse_template
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows and columns
 
@@ -238,6 +238,18 @@ class UnmeasuredModes:
         vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
         distinct = vectors[:, sizes > 0.5]  # two templates may find the same mode
         self.patterns = (on_sky @ (basis @ distinct)).reshape(len(space.pixels), space.stokes, -1)
+        if any(parse_template(name)[0].basis is ground for name in scans[0].matrix.names):
+            self._add_uniform_patterns()
+
+    def _add_uniform_patterns(self) -> None:
+        """Under a smooth template a uniform Q or U can be huge, so all of it must go, not most."""
+        weight, count = self._space.weight, self.patterns.shape[2]
+        for unit in np.eye(self._space.stokes):
+            whole = np.broadcast_to(unit[:, None], (len(weight), len(unit), 1))
+            rest = self.remove(whole)
+            norm, left = (float(np.sum(one * (weight @ one))) for one in (whole, rest))
+            if count and 1e-12 * norm < left < LEAST_WEIGHT * norm:
+                self.patterns = np.dstack([self.patterns, rest / left**0.5])
 
     def remove(self, sky: np.ndarray) -> np.ndarray:
         """`sky` (pixel, stokes, realisation) without its best fit of the patterns."""

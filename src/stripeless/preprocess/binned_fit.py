@@ -22,6 +22,7 @@ _MOST_LEVERAGE = 0.8
 _MODE_ROUNDS, _UNPROJECTIONS = 4, 4
 _SHARED_ERRORS = 5  # by which a bin's shared power must exceed 0 for a horn to count as a pair
 _GOOD_ENOUGH = 0.1  # the relative error at which a direct measure of own power gets half the say
+_DEEPEST_DIP = 0.25
 _SPOILED = 1.3
 _SPECTRA = "total", "apart", "shared"
 _TRACE = 1e-6  # of the white level: marks a pair whose shared power is all in the modes
@@ -182,7 +183,8 @@ class BinnedPower:
         shared *= shared > 2 * own_in_channel[channel] * np.sqrt(4 / self.modes)
         sigma = smooth.sigma[:, None]
         horn = np.maximum(shared, _TRACE * own_in_channel[channel, -1:]) * paired[:, None]
-        parts = np.maximum(own / sigma**2 - 1, 0), horn * (coupling / sigma) ** 2
+        parts = _without_dips(own / sigma**2) - 1, _without_dips(horn) * (coupling / sigma) ** 2
+        parts, mode_power = (parts[0].clip(0), parts[1]), _without_dips(mode_power)
         spectra = BinnedSpectra(self.f_hz, *parts, loadings[channel] * coupling / sigma, mode_power)
         return summarised(smooth.sigma, spectra, power_law.alpha)
 
@@ -208,6 +210,11 @@ def _by_group(group: np.ndarray, values: np.ndarray) -> np.ndarray:
 def _mean_by_group(group: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For each member, the weighted mean of its group."""
     return ratio(_by_group(group, weights * values), _by_group(group, weights))[group]
+
+
+def _without_dips(power: np.ndarray) -> np.ndarray:
+    """A bin far below a faster one is likelier mismeasured than quiet, and would get all the weight."""
+    return np.maximum(power, _DEEPEST_DIP * np.maximum.accumulate(power[:, ::-1], axis=1)[:, ::-1])
 
 
 def _far(measured: np.ndarray, modes: np.ndarray) -> bool:

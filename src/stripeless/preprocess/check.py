@@ -26,7 +26,13 @@ from stripeless.preprocess.periodogram import ratio
 from stripeless.preprocess.screen import FastPower
 from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.sky_removal import with_and_without_sky
-from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
+from stripeless.preprocess.slow_noise import (
+    GROUND_LIMIT,
+    SlowPower,
+    SlowTests,
+    block_means,
+    ground_in_both,
+)
 from stripeless.preprocess.tones import Tones, remove_tones
 
 _EVENT_MARGIN = 1.2  # over the limit of the remedies, which moves a little once they have acted
@@ -186,7 +192,7 @@ class _Scan:
 
     def _ground(self, raw: SlowPower, residual: SlowPower) -> Iterator[Symptom]:
         polarised = np.append(np.minimum(raw.polarised_ground, residual.polarised_ground), 0)
-        locked = np.maximum(np.minimum(raw.ground, residual.ground), polarised)
+        locked = np.maximum(ground_in_both(raw, residual), polarised)
         locked[-1] *= self.layout.team.rank == 0
         for row in np.flatnonzero(locked > GROUND_LIMIT):
             symptom = self._symptom("ground", row, min(raw.ground_uK[row], residual.ground_uK[row]))

@@ -39,11 +39,12 @@ from stripeless.preprocess.tones import plate_frequency_hz
 SHORTEST = 64  # samples in a segment
 FIRST_BIN = 2  # the window mixes the lower ones with the drift
 PLATE_LIMIT = 30.0  # a harmonic's power over the noise's: chance gives it once in 1e13
-_LOWEST_LINE = 16  # bins: below this a line cannot be told from the continuum
+_LOWEST_LINE = 7  # bins: below this a line cannot be told from the continuum
+_FEWEST_BINS = 16  # that the continuum is the median of
 _MAIN_LOBE = 2  # bins on each side
 _NEAR_PLATE_HZ = 0.03  # a line this close to a harmonic is that harmonic, with a changing amplitude
-_WEAKEST = 0.05  # of a stream's strongest tone: less may be an artefact of it, and waits its turn
-SEARCHES = 3  # each after the removal of what the last one found
+_WEAKEST = 0.25  # of a stream's strongest tone: less may be an artefact of it, and waits its turn
+SEARCHES = 4  # each after the removal of what the last one found
 _SAME_LINE_HZ = 0.02
 _SCAN_HARMONICS, _GROUND_HARMONICS = 60, 30  # of the sweep, that the sky and the ground may reach
 _AT_ONCE = 1 << 20  # samples
@@ -244,11 +245,15 @@ def more_lines(before: tuple[Band, ...], found: list[Band], rate_hz: float) -> t
 
 def _continuum(power: np.ndarray) -> np.ndarray:
     """The median in each half octave, interpolated."""
-    edges = band_edges(FIRST_BIN, power.shape[1], _LOWEST_LINE)
+    edges = band_edges(FIRST_BIN, power.shape[1], _FEWEST_BINS)
     medians = [np.median(power[:, low:high], axis=1) for low, high in itertools.pairwise(edges)]
     logs, centres = np.log(np.maximum(np.transpose(medians), 1e-30)), (edges[1:] + edges[:-1]) / 2
     places = np.log(np.arange(power.shape[1]).clip(1))
-    return np.exp([np.interp(places, np.log(centres), row) for row in logs])
+    found = np.exp([np.interp(places, np.log(centres), row) for row in logs])
+    # A steep drift falls fast across the first band, but never rises again.
+    for k in range(_LOWEST_LINE, edges[1]):
+        found[:, k] = np.maximum(found[:, k], power[:, k - 5 : k - 2].mean(axis=1))
+    return found
 
 
 class _Peak(NamedTuple):
@@ -272,13 +277,14 @@ def _peaks(
     excess = np.append(power * tall, 0).astype(float)
     both_signs = np.concatenate([excess, excess[-2:0:-1]])
     leak = scipy.fft.irfft(scipy.fft.rfft(both_signs) * scipy.fft.rfft(spread))[: len(power)]
-    cores = tall & (power > 4 * leak)
-    wings = np.flatnonzero((height > segments.line_limit / 2) & (power > 2 * leak))
+    highest = tall & (power > 0.6 * excess.max())  # under long gaps, its own sidebands leak back
+    cores = highest | (tall & (power > 4 * leak))
+    wings = np.flatnonzero(highest | ((height > segments.line_limit / 2) & (power > 2 * leak)))
     found, bin_hz = [], float(segments.f_hz[1])
     for bins in np.split(wings, np.flatnonzero(np.diff(wings) > 2 * _MAIN_LOBE) + 1):
         if cores[bins].any():
             # The window alone makes a steady line a few bins wide.
-            bins = bins[power[bins] > 1e-3 * power[bins].max()]
+            bins = bins[power[bins] > 3e-3 * power[bins].max()]
             centre = np.average(bins, weights=power[bins])
             low, high = min(bins[0] + 1.5, centre), max(bins[-1] - 1.5, centre)
             band = float(low * bin_hz), float(high * bin_hz)

@@ -20,6 +20,7 @@ from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
+from stripeless.preprocess.events import with_outliers
 from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
 from stripeless.preprocess.noise_fit import NoiseFit, filled, quantile_over_ranks, typical_sigma
 from stripeless.preprocess.noise_measurement import FEWEST_SAMPLES, Measurement
@@ -89,8 +90,11 @@ def first_map(loaders: dict[int, Loader], nside: int, settings: MapSettings, com
 
 
 def _without_sources(load: Loader, settings: MapSettings) -> Loaded:
+    """With the mask flagged, and the outliers too: a source or a glitch is not noise to weigh by."""
     layout, signal = load()
-    return layout.outside(settings.mask), signal
+    layout = layout.outside(settings.mask)
+    cut = with_outliers(signal, flags := layout.all_flags())
+    return layout if cut is flags else replace(layout, flags=cut), signal
 
 
 def _first_look(load: Loader, key: int, visits: Visits | None = None) -> _ScanFit:

@@ -28,6 +28,7 @@ _MOST_BLOCKS = 8192
 _FEWEST_BLOCKS = 16
 _FEWEST_MODES = 4  # in a band
 _LOCAL_MODES = 17  # over which the noise beside a harmonic of the sweep is measured
+_STEADY = 40.0, 8.0  # in the raw data, and in the residual
 _MARGIN = 1.5  # by which power may exceed its model, besides chance
 _MEAN_MARGIN = 3.0  # more for the mean of all detectors, which shows the weakest of correlations
 
@@ -41,6 +42,7 @@ class SlowPower(NamedTuple):
     peak: np.ndarray  # (row,) the highest single mode, over the model
     ground: np.ndarray  # (row,) chi² of what is locked to the azimuth
     ground_uK: np.ndarray  # (row,) its rms
+    steady: np.ndarray  # (row,) the chi² over that of the same pattern changing during the scan
     polarised_ground: np.ndarray  # (detector,) that chi² in its difference from its pair
 
 
@@ -94,14 +96,22 @@ class SlowTests:
         # The transform spreads a very steep drift as the fourth power of the frequency.
         np.maximum(model, model[:, :1] * (f_hz[0] / f_hz).astype(np.float32) ** 4, out=model)
 
-        ground, ground_uK, count = *np.zeros((2, len(rows))), len(means) + 1
+        ground, ground_uK, steady, count = *np.zeros((3, len(rows))), len(means) + 1
         if (terms := self._ground_terms(blocks, length)) is not None:
-            terms = _cosine_modes(terms)[:, FIRST_MODE:last]
+            in_time, terms = terms, _cosine_modes(terms)[:, FIRST_MODE:last]
             noise = model
             for _ in range(3 if robust else 1):
                 ground, fitted = _fit(modes, terms, noise)
                 left = uniform_filter1d(np.square(modes - fitted, dtype=float), _LOCAL_MODES)
                 noise = np.maximum(model, left) if robust else model
+            if robust:
+                phase = np.linspace(0, np.pi, blocks, dtype=np.float32)
+                changing = (
+                    _cosine_modes(in_time * np.cos(k * phase))[:, FIRST_MODE:last] for k in (1, 2)
+                )
+                steady = ratio(
+                    ground, sum(_fit(modes - fitted, own, noise)[0] for own in changing) / 2
+                )
             ground_uK = np.sqrt(np.sum(fitted**2, axis=1) / (blocks * length))
             modes = modes - fitted * (robust & (ground > GROUND_LIMIT))[:, None]
         polarised = np.zeros(len(means))
@@ -115,7 +125,7 @@ class SlowTests:
         allowed = np.outer([_MARGIN] * len(means) + [_MEAN_MARGIN], chance(widths))
         centres_hz = np.exp(np.add.reduceat(np.log(f_hz), edges[:-1]) / widths)
         bands = np.add.reduceat(measured, edges[:-1], axis=1) / widths
-        about_ground = ground[:count], ground_uK[:count], polarised
+        about_ground = ground[:count], ground_uK[:count], steady[:count], polarised
         return SlowPower(centres_hz, bands, allowed, measured.max(axis=1), *about_ground)
 
     def _model(self, f_hz: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -151,11 +161,21 @@ class SlowTests:
         return np.cos(np.outer(np.pi * np.arange(1, _GROUND_TERMS + 1, dtype=np.float32), place))
 
 
+def ground_in_both(raw: SlowPower, residual: SlowPower) -> np.ndarray:
+    """Each row's chi² of ground, or 0 if it may be sky.
+
+    Sky that is finer than a pixel is in both, but it drifts through the scan. The residual of true
+    ground may drift too, with the map that it has spoiled, but then the raw data hold steady.
+    """
+    steady = (raw.steady > _STEADY[0]) | (residual.steady > _STEADY[1])
+    return np.minimum(raw.ground, residual.ground) * steady
+
+
 def has_clear_ground(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> bool:
     """Whether a detector of any of the team's ranks shows it, both with and without the sky."""
     tests = SlowTests(layout)
     first, second = (tests.run(*block_means(layout, one), robust=True) for one in (raw, residual))
-    most = np.minimum(first.ground, second.ground).max() if first and second else 0
+    most = ground_in_both(first, second).max() if first and second else 0
     return max(layout.team.gather(most)) > 3 * GROUND_LIMIT
 
 
