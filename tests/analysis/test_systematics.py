@@ -90,7 +90,7 @@ def test_only_the_systematics_config_draws_their_figures():
     [
         ({"solvers": {"notch": {}}}, "name of another method"),
         ({"solvers": {"gls": {}}}, "name of another method"),
-        ({"solvers": {"a": {"templates": ["ground"]}}}, "solvers.a: unknown template"),
+        ({"solvers": {"a": {"templates": ["moon"]}}}, "solvers.a: unknown template"),
         ({"solvers": {"a": {"method": "gls", "baseline_s": 1}}}, "takes no baseline"),
         ({"systematics": {"nulls": {"cases": ["other"]}}}, "no noise case other"),
         ({"systematics": {"nulls": {"cases": ["case3"], "methods": ["a"]}}}, "has a solver a"),

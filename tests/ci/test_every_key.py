@@ -180,6 +180,38 @@ EDITS = {
     "mpi.ranks": (3, ""),
     "mpi.launcher": ("mpiexec -prepend-rank", ""),
 }
+# A fault's key is edited with the rest of its section, in a case that has no null test.
+FAULTY, SKY_TOO = "noise_cases.atmosphere", f"{NOISE} signal_maps"
+SECTIONS = {
+    "hwpss": ({"amplitudes_uK": [1], "drift": 0.1}, f"{POINTING} signal_maps"),
+    "lines": ({"frequency_hz": 0.4, "amplitudes_uK": [1], "drift": 0.01}, NOISE),
+    "glitches": ({"per_hour": 1, "amplitude_uK": 1}, NOISE),
+    "jumps": ({"per_hour": 1, "amplitude_uK": 1}, NOISE),
+    "source": ({"peak_uK": 1, "ra_deg": 1, "dec_deg": 1, "fwhm_arcmin": 1}, NOISE),
+    "hot": ({"detectors": 2, "factor": 2}, NOISE),
+}
+EDITS |= {
+    f"{FAULTY}.{name}.{key}": (value, rules)
+    for name, (section, rules) in SECTIONS.items()
+    for key, value in section.items()
+}
+EDITS |= {
+    "instrument.hwp_hz": (0.1, POINTING),
+    f"{FAULTY}.spectrum_file": ("noise.csv", SKY_TOO),
+    f"{FAULTY}.readout.time_constant_s": (0.1, SKY_TOO),
+    f"{FAULTY}.readout.low_pass_hz": (0.5, SKY_TOO),
+    f"{FAULTY}.readout.dead": (1, SKY_TOO),
+    f"{FAULTY}.remedies.hwpss": (2, POINTING),
+    f"{FAULTY}.remedies.hwpss_drift_s": (99, SKY_TOO),
+    f"{FAULTY}.remedies.lines": ([0.4], SKY_TOO),
+    f"{FAULTY}.remedies.glitches": (True, NOISE),
+    f"{FAULTY}.remedies.jumps": (True, NOISE),
+    f"{FAULTY}.remedies.time_constant_s": (0.1, SKY_TOO),
+    f"{FAULTY}.remedies.mask_sources": (True, NOISE),
+    f"{FAULTY}.remedies.polynomial_order": (1, SKY_TOO),
+    f"{FAULTY}.remedies.azimuth_bin_deg": (1, SKY_TOO),
+    f"{FAULTY}.remedies.notch_width_hz": (0.01, SKY_TOO),
+}
 # The sweep repeats the comparison, and sets the amplitude itself.
 NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics", "mpi")
 NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter", "spectra.window.column")
@@ -211,6 +243,8 @@ def folder(systematics_run, tmp_path_factory):
     shutil.rmtree(folder / ".snakemake")
     np.savetxt(folder / "matrix.txt", np.eye(14))
     (folder / "horns.csv").write_text("x_deg,y_deg\n0,0\n1,0\n")
+    rows = (f"h{horn:02}_{diode}1,1,0.1,1\n" for horn in range(7) for diode in "QU")
+    (folder / "noise.csv").write_text("detector,sigma_uK,f_knee_hz,alpha\n" + "".join(rows))
     write_spectra(folder / "spectra.dat")
     height = healpy.pix2vec(64, np.arange(12 * 64**2))[2]
     healpy.write_map(folder / "window.fits", height**2, dtype=float)
@@ -227,7 +261,11 @@ def plans(folder):
     def plan(key):
         value = EDITS[key][0]
         for step in reversed(key.removesuffix(".*").split(".")):
+            if step in SECTIONS and isinstance(value, dict):
+                value = SECTIONS[step][0] | value
             value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
+        if "hwpss" in key.split("."):
+            value["instrument"] = {"hwp_hz": 0.1}
         (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))
         return rules_of(planned(folder, *targets, config=[CONFIG, edit], env=env))
 

@@ -128,7 +128,18 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
             f"map scan000.h5 scan001.h5 --nside {dirty.NSIDE} --out OUT/mended.fits --auto --cleaned OUT",
         ],
     )
-    dirty.saved(folder, dirty.observe(1, "hwpss", "lines", "jumps", "source", horns=2, scans=2))
+    dirty.saved(
+        folder,
+        dirty.observe(
+            1,
+            "hwpss",
+            "lines",
+            "jumps",
+            source=dirty.FAULTS["source"] | {"peak_uK": 5e4},
+            horns=2,
+            scans=2,
+        ),
+    )
     (cloudy,) = dirty.observe(
         1, "atmosphere", "glitches", readout={"dead": 1}, plate=True, horns=2, scans=1
     )
@@ -142,7 +153,7 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
     assert sorted(os.listdir(found)) == sorted(os.listdir(wanted))
     for name in "auto", "mended":
         one, other = (json.loads((path / f"{name}.json").read_text()) for path in (found, wanted))
-        assert one["auto"]["flags"] == other["auto"]["flags"] != ""
+        assert one["auto"]["flags"] == other["auto"]["flags"] != "" and one["auto"]["maps"] < 5
         assert (one["cuts"], one["findings"]) == (other["cuts"], other["findings"])
         assert_same(
             read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3

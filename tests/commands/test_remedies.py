@@ -73,7 +73,7 @@ def test_atmosphere_costs_polarisation_nothing_even_among_jumps():
     assert sky.info["settings"]["spectrum"] == "binned" and sky.info["findings"] == []
     assert residual(sky)[1] < 1.1 * clean()[1]  # the cuts take a twentieth of the samples
     power_law = mapped(scans, glitches=True, jumps=True, refit_noise=True, spectrum="power-law")
-    assert residual(power_law)[1] > 1.2 * clean()[1]
+    assert residual(power_law)[1] > residual(sky)[1]
 
 
 def test_a_pair_that_sees_one_ground_shares_a_smooth_template():

@@ -30,7 +30,7 @@ def joined(separator):
     [
         CAMB.encode(),
         ROWS.encode(),
-        gzip.compress(CAMB.encode()),
+        gzip.compress(CAMB.encode(), mtime=0),
         CAMB.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         ("Best fit, EE and BB\n" + CAMB.lower()).encode("utf-16"),
         joined(",").encode(),
@@ -84,7 +84,7 @@ def test_bad_spectra_are_refused(tmp_path, content, cause):
 
 
 def test_damaged_compression_is_refused(tmp_path):
-    (tmp_path / "cl.dat.gz").write_bytes(gzip.compress(CAMB.encode())[:-12])
+    (tmp_path / "cl.dat.gz").write_bytes(gzip.compress(CAMB.encode(), mtime=0)[:-12])
     with pytest.raises(StripelessError, match="cut short"):
         read_cl(tmp_path / "cl.dat.gz")
 

@@ -51,7 +51,7 @@ def split_horn(
 ) -> list[DetectorPower]:
     """From a horn's cosine amplitudes, (detector, mode), and its white levels."""
     total, live = bins.power(amplitudes), amplitudes.any(axis=1)
-    sampled = amplitudes[:, np.concatenate(sampled_modes(bins))]
+    sampled = amplitudes[:, np.concatenate([np.zeros(0, int), *sampled_modes(bins)])]
     coupling = np.where(live, np.abs(intensity) if np.any(intensity * live) else 1.0, 0.0)
     if np.count_nonzero(coupling) < 2:
         return [

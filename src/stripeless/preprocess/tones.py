@@ -27,7 +27,7 @@ from stripeless.preprocess.events import BLOCK, with_outliers
 _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
 _STIFFNESS = 1e-7  # holds an amplitude steady through a gap
 _CHUNK = 1 << 21  # numbers in the design matrix at a time
-_MOST_SWEEPS = 5
+_MOST_SWEEPS = 8
 
 
 def plate_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float:
@@ -78,10 +78,19 @@ class Tones:
         turn = np.exp(1j * self.phase.take(samples, mode="clip"))[..., None]
         return np.cumprod(turn.repeat(self.harmonics, axis=-1), axis=-1).view(float)
 
-    def _design(self, samples: np.ndarray, waves: np.ndarray) -> np.ndarray:
-        """The four splines times the waves: (..., 4 * 2 harmonics)."""
-        splines = cubic_splines((np.arange(self.piece) + 0.5) / self.piece)[samples % self.piece]
-        return (splines[..., None] * waves[..., None, :]).reshape(*samples.shape, -1)
+    def _design(self, samples: np.ndarray, lag: int = 0) -> np.ndarray:
+        """Their pieces' four splines times the waves, `lag` samples earlier: (..., 8 harmonics)."""
+        splines = cubic_splines((np.arange(self.piece) + 0.5 - lag) / self.piece)[
+            samples % self.piece
+        ]
+        return (splines[..., None] * self._waves(samples - lag)[..., None, :]).reshape(
+            *samples.shape, -1
+        )
+
+    def _steps(self, samples: np.ndarray) -> np.ndarray:
+        steps = self._design(samples)
+        steps -= self._design(samples, self.lag)
+        return steps
 
     def _chunks(self, rows: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Some pieces, their samples, and those as (piece, sample), running past the scan's end."""
@@ -96,15 +105,12 @@ class Tones:
         for pieces, span, samples in self._chunks(len(signal)):
             knots = np.arange(pieces.start, pieces.stop)[:, None] + np.arange(4)
             own = amplitudes[:, knots].reshape(len(signal), len(knots), -1).swapaxes(0, 1)
-            model = own @ self._design(samples, self._waves(samples)).mT
+            model = own @ self._design(samples).mT
             part = signal[:, span]
             part -= model.swapaxes(0, 1).reshape(len(signal), -1)[:, : part.shape[1]]
 
     def fit(self, signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
-        """The amplitudes that best fit the good samples.
-
-        The splines' own slope is left out of a step, so a second fit to the residual improves it.
-        """
+        """The amplitudes that best fit the good samples."""
         size, lag = 8 * self.harmonics, self.lag
         unused = np.ones((len(signal), self.pieces * self.piece), bool)
         unused[:, lag : signal.shape[1]] = bad[:, lag:] | bad[:, :-lag]
@@ -113,9 +119,10 @@ class Tones:
         gram, sums = np.empty((self.pieces, size, size)), np.empty((self.pieces, len(signal), size))
         scale = 0.0
         for pieces, span, samples in self._chunks(len(signal)):
-            steps = self._waves(samples) - self._waves(samples - lag)
-            design = self._design(samples, steps) * ~always[samples, None]
-            gram[pieces], scale = design.mT @ design, max(scale, np.mean(steps**2) * self.piece)
+            design = self._steps(samples)
+            scale = max(scale, np.mean(design[0] ** 2) * 8 * self.piece)
+            design[always[samples]] = 0
+            gram[pieces] = design.mT @ design
             data = np.zeros((len(signal), samples.size))
             now = slice(max(span.start, lag), min(span.stop, signal.shape[1]))
             with np.errstate(all="ignore"):  # flagged samples may hold anything
@@ -140,7 +147,7 @@ class Tones:
         """These samples' part of each piece's normal matrix."""
         gram = np.zeros((self.pieces, 8 * self.harmonics, 8 * self.harmonics))
         if len(samples):
-            design = self._design(samples, self._waves(samples) - self._waves(samples - self.lag))
+            design = self._steps(samples)
             pieces, starts = np.unique(samples // self.piece, return_index=True)
             for piece, part in zip(pieces, np.split(design, starts[1:]), strict=True):
                 gram[piece] = part.T @ part
