@@ -269,6 +269,7 @@ def test_a_finer_filter_takes_more_of_the_sky(tmp_path, method, flags, lower):
     ("flags", "cause"),
     [
         (["--hwpss", 4], "no half-wave plate"),
+        (["--hwpss-drift", 30], "needs --hwpss"),
         (["--hwpss", 99], "from 0 to 32"),
         (["--lines", "1.4Hz"], "'1.4hz'"),
         (["--lines", "2..1"], "'2..1'"),

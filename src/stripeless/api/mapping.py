@@ -133,6 +133,8 @@ def make_map(
     remedies, find_lines = remedies_of(
         hwpss, hwpss_drift_s, lines, glitches, jumps, time_constant_s, mask_sources
     )
+    if remedies.hwpss_drift_s != USUAL_DRIFT_S and not (remedies.hwpss or auto):
+        raise StripelessError("--hwpss-drift needs --hwpss, the number of harmonics to remove")
     if not check and (auto or strict or find_lines or keep_spectra):
         raise StripelessError("--auto, --strict, --lines auto and --report all need the data check")
     settings = MapSettings(

@@ -46,7 +46,8 @@ class Solver(Section):
     prior: Prior | None = None
     """By default, `maps.prior`."""
     templates: list[TemplateName] = Field([])
-    """Any of azimuth, common-mode, horn-mode, legendre and fourier, as `name` or `name:number`."""
+    """As `name` or `name:number`: ground, horn-ground, azimuth, common-mode, horn-mode, legendre
+    or fourier."""
     drop_unmeasured: bool = True
     """Take the sky modes that the templates mimic out of the map, and correct the spectra."""
     white_correlation: bool = True

@@ -41,6 +41,7 @@ class FilterShape:
         _require("polynomial_order", self.polynomial_order, 0, MOST_ORDER, whole=True)
         _require("azimuth_bin_deg", self.azimuth_bin_deg, 0.001, 360)
         _require("notch_width_hz", self.notch_width_hz, 1e-6, 1000)
+        vars(self).update({k: (int if "order" in k else float)(v) for k, v in vars(self).items()})
 
 
 DEFAULT_SHAPE = FilterShape()
@@ -64,6 +65,15 @@ class Remedies:
         taus = self.time_constant_s
         for name, tau in taus.items() if isinstance(taus, Mapping) else [("", taus)]:
             _require("time_constant_s" + f" of detector {name!r}" * bool(name), tau, 0, 100)
+        # As Python's own types, since they go into the map's header as JSON.
+        taus = (
+            {str(k): float(v) for k, v in taus.items()}
+            if isinstance(taus, Mapping)
+            else float(taus)
+        )
+        vars(self).update(
+            hwpss=int(self.hwpss), hwpss_drift_s=float(self.hwpss_drift_s), time_constant_s=taus
+        )
         if len(self.lines) > MOST_LINES:
             raise StripelessError(
                 f"at most {MOST_LINES} lines can be removed, not {len(self.lines)}"
