@@ -62,7 +62,8 @@ def main():
                 ]
                 plain, checked = np.min(runs, axis=0)
                 print(
-                    f"{folder.name:12}{way.__name__:12}{plain:10.2f}{checked:12.2f}{checked / plain - 1:8.0%}"
+                    f"{folder.name:12}{way.__name__:12}{plain:10.2f}{checked:12.2f}"
+                    f"{checked / plain - 1:8.0%}"
                 )
 
 

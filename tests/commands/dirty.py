@@ -83,7 +83,7 @@ def mapped(scans, **options):
 
 
 def residual(sky, outside_deg=0):
-    """The rms error in I, and in Q and U, less their means, with each pixel's white-noise weight."""
+    """The rms error in I, and in Q and U, less their means, with white-noise weights."""
     centre = hp.ang2vec(CENTRE["ra_deg"], CENTRE["dec_deg"], lonlat=True)
     far = centre @ hp.pix2vec(NSIDE, sky.pixels, nest=True) <= np.cos(np.radians(outside_deg))
     used = sky.solved & far

@@ -124,8 +124,10 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
     folder, jobs = (
         tmp_path,
         [
-            f"map cloudy.h5 --nside {dirty.NSIDE} --out OUT/auto.fits --auto --report OUT/auto.html",
-            f"map scan000.h5 scan001.h5 --nside {dirty.NSIDE} --out OUT/mended.fits --auto --cleaned OUT",
+            f"map cloudy.h5 --nside {dirty.NSIDE} --out OUT/auto.fits --auto "
+            "--report OUT/auto.html",
+            f"map scan000.h5 scan001.h5 --nside {dirty.NSIDE} --out OUT/mended.fits --auto "
+            "--cleaned OUT",
         ],
     )
     dirty.saved(

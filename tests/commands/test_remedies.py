@@ -85,7 +85,7 @@ def test_a_pair_that_sees_one_ground_shares_a_smooth_template():
     sky = mapped(scans, auto=True)
     assert sky.info["auto"]["flags"] == "--template horn-ground" and sky.info["findings"] == []
     assert residual(sky)[1] < 1.01 * clean()[1]
-    # What is left in I is the sky that the template mimics, which has nothing to do with the ground.
+    # What is left in I is the sky that the template mimics, whatever the ground is.
     without = mapped(observe(SEED), templates="horn-ground")
     np.testing.assert_allclose(residual(sky), residual(without), rtol=0.01)
     steps = mapped(scans, templates="azimuth", drop_unmeasured=False)

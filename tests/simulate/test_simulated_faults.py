@@ -1,4 +1,4 @@
-"""The simulator's faults and binned noise, by their definitions, and remedies in the Monte Carlo."""
+"""The simulator's faults and binned noise, and remedies in the Monte Carlo."""
 
 import healpy as hp
 import numpy as np

@@ -15,11 +15,10 @@ import numpy as np
 from stripeless.data.noise import MOST_MODES, BinnedSpectra, Correlation, NoiseModel
 from stripeless.preprocess.noise_likelihood import fit_periodogram
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
+from stripeless.preprocess.plane_modes import fit_modes, shrunk
 
 _SAMPLED = 256  # cosine modes of each bin that the focal plane's modes are found from
 _DOMINANT = 30  # shared power over own power, from which it measures the gains of a pair
-_MOST_LEVERAGE = 0.8
-_MODE_ROUNDS, _UNPROJECTIONS = 4, 4
 _SHARED_ERRORS = 5  # by which a bin's shared power must exceed 0 for a horn to count as a pair
 _GOOD_ENOUGH = 0.1  # the relative error at which a direct measure of own power gets half the say
 _DEEPEST_DIP = 0.25
@@ -118,7 +117,7 @@ class BinnedPower:
             shared=power.shared / of_mean - added,
             sampled=power.sampled / np.sqrt(of_mean[:, which]),
         )
-        # The sky only adds power. So where the raw data have less, the map was spoiled by the noise.
+        # The sky only adds power. Where the raw data have less, noise has spoiled the map.
         raw = raw._replace(**{key: getattr(raw, key) / good[:, None] for key in _SPECTRA})
         spoiled = (_by_group(horn, power.total) > _SPOILED * _by_group(horn, raw.total))[horn]
         power = power._replace(
@@ -174,11 +173,11 @@ class BinnedPower:
         total = own_in_channel + paired[first, None] * (shared / coupling**2)[first]
         sampled = _by_group(channel, weight * power.sampled)
         total = np.maximum(total, 1e-3 * own_in_channel)
-        loadings, mode_power, unshared = _plane_modes(sampled, total, self.bin_of_sample)
+        loadings, mode_power, unshared = fit_modes(sampled, total, self.bin_of_sample)
 
         own = np.where(paired[:, None], own, unshared[channel])
         smooth = fit_periodogram(Periodogram(self.f_hz, own, self.modes))
-        own = _shrunk(own, smooth.power(self.f_hz), self.modes)
+        own = shrunk(own, smooth.power(self.f_hz), self.modes)
         shared = (unshared - own_in_channel)[channel]
         shared *= shared > 2 * own_in_channel[channel] * np.sqrt(4 / self.modes)
         sigma = smooth.sigma[:, None]
@@ -213,7 +212,7 @@ def _mean_by_group(group: np.ndarray, values: np.ndarray, weights: np.ndarray) -
 
 
 def _without_dips(power: np.ndarray) -> np.ndarray:
-    """A bin far below a faster one is likelier mismeasured than quiet, and would get all the weight."""
+    """A bin far below a faster one is likelier wrong than quiet, and would get all the weight."""
     return np.maximum(power, _DEEPEST_DIP * np.maximum.accumulate(power[:, ::-1], axis=1)[:, ::-1])
 
 
@@ -224,82 +223,6 @@ def _far(measured: np.ndarray, modes: np.ndarray) -> bool:
     distance, count = measured - 1 - np.log(np.maximum(measured, 1e-30)), len(measured)
     chance = (1 + 6 * np.sqrt(2 / count) + 20 / count) * np.mean(1 / modes, axis=0)
     return bool(np.any(distance.mean(axis=0) > 0.1 + chance) or np.any(distance > 0.3 + 40 / modes))
-
-
-def _shrunk(measured: np.ndarray, smooth: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """`smooth` where the measurement is within 3 errors of it: scatter in weights costs noise."""
-    departure = np.log(np.maximum(measured, 1e-300) / smooth)
-    errors = departure**2 * modes / 2
-    return smooth * np.exp(departure * np.maximum(1 - 9 / np.maximum(errors, 1e-9), 0))
-
-
-def _plane_modes(
-    sampled: np.ndarray, total: np.ndarray, bin_of_sample: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor analysis of channels' amplitudes, whose whole power in each bin is `total`.
-
-    Returns the loadings (channel, mode) in uK, each mode's power (mode, bin), and the power that is
-    left to each channel.
-    """
-    channels, counts = len(total), np.bincount(bin_of_sample)
-    starts, most = np.cumsum(counts) - counts, min(MOST_MODES, channels // 2)
-    found = np.zeros((channels, 0)), np.zeros((0, len(counts))), total
-
-    def power(amplitudes: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(amplitudes**2, starts, axis=1) / counts
-
-    scale = np.exp(np.log(total).mean(axis=1, keepdims=True) / 2)
-    scaled, noise = sampled / scale, np.mean(total / scale**2, axis=0)
-    for _ in range(_MODE_ROUNDS if most else 0):
-        # Each round weighs the bins by what the modes leave, so that weaker modes come to light.
-        vectors, sizes = _leading(scaled / np.sqrt(noise)[bin_of_sample], most)
-        vectors = _spread(vectors[:, sizes > 1.1 * (np.sqrt(channels) + np.sqrt(counts.sum()))])
-        if not vectors.size:
-            break
-        amplitudes = vectors.T @ scaled
-        left, seen = power(scaled - vectors @ amplitudes), power(amplitudes)
-        noise = np.maximum(left.sum(axis=0) / (channels - len(seen)), 1e-12 * seen.max(axis=0))
-        left = _unprojected(left, vectors, noise)
-        chance, overlap = (vectors**2).T @ left, (vectors**2).T @ np.sum(vectors**2, axis=1)
-        error = np.sqrt(2 / counts) / (1 - overlap[:, None])
-        # A mode that is lost in the other drifts is likelier weak than absent.
-        weak = error / 2 * np.maximum(chance - chance[:, -1:], 0)
-        mode_power = np.where(seen > chance * (1 + 3 * error), seen - chance, weak)
-        left = _shrunk(left, noise, counts)
-        # Where the modes are weak, all of the data measure the rest better than a sample does.
-        shared = vectors**2 @ mode_power * scale**2
-        unshared = np.where(shared < 0.3 * total, total - shared, left * scale**2)
-        found = vectors * scale * np.where(vectors.sum(axis=0) < 0, -1, 1), mode_power, unshared
-    return found
-
-
-def _spread(vectors: np.ndarray) -> np.ndarray:
-    """Those modes, in order, that leave every channel something to show its own noise with."""
-    kept, leverage = [], np.zeros(len(vectors))
-    for k, vector in enumerate(vectors.T):
-        if np.max(leverage + vector**2) < _MOST_LEVERAGE:
-            kept.append(k)
-            leverage += vector**2
-    return vectors[:, kept]
-
-
-def _unprojected(left: np.ndarray, vectors: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """The power of independent channels, given what is `left` once `vectors` are projected out."""
-    leverage, power = np.sum(vectors**2, axis=1, keepdims=True), usual * np.ones_like(left)
-    for _ in range(_UNPROJECTIONS):
-        inner = np.einsum("ck,cb,cj->bkj", vectors, power, vectors, optimize=True)
-        mixed = np.einsum("ck,bkj,cj->cb", vectors, inner, vectors, optimize=True)
-        power *= (left + 1e-3 * usual) / (power * (1 - 2 * leverage) + mixed + 1e-3 * usual)
-    return power
-
-
-def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first left singular vectors and values, at a cost in proportion to the matrix's size."""
-    basis = np.random.default_rng(0).normal(size=(len(matrix), min(len(matrix), 3 * count)))
-    for _ in range(4):
-        basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ basis).Q).Q
-    vectors, sizes, _ = np.linalg.svd(basis.T @ matrix, full_matrices=False)
-    return basis @ vectors[:, :count], sizes[:count]
 
 
 def placed(model: NoiseModel, rows: np.ndarray, count: int) -> NoiseModel:

@@ -20,10 +20,12 @@ from stripeless.data.remedies import Band, Remedies
 from stripeless.data.scan import ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.preprocess.cleaning import Loader
-from stripeless.preprocess.events import BLOCK, Event, Outliers, find_events, mend
-from stripeless.preprocess.lines import SEARCHES, SHORTEST, Segments, find_tones, remedies_for
+from stripeless.preprocess.events import Event, find_events, mend
+from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
+from stripeless.preprocess.outliers import BLOCK, Outliers
 from stripeless.preprocess.periodogram import ratio
 from stripeless.preprocess.screen import FastPower
+from stripeless.preprocess.segments import SHORTEST, Segments
 from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.sky_removal import with_and_without_sky
 from stripeless.preprocess.slow_noise import (

@@ -20,10 +20,10 @@ from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
-from stripeless.preprocess.events import with_outliers
 from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
 from stripeless.preprocess.noise_fit import NoiseFit, filled, quantile_over_ranks, typical_sigma
 from stripeless.preprocess.noise_measurement import FEWEST_SAMPLES, Measurement
+from stripeless.preprocess.outliers import with_outliers
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, cut_off
 from stripeless.preprocess.sky_removal import Probe, Visits, coarsened, with_and_without_sky
 
@@ -90,7 +90,7 @@ def first_map(loaders: dict[int, Loader], nside: int, settings: MapSettings, com
 
 
 def _without_sources(load: Loader, settings: MapSettings) -> Loaded:
-    """With the mask flagged, and the outliers too: a source or a glitch is not noise to weigh by."""
+    """With the mask and the outliers flagged: a source or a glitch is not noise to weigh by."""
     layout, signal = load()
     layout = layout.outside(settings.mask)
     cut = with_outliers(signal, flags := layout.all_flags())

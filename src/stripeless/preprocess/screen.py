@@ -14,9 +14,10 @@ import numpy as np
 
 from stripeless.data.scan import Pointing, ScanLayout
 from stripeless.data.skymap import SkyMap
-from stripeless.preprocess.events import Outliers
-from stripeless.preprocess.lines import FIRST_BIN, PLATE_LIMIT, SHORTEST, SegmentPower, Segments
+from stripeless.preprocess.lines import PLATE_LIMIT
+from stripeless.preprocess.outliers import Outliers
 from stripeless.preprocess.periodogram import band_edges, chance, ratio
+from stripeless.preprocess.segments import FIRST_BIN, SHORTEST, SegmentPower, Segments
 from stripeless.preprocess.sky_removal import scanned
 from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
 

@@ -60,7 +60,7 @@ class Sightings:
         self._visits, self._waiting = np.bincount(place, visits).astype(float), []
 
     def finish(self, comm: Comm) -> None:
-        """A cell that has more outliers than glitches could give it gets a ceiling near the highest."""
+        """A cell with more outliers than glitches could give it gets a ceiling near their top."""
         self._count([])
         self._count(comm.gather((self._cells, self._visits)))
         self._ceiling = np.zeros((KINDS, len(self._cells)))

@@ -109,9 +109,8 @@ class SlowTests:
                 changing = (
                     _cosine_modes(in_time * np.cos(k * phase))[:, FIRST_MODE:last] for k in (1, 2)
                 )
-                steady = ratio(
-                    ground, sum(_fit(modes - fitted, own, noise)[0] for own in changing) / 2
-                )
+                moving = np.mean([_fit(modes - fitted, own, noise)[0] for own in changing], axis=0)
+                steady = ratio(ground, moving)
             ground_uK = np.sqrt(np.sum(fitted**2, axis=1) / (blocks * length))
             modes = modes - fitted * (robust & (ground > GROUND_LIMIT))[:, None]
         polarised = np.zeros(len(means))

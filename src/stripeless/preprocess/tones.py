@@ -22,7 +22,7 @@ from stripeless.data.remedies import (
     notch_hz,
 )
 from stripeless.data.scan import ScanLayout
-from stripeless.preprocess.events import BLOCK, with_outliers
+from stripeless.preprocess.outliers import BLOCK, with_outliers
 
 _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
 _STIFFNESS = 1e-7  # holds an amplitude steady through a gap
@@ -186,7 +186,7 @@ def remove_tones(signal: np.ndarray, bad: np.ndarray, tones: list[Tones]) -> lis
     amplitudes, before = [np.zeros(())] * len(tones), np.inf
     for sweep in range(_MOST_SWEEPS if len(signal) else 0):
         cut = with_outliers(signal, bad) if sweep else bad
-        outliers = np.count_nonzero(cut) - np.count_nonzero(bad) if sweep else np.inf
+        outliers = float(np.count_nonzero(cut) - np.count_nonzero(bad)) if sweep else np.inf
         if sweep > 1 and outliers >= 0.9 * before:
             break  # those that are left are real, and not the ringing of an earlier fit
         before = outliers

@@ -38,9 +38,13 @@ def draw_preview(sky: SkyMap) -> Figure:
 
 
 def _limit(values: np.ndarray, hits: np.ndarray) -> float | None:
-    """A colour range set by the better-observed half, since the noisy edge would hide the sky."""
+    """A colour range set by the better-observed half, since the noisy edge would hide the sky.
+
+    So would a bright source, which is left to saturate.
+    """
     solved = np.isfinite(values)
     if not solved.any():
         return None
     deep = solved & (hits >= np.median(hits[solved]))
-    return float(np.percentile(np.abs(values[deep]), 99.5)) or None
+    usual, highest = np.percentile(np.abs(values[deep]), [90, 99.5])
+    return float(min(highest, 3 * usual) or highest) or None

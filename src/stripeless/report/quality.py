@@ -77,7 +77,7 @@ def _picture(figure: Figure) -> dict[str, Any]:
 
 
 def _draw_scan(scan: ScanSpectra, faulty: set[str]) -> Figure:
-    figure, (power, over) = style.canvas(1, 2, (7.4, 2.5))
+    figure, (power, over) = style.canvas(1, 2, (7.4, 2.8))
     live = np.all(scan.measured > 0, axis=1)
     if not live.any():
         for ax in power, over:
@@ -95,7 +95,9 @@ def _draw_scan(scan: ScanSpectra, faulty: set[str]) -> Figure:
     low, high = over.get_ylim()
     over.set(ylabel="Measured / model", ylim=(min(low, 0.1), max(high, 10)))
     power.set_ylabel("Power per sample [µK²]")
-    for handle in power.legend(loc="upper right").legend_handles:
+    for handle in figure.legend(
+        *power.get_legend_handles_labels(), loc="outside upper center", ncols=3
+    ).legend_handles:
         if handle is not None:
             handle.set_alpha(1)
     return figure
