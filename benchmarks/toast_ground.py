@@ -115,6 +115,9 @@ def spoil(observation, faults, rng):
 
 def clean_and_map(data, weights, faults, mask_file, scratch):
     """Only the cleaning that each fault calls for, and 10 s offsets with no prior."""
+    for observation in data.obs if "atm" in faults else ():  # levels of 20 K stall its solver
+        signal = observation.detdata["signal"].data
+        signal -= signal.mean(axis=1, keepdims=True)
     if "hwpss" in faults:
         ops.HWPFilter(filter_order=8).apply(data)
     if faults & {"glitch", "jump"}:
@@ -123,8 +126,9 @@ def clean_and_map(data, weights, faults, mask_file, scratch):
         ops.SimpleJumpCorrect(fill_gaps=False).apply(data)
     if "hot" in faults:
         ops.SignalDiffNoiseModel().apply(data)
-    seconds = 1 if "atm" in faults else 10
-    solved = [templates.Offset(step_time=seconds * u.s, noise_model="noise_model")]
+    if "atm" in faults:
+        ops.CommonModeFilter().apply(data)
+    solved = [templates.Offset(step_time=10 * u.s, noise_model="noise_model")]
     if "ground" in faults:
         solved.append(templates.Periodic(key="azimuth", bins=40, flags="flags", flag_mask=15))
     pixels = ops.PixelsHealpix(detector_pointing=pointing("radec"), nside=NSIDE)

@@ -93,6 +93,12 @@ def test_a_finding_names_the_detector_and_the_size():
     assert float(findings[0]["description"].split()[4]) == pytest.approx(3, rel=0.05)
 
 
+def test_scans_of_one_name_are_told_apart():
+    first, second = next(observe(1, scans=2)), list(observe(1, "glitches", scans=2))[1]
+    sky = mapped([first, second.replace(name=first.name)], templates="horn-ground")
+    assert {(f["kind"], f["scan"]) for f in sky.info["findings"]} == {("glitch", "scan000 (2)")}
+
+
 @pytest.mark.parametrize("factor", [0.6, 1.5])
 def test_a_wrong_white_level_is_found_either_way(factor):
     scans = [scan.replace(sigma=SIGMA / factor, f_knee_hz=0.3) for scan in observe(1, scans=2)]

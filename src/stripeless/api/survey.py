@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -54,7 +55,8 @@ class Survey:
         self.comm = comm if isinstance(comm, Comm) else Comm(comm)
         if not isinstance(scans, OpenScans):
             scans = open_scans(_listed(scans), Choices.parse(choices))
-        self.sources, self.paths, self.left_out = scans.scans, scans.paths, dict(scans.left_out)
+        self.sources, self.paths = _named_apart(scans.scans), scans.paths
+        self.left_out = dict(scans.left_out)
         notes = scans.notes + (self._leave_out_unusable(trial) if trial else [])
         report(self._notes() + notes, self.comm)
         numbers, self.team = share_scans(len(self.sources), self.comm)
@@ -163,6 +165,18 @@ class Survey:
         stokes = self.stokes(asked)
         hidden = stokes == "QU" and self.stokes() == "IQU"
         return {"stokes": "IQU" if hidden else stokes, "marginalise_i": hidden}
+
+
+def _named_apart(scans: list[ScanReader]) -> list[ScanReader]:
+    """Findings and cuts go by a scan's name, so a second `Scan` of the same name gets a number."""
+    named, seen = [], Counter[str]()
+    for scan in scans:
+        seen[scan.name] += 1
+        if (count := seen[scan.name]) > 1:
+            scan = scan.copy()
+            scan.name = f"{scan.name} ({count})"
+        named.append(scan)
+    return named
 
 
 def _fault(source: ScanReader, nside: int, trial: Callable[[ScanLayout], object]) -> str | None:

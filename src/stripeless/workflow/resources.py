@@ -13,7 +13,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import has_mpi_library
 from stripeless.config.analysis import Mpi
 from stripeless.config.model import Config
-from stripeless.config.selection import Method, season_of
+from stripeless.config.selection import Method, remedy_flags, season_of
 from stripeless.config.studies import CovarianceStudy, PriorGain
 from stripeless.config.systematics import BaselineStudy, NullTests
 from stripeless.io.user_tables import read_focal_plane
@@ -24,6 +24,7 @@ LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
 # sample, so that its iterations work on arrays as long as the data.
 _POINTING, _NOISE, _SKY, _TRANSFORM, _BINNING = 30e-9, 6e-9, 1.6e-9, 3.5e-9, 2e-9
 _SOLVE, _HEAVY_SOLVE, _SMALL_SOLVE = 9e-9, 500e-9, 70e-9
+_FAULTS = 500e-9  # to simulate them, and to remedy them
 _BYTES, _HEAVY_BYTES = 24, 250  # for each sample: pointing, compressed too, and a batch of solves
 _PURE_B_S, _SYNTHESIS_S, _TRANSFORM_MB = 0.07, 0.4, 600  # for a map at nside 1024
 _START_S, _INTERPRETER_MB = 3.0, 600
@@ -89,6 +90,9 @@ class Costs:
         each = (_NOISE if of_noise else _SKY) + len(methods) * _BINNING
         each += (filters + bool(filters)) * _TRANSFORM * (1.5 if periodic else 1)
         each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
+        cases = self._config.noise_cases.values()
+        if any(remedy_flags(case) or case.hwpss or case.lines or case.source for case in cases):
+            each, heavy = each + _FAULTS, True  # they work on whole scans in double precision
         count = (2 if of_noise else 3) * (realisations or self._chunk)
         tod = self.tod(_POINTING + count * each, _HEAVY_BYTES if heavy else _BYTES)
         held = count * (len(methods) + (not of_noise))  # the input skies too
