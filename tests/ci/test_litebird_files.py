@@ -69,7 +69,8 @@ def test_components_are_named_once_and_can_be_summed(root, tmp_path, capsys):
     assert run_map([root / "dipole"], out, NSIDE) == 0
     (warning,) = warnings_in(capsys)
     assert "leaving out dipole" in warning and "--component" in warning
-    assert run_map([root / "dipole"], out, NSIDE, "--component", "tod,dipole") == 0
+    # The data check would report the dipole's slope within these coarse pixels.
+    assert run_map([root / "dipole"], out, NSIDE, "--component", "tod,dipole", "--no-check") == 0
     assert_same_map(out, theirs, theirs[0] > healpy.UNSEEN / 2, nest=False)
     assert theirs[0].max() > 2000 and not warnings_in(capsys)
     assert read_record(out)["read"][0]["components"] == ["tod", "dipole"]

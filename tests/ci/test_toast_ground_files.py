@@ -35,7 +35,8 @@ def assert_toasts_map(out, path):
 
 @pytest.mark.parametrize("frame", ["sky", "horizon"])
 def test_the_binned_map_of_demodulated_data_is_toasts(root, out, frame, capsys):
-    flags = "--demod-frame", frame, "--noise-model", "noise_model"
+    # TOAST's map has the weights of this model, which the data check would report as too low.
+    flags = "--demod-frame", frame, "--noise-model", "noise_model", "--no-check"
     assert run_map([root / f"demod-{frame}"], out, NSIDE, *flags) == 0
     assert_toasts_map(out, root / f"demod-{frame}.npz")
     assert not warnings_in(capsys)
@@ -149,10 +150,11 @@ def test_timestamps_at_another_rate(root, out, capsys):
 
 
 def test_bands_are_named_and_can_be_chosen(root, caplog):
-    stripeless.make_map(root / "bands", NSIDE, stokes="I", method="bin")
+    options = {"stokes": "I", "method": "bin", "check": False}  # they lack the noise they state
+    stripeless.make_map(root / "bands", NSIDE, **options)
     (warning,) = caplog.messages
     assert "2 bands" in warning and "--band" in warning
     for ghz in 90, 150:
-        sky = stripeless.make_map(root / "bands", NSIDE, stokes="I", method="bin", band=ghz)
+        sky = stripeless.make_map(root / "bands", NSIDE, band=ghz, **options)
         np.testing.assert_allclose(sky.values, 1000 * ghz, rtol=1e-5)
     assert len(caplog.messages) == 1
