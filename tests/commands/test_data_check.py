@@ -111,6 +111,21 @@ def test_a_weak_drift_that_all_detectors_share_shows_in_their_mean():
     assert (finding["kind"], finding["detectors"]) == ("excess_power", [])
 
 
+@pytest.mark.parametrize("nside", [32, 64])
+def test_bright_sky_within_coarse_pixels_is_not_ground(nside):
+    both = zip(observe(1), observe(1, noise=0), strict=True)
+    scans = [scan.replace(signal=scan.signal + 10 * sky.signal) for scan, sky in both]
+    assert "ground" not in kinds(stripeless.make_map(scans, nside))
+
+
+def test_a_burst_of_glitches_on_a_slope_is_no_jump():
+    (scan,) = observe(1, scans=1, horns=1)
+    signal = scan.signal + 2e4 * np.sin(np.arange(scan.samples) / 300)
+    signal[:, [1830, 1870, 1910, 1950]] += 3e5
+    sky = mapped([scan.replace(signal=signal, flags=None)], glitches=True, jumps=True)
+    assert {cut.cause for cut in sky.quality.cuts} == {"glitch"}
+
+
 def test_a_low_pass_filter_is_no_fault():
     assert kinds(mapped(observe(1, readout={"low_pass_hz": 5}, scans=2))) == set()
 

@@ -34,6 +34,7 @@ from stripeless.preprocess.slow_noise import (
     SlowTests,
     block_means,
     ground_in_both,
+    unresolved_sky_uK,
 )
 from stripeless.preprocess.tones import Tones, remove_tones
 
@@ -194,10 +195,12 @@ class _Scan:
 
     def _ground(self, raw: SlowPower, residual: SlowPower) -> Iterator[Symptom]:
         polarised = np.append(np.minimum(raw.polarised_ground, residual.polarised_ground), 0)
-        locked = np.maximum(ground_in_both(raw, residual), polarised)
+        size_uK = np.minimum(raw.ground_uK, residual.ground_uK)
+        not_sky = size_uK > unresolved_sky_uK(self.layout, self.raw, self.residual)
+        locked = np.maximum(ground_in_both(raw, residual) * not_sky, polarised)
         locked[-1] *= self.layout.team.rank == 0
         for row in np.flatnonzero(locked > GROUND_LIMIT):
-            symptom = self._symptom("ground", row, min(raw.ground_uK[row], residual.ground_uK[row]))
+            symptom = self._symptom("ground", row, size_uK[row])
             margin, in_difference = 3 * locked[row] / GROUND_LIMIT, polarised[row] > GROUND_LIMIT
             yield symptom._replace(margin=margin, polarised=bool(in_difference))
 

@@ -18,6 +18,7 @@ from stripeless.preprocess.sightings import KINDS, Sightings
 
 _NEARLY = 0.6  # of the limit: what counts as a jump within an event, and as a sighting of a source
 _LASTING = 0.7  # of a change of level: if less is left further on, it was a tail and not a jump
+_MEDIAN_SIZE = 0.6745  # of a normal variate
 _SUDDEN = 4.0  # a step over those just before it. A source that the samples resolve rises gently
 
 
@@ -131,6 +132,8 @@ def _events(
         fast, slow = np.max((found.height * (found.height > found.limit))[:, start:stop], axis=1)
         heights = np.array([sudden.max(), 0.0])
         heights[1] = slow * (slow > 0.7 * heights[0]) if heights[0] else max(fast, slow)
+        if 0 < abs(jump) < _LASTING * heights[0] and abs(jump) < _drift(found, stop - start + 1):
+            jump = 0.0  # glitches on a slope
         steepest = near.start + sudden.argmax()
         pixels = np.unique(pixel[max(steepest - 2, 0) : steepest + 2]), np.unique(pixel[span])
         margin = float(np.max(found.height[:, blocks] / found.limit[:, blocks]))
@@ -141,6 +144,13 @@ def _events(
         means[event.start // BLOCK : -(-event.stop // BLOCK)] = np.nan
         means[event.stop // BLOCK :] -= event.jump
     return [_corrected(e, _step_left(means, e)) if e.jump else e for e in events]
+
+
+def _drift(found: Outliers, lag: int) -> float:
+    """The most by which the level drifts in this many blocks: five standard deviations."""
+    changes = np.abs(found.mean[lag:] - found.mean[:-lag])
+    changes = changes[np.isfinite(changes)]
+    return 5 * float(np.median(changes)) / _MEDIAN_SIZE if len(changes) else 0.0
 
 
 def _corrected(event: Event, error: float) -> Event:

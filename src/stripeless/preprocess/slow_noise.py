@@ -170,6 +170,23 @@ def ground_in_both(raw: SlowPower, residual: SlowPower) -> np.ndarray:
     return np.minimum(raw.ground, residual.ground) * steady
 
 
+def unresolved_sky_uK(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> float:
+    """The most that sky within the pixels puts in the ground's terms. All of a team must ask.
+
+    That sky is about the size of the map's steps between pixels, and it averages down over the
+    pixels that a detector visits. The bound is twice that.
+    """
+    sizes = []
+    for pixel, (row, *_) in zip(layout.pointing.pixel, layout.horn_rows(), strict=True):
+        good = ~layout.bad(row)
+        leaving = np.flatnonzero((pixel[1:] != pixel[:-1]) & good[1:] & good[:-1])
+        if len(leaving):
+            before, after = (raw[row, at] - residual[row, at] for at in (leaving, leaving + 1))
+            kept = _GROUND_TERMS / len(np.unique(pixel[leaving]))
+            sizes.append(np.median(np.abs(after - before)) * kept**0.5)
+    return 2 * float(np.median([size for own in layout.team.gather(sizes) for size in own] or 0))
+
+
 def has_clear_ground(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> bool:
     """Whether a detector of any of the team's ranks shows it, both with and without the sky."""
     tests = SlowTests(layout)
