@@ -4,7 +4,8 @@
 
 TOAST simulates the data. Residuals are the rms about the true sky, less its mean, over the pixels
 with more than 300 hits and away from any source. Times are processor seconds on one core: ours of
-the whole command, and TOAST's from data in memory. One seed takes about 15 minutes.
+the whole command, and TOAST's from data in memory. TOAST's cells are empty if it makes no
+map. One seed takes about 15 minutes.
 """
 
 import argparse

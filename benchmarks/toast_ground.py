@@ -147,6 +147,8 @@ def clean_and_map(data, weights, faults, mask_file, scratch):
         output_dir=scratch,
         **{f"write_{name}": False for name in outputs},
     ).apply(data)
+    if "maker_map" not in data:  # as when its cleaning has cut every sample
+        return np.full((3, 12 * NSIDE**2), np.nan)
     found, sky = data["maker_map"], np.zeros((12 * NSIDE**2, 3))
     sky.reshape(-1, *found.data.shape[1:])[found.distribution.local_submaps] = found.data
     return sky.T

@@ -22,7 +22,7 @@ def table(tmp_path_factory):
     flags = ["--toast-python", os.environ["TOAST_PYTHON"], "--seeds", "7", "--out", out]
     rows = ["--only", "clean", "hwp", MIXED, "atm"]
     subprocess.run([sys.executable, BENCHMARK, *flags, *rows], check=True, timeout=900)
-    return pd.read_csv(out, keep_default_na=False).set_index("faults")
+    return pd.read_csv(out, index_col="faults", converters={"findings": str, "flags": str})
 
 
 def test_toasts_clean_data_raise_nothing(table):
@@ -54,6 +54,7 @@ def test_the_workflow_remedies_a_faulty_case_and_corrects_for_the_sky_that_it_lo
         "glitches": {"per_hour": 10, "amplitude_uK": 1e3},
     }
     remedies = {"hwpss": 4, "lines": "auto", "glitches": True, "polynomial_order": 1}
+    remedies["hwpss_drift_s"] = 300  # so slow a plate turns only 7 times in the usual 60 s
     cases = {
         "clean": noise,
         "faulty": noise | faults,

@@ -24,6 +24,7 @@ from observations import read, record, refusal, run
 
 import stripeless
 from stripeless.data.remedies import Remedies, lines_text, parse_lines
+from stripeless.preprocess.outliers import with_outliers
 from stripeless.preprocess.tones import Tones, remove_tones
 
 SEED = 5
@@ -195,6 +196,18 @@ def test_tones_with_cubic_amplitudes_are_removed_through_gaps_drifts_and_jumps(
     signal = np.where(bad, np.nan, plate + rest)
     remove_tones(signal, bad, Tones.of(layout, Remedies(harmonics, drift_s)))
     assert np.std((signal - rest)[~bad]) < 1e-3 * plate.std()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_glitches_leave_little_ringing_in_the_fit_of_tones(seed):
+    layout, _ = next(observe(0, plate=True, horns=4, duration_s=300, scans=1)).load(NSIDE)
+    rng = np.random.default_rng(seed)
+    signal = rng.normal(size=(8, layout.samples))
+    signal += 1e4 * (rng.random(signal.shape) < 2e-3)  # one in every fourth piece of the spline
+    bad = np.zeros(signal.shape, bool)
+    remove_tones(signal, bad, Tones.of(layout, Remedies(8, 6, lines=((1.4, 1.45),))))
+    kept = signal[~with_outliers(signal, bad)]
+    assert np.mean(np.abs(kept) > 5) < 0.01 and kept.size > 0.7 * signal.size
 
 
 @given(st.lists(st.tuples(st.floats(1e-3, 1e3), st.floats(0, 1)), max_size=8))

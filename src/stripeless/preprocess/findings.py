@@ -133,6 +133,8 @@ def findings_of(
         )
         flags = answering(treatment, alike, options).flags(treatment) if alike else ""
         remedy = f"use {flags}, or --auto" if flags else _LAST_RESORTS.get(kind, _CUT)
+        if kind in _NOISE_KINDS and treatment.remedies.hwpss:
+            remedy += ". If Q and U are bright, --hwpss can cause this: raise --hwpss-drift"
         for scan, in_scan in itertools.groupby(alike, lambda symptom: symptom.scan):
             by_detector = [list(own) for _, own in itertools.groupby(in_scan, lambda s: s.detector)]
             named = [own for own in by_detector if own[0].detector] or by_detector

@@ -182,16 +182,30 @@ def remove_tones(signal: np.ndarray, bad: np.ndarray, tones: list[Tones]) -> lis
     """Fit and subtract them in place, and return the amplitudes of each.
 
     Outliers are left out of all but the first fit, or a glitch or a source would ring for minutes.
+    Each detector is fitted again until no good sample moves by more than its noise.
     """
-    amplitudes, before = [np.zeros(())] * len(tones), np.inf
-    for sweep in range(_MOST_SWEEPS if len(signal) else 0):
-        cut = with_outliers(signal, bad) if sweep else bad
-        outliers = float(np.count_nonzero(cut) - np.count_nonzero(bad)) if sweep else np.inf
-        if sweep > 1 and outliers >= 0.9 * before:
-            break  # those that are left are real, and not the ringing of an earlier fit
-        before = outliers
-        for k, one in enumerate(tones):
-            more = one.fit(signal, cut)
-            one.subtract(signal, more)
-            amplitudes[k] = amplitudes[k] + more
+    amplitudes = [np.zeros((len(signal), one.pieces + 3, 2 * one.harmonics)) for one in tones]
+    rows = np.arange(len(signal))
+    for sweep in range(_MOST_SWEEPS):
+        if not len(rows):
+            break
+        streams, flagged = signal[rows], bad[rows]
+        cut = with_outliers(streams, flagged) if sweep else flagged
+        for one, total in zip(tones, amplitudes, strict=True):
+            more = one.fit(streams, cut)
+            one.subtract(streams, more)
+            total[rows] += more
+        moving = [
+            not sweep or _has_moved(signal[row], *after)
+            for row, *after in zip(rows, streams, flagged, strict=True)
+        ]
+        signal[rows] = streams
+        rows = rows[moving]
     return amplitudes
+
+
+def _has_moved(before: np.ndarray, after: np.ndarray, bad: np.ndarray) -> bool:
+    good = after[~bad]
+    if len(good) < 2:
+        return False
+    return bool(np.abs(good - before[~bad]).max() > np.median(np.abs(np.diff(good))))
