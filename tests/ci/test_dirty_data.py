@@ -22,7 +22,7 @@ def table(tmp_path_factory):
     flags = ["--toast-python", os.environ["TOAST_PYTHON"], "--seeds", "7", "--out", out]
     rows = ["--only", "clean", "hwp", MIXED, "atm"]
     subprocess.run([sys.executable, BENCHMARK, *flags, *rows], check=True, timeout=900)
-    return pd.read_csv(out, index_col="faults", converters={"findings": str, "flags": str})
+    return pd.read_csv(out, index_col="faults").fillna({"findings": "", "flags": ""})
 
 
 def test_toasts_clean_data_raise_nothing(table):
