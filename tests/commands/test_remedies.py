@@ -123,6 +123,22 @@ def test_no_part_of_a_source_is_cut_however_sharp(fwhm_arcmin):
     assert "bright_source" in kinds(sky) and kinds(sky).isdisjoint({"glitch", "jump"})
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_source_on_the_slopes_of_the_atmosphere_is_no_jump(seed):
+    scans = observe(seed, "atmosphere", source=FAULTS["source"] | {"peak_uK": 5e4})
+    assert not mapped(scans, glitches=True, jumps=True, check=False).quality.cuts
+
+
+def test_a_jump_on_a_source_is_mended():
+    scans = list(observe(SEED, source=FAULTS["source"] | {"peak_uK": 5e4}))
+    signal = scans[0].signal.copy()
+    row, peak = np.unravel_index(np.argmax(signal * ~scans[0].flags), signal.shape)
+    signal[row, peak:] += 1e5
+    scans[0] = scans[0].replace(signal=signal)
+    (jump,) = mapped(scans, jumps=True, check=False).quality.cuts
+    assert jump.start <= peak < jump.stop and jump.jump_uK == pytest.approx(1e5, abs=1000)
+
+
 def test_a_jump_inside_a_flagged_gap_and_a_glitch_with_a_long_tail():
     (scan,) = observe(SEED, scans=1)
     signal, gap = scan.signal.copy(), np.flatnonzero(scan.flags[0])[300]

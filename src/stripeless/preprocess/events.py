@@ -132,8 +132,9 @@ def _events(
         fast, slow = np.max((found.height * (found.height > found.limit))[:, start:stop], axis=1)
         heights = np.array([sudden.max(), 0.0])
         heights[1] = slow * (slow > 0.7 * heights[0]) if heights[0] else max(fast, slow)
-        if 0 < abs(jump) < _LASTING * heights[0] and abs(jump) < _drift(found, stop - start + 1):
-            jump = 0.0  # glitches on a slope
+        one_step = _LASTING * heights.max() <= abs(jump) <= heights[0] / _LASTING
+        if jump and not one_step and abs(jump) < _drift(found, start, stop):
+            jump = 0.0  # glitches, or a source, on a slope
         steepest = near.start + sudden.argmax()
         pixels = np.unique(pixel[max(steepest - 2, 0) : steepest + 2]), np.unique(pixel[span])
         margin = float(np.max(found.height[:, blocks] / found.limit[:, blocks]))
@@ -146,11 +147,15 @@ def _events(
     return [_corrected(e, _step_left(means, e)) if e.jump else e for e in events]
 
 
-def _drift(found: Outliers, lag: int) -> float:
-    """The most by which the level drifts in this many blocks: five standard deviations."""
+def _drift(found: Outliers, start: int, stop: int) -> float:
+    """The most that the level drifts across these blocks: 5 sigma, plus the slope beside them."""
+    lag = stop - start + 1
     changes = np.abs(found.mean[lag:] - found.mean[:-lag])
-    changes = changes[np.isfinite(changes)]
-    return 5 * float(np.median(changes)) / _MEDIAN_SIZE if len(changes) else 0.0
+    if not np.isfinite(changes).any():
+        return 0.0
+    # The gentler side, since the other may hold another event.
+    beside = np.fmin(*changes.take([start - 1 - lag, stop], mode="clip"))
+    return float(5 * np.nanmedian(changes) / _MEDIAN_SIZE + np.nan_to_num(beside))
 
 
 def _corrected(event: Event, error: float) -> Event:
@@ -194,17 +199,18 @@ def _lasting_change(
         if before == 0 or after == len(calm):
             return start, stop, 0.0
         reach = max(stop - start, 4)
-        places = calm[
-            np.clip([before - 1 - reach, before - 1, after, after + reach], 0, len(calm) - 1)
-        ]
-        earlier, first, second, later = found.mean[places]
+        earlier, later = calm[max(before - 1 - reach, 0) : before], calm[after : after + reach + 1]
+        first, second = found.mean[[earlier[-1], later[0]]]
         change = second - first
         if abs(change) < least:
             return start, stop, 0.0
-        if (later - first) / change < _LASTING:
-            stop = places[-1]
-        elif (second - earlier) / change < _LASTING and places[0] + 1 >= earliest:
-            start = places[0] + 1
+        # Every block counts: on a slope, one flank of a source can be an outlier by itself.
+        lasts = np.min((found.mean[later] - first) / change) >= _LASTING
+        is_new = np.min((second - found.mean[earlier]) / change) >= _LASTING
+        if not lasts:
+            stop = later[-1]
+        elif not is_new and earlier[0] + 1 >= earliest:
+            start = earlier[0] + 1
         else:
             return start, stop, float(change)
 
