@@ -77,6 +77,14 @@ def test_atmosphere_costs_polarisation_nothing_even_among_jumps():
     assert residual(power_law)[1] > residual(sky)[1]
 
 
+def test_baselines_shrink_to_one_sample_under_a_strong_atmosphere():
+    strong = FAULTS["atmosphere"] | {"f_knee_hz": 2, "alpha": 4}
+    scans = list(observe(SEED, atmosphere=strong, horns=2, scans=2, duration_s=250))
+    table = stripeless.fit_noise(scans, NSIDE)
+    sky, longer = (mapped(scans, noise=table, baseline_s=s) for s in (None, 2 / RATE_HZ))
+    assert sky.info["baseline_s"] == 1 / RATE_HZ and residual(sky)[0] < residual(longer)[0]
+
+
 def test_a_pair_that_sees_one_ground_shares_a_smooth_template():
     def with_ground(scan):
         azimuth = np.degrees(scan.azimuth)

@@ -17,7 +17,7 @@ STOKES = ("I", "QU", "IQU")
 
 _BINNING_BLOCK = 1024  # binning has no baselines, and works through blocks of this many samples
 _MOST_SINGLE_DRIFT = 1e5  # 1/f power over white power, in a scan's slowest mode
-_SHORTEST_BASELINE, _SHORTEST_MEASURED_BASELINE = 4, 2  # samples, of one that is not given
+_SHORTEST_BASELINE = 4  # samples, of one that is not given, under a power law
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ class MapSettings:
             measured = layout.noise.spectra is not None and not self.rough
             knees = np.append(layout.noise.f_knee_hz, _measured_knee_hz(layout) if measured else 0)
             samples = baseline_for(max(layout.team.gather(knees.max()))) * layout.sample_rate_hz
-            samples = max(samples, _SHORTEST_MEASURED_BASELINE if measured else _SHORTEST_BASELINE)
+            samples = samples if measured else max(samples, _SHORTEST_BASELINE)
         return max(1, round(min(samples, layout.samples)))
 
 
