@@ -92,9 +92,8 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
     for loss in sky.info["sky_lost"]:
         log.info(loss)
     if mean_polarisation_is_noise(sky):
-        log.info(
-            f"{describe_mean_polarisation(sky)}: without a plate, only sky rotation shows them"
-        )
+        why = "only sky rotation tells them from the streams' own levels"
+        log.info(f"{describe_mean_polarisation(sky)}: {why}")
     report(notes)
     _warn_of_surprises(sky, made.settings, survey)
 
