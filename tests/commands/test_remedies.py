@@ -24,6 +24,7 @@ from observations import read, record, refusal, run
 
 import stripeless
 from stripeless.data.remedies import Remedies, lines_text, parse_lines
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.outliers import with_outliers
 from stripeless.preprocess.tones import Tones, remove_tones
 
@@ -59,6 +60,18 @@ def test_auto_leaves_clean_data_alone():
     sky = mapped(observe(SEED), auto=True)
     assert sky.info["auto"] == {"flags": "", "keywords": {}, "maps": 1, "findings": []}
     np.testing.assert_array_equal(residual(sky), clean())
+
+
+def test_auto_allows_more_iterations_unless_the_user_has_set_a_limit(monkeypatch):
+    scans = list(observe(SEED, scans=2))
+    usual = mapped(scans, auto=True)  # first, so that no module is imported with the patch on
+    monkeypatch.setattr(MapSettings, "max_iterations", 3)  # as the default, which is too few
+    sky = mapped(scans, auto=True, max_iterations=3)
+    assert sky.info["auto"]["flags"] == "--max-iterations 5000"
+    np.testing.assert_array_equal(sky.values, usual.values)
+    for options in {"auto": True, "max_iterations": 4}, {"lines": "auto", "max_iterations": 3}:
+        with pytest.raises(stripeless.StripelessError, match="did not converge"):
+            mapped(scans, **options)
 
 
 def test_a_hot_detector_costs_no_more_than_leaving_it_out():

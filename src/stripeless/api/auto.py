@@ -6,6 +6,7 @@ The last map depends on its treatment alone, and not on those before it. So its 
 from dataclasses import dataclass
 from typing import Any
 
+from stripeless._runtime.errors import ConvergenceError
 from stripeless._runtime.progress import held_warnings, log
 from stripeless.api.checked_map import CheckedMap, MapAttempts
 from stripeless.data.remedies import Remedies
@@ -32,16 +33,23 @@ def treat_until_clean(
     treatment = asked
     answered: dict[str, list[dict[str, Any]]] = {}
     for number in range(1, _MOST_MAPS + 1):
-        with held_warnings() as warnings:
-            made = attempts.make(treatment)
-        findings = findings_of(made.symptoms, treatment, made.options)
-        open_to = [symptom for symptom in made.symptoms if auto or symptom.kind == "line"]
-        more = answering(treatment, open_to, made.options)
-        if more == treatment or number == _MOST_MAPS:
-            break
-        for kind in {finding["kind"] for finding in findings} - answered.keys():
-            answered[kind] = [finding for finding in findings if finding["kind"] == kind]
-        if made.treated.survey.comm.rank == 0:
+        try:
+            with held_warnings() as warnings:
+                made = attempts.make(treatment)
+        except ConvergenceError:
+            # A fault that is yet to be found can give a noise model that is slow to solve with.
+            more = treatment.with_more_iterations()
+            if not auto or more == treatment or number == _MOST_MAPS:
+                raise
+        else:
+            findings = findings_of(made.symptoms, treatment, made.options)
+            open_to = [symptom for symptom in made.symptoms if auto or symptom.kind == "line"]
+            more = answering(treatment, open_to, made.options)
+            if more == treatment or number == _MOST_MAPS:
+                break
+            for kind in {finding["kind"] for finding in findings} - answered.keys():
+                answered[kind] = [finding for finding in findings if finding["kind"] == kind]
+        if attempts.survey.comm.rank == 0:
             log.info(f"mapping again, with {more.flags(treatment)}")
         treatment = more
     for warning in warnings:

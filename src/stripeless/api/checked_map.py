@@ -59,14 +59,14 @@ class MapAttempts:
         keep_spectra: bool,
     ) -> None:
         self._checks, self._keep_spectra = check, keep_spectra
-        self._survey, self._settings, self._drop = survey, settings, drop_unmeasured
+        self.survey, self._settings, self._drop = survey, settings, drop_unmeasured
         self._table, self._half = table, half
         self._treated: Treated | None = None
         self.seconds = dict.fromkeys(("read", "remedies", "noise", "solve", "check"), 0.0)
 
     def make(self, treatment: Treatment) -> CheckedMap:
         check, keep_spectra = self._checks, self._keep_spectra
-        survey, start = self._survey, time.perf_counter()
+        survey, start = self.survey, time.perf_counter()
         treated = self._treated
         if treated is None or treated.remedies != treatment.remedies:
             treated = self._treated = Treated(survey, treatment.remedies, self._settings, treated)
@@ -126,16 +126,14 @@ class MapAttempts:
             spent["check"].append(time.perf_counter() - loaded)
             return layout, signal
 
-        solved = solve_scans(
-            [partial(load, key) for key in scans.keys], settings, self._survey.comm
-        )
+        solved = solve_scans([partial(load, key) for key in scans.keys], settings, self.survey.comm)
         for step, times in spent.items():
             self.seconds[step] += sum(times) / min(settings.threads, len(scans.keys))
         self.seconds["solve"] += solved.sky.info["seconds"]["solve"]
         return solved
 
     def _check(self, scans: ScanLoading, settings: MapSettings, solved: Solved) -> Examination:
-        comm, asked = self._survey.comm, settings.method
+        comm, asked = self.survey.comm, settings.method
         doubtful = scans.doubtful(solved)
         if asked not in SOLVED_METHODS and any(comm.gather(bool(doubtful))):
             # A filtered or binned map is not the sky, so a destriped one has to stand in.

@@ -9,13 +9,14 @@ from typing import Any
 
 from stripeless._runtime.notes import Note, listed
 from stripeless.data.remedies import USUAL_DRIFT_S, USUAL_HARMONICS, Remedies, changes, flags_of
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.check import Symptom
 from stripeless.preprocess.lines import more_lines
 
 _FEW = 4  # up to this many detectors of a scan get a finding each
 _SHORTEST_DRIFT_S = USUAL_DRIFT_S / 8
-_GROUND_ITERATIONS = 5000  # a ground template under atmosphere is slow to converge
+_MANY_ITERATIONS = 5000  # a ground template under atmosphere takes over 1,000
 _NOISE_KINDS = "white_level", "excess_power"
 
 # What a symptom's size means, by kind, in the order in which they are reported.
@@ -64,6 +65,11 @@ class Treatment:
     def flags(self, base: Treatment) -> str:
         added = [name for name in self.templates if name not in base.templates]
         return " ".join(flags_of(self.keywords(base) | {"templates": added}))
+
+    def with_more_iterations(self) -> Treatment:
+        """Unless the user has set a limit of their own."""
+        usual = self.max_iterations == MapSettings.max_iterations
+        return replace(self, max_iterations=_MANY_ITERATIONS) if usual else self
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,7 @@ def answering(treatment: Treatment, symptoms: Sequence[Symptom], options: Option
         and against_ground(answered.templates)
         and (answered.refit_noise or options.fitted)
     ):
-        return replace(answered, max_iterations=max(answered.max_iterations, _GROUND_ITERATIONS))
+        return answered.with_more_iterations()
     return answered
 
 
