@@ -114,6 +114,8 @@ def test_a_pooled_model_serves_other_scans_and_spares_polarisation(cloudy, metho
     ("cells", "cause"),
     [
         ("0.1 1,5 1 0,0 0,1,3 1", "3 values for 2 bins"),
+        ("0.1 1,5 1,,1,3 1", "horn_power of 'b0' has 0 values"),
+        ("0.1 1,5 1,0 0,1,", "shared1_power of 'b0' has 0 values"),
         ("0.1 1,5 -1,0 0,1,3 1", "0 or more"),
         ("1 0.1,5 1,0 0,1,3 1", "increase"),
         ("0.1 1,5 much,0 0,1,3 1", "own_power of 'b0'"),
@@ -128,3 +130,15 @@ def test_a_bad_binned_table_is_refused(tmp_path, capsys, cells, cause):
     (tmp_path / "n.csv").write_text(f"{header}\na0,1,1,1,0.1 1,5 1,0 0,1,3 1\nb0,1,1,1,{cells}\n")
     words = "map", path, "--out", tmp_path / "m.fits", "--noise", tmp_path / "n.csv"
     assert cause in refusal(capsys, tmp_path, *words)
+
+
+@pytest.mark.parametrize("lost", ["bins_hz", "own_power", "horn_power", "shared1", "shared1_power"])
+def test_a_binned_table_that_has_lost_a_column_is_refused(tmp_path, capsys, lost):
+    path = observations.save(tmp_path / "scan.h5", observations.observe(1, 100, horns=1))
+    row = {"sigma_uK": "1", "f_knee_hz": "1", "alpha": "1", "bins_hz": "0.1 1", "own_power": "5 1"}
+    row |= {"horn_power": "2 0", "shared1": "1", "shared1_power": "3 1"}
+    del row[lost]
+    lines = [["detector", *row], ["a0", *row.values()], ["b0", *row.values()]]
+    (tmp_path / "n.csv").write_text("\n".join(map(",".join, lines)))
+    words = "map", path, "--out", tmp_path / "m.fits", "--noise", tmp_path / "n.csv"
+    assert f"need the column {lost}" in refusal(capsys, tmp_path, *words)

@@ -123,7 +123,7 @@ class NoiseTable:
         f_hz = columns["bins_hz"][first]
 
         def stacked(key: str, of: np.ndarray) -> np.ndarray:
-            cells = [columns[key][row] if key in columns else () for row in of]
+            cells = [columns[key][row] for row in of]
             return np.reshape(
                 [cell if len(cell) == len(f_hz) else 0 * f_hz for cell in cells], (-1, len(f_hz))
             )
@@ -199,22 +199,27 @@ def _checked(table: Table, name: str) -> dict[str, Any]:
     shared = {
         k: check.each(table[k], k, names, -1e30, 1e30, "finite") for k in _SHARED if k in table
     }
-    return columns | modes | shared | _checked_spectra(table, names, check)
+    return columns | modes | shared | _checked_spectra(table, names, shared, check)
 
 
-def _checked_spectra(table: Table, names: list[str], check: Checker) -> dict[str, Any]:
+def _checked_spectra(
+    table: Table, names: list[str], shared: Mapping[str, np.ndarray], check: Checker
+) -> dict[str, Any]:
     present = [key for key in _BINNED if key in table]
-    needed = ["bins_hz", "own_power"] * bool(present) + [
-        f"{k}_power" for k in _SHARED if k in table
-    ]
+    needed = ["bins_hz", "own_power", "horn_power"] * bool(present)
+    for mode in _SHARED:
+        if mode in table or f"{mode}_power" in table:
+            needed += [mode, f"{mode}_power"]
     for key in (key for key in needed if key not in table):
         check.fail(f"binned spectra need the column {key}")
     columns = {key: [np.ravel(cell).astype(float) for cell in table[key]] for key in present}
     for key, cells in columns.items():
         if len(cells) != len(names):
             check.fail(f"{key} must have one cell for each detector")
-        for name, cell, f_hz in zip(names, cells, columns["bins_hz"], strict=True):
-            if len(cell) != len(f_hz) and (len(cell) or key == "own_power"):
+        # A mode's spectrum may be empty only for a detector that does not see the mode.
+        sees = shared.get(key.removesuffix("_power"), np.ones(len(names)))
+        for name, cell, f_hz, seen in zip(names, cells, columns["bins_hz"], sees, strict=True):
+            if len(cell) != len(f_hz) and (len(cell) or seen):
                 check.fail(f"{key} of {name!r} has {len(cell)} values for {len(f_hz)} bins")
             if not np.all((cell >= 0) & (cell < 1e30)):
                 check.fail(f"{key} of {name!r} must be finite, and 0 or more")

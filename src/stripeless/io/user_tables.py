@@ -133,18 +133,21 @@ def _find_header(content: str, required: Sequence[str], path: str | Path) -> tup
 
 def _column_places(header: _Row, names: Sequence[str], path: str | Path) -> dict[str, int]:
     headings = [fold(cell) for cell in header.cells]
+    known = set(map(fold, names))
+    unknown = [cell for cell in header.cells if fold(cell) not in known]
     for name in names:
         if headings.count(fold(name)) > 1:
             raise StripelessError(f"{path} has more than one column headed {name}")
-        _check_not_renamed(name, header, path)
+        if fold(name) not in headings:
+            _check_not_renamed(name, unknown, path)
     return {name: headings.index(fold(name)) for name in names if fold(name) in headings}
 
 
-def _check_not_renamed(name: str, header: _Row, path: str | Path) -> None:
+def _check_not_renamed(name: str, unknown: Sequence[str], path: str | Path) -> None:
     """An optional `psi_deg` must not be passed over because it is headed `psi` or `psi_rad`."""
     stem, _, unit = name.rpartition("_")
-    near = [cell for cell in header.cells if fold(re.split(r"[\W_]", cell)[0]) == stem]
-    if stem and near and fold(name) not in map(fold, header.cells):
+    near = [cell for cell in unknown if fold(re.split(r"[\W_]", cell)[0]) == stem]
+    if stem and near:
         raise StripelessError(f"{path} has a column {near[0]}: give it in {unit}, headed {name}")
 
 
