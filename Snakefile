@@ -23,6 +23,7 @@ include: "workflow/rules/simulate.smk"
 include: "workflow/rules/maps.smk"
 include: "workflow/rules/spectra.smk"
 include: "workflow/rules/tables.smk"
+include: "workflow/rules/inference.smk"
 include: "workflow/rules/season.smk"
 include: "workflow/rules/studies.smk"
 include: "workflow/rules/systematics.smk"
@@ -36,6 +37,7 @@ rule all:
         rules.report_page.output,
         rules.report_page.input.drawn,
         SUMMARIES,
+        INFERENCE,
         STUDIES,
         rules.scan_files.output,
         rules.scan_map.output,

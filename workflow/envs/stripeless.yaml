@@ -27,6 +27,7 @@ dependencies:
   - pyerfa
   - pygments
   - pyyaml
+  - sacc>=2
   - scipy
   - tqdm
   - pip:  # conda-forge does not carry Snakemake

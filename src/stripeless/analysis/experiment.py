@@ -54,6 +54,11 @@ class Experiment:
         table: dict[str, Any] = read_focal_plane(instrument.focal_plane_file)
         return FocalPlane.from_table(**table, diodes=instrument.diodes)
 
+    @property
+    def stokes(self) -> str:
+        """What its detectors see."""
+        return "IQU" if self.plane.detectors.intensity.any() else "QU"
+
     def noise_model(self, noise: NoiseCase) -> NoiseModel:
         """That of the whole focal plane."""
         detectors, path = len(self.plane.detectors), noise.correlation_file

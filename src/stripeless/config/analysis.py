@@ -29,6 +29,9 @@ class Maps(Section):
 
     nside: Nside = Field(1024, ge=8, le=8192)
     """HEALPix resolution: a power of two."""
+    sky_oversampling: Literal[1, 2, 4, 8, 16] | None = None
+    """The simulated sky's nside over the map's. Above 1, the sky changes within a pixel, as a real
+    one does. By default 4 with `data` or a schedule, and otherwise 1, as in the paper."""
     prior: Prior = "correlated"
     """The noise prior on the offsets: across detectors, for each alone, or none."""
     tolerance: float = Field(1e-6, ge=1e-7, lt=1)
@@ -60,8 +63,13 @@ class BandEdges(Section):
 
 
 class WindowShape(Section):
-    """The weight on the map's pixels: a tapered disc, unless a file is given."""
+    """The weight on the map's pixels: a tapered disc, the smoothed hits, or a file."""
 
+    form: Literal["disc", "hits"] | None = None
+    """By default `hits` with `data` or a schedule, unless `radius_deg` or `dec_deg` is given, and
+    otherwise `disc`."""
+    apodise_deg: float | None = Field(None, gt=0, le=90)
+    """The width over which a `hits` window falls to zero. By default, it suits the footprint."""
     radius_deg: float | None = Field(None, gt=0, le=90)
     """By default, that of the largest disc at the patch's RA with no unobserved pixel."""
     dec_deg: float | None = Field(None, ge=-90, le=90)
@@ -85,15 +93,6 @@ class SpectraSettings(Section):
     """The window of the pure-B transform."""
     engine: Literal["fast", "pymaster"] = "fast"
     """`pymaster` gives the same spectra more slowly, and must be installed."""
-
-    @model_validator(mode="after")
-    def _peak_in_a_band(self) -> Self:
-        if not self.bands.start <= self.peak_ell < self.bands.stop:
-            raise ValueError(
-                f"peak_ell = {self.peak_ell} lies outside the bands, "
-                f"which run from {self.bands.start} to {self.bands.stop}"
-            )
-        return self
 
 
 class Mpi(Section):

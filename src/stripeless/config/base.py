@@ -1,6 +1,7 @@
 """The base of every config section: strict about meaning, lenient about spelling."""
 
 import difflib
+import glob
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -34,16 +35,36 @@ def _check_name(name: str) -> str:
 
 
 def _find_file(path: Path, info: ValidationInfo) -> Path:
-    """Look in the working folder, then beside the config files.
-
-    A path inside the working folder is kept relative, so that moving the folder reruns nothing.
-    """
-    for folder in (Path(), *(info.context or {}).get("folders", ())):
+    for folder in _searched(info):
         found = folder / os.path.expanduser(path)
         if os.path.isfile(found):
-            found, here = found.absolute(), Path.cwd()
-            return found.relative_to(here) if found.is_relative_to(here) else found
+            return _movable(found)
     raise ValueError(f"there is no file {path}")
+
+
+def _find_matches(patterns: list[Path], info: ValidationInfo) -> list[Path]:
+    """The files and folders that the patterns match, each once. A name is tried as it is first."""
+    found: list[Path] = []
+    for pattern in map(os.path.expanduser, patterns):
+        for folder in _searched(info):
+            as_it_is = [pattern] if os.path.exists(folder / pattern) else []
+            if names := as_it_is or sorted(glob.glob(pattern, root_dir=folder, recursive=True)):
+                found += [_movable(folder / name) for name in names]
+                break
+        else:
+            raise ValueError(f"no file matches {pattern}")
+    return list(dict.fromkeys(found))
+
+
+def _searched(info: ValidationInfo) -> list[Path]:
+    """The working folder, then those of the config files."""
+    return [Path(), *(info.context or {}).get("folders", ())]
+
+
+def _movable(path: Path) -> Path:
+    """Relative if it is inside the working folder, so that moving the folder reruns nothing."""
+    path, here = path.absolute(), Path.cwd()
+    return path.relative_to(here) if path.is_relative_to(here) else path
 
 
 def _power_of_two(nside: int) -> int:
@@ -56,6 +77,7 @@ Name = Annotated[str, AfterValidator(_check_name)]
 Nside = Annotated[int, AfterValidator(_power_of_two)]
 Prior = Literal["correlated", "independent", "none"]
 InputFile = Annotated[Path, AfterValidator(_find_file)]
+InputPatterns = Annotated[list[Path], AfterValidator(_find_matches)]
 
 
 class Section(BaseModel):

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
 from stripeless.config.base import InputFile, Name, Section
-from stripeless.config.faults import Hot, Hwpss, Lines, Readout, Remedies, Source, Steps
+from stripeless.config.faults import Gain, Hot, Hwpss, Lines, Readout, Remedies, Source, Steps
 from stripeless.config.systematics import Atmosphere, Ground, Solver
 from stripeless.mapmaking.filters import FILTERS
 
@@ -26,6 +26,8 @@ FilterName = Annotated[str, AfterValidator(_known_filter)]
 class ScanStrategy(Section):
     """The site, the patch, and the constant-elevation scans of it."""
 
+    schedule_file: InputFile | None = None
+    """A TOAST ground schedule, in place of the site, the patch and the hour angles."""
     latitude_deg: float = Field(default=-23.028, ge=-90, le=90)
     """Latitude of the site."""
     ra_deg: float = Field(default=181.0, ge=-360, le=360)
@@ -106,6 +108,8 @@ class Instrument(Section):
     elevation), and optionally name and psi_deg."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
     """Width of the Gaussian beam."""
+    frequency_ghz: float = Field(default=150.0, gt=1, le=10_000)
+    """The band's centre. It only labels the SACC files."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
     """Turns a second of a half-wave plate. With 0 there is none."""
 
@@ -196,6 +200,8 @@ class NoiseCase(Section):
     """Detectors that are noisier than their model."""
     readout: Readout | None = None
     """A time constant, a low-pass filter, and dead detectors."""
+    gain: Gain | None = None
+    """Errors of calibration, which the map-maker is not told of."""
     remedies: Remedies = Remedies()
     """What is taken out of the TOD before it is mapped, and the shapes of the filters."""
     baseline_s: float | None = Field(default=None, gt=0)

@@ -64,6 +64,15 @@ class Hot(Section):
     """Their white noise over the model's."""
 
 
+class Gain(Section):
+    """Errors of calibration, drawn afresh for each realisation. They act on the sky alone."""
+
+    rms: float = Field(gt=0, le=0.5)
+    """Of each detector's gain, as a fraction."""
+    per_scan: bool = False
+    """Whether a detector's error changes from scan to scan."""
+
+
 class Readout(Section):
     """What the detectors and their readout do to the whole signal, the sky included."""
 

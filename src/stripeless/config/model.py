@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from stripeless.config.analysis import Conventions, Maps, Mpi, SpectraSettings
 from stripeless.config.base import Name, Section
+from stripeless.config.data import DATA_CASE, Data
 from stripeless.config.experiment import Cosmology, Instrument, NoiseCase, ScanStrategy
 from stripeless.config.season import Season
 from stripeless.config.studies import Studies
@@ -22,6 +23,8 @@ class Config(Section):
     """Every random number follows from it."""
     realisations: int = Field(100, ge=2, le=100_000)
     """Of each kind: signal plus noise, noise alone, E-only skies and B-only skies."""
+    data: Data | None = None
+    """Your own observations, in place of the noise cases, the scan and the focal plane."""
     noise_cases: dict[Name, NoiseCase]
     """The cases to compare, by name. A case set to `null` is dropped."""
     example_case: Name = "case3"
@@ -53,9 +56,19 @@ class Config(Section):
     """Realisations in each job. Fewer give more jobs to share out, and each needs less memory."""
 
     @property
+    def cases(self) -> dict[str, NoiseCase]:
+        """The noise cases, or else the user's observations as the one case."""
+        return {DATA_CASE: self.data.case} if self.data else self.noise_cases
+
+    @property
+    def own_experiment(self) -> bool:
+        """Whether the pointing is the user's, so that nothing is known of its footprint."""
+        return bool(self.data or self.scan.schedule_file)
+
+    @property
     def example(self) -> str:
         """The name of the case to show."""
-        cases = self.noise_cases
+        cases = self.cases
         return self.example_case if self.example_case in cases else next(iter(cases))
 
     @field_validator("name")
@@ -67,10 +80,43 @@ class Config(Section):
 
     @field_validator("noise_cases")
     @classmethod
-    def _some_case(cls, cases: dict[str, NoiseCase]) -> dict[str, NoiseCase]:
-        if not cases:
-            raise ValueError("every case is dropped, but one at least is needed")
+    def _cases_or_data(
+        cls, cases: dict[str, NoiseCase], info: ValidationInfo
+    ) -> dict[str, NoiseCase]:
+        if not cases and not info.data.get("data", True):
+            raise ValueError(
+                "every case is dropped, but one at least is needed, or else data.files"
+            )
+        if cases and info.data.get("data"):
+            raise ValueError(
+                f"data.files takes their place, but there is a case {next(iter(cases))}: begin "
+                "with `extends: own-data.yaml`, and simulate other noise in a run of its own"
+            )
         return cases
+
+    @model_validator(mode="after")
+    def _data_stand_alone(self) -> Self:
+        if not self.data:
+            return self
+        simulated = {"season": self.season, "studies": self.studies, "sweep": self.sweep}
+        for key, value in (simulated | {"scan.schedule_file": self.scan.schedule_file}).items():
+            if value:
+                raise ValueError(f"{key} is for a simulated experiment: with data, set it to null")
+        if "beam_fwhm_arcmin" not in self.instrument.model_fields_set:
+            raise ValueError("data need instrument.beam_fwhm_arcmin, since spectra depend on it")
+        if self.data.splits and self.realisations < 3:
+            raise ValueError("null tests need 3 realisations or more: or set data.splits to []")
+        return self
+
+    @model_validator(mode="after")
+    def _peak_in_a_band(self) -> Self:
+        bands, peak_ell = self.spectra.bands, self.spectra.peak_ell
+        if self.noise_cases and not bands.start <= peak_ell < bands.stop:
+            raise ValueError(
+                f"spectra.peak_ell = {peak_ell} lies outside the bands, "
+                f"which run from {bands.start} to {bands.stop}"
+            )
+        return self
 
     @model_validator(mode="after")
     def _bands_within_the_resolution(self) -> Self:

@@ -84,10 +84,20 @@ class ScanLayout:
     hwp: np.ndarray | None = None  # (sample,) the half-wave plate's angle, radians
     # A horn's exact theta and phi, if they can be had. The simulator's point source needs them.
     angles: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
+    fine: Pointing | None = None  # at the nside of a simulated sky that is finer than the map
 
     @property
     def samples(self) -> int:
         return int(self.pointing.pixel.shape[1])
+
+    def coarsened(self, nside: int) -> ScanLayout:
+        """The scan for a map of `nside`, with its present pointing kept as `fine`."""
+        fine = self.pointing
+        if nside == fine.nside:
+            return self
+        # In NESTED order, a pixel's parent is its number without the last two bits.
+        pixel = fine.pixel >> 2 * (fine.nside.bit_length() - nside.bit_length())
+        return replace(self, pointing=replace(fine, nside=nside, pixel=pixel), fine=fine)
 
     def horn_rows(self) -> list[np.ndarray]:
         """The detectors of each horn."""
