@@ -1,17 +1,20 @@
-"""Masks: which column of a file, in which frame, and the same mask in another frame."""
+"""Masks: which column of a file, in which frame, the same mask in another, and writing one."""
 
 import logging
 from pathlib import Path
 
 import ducc0
 import numpy as np
+from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
 from stripeless._runtime.notes import Note, listed
 from stripeless._runtime.progress import track
 from stripeless.io.choices import parse_frame
 from stripeless.io.frames import FRAME_NAMES, rotation
-from stripeless.io.healpix import PartialMap, healpix_table
+from stripeless.io.healpix import PartialMap, healpix_table, to_ring
+from stripeless.io.maps import LARGEST_FULL_SKY_NSIDE
 
 _CHUNK = 1 << 18
 _COARSE_NSIDE = 32  # at which to find the part of the sky that a rotated mask covers
@@ -28,6 +31,35 @@ def read_mask(
             table.note(f"taking the column {name}, not {others}: choose with {how}")
         pixels, values = table.read([name])
     return PartialMap(table.nside, pixels, values[:, 0], table.coord, name, table.notes)
+
+
+def write_mask(
+    path: str | Path, nside: int, pixels: np.ndarray, values: np.ndarray, coord: str
+) -> None:
+    """Write `values` on NESTED `pixels` as a RING mask, in the frame C, G or E.
+
+    Like a map file, it lists its own pixels alone at a high nside, and else is zero elsewhere.
+    """
+    ring, partial = to_ring(nside, pixels), nside > LARGEST_FULL_SKY_NSIDE
+    if partial:
+        order = np.argsort(ring)
+        records = np.empty(len(ring), [("PIXEL", ">i8"), ("WEIGHT", ">f8")])
+        records["PIXEL"], records["WEIGHT"] = ring[order], values[order]
+    else:
+        records = np.zeros(12 * nside**2, [("WEIGHT", ">f8")])
+        records["WEIGHT"][ring] = values
+    table = fits.BinTableHDU(records, name="MASK")
+    table.header.update(
+        PIXTYPE="HEALPIX",
+        ORDERING="RING",
+        NSIDE=int(nside),
+        INDXSCHM="EXPLICIT" if partial else "IMPLICIT",
+        OBJECT="PARTIAL" if partial else "FULLSKY",
+        COORDSYS=parse_frame(coord, "the mask's frame"),
+        CREATOR="stripeless",
+    )
+    with whole_file(path) as temporary:
+        table.writeto(temporary)
 
 
 def mask_frame(

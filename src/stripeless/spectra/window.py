@@ -122,7 +122,7 @@ def cosine_window(nside: int, disc: Disc, flat_fraction: float = 0.5) -> Window:
         raise StripelessError(f"a window of radius {disc.radius_deg:.3g} degrees holds no pixel")
     pixels = np.concatenate([np.arange(*limits) for limits in ranges])
     depth = 1 - degrees_from(nside, pixels, disc.lon_deg, disc.lat_deg) / disc.radius_deg
-    return Window.from_mask(nside, pixels, _taper(depth / (1 - flat_fraction)))
+    return Window.from_mask(nside, pixels, raised_cosine(depth / (1 - flat_fraction)))
 
 
 def apodise(window: Window, width_deg: float) -> Window:
@@ -130,8 +130,13 @@ def apodise(window: Window, width_deg: float) -> Window:
     if not 0 < width_deg <= 180:
         raise StripelessError(f"the apodisation must be from 0 to 180 degrees, not {width_deg}")
     width = np.radians(width_deg)
-    depth = _Border(window.nside, window.pixels).distance(window.pixels, width) / width
-    return Window(window.nside, window.pixels, window.weights * _taper(depth))
+    depth = distance_to_edge(window.nside, window.pixels, width) / width
+    return Window(window.nside, window.pixels, window.weights * raised_cosine(depth))
+
+
+def distance_to_edge(nside: int, pixels: np.ndarray, limit: float) -> np.ndarray:
+    """The angle from each of the sorted `pixels` to the nearest other one, or pi beyond `limit`."""
+    return _Border(nside, pixels).distance(pixels, limit)
 
 
 def require_smooth(window: Window) -> None:
@@ -174,7 +179,8 @@ class _Border:
         return 2 * np.arcsin(np.minimum(chord / 2, 1))
 
 
-def _taper(depth: np.ndarray) -> np.ndarray:
+def raised_cosine(depth: np.ndarray) -> np.ndarray:
+    """From 0 at a depth of 0 to 1 at a depth of 1, and level at both ends."""
     return np.sin(np.pi / 2 * np.clip(depth, 0, 1)) ** 2
 
 
