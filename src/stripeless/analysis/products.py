@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, get_origin, get_type_hints
 
@@ -26,6 +26,7 @@ class FiducialSpectra:
 
     cl: np.ndarray  # rows TT, EE, BB and TE
     lensing_bb: np.ndarray  # lensing's part of BB; NaN if the spectra came from a file
+    tensor_bb: np.ndarray = field(default_factory=lambda: np.zeros(0))  # per unit r; empty likewise
 
 
 @dataclass(frozen=True)

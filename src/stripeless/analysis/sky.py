@@ -20,7 +20,7 @@ def fiducial_spectra(cosmology: Cosmology, lmax: int) -> FiducialSpectra:
     """From CAMB, or from the cosmology's `cl_file`."""
     if cosmology.cl_file is None:
         spectra = camb_spectra(cosmology, lmax)
-        return FiducialSpectra(spectra.total, spectra.lensing[2])
+        return FiducialSpectra(spectra.total, spectra.lensing[2], spectra.tensor_per_r[2])
     cl = spectra_in_file(cosmology)[:, : lmax + 1]
     cl = np.pad(cl, ((0, 0), (0, lmax + 1 - cl.shape[1])))
     return FiducialSpectra(cl, np.full(lmax + 1, np.nan))

@@ -9,6 +9,7 @@ from stripeless.config.experiment import Cosmology
 
 _LEAST_LMAX = 2000  # lensing moves E power from this far out into the B modes that we measure
 _TENSOR_LMAX = 1200  # beyond it the tensor power is negligible
+_LEAST_R = 1e-6  # CAMB is run at this r or more, so that the tensor spectra have a shape at r = 0
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,14 @@ class Spectra:
     total: np.ndarray
     lensing: np.ndarray  # what lensing adds to the scalar spectra
     tensor: np.ndarray
+    tensor_per_r: np.ndarray  # with the tilt that single-field inflation gives the cosmology's r
 
 
 def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     """The spectra of a flat universe with massless neutrinos, up to `lmax`."""
     import camb
 
+    r = max(cosmology.r, _LEAST_R)
     try:
         parameters = camb.set_params(
             H0=cosmology.h0,
@@ -33,7 +36,7 @@ def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
             tau=cosmology.tau,
             As=cosmology.a_s,
             ns=cosmology.n_s,
-            r=cosmology.r,
+            r=r,
             pivot_scalar=cosmology.pivot_per_mpc,
             pivot_tensor=cosmology.pivot_per_mpc,
             WantTensors=True,
@@ -48,4 +51,5 @@ def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     parts = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
     unlensed, tensor = parts["unlensed_scalar"].T, parts["tensor"].T
     scalar = parts["lensed_scalar"].T if cosmology.lensed else unlensed
-    return Spectra(scalar + tensor, scalar - unlensed, tensor)
+    wanted = tensor * (cosmology.r / r)
+    return Spectra(scalar + wanted, scalar - unlensed, wanted, tensor / r)
