@@ -9,7 +9,7 @@ from stripeless.spectra.bands import Bands
 from stripeless.spectra.bootstrap import Resampled
 from stripeless.spectra.debias import Skies, estimate
 from stripeless.spectra.engines import make_engine
-from stripeless.spectra.master import Master
+from stripeless.spectra.master import BLOCKS, Master
 from stripeless.spectra.significance import (
     band_significance,
     error_increase,
@@ -85,15 +85,19 @@ def test_the_transfer_function_acts_on_the_sky_before_the_window(engine):
         return np.pad(np.repeat(steps, widths, axis=1), ((0, 0), (2, 0))) * engine.bands.shape
 
     def pseudo(steps):
-        return np.tensordot(engine.coupling[:, :, :2], spectra(steps), axes=2)[None]
+        total, cl = np.zeros((1, 3, len(widths))), spectra(steps)
+        for (spectrum, source), block in zip(BLOCKS, engine.coupling, strict=True):
+            if source < 2:
+                total[0, spectrum] += block @ cl[source]
+        return total
 
     only = np.eye(2)[:, :, None] * fiducial
     unfiltered, filtered = (Skies(*map(pseudo, only * factor)) for factor in (1, gain))
     data = pseudo(gain * truth)
     found = estimate(master, tuple(spectra(fiducial)), data, 0 * data, unfiltered, filtered)
-    np.testing.assert_allclose(found.mean.value, truth[:, BANDS.reported], rtol=1e-8)
-    np.testing.assert_allclose(found.transfer.value, gain[:, BANDS.reported], rtol=1e-8)
-    np.testing.assert_allclose(found.input, fiducial[:, BANDS.reported], rtol=1e-8)
+    np.testing.assert_allclose(found.mean.value[:2], truth[:, BANDS.reported], rtol=1e-8)
+    np.testing.assert_allclose(found.transfer.value[:2], gain[:, BANDS.reported], rtol=1e-8)
+    np.testing.assert_allclose(found.input[:2], fiducial[:, BANDS.reported], rtol=1e-8)
 
 
 class Transparent:
@@ -104,6 +108,9 @@ class Transparent:
 
     def expected(self, ee, bb):
         return np.array(np.broadcast_arrays(ee, bb, 0.0))
+
+    def windows(self, count):
+        return np.zeros((count, 0, 0))
 
 
 def gaussian_run(rng, count, signal, sigma, noise_count=None):
@@ -142,10 +149,10 @@ def test_a_band_with_no_measurable_transfer_is_left_out_of_the_sum(gains):
     rng, ones = np.random.default_rng(10), np.ones(3)
     skies, gain = Skies(*np.ones((2, 4, 3, 3)) * np.eye(3)[:2, None, :, None]), np.ones((4, 1, 3))
     gain[:, 0, 0] = gains
-    data, filtered = 1 + rng.normal(size=(50, 3, 3)), Skies(*(gain * sky for sky in skies))
+    data, filtered = 1 + rng.normal(size=(50, 3, 3)), Skies(*(gain * sky for sky in skies[:2]))
     run = estimate(Transparent(), (ones, ones), data, 0 * data, skies, filtered)
-    assert np.isnan(run.mean.value).tolist() == [[True, False, False]] * 2
-    rest = Skies(*(sky[..., 1:] for sky in skies))
+    assert np.isnan(run.mean.value).tolist() == [[True, False, False]] * 3
+    rest = Skies(*(sky[..., 1:] for sky in skies[:2]))
     without = estimate(Transparent(), (ones[1:],) * 2, data[..., 1:], 0 * data[..., 1:], rest)
     np.testing.assert_allclose(total_significance(run).samples, total_significance(without).samples)
 
@@ -172,7 +179,7 @@ def test_a_constant_gain_is_measured_exactly_from_few_skies():
     filtered = Skies(0.4 * skies.e_only, 0.7 * skies.b_only)
     data = rng.normal(size=(5, 3, 2))
     run = estimate(Transparent(), (np.ones(2), np.ones(2)), data, data, skies, filtered)
-    np.testing.assert_allclose(run.transfer.value, [[0.4, 0.4], [0.7, 0.7]])
+    np.testing.assert_allclose(run.transfer.value[:2], [[0.4, 0.4], [0.7, 0.7]])
     np.testing.assert_allclose(run.transfer.error, 0, atol=1e-12)
 
 

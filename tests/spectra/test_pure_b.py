@@ -10,7 +10,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap
 from stripeless.spectra.engines import make_engine, pseudo_cl
-from stripeless.spectra.master import Master
+from stripeless.spectra.master import BLOCKS, Master
 from stripeless.spectra.window import Disc, cosine_window
 
 
@@ -85,7 +85,8 @@ def test_coupling_is_the_power_that_one_multipole_scatters(mode):
             alm = np.zeros((2, hp.Alm.getsize(ell)), complex)
             alm[mode, hp.Alm.getidx(ell, ell, m)] = value
             total += engine.pseudo(on_window(qu_map(*alm, 32), window))
-    expected = engine.coupling[:, engine.bands.reported, mode, ell]
+    blocks = [BLOCKS.index((spectrum, mode)) for spectrum in (0, 1)]
+    expected = np.pad(engine.coupling[blocks, engine.bands.reported, ell], ((0, 1), (0, 0)))
     np.testing.assert_allclose(
         total[:, engine.bands.reported], expected, rtol=2e-3, atol=1e-5 * expected.max()
     )
@@ -101,7 +102,7 @@ def test_pure_b_coupling_equals_an_integral_of_legendre_polynomials():
     xi = (2 * ell[:13] + 1) * window_cl @ legendre[:13] / (4 * np.pi)
     scalar = ((legendre * xi * weights) @ legendre.T * (ell + 0.5))[2:, 2:]
     ladder = ((ell - 1) * ell * (ell + 1) * (ell + 2))[2:]
-    found = coupling_matrix(window_cl, bands)[1, :, 1, 2:]
+    found = coupling_matrix(window_cl, bands)[1, :, 2:]
     np.testing.assert_allclose(found, scalar * ladder / ladder[:, None], atol=1e-8)
 
 

@@ -168,10 +168,10 @@ class _Rows:
         """The paper's biased B transfer function is `F_B = F_Bonly + F_+`."""
         for result in self._altered:
             found = result.estimates
-            ee, bb = found.transfer.value
+            ee, bb = found.transfer.value[:2]
             additive = found.spurious.value[BB] / found.input[BB]
-            columns = ee, bb, additive, bb + additive, *found.transfer.error
-            status = [_TRANSFER_STATUS[tuple(pair)] for pair in measurable(found.transfer).T]
+            columns = ee, bb, additive, bb + additive, *found.transfer.error[:2]
+            status = [_TRANSFER_STATUS[tuple(pair)] for pair in measurable(found.transfer)[:2].T]
             yield from self._by_band((result.case, result.method), *columns, np.array(status))
 
     def noise_power(self) -> Rows:

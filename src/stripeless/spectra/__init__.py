@@ -1,1 +1,1 @@
-"""From Q and U maps to debiased bandpowers and their significance. Spectra run EE, BB, EB."""
+"""From maps to debiased bandpowers and their significance. Spectra run EE, BB, EB, TT, TE."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 DRAWS = 500
 _ONE_SIGMA = 0.158655, 0.841345  # quantiles of a normal distribution
+_OUTLYING = 3  # errors
 
 
 def resample(count: int, seed: int, stream: int) -> np.ndarray:
@@ -46,6 +47,20 @@ class Resampled:
         low, high = np.nanquantile(np.where(some, draws, 0), _ONE_SIGMA, axis=0)
         return np.where(some, (high - low) / 2, np.nan)[()]
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Between all elements, flattened. Its diagonal is the square of `error`.
+
+        The correlations are those of the draws with the outlying ones pulled in.
+        """
+        error = np.ravel(self.error)
+        offsets = (self.samples[1:] - self.value).reshape(-1, len(error))
+        offsets = np.nan_to_num(np.clip(offsets, -_OUTLYING * error, _OUTLYING * error))
+        offsets -= offsets.mean(axis=0)
+        length = np.linalg.norm(offsets, axis=0)
+        scaled = offsets * (error / np.where(length > 0, length, 1))
+        return scaled.T @ scaled
+
     def __getitem__(self, index: Any) -> Resampled:
         return Resampled(np.moveaxis(self._last()[np.index_exp[index] + np.s_[:,]], -1, 0))
 
@@ -76,6 +91,11 @@ class Resampled:
     __array_ufunc__ = None  # so that an array on the left leaves the arithmetic to this class
     __radd__ = __add__
     __rmul__ = __mul__
+
+
+def stacked(rows: Sequence[Resampled]) -> Resampled:
+    """The quantities along a new first axis."""
+    return Resampled(np.stack([row.samples for row in rows], axis=1))
 
 
 def scatter(values: Resampled) -> Resampled:

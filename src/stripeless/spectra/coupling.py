@@ -14,16 +14,14 @@ _ROWS = 64
 
 
 def coupling_matrix(window_cl: np.ndarray, bands: Bands, purify: bool = True) -> np.ndarray:
-    """P M: the mean pseudo-bandpower that a unit C_l gives, as [spectrum, band, spectrum, l]."""
+    """P M: the mean pseudo-bandpower that a unit C_l gives, as [block, band, l].
+
+    The blocks are those of `master.BLOCKS`. All others are zero.
+    """
     ell = np.arange(bands.lmax + 1.0)
-    even, odd, scalar, mixed = _binned_sums(window_cl, bands) * (2 * ell + 1)
-    matrix = np.zeros((3, len(bands.edges) - 1, 3, len(ell)))
-    matrix[0, :, 0], matrix[0, :, 1] = even, odd
-    if purify:
-        matrix[1, :, 1], matrix[2, :, 2] = scalar, mixed
-    else:
-        matrix[1, :, 0], matrix[1, :, 1], matrix[2, :, 2] = odd, even, even - odd
-    return matrix
+    even, odd, pure_bb, pure_eb, tt, te = _binned_sums(window_cl, bands) * (2 * ell + 1)
+    bb, eb, bb_from_ee = (pure_bb, pure_eb, 0 * odd) if purify else (even, even - odd, odd)
+    return np.array([even, bb, eb, tt, te, odd, bb_from_ee])
 
 
 def _binned_sums(window_cl: np.ndarray, bands: Bands) -> np.ndarray:
@@ -34,7 +32,7 @@ def _binned_sums(window_cl: np.ndarray, bands: Bands) -> np.ndarray:
     weight = window_cl * (2 * np.arange(len(window_cl)) + 1) / (4 * np.pi)
     widths = np.diff(bands.edges)
     band = np.concatenate([[0, 0], np.repeat(np.arange(len(widths)), widths)])
-    sums = np.zeros((4, len(widths), size))
+    sums = np.zeros((6, len(widths), size))
     for first in track(range(2, size, _ROWS), "coupling matrix"):
         _add_rows(sums, first, min(first + _ROWS, size), band, weight, g, h)
     return sums / widths[:, None]
@@ -53,7 +51,8 @@ def _add_rows(
     """Add the pairs l <= l' with l from `first` to before `last`, summed over the window's L.
 
     With J_s = (l l' L; s -s 0), `sums` holds J_2^2 for even and for odd l + l' + L, then J_0^2 and
-    J_0 J_2 with pure B's factors of sqrt((l'+2)! (l-2)! / ((l'-2)! (l+2)!)).
+    J_0 J_2 with pure B's factors of sqrt((l'+2)! (l-2)! / ((l'-2)! (l+2)!)), then those two
+    without the factors.
     """
     backwards = g[::-1].copy()
     by_parity = (weight[::2].copy(), weight[1::2].copy())
@@ -88,5 +87,7 @@ def _add_rows(
                 sums[1, band[row], column] += odd / (a * b)
                 sums[2, band[row], column] += scalar * other / own
                 sums[3, band[row], column] += mixed / own
+                sums[4, band[row], column] += scalar
+                sums[5, band[row], column] += mixed / np.sqrt(a * b)
                 if gap == 0:
                     break

@@ -11,30 +11,46 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean, scatter
-from stripeless.spectra.master import Master
+from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean, scatter, stacked
+from stripeless.spectra.master import BB, EB, EE, TE, TT, Master
 
-EE, BB = 0, 1
 # Each set of simulations has its own bootstrap draws, which all methods share.
 _DATA, _NOISE, _E_ONLY, _B_ONLY = range(4)
 # Below these, what a band holds is mostly spilt from its neighbours, and dividing by F is no cure.
 LEAST_TRANSFER, LEAST_TRANSFER_ERRORS = 0.01, 2
+# These pass through zero, so each takes its transfer function from two others.
+_PARENTS = {EB: (EE, BB), TE: (TT, EE)}
+# The part of an excess of B that may come back to it by way of E. At 1 they cannot be told apart.
+_MOST_FEEDBACK = 0.5
 
 
 class Skies(NamedTuple):
-    """Pseudo-bandpowers [sky, spectrum, carried band] of noiseless skies."""
+    """Pseudo-bandpowers [sky, spectrum, carried band] of noiseless skies.
+
+    `no_b` is for maps with I. It holds T and the very E of `e_only`, which has no T.
+    """
 
     e_only: np.ndarray
     b_only: np.ndarray
+    no_b: np.ndarray | None = None
+
+
+class _Means(NamedTuple):
+    """The mean bandpowers of `Skies`. Without I, `no_b` is `e_only`."""
+
+    e_only: Resampled
+    b_only: Resampled
+    no_b: Resampled
 
 
 @dataclass(frozen=True)
 class Estimates:
-    """One method's results, each [EE or BB, band] in C_l with the window and beam removed.
+    """One method's results, each [spectrum, band] in C_l with the window and beam removed.
 
     `bandpowers` has a leading axis of realisations. `noise_bias` and `spurious` are what was
     subtracted before dividing by `transfer`, and `spurious_std` is the latter's scatter in one sky.
-    Bandpowers are NaN where the transfer function is not `measurable`.
+    Bandpowers are NaN where the transfer function is not `measurable`. `observed` is the data's,
+    with the debiasing's error alone in its draws. `windows[spectrum, band, l]` take C_l to `input`.
     """
 
     input: np.ndarray
@@ -43,6 +59,8 @@ class Estimates:
     noise_bias: Resampled
     spurious: Resampled
     spurious_std: np.ndarray
+    observed: Resampled
+    windows: np.ndarray
 
     @property
     def mean(self) -> Resampled:
@@ -52,18 +70,45 @@ class Estimates:
     def std(self) -> Resampled:
         return scatter(self.bandpowers)
 
+    @property
+    def errors(self) -> np.ndarray:
+        """Of `observed`: the realisations' scatter and the debiasing's error together."""
+        return np.sqrt(np.sum(self._deviations() ** 2, axis=0) + self.observed.error**2)
 
-def transfer_function(filtered: Resampled, unfiltered: Resampled) -> Resampled:
+    @property
+    def covariance(self) -> np.ndarray:
+        """The same, as [spectrum, band, spectrum, band]."""
+        deviations = self._deviations()
+        sample = np.tensordot(deviations, deviations, axes=(0, 0))
+        return sample + self.observed.covariance.reshape(sample.shape)
+
+    def _deviations(self) -> np.ndarray:
+        values = self.bandpowers.value
+        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1 or np.nan)
+
+
+def transfer_function(filtered: _Means, unfiltered: _Means) -> Resampled:
     """The paper's F_l: mean filtered over mean unfiltered power.
 
     The skies are the same above and below the line, which cancels most of their sample variance.
     """
-    return filtered / unfiltered
+    ratios = [above / below for above, below in zip(filtered, unfiltered, strict=True)]
+    count = len(ratios[0].value)
+    rows = {own: ratio[own] for own, ratio in zip((EE, BB, TT), ratios, strict=True) if own < count}
+    for spectrum, parents in _PARENTS.items():
+        if spectrum < count:
+            first, second = (np.maximum(rows[parent].samples, 0) for parent in parents)
+            rows[spectrum] = Resampled(np.sqrt(first * second))
+    return stacked([rows[spectrum] for spectrum in range(count)])
 
 
 def measurable(transfer: Resampled) -> np.ndarray:
     """Whether each band's transfer function is large enough, and far enough from zero."""
-    return transfer.value >= np.fmax(LEAST_TRANSFER, LEAST_TRANSFER_ERRORS * transfer.error)
+    good = transfer.value >= np.fmax(LEAST_TRANSFER, LEAST_TRANSFER_ERRORS * transfer.error)
+    for spectrum, (first, second) in _PARENTS.items():
+        if spectrum < len(good):
+            good[spectrum] = good[first] & good[second]
+    return good
 
 
 def where_measurable(transfer: Resampled) -> Resampled:
@@ -85,48 +130,128 @@ def modified_master(
 
 def estimate(
     master: Master,
-    fiducial: tuple[np.ndarray, np.ndarray],
+    fiducial: tuple[np.ndarray, ...],
     data: np.ndarray,
-    noise: np.ndarray,
+    noise: np.ndarray | None,
     unfiltered: Skies,
     filtered: Skies | None = None,
     seed: int = 0,
+    observed: np.ndarray | None = None,
+    scale_leakage: bool = False,
 ) -> Estimates:
     """Debias the pseudo-bandpowers `data[realisation]`, by simulations independent of them.
 
-    `fiducial` is the EE and BB that the skies were drawn from. A method that leaves the sky as it
-    is has no `filtered` skies.
+    Args:
+        master: What decouples them.
+        fiducial: The EE and BB that the skies were drawn from, and with I their TT and TE.
+        data: Of simulated sky plus noise.
+        noise: Of noise alone. Cross-spectra have no noise bias, and give None.
+        unfiltered, filtered: The same skies before and after the method. A method that leaves
+            the sky as it is has no `filtered` skies.
+        seed: For the bootstrap.
+        observed: Of the real data. Without them, realisation 0 stands in.
+        scale_leakage: Let the leakage in each band follow the measured power, not the fiducial.
     """
 
-    def decouple(pseudo: np.ndarray) -> np.ndarray:
-        return master.decouple(pseudo)[:, :2]
-
     def mean(pseudo: np.ndarray, stream: int) -> Resampled:
-        return resampled_mean(decouple(pseudo), resample(len(pseudo), seed, stream))
+        return resampled_mean(master.decouple(pseudo), resample(len(pseudo), seed, stream))
+
+    def means(skies: Skies) -> _Means:
+        e_only, b_only, no_b = _sets(skies)
+        return _Means(mean(e_only, _E_ONLY), mean(b_only, _B_ONLY), mean(no_b, _E_ONLY))
 
     filtered = unfiltered if filtered is None else filtered
-    if [len(skies) for skies in filtered] != [len(skies) for skies in unfiltered]:
-        raise ValueError("the filtered and the unfiltered skies must be the same skies")
-    from_e, from_b = mean(filtered.e_only, _E_ONLY), mean(filtered.b_only, _B_ONLY)
-    transfer = transfer_function(
-        _pair(from_e[EE], from_b[BB]),
-        _pair(mean(unfiltered.e_only, _E_ONLY)[EE], mean(unfiltered.b_only, _B_ONLY)[BB]),
-    )
+    expected = master.expected(*fiducial)
+    _check(len(expected), data, unfiltered, filtered)
+    after, before = means(filtered), means(unfiltered)
+    transfer = transfer_function(after, before)
     # Binning leaves a trace of B in EE with no filter at all. That trace is part of `input`.
-    trace = master.expected(np.zeros(1), fiducial[BB])[EE]
-    spurious = _pair(from_b[EE] - transfer[EE] * trace, from_e[BB])
-    noise_bias = mean(noise, _NOISE)
-    drawn = Resampled(decouple(data)[resample(len(data), seed, _DATA)])
-    leaked = decouple(filtered.b_only)[:, EE], decouple(filtered.e_only)[:, BB]
+    leaks = _leaks(after, before, transfer, master.expected(np.zeros(1), fiducial[BB])[EE])
+    spurious, divisor = leaks[EE] + leaks[BB] + leaks[TT], where_measurable(transfer)
+    no_bias = Resampled(np.zeros_like(transfer.samples))
+    noise_bias = no_bias if noise is None else mean(noise, _NOISE)
+
+    def debiased(decoupled: np.ndarray) -> Resampled:
+        found = modified_master(Resampled(decoupled), noise_bias, spurious, divisor)
+        return _rescaled(found, expected, leaks, divisor) if scale_leakage else found
+
+    drawn = master.decouple(data)[resample(len(data), seed, _DATA)]
+    own = drawn[0, 0] if observed is None else master.decouple(observed)
     return Estimates(
-        input=master.expected(*fiducial)[:2],
-        bandpowers=modified_master(drawn, noise_bias, spurious, where_measurable(transfer)),
+        input=expected,
+        bandpowers=debiased(drawn),
         transfer=transfer,
         noise_bias=noise_bias,
         spurious=spurious,
-        spurious_std=np.array([scatter(Resampled(power[None])).value for power in leaked]),
+        spurious_std=_spurious_std(master, unfiltered, filtered, transfer.value),
+        observed=debiased(own[None, None])[0],
+        windows=master.windows(len(expected)),
     )
 
 
-def _pair(ee: Resampled, bb: Resampled) -> Resampled:
-    return Resampled(np.stack([ee.samples, bb.samples], axis=1))
+def _sets(skies: Skies) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return skies.e_only, skies.b_only, skies.e_only if skies.no_b is None else skies.no_b
+
+
+def _check(count: int, data: np.ndarray, unfiltered: Skies, filtered: Skies) -> None:
+    for skies in unfiltered, filtered:
+        if data.shape[-2] != count or (skies.no_b is None) != (count <= TT):
+            raise ValueError("maps with I, and no others, need a fiducial TT and `no_b` skies")
+    before, after = ([len(one) for one in _sets(skies)] for skies in (unfiltered, filtered))
+    if before != after or before[0] != before[2]:
+        raise ValueError("the filtered and the unfiltered skies must be the same skies")
+
+
+def _leaks(
+    after: _Means, before: _Means, transfer: Resampled, trace: np.ndarray
+) -> dict[int, Resampled]:
+    """The false power [spectrum, band] at the fiducial, by its source: EE, BB or TT."""
+    factor = Resampled(np.where(np.isfinite(transfer.samples), transfer.samples, 0))
+    from_e, from_b, from_both = (a - factor * b for a, b in zip(after, before, strict=True))
+    from_e.samples[:, EE] = from_b.samples[:, BB] = 0
+    from_e.samples[:, BB] = after.e_only.samples[:, BB]
+    from_b.samples[:, EE] = (after.b_only[EE] - transfer[EE] * trace).samples
+    from_t = from_both - from_e
+    from_t.samples[:, [EE, BB]] = (after.no_b - after.e_only).samples[:, [EE, BB]]
+    return {EE: from_e, BB: from_b, TT: from_t}
+
+
+def _rescaled(
+    found: Resampled, expected: np.ndarray, leaks: dict[int, Resampled], transfer: Resampled
+) -> Resampled:
+    """`found[realisation]`, less the leakage of its own excess over the fiducial in each band."""
+
+    def only(values: Resampled, where: np.ndarray) -> Resampled:
+        return Resampled(np.where(where, values.samples, 0))
+
+    def excess(source: int) -> Resampled:
+        return only(found[:, source] - expected[source], known[source])
+
+    known = np.isfinite(transfer.value) & (expected > 0)
+    # The bias of each spectrum, for a unit excess in the source.
+    slope = {
+        source: only(leak / transfer / expected[source], known[source])
+        for source, leak in leaks.items()
+        if source < len(expected)
+    }
+    if TT in slope:
+        found = found - slope[TT] * excess(TT)[:, None]
+    feedback = only(slope[EE][BB] * slope[BB][EE], known[EE] & known[BB])
+    apart = np.abs(feedback.value) < _MOST_FEEDBACK
+    b = excess(BB) - only(slope[EE][BB], known[BB]) * excess(EE)
+    b = only(b / (feedback * -1 + 1), apart)
+    e = excess(EE) - only(slope[BB][EE], known[EE]) * b
+    return found - slope[EE] * e[:, None] - slope[BB] * b[:, None]
+
+
+def _spurious_std(
+    master: Master, unfiltered: Skies, filtered: Skies, transfer: np.ndarray
+) -> np.ndarray:
+    e_only, b_only, no_b = (master.decouple(one) for one in _sets(filtered))
+    _, plain_b, plain_no_b = (master.decouple(one) for one in _sets(unfiltered))
+    from_b, from_rest = b_only - transfer * plain_b, no_b - transfer * plain_no_b
+    from_b[:, EE], from_rest[:, EE] = b_only[:, EE], (no_b - e_only)[:, EE]
+    from_b[:, BB], from_rest[:, BB] = 0, no_b[:, BB]
+    if min(len(from_b), len(from_rest)) < 2:
+        return np.full_like(transfer, np.nan)
+    return np.hypot(from_b.std(axis=0, ddof=1), from_rest.std(axis=0, ddof=1))

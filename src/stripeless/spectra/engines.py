@@ -10,15 +10,23 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap, cross_spectrum
-from stripeless.spectra.master import Master
+from stripeless.spectra.master import BB, BLOCKS, EB, EE, HELD, TE, TT, Master
 from stripeless.spectra.window import Window
 
+#: The order of the spectra. Q and U give the first three, and I alone gives TT.
+SPECTRA = ("EE", "BB", "EB", "TT", "TE")
+#: The two fields of each spectrum, as rows of `Engine.alm`.
+_FIELDS = {EE: (0, 0), BB: (1, 1), EB: (0, 1), TT: (-1, -1), TE: (-1, 0)}
+_SPECTRA_OF_COLUMNS = {1: HELD[1], 2: HELD[3], 3: HELD[5]}
 #: How closely the engines must agree, by the measure of `compare_engines`.
 LIMITS = {"pseudo": 1e-6, "decoupled": 1e-3}
 
 
 class Engine(ABC):
-    """Takes Q and U on a window's pixels, and no others, to pseudo-bandpowers."""
+    """Takes maps on a window's pixels, and no others, to pseudo-bandpowers.
+
+    A map is `[pixel, stokes]`, with the columns Q, U, or I, Q, U, or I alone.
+    """
 
     def __init__(self, window: Window, bands: Bands, purify: bool = True, threads: int = 1) -> None:
         self.window, self.bands = window, bands.within(window.nside)
@@ -29,38 +37,59 @@ class Engine(ABC):
             # No derivatives are taken, and a hard edge couples the last band to the first.
             self.window_lmax = max(self.window_lmax, self.bands.lmax)
 
-    @abstractmethod
-    def alm(self, qu: np.ndarray) -> np.ndarray:
-        """Pseudo-E and B of `qu[pixel, 2]`, as [2, m, l] in a frame of the engine's choice.
+    def alm(self, sky: np.ndarray) -> np.ndarray:
+        """Those of pseudo-E, B and T that a map has, as [field, m, l] in the engine's own frame.
 
         It is linear, so that sums of maps need no new transform.
         """
+        if sky.shape[1] == 2:
+            return self._polarisation(sky)
+        # Destriping leaves the mean of I arbitrary, and the window would spread it over l.
+        intensity = sky[:, 0].astype(float)
+        t = self._temperature(intensity - np.average(intensity, weights=self.window.weights))
+        return t if sky.shape[1] == 1 else np.concatenate([self._polarisation(sky[:, 1:]), t])
+
+    @abstractmethod
+    def _polarisation(self, qu: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _temperature(self, intensity: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def _coupling(self) -> np.ndarray: ...
 
     @cached_property
     def coupling(self) -> np.ndarray:
-        """The mean pseudo-bandpower that a unit C_l gives: [spectrum, band, spectrum, l]."""
+        """The mean pseudo-bandpower that a unit C_l gives: [block of `master.BLOCKS`, band, l]."""
         return self._coupling()
 
     def power(self, first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
         """Pseudo-bandpowers [spectrum, carried band] of one `alm`, or the cross power of two."""
         return self.bands.average(pseudo_cl(first, second))
 
-    def pseudo(self, qu: np.ndarray) -> np.ndarray:
-        """Pseudo-bandpowers [..., spectrum, carried band] of the maps `qu[..., pixel, 2]`."""
-        powers = [self.power(self.alm(qu[index])) for index in np.ndindex(qu.shape[:-2])]
-        return np.reshape(powers, (*qu.shape[:-2], 3, len(self.bands.edges) - 1))
+    def pseudo(self, maps: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """Pseudo-bandpowers [..., spectrum, carried band] of `maps[..., pixel, stokes]`.
+
+        With `others`, of the same shape, they are the symmetrised cross-spectra.
+        """
+        if others is not None and others.shape != maps.shape:
+            raise ValueError(f"maps of shapes {maps.shape} and {others.shape} cannot be crossed")
+        powers = [
+            self.power(self.alm(maps[index]), None if others is None else self.alm(others[index]))
+            for index in np.ndindex(maps.shape[:-2])
+        ]
+        count = len(_SPECTRA_OF_COLUMNS[maps.shape[-1]])
+        return np.reshape(powers, (*maps.shape[:-2], count, len(self.bands.edges) - 1))
 
 
 def pseudo_cl(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
-    """EE, BB and EB at each multipole. The cross power is symmetric in its two arguments."""
-    other = first if second is None else second
-    eb = cross_spectrum(first[0], other[1])
-    if second is not None:
-        eb = (eb + cross_spectrum(first[1], other[0])) / 2
-    return np.array([cross_spectrum(first[0], other[0]), cross_spectrum(first[1], other[1]), eb])
+    """The spectra at each multipole. The cross power is symmetric in its two arguments."""
+
+    def spectrum(a: int, b: int) -> np.ndarray:
+        cl = cross_spectrum(first[a], (first if second is None else second)[b])
+        return cl if second is None or a == b else (cl + cross_spectrum(first[b], second[a])) / 2
+
+    return np.array([spectrum(*_FIELDS[index]) for index in _SPECTRA_OF_COLUMNS[len(first)]])
 
 
 def _ladder(lmax: int, spin: int) -> np.ndarray:
@@ -88,7 +117,11 @@ class FastEngine(Engine):
             scale[:2] = 0
             self._counterterms.append((2 - order, -1j * derivative.conj() * cap.spin2_phase, scale))
 
-    def alm(self, qu: np.ndarray) -> np.ndarray:
+    def _temperature(self, intensity: np.ndarray) -> np.ndarray:
+        field = (intensity * self.window.weights).astype(complex)
+        return self._cap.analyse(field, 0, self.bands.lmax)[None]
+
+    def _polarisation(self, qu: np.ndarray) -> np.ndarray:
         field = np.ascontiguousarray(qu, float).view(complex)[:, 0]
         alm = self._cap.analyse(field * self._weights, 2, self.bands.lmax, both=True)
         for spin, weights, scale in self._counterterms:
@@ -106,28 +139,41 @@ class FastEngine(Engine):
 class PymasterEngine(Engine):
     """NaMaster on the full sky, with plain sums over pixels (`n_iter=0`)."""
 
-    def alm(self, qu: np.ndarray) -> np.ndarray:
+    def _temperature(self, intensity: np.ndarray) -> np.ndarray:
+        return self._transform(intensity[None], 0)
+
+    def _polarisation(self, qu: np.ndarray) -> np.ndarray:
+        return self._transform(qu.T, 2)
+
+    def _transform(self, rows: np.ndarray, spin: int) -> np.ndarray:
         # To purify, NaMaster needs one band limit for the map and the window.
         lmax, size = max(self.bands.lmax, self.window_lmax), self.bands.lmax + 1
-        packed = self._field(self._full_sky(qu.T), lmax).get_alms()
+        packed = self._field(self._full_sky(rows), lmax, spin).get_alms()
         m, ell = np.triu_indices(size)
-        alm = np.zeros((2, size, size), complex)
+        alm = np.zeros((len(rows), size, size), complex)
         alm[:, m, ell] = packed[:, m * (2 * lmax + 1 - m) // 2 + ell]
         return alm
 
     def _coupling(self) -> np.ndarray:
         import pymaster
 
-        field = self._field(None, self.bands.lmax)
+        t, p = (self._field(None, self.bands.lmax, spin) for spin in (0, 2))
         edges, size = np.array(self.bands.edges), self.bands.lmax + 1
         bins = pymaster.NmtBin.from_edges(edges[:-1], edges[1:])
-        matrix = pymaster.NmtWorkspace.from_fields(field, field, bins).get_coupling_matrix()
-        # NaMaster's order is EE, EB, BE, BB, and a map's own EB and BE are equal.
-        matrix = self.bands.average(matrix.reshape(size, 4, size, 4).transpose(1, 3, 2, 0))
-        matrix[:, 1] += matrix[:, 2]
-        return matrix[[0, 3, 1]][:, [0, 3, 1]].transpose(0, 3, 1, 2)
 
-    def _field(self, maps: np.ndarray | None, lmax: int) -> Any:
+        def binned(first: Any, second: Any) -> np.ndarray:
+            matrix = pymaster.NmtWorkspace.from_fields(first, second, bins).get_coupling_matrix()
+            matrix = matrix.reshape(2 * (size, len(matrix) // size)).transpose(1, 3, 2, 0)
+            return self.bands.average(matrix).swapaxes(2, 3) * (np.arange(size) >= 2)
+
+        # NaMaster's order is EE, EB, BE, BB, and our EB is the mean of EB and BE.
+        pp, place = binned(p, p), {EE: 0, BB: 3}
+        blocks = {(a, b): pp[place[a], place[b]] for a in place for b in place}
+        blocks[EB, EB] = pp[1, 1] + pp[1, 2]
+        blocks[TT, TT], blocks[TE, TE] = binned(t, t)[0, 0], binned(t, p)[0, 0]
+        return np.array([blocks[pair] for pair in BLOCKS])
+
+    def _field(self, maps: np.ndarray | None, lmax: int, spin: int) -> Any:
         import healpy
         import pymaster
 
@@ -140,7 +186,7 @@ class PymasterEngine(Engine):
 
         limits = {"lmax": lmax, "lmax_mask": lmax_mask, "n_iter": 0, "n_iter_mask": 0}
         mask = self._full_sky(self.window.weights)
-        return Field(mask, maps, spin=2, purify_b=self.purify, lite=True, **limits)
+        return Field(mask, maps, spin=spin, purify_b=self.purify and spin > 0, lite=True, **limits)
 
     def _full_sky(self, values: np.ndarray) -> np.ndarray:
         import healpy
@@ -165,7 +211,7 @@ def make_engine(
 
 
 def compare_engines(
-    window: Window, bands: Bands, qu: np.ndarray, purify: bool = True
+    window: Window, bands: Bands, sky: np.ndarray, purify: bool = True
 ) -> dict[str, float]:
     """The engines' largest relative difference on one map, before and after decoupling.
 
@@ -174,13 +220,15 @@ def compare_engines(
     results = []
     for name in ENGINES:
         engine = make_engine(window, bands, name, purify=purify)
-        cl = pseudo_cl(engine.alm(qu))
+        cl = pseudo_cl(engine.alm(sky))
         decoupled = Master(engine.coupling, bands).decouple(engine.bands.average(cl))
         results.append({"pseudo": cl[:, 2:], "decoupled": decoupled})
     return {key: _largest_difference(*(result[key] for result in results)) for key in LIMITS}
 
 
 def _largest_difference(ours: np.ndarray, reference: np.ndarray) -> float:
-    """EB passes through zero, so it is measured against sqrt(EE BB)."""
-    ee, bb, _ = np.abs(reference)
-    return float(np.max(np.abs(ours - reference) / [ee, bb, np.sqrt(ee * bb)]))
+    """EB and TE pass through zero, so they are measured against sqrt(EE BB) and sqrt(TT EE)."""
+    held = HELD[len(reference)]
+    auto = {_FIELDS[index]: np.abs(cl) for index, cl in zip(held, reference, strict=True)}
+    scale = [np.sqrt(auto[a, a] * auto[b, b]) for a, b in auto]
+    return float(np.max(np.abs(ours - reference) / scale))

@@ -15,7 +15,7 @@ SIMULATED_REACH, MAP_REACH = 1524, 3071
 
 
 class Estimator:
-    """From Q and U maps to bandpowers, for the commands and the workflow alike.
+    """From maps to bandpowers, for the commands and the workflow alike.
 
     The band below the first reported one is cut up as far as the window allows, so that less
     large-scale power spills into the reported bands. Bands are solved up to `reach` however few
@@ -47,6 +47,9 @@ class Estimator:
         coupling = self.engine.coupling if coupling is None else coupling
         return Master(coupling, self.bands, self._beam_arcmin)
 
-    def bandpowers(self, qu: np.ndarray) -> np.ndarray:
-        """C_l as [..., spectrum, reported band], of `qu[..., pixel, 2]` on the window's pixels."""
-        return self.master().decouple(self.engine.pseudo(qu))
+    def bandpowers(self, maps: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """C_l as [..., spectrum, reported band], of `maps[..., pixel, stokes]` in the window.
+
+        With `others`, of the same shape, they are the symmetrised cross-spectra.
+        """
+        return self.master().decouple(self.engine.pseudo(maps, others))

@@ -6,6 +6,11 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.data.beam import beam_power
 from stripeless.spectra.bands import Bands
 
+EE, BB, EB, TT, TE = range(5)
+#: The blocks of the coupling matrix that are not zero: (pseudo-spectrum, the sky's spectrum).
+BLOCKS = (EE, EE), (BB, BB), (EB, EB), (TT, TT), (TE, TE), (EE, BB), (BB, EE)
+#: Which spectra an array holds, by their number: those of I, of Q and U, or of all three.
+HELD = {1: (TT,), 3: (EE, BB, EB), 5: (EE, BB, EB, TT, TE)}
 _MAX_CONDITION = 1e10
 _SMALLEST_BEAM = 1e-10
 
@@ -30,21 +35,62 @@ class Master:
         # Far beyond the reported bands the beam underflows, yet the map may hold noise there.
         beam = np.maximum(beam_power(beam_arcmin, self.bands.lmax), _SMALLEST_BEAM**3)
         self._coupling = coupling * beam
-        shape = coupling.shape[:2]
-        kernel = self.bands.total(self._coupling * self.bands.shape)
-        inverse = _invert(kernel.reshape(np.prod(shape), -1))
-        self._inverse = inverse.reshape(*shape, *shape)[:, bands.reported]
+        self._inverses: dict[tuple[int, ...], np.ndarray] = {}
+        self._inverse(EE)  # refuses bands that are too narrow before any map is transformed
 
     def decouple(self, pseudo: np.ndarray) -> np.ndarray:
         """K^-1: from [..., spectrum, carried band] to C_l in [..., spectrum, reported band]."""
-        return np.tensordot(pseudo, self._inverse, axes=([-2, -1], [2, 3]))
+        held, rows = HELD[pseudo.shape[-2]], []
+        for spectrum in held:
+            mixed = pseudo[..., [held.index(other) for other in _mixed_with(spectrum)], :]
+            rows.append(np.tensordot(mixed, self._inverse(spectrum), axes=2))
+        return np.stack(rows, axis=-2)
 
-    def expected(self, ee: np.ndarray, bb: np.ndarray) -> np.ndarray:
-        """The mean of `decouple` over skies with these spectra, which start at l = 0."""
-        cl = np.zeros((3, self.bands.lmax + 1))
-        for row, given in zip(cl, (ee, bb), strict=False):
-            row[: len(given)] = given[: len(row)]
-        return self.decouple(np.tensordot(self._coupling, cl, axes=2))
+    def expected(
+        self,
+        ee: np.ndarray,
+        bb: np.ndarray,
+        tt: np.ndarray | None = None,
+        te: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The mean of `decouple` over skies with these spectra, which start at l = 0.
+
+        It has 3 spectra, or 5 with `tt`.
+        """
+        pseudo = np.zeros((5, self._coupling.shape[1]))
+        given = {EE: ee, BB: bb, TT: tt, TE: te}
+        for (spectrum, source), block in zip(BLOCKS, self._coupling, strict=True):
+            if (cl := given.get(source)) is not None:
+                pseudo[spectrum] += block[:, : len(cl)] @ cl[: block.shape[1]]
+        return self.decouple(pseudo[: 3 if tt is None else 5])
+
+    def windows(self, count: int = 3) -> np.ndarray:
+        """The bandpower windows of `count` spectra, as [spectrum, reported band, l] from l = 0.
+
+        Each takes the sky's C_l, before the beam, to the mean bandpower of the same spectrum.
+        """
+        rows = []
+        for spectrum in HELD[count]:
+            blocks = [self._block(other, spectrum) for other in _mixed_with(spectrum)]
+            rows.append(np.tensordot(self._inverse(spectrum), blocks, axes=([0, 1], [0, 1])))
+        return np.array(rows)
+
+    def _block(self, spectrum: int, source: int) -> np.ndarray:
+        return self._coupling[BLOCKS.index((spectrum, source))]
+
+    def _inverse(self, spectrum: int) -> np.ndarray:
+        """The rows of K^-1 for `spectrum`: [pseudo-spectrum, carried band, reported band]."""
+        group, size = _mixed_with(spectrum), self._coupling.shape[1]
+        if group not in self._inverses:
+            blocks = np.array([[self._block(row, column) for column in group] for row in group])
+            kernel = self.bands.total(blocks * self.bands.shape).swapaxes(1, 2)
+            inverse = _invert(kernel.reshape(len(group) * size, -1)).reshape(kernel.shape)
+            self._inverses[group] = np.moveaxis(inverse[:, self.bands.reported], 1, -1)
+        return self._inverses[group][group.index(spectrum)]
+
+
+def _mixed_with(spectrum: int) -> tuple[int, ...]:
+    return (EE, BB) if spectrum in (EE, BB) else (spectrum,)
 
 
 def _invert(kernel: np.ndarray) -> np.ndarray:
