@@ -6,13 +6,16 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from warm_snakemake import run_forked
 
 from stripeless.io.tables import read_csv
 
 ROOT = Path(__file__).resolve().parents[1]
 TINY = ROOT / "tests" / "ci" / "tiny.yaml"
 MAIN_TABLES = ("rms_residuals.csv", "bandpowers.csv", "significance.csv")
+SIGNIFICANCE = "results/tiny/tables/significance.csv"  # its rule makes all the main tables
 TIMEOUT_S = 900
+SNAKEMAKE = sys.executable, "-m", "snakemake"
 
 
 def workflow_command(*arguments, config=TINY):
@@ -20,11 +23,15 @@ def workflow_command(*arguments, config=TINY):
     files = config if isinstance(config, list | tuple) else [config]
     cores = [] if {"--cores", "--profile"} & set(arguments) else ["--cores", 2]
     words = ["--configfile", *files, *cores, "--snakefile", ROOT / "Snakefile", *arguments]
-    return [sys.executable, "-m", "snakemake", *map(str, words)]
+    return [*SNAKEMAKE, *map(str, words)]
 
 
 def run_workflow(folder, *arguments, config=TINY, check=True, **options):
-    return run(workflow_command(*arguments, config=config), folder, check, **options)
+    """Any of `subprocess.run`'s options, such as `env`, gives Snakemake a new interpreter."""
+    command = workflow_command(*arguments, config=config)
+    if options:
+        return run(command, folder, check, **options)
+    return checked(run_forked(command[len(SNAKEMAKE) :], folder, TIMEOUT_S), check)
 
 
 def run(command, folder, check=True, **options):
@@ -37,6 +44,10 @@ def run(command, folder, check=True, **options):
         timeout=TIMEOUT_S,
         **options,
     )
+    return checked(done, check)
+
+
+def checked(done, check):
     assert done.returncode == 0 or not check, done.stdout[-6000:]
     return done
 

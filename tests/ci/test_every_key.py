@@ -4,10 +4,8 @@ Snakemake must plan the rules that read the key and all that follow from them, a
 """
 
 import json
-import os
 import re
 import shutil
-from concurrent.futures import ThreadPoolExecutor
 
 import healpy
 import numpy as np
@@ -251,26 +249,19 @@ def folder(systematics_run, tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module")
-def plans(folder):
-    """The rules that each edit reruns when files are asked for by name. Two are planned at once."""
+def rerun_by(key, folder):
+    """The rules that the key's edit reruns when files are asked for by name."""
     tables = sorted(path.relative_to(folder) for path in results(folder).glob("tables/*.csv"))
     targets = [*tables, "results/tiny/example/map.fits", "results/tiny/report.html"]
-    env = dict(os.environ)  # pytest edits the real one, which breaks a start from another thread
-
-    def plan(key):
-        value = EDITS[key][0]
-        for step in reversed(key.removesuffix(".*").split(".")):
-            if step in SECTIONS and isinstance(value, dict):
-                value = SECTIONS[step][0] | value
-            value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
-        if "hwpss" in key.split("."):
-            value["instrument"] = {"hwp_hz": 0.1}
-        (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))
-        return rules_of(planned(folder, *targets, config=[CONFIG, edit], env=env))
-
-    with ThreadPoolExecutor(2) as pool:
-        yield {key: pool.submit(plan, key) for key in EDITS}
+    value = EDITS[key][0]
+    for step in reversed(key.removesuffix(".*").split(".")):
+        if step in SECTIONS and isinstance(value, dict):
+            value = SECTIONS[step][0] | value
+        value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
+    if "hwpss" in key.split("."):
+        value["instrument"] = {"hwp_hz": 0.1}
+    (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))
+    return rules_of(planned(folder, *targets, config=[CONFIG, edit]))
 
 
 def test_every_key_has_an_edit():
@@ -285,8 +276,8 @@ def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
 
 
 @pytest.mark.parametrize("key", EDITS)
-def test_a_key_reruns_exactly_what_depends_on_it(plans, key):
+def test_a_key_reruns_exactly_what_depends_on_it(folder, key):
     spared = {"example_maps"} if key == "realisations" else set()  # it shows the first one alone
     spared |= {"leakage_check"} if spared else set()
     swept = "" if key.startswith(NOT_IN_THE_SWEEP) else "sweep_point"
-    assert plans[key].result() == with_followers(f"{EDITS[key][1]} {swept} {REPORT}") - spared
+    assert rerun_by(key, folder) == with_followers(f"{EDITS[key][1]} {swept} {REPORT}") - spared
