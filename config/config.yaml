@@ -77,13 +77,17 @@ scan:
   frequency_hz: 0.0533      # fitted: 0.64 degrees a second. Or set speed_deg_s
   follow_patch: true        # chosen. The sweep's centre follows the patch's azimuth
   boresight_deg: [0]
+  schedule_file: null       # or a TOAST ground schedule in place of all but the rate and the speed
+  acceleration_deg_s2: 1    # with a schedule: of the mount, as it turns round
+  flag_turnarounds: true    # with a schedule
 
 instrument:
   horns: 19                 # on a hexagonal grid
   spacing_deg: 0.5          # chosen
   diodes: 2                 # a Q and a U stream from each horn
+  bolometers: false         # true: an orthogonal pair in each horn, which sees I too
   beam_fwhm_arcmin: 12
-  focal_plane_file: null    # or your own horns: a CSV table with columns x_deg and y_deg
+  focal_plane_file: null    # or your own horns: a CSV table of x_deg and y_deg, or TOAST's HDF5
 
 cosmology:                  # chosen, but for r
   h0: 71.9

@@ -30,7 +30,8 @@ def baseline_lengths(
     seed: int,
 ) -> pd.DataFrame:
     """Every solver maps the same noise, one realisation at a time and from samples in memory."""
-    layouts, solvers = experiment.layouts(noise), list(_solvers(study, MapSettings(**solver)))
+    usual = replace(MapSettings(**solver), stokes=experiment.stokes)
+    layouts, solvers = experiment.layouts(noise), list(_solvers(study, usual))
     draws = [Draw(seed, "baselines", n) for n in range(study.realisations)]
     found = np.array([_measure(layouts, d, solvers, window) for d in track(draws, "noise maps")])
     squares = resampled_mean(found[..., :2], resample(len(found), seed, 0))
@@ -77,7 +78,7 @@ def _solvers(study: BaselineStudy, usual: MapSettings) -> Iterator[MapSettings]:
 def _measure(
     layouts: list[ScanLayout], draw: Draw, solvers: list[MapSettings], window: Window
 ) -> list[tuple[float, ...]]:
-    """By solver: the mean squares of its map and of that less the first, seconds and iterations."""
+    """By solver: the mean squares of Q and U and of those less the first, seconds, iterations."""
     realisation = noise_in_memory(layouts, draw)
     found: list[tuple[float, ...]] = []
     best = None
@@ -86,7 +87,7 @@ def _measure(
         mapper = BatchMapper(layouts, solver)
         made = mapper.maps([realisation])
         seconds = time.process_time() - start
-        noise = window.take(mapper.space.pixels, made.values[solver.method]).astype(float)
+        noise = window.take(mapper.space.pixels, made.values[solver.method][..., -2:]).astype(float)
         best = noise if best is None else best
         found.append((np.mean(noise**2), np.mean((noise - best) ** 2), seconds, made.iterations[0]))
     return found

@@ -1,6 +1,10 @@
-"""The simulated experiment of a config, with the user's tables read in."""
+"""The simulated experiment of a config, with the user's tables read in.
 
-from collections.abc import Iterable
+The Snakefile asks for its sizes, so what loads the compiler is imported only where it is used.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,14 +17,11 @@ from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
 from stripeless.config.model import Config
 from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import ScanLayout
-from stripeless.io.noise_table import NoiseTable
+from stripeless.io.schedule import read_schedule
 from stripeless.io.user_tables import read_correlation, read_focal_plane
-from stripeless.simulate.contaminants import within_horns
-from stripeless.simulate.faults import in_first_horns
 from stripeless.simulate.focal_plane import FocalPlane
-from stripeless.simulate.noise import noise_model
-from stripeless.simulate.pointing import scan_layout
-from stripeless.simulate.scan import ConstantElevationScan, plan_scans
+from stripeless.simulate.scan import plan_scans
+from stripeless.simulate.schedule import ScheduledScan, SimulatedScan, plan_schedule, sky_fraction
 
 WHITE = NoiseCase(neq_uK_sqrt_s=1.0, f_knee_hz=0.0, alpha=1.0)
 
@@ -43,16 +44,37 @@ class Experiment:
         return cls(config.scan, config.instrument, config.maps.nside, periodic)
 
     @cached_property
-    def scans(self) -> list[ConstantElevationScan]:
+    def scans(self) -> Sequence[SimulatedScan]:
+        if self.scan.schedule_file:
+            return plan_schedule(self.scan, read_schedule(self.scan.schedule_file))
         return plan_scans(self.scan)
 
     @cached_property
     def plane(self) -> FocalPlane:
-        instrument = self.instrument
-        if instrument.focal_plane_file is None:
-            return FocalPlane.hexagon(instrument.horns, instrument.spacing_deg, instrument.diodes)
-        table: dict[str, Any] = read_focal_plane(instrument.focal_plane_file)
-        return FocalPlane.from_table(**table, diodes=instrument.diodes)
+        instrument, path = self.instrument, self.instrument.focal_plane_file
+        receivers = instrument.model_dump(include={"diodes", "bolometers"})
+        if path is None:
+            return FocalPlane.hexagon(instrument.horns, instrument.spacing_deg, **receivers)
+        if instrument.from_toast:
+            from stripeless.io.toast_focal_plane import read_toast_focal_plane
+
+            return FocalPlane.from_table(**read_toast_focal_plane(path))
+        table: dict[str, Any] = read_focal_plane(path)
+        return FocalPlane.from_table(**table, **receivers)
+
+    @property
+    def samples(self) -> int:
+        """Of all the detectors in all the scans, flagged or not."""
+        return len(self.plane.detectors) * sum(scan.samples for scan in self.scans)
+
+    @cached_property
+    def sky_fraction(self) -> float:
+        """A rough estimate of how much of the sky it covers."""
+        if scheduled := [scan for scan in self.scans if isinstance(scan, ScheduledScan)]:
+            return sky_fraction(scheduled, self.plane.reach)
+        # The sky drifts through a scan at constant elevation, by up to 15 degrees an hour.
+        sweep_deg = self.scan.amplitude_deg + self.scan.duration_s / 3600 * 15 / 4
+        return math.sin(min(math.radians(sweep_deg) + self.plane.reach, math.pi) / 2) ** 2
 
     @property
     def stokes(self) -> str:
@@ -61,6 +83,9 @@ class Experiment:
 
     def noise_model(self, noise: NoiseCase) -> NoiseModel:
         """That of the whole focal plane."""
+        from stripeless.io.noise_table import NoiseTable
+        from stripeless.simulate.noise import noise_model
+
         detectors, path = len(self.plane.detectors), noise.correlation_file
         matrix = read_correlation(path, self.plane.detectors.name) if path else None
         model = noise_model(noise, detectors, self.scan.sample_rate_hz, matrix)
@@ -76,6 +101,10 @@ class Experiment:
         self, noise: NoiseCase = WHITE, numbers: Iterable[int] | None = None, team: Comm = ALONE
     ) -> list[ScanLayout]:
         """All the scans, or those with these `numbers`, for this rank's share of the horns."""
+        from stripeless.simulate.contaminants import within_horns
+        from stripeless.simulate.faults import in_first_horns
+        from stripeless.simulate.pointing import scan_layout
+
         plane, model = self.plane, self.noise_model(noise)
         white = within_horns(noise.white_rho, plane.detectors.horn)
         white = white and white.select(plane.rows(team.part(len(plane))))

@@ -1,10 +1,11 @@
 """The simulated experiment. The defaults are those of Sutton et al. 2010, or inferred from it."""
 
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator, model_validator
 
+from stripeless._runtime.text import read_bytes
 from stripeless.config.base import InputFile, Name, Section
 from stripeless.config.faults import Gain, Hot, Hwpss, Lines, Readout, Remedies, Source, Steps
 from stripeless.config.systematics import Atmosphere, Ground, Solver
@@ -12,6 +13,8 @@ from stripeless.mapmaking.filters import FILTERS
 
 MOST_SAMPLES = 100_000_000  # in one stream
 _ELEVATION_DEG = (5.0, 88.0)
+_SCHEDULE_ALONE = {"schedule_file", "acceleration_deg_s2", "flag_turnarounds"}
+_HDF5_SIGNATURE = b"\x89HDF"
 
 
 def _known_filter(name: str) -> str:
@@ -27,7 +30,8 @@ class ScanStrategy(Section):
     """The site, the patch, and the constant-elevation scans of it."""
 
     schedule_file: InputFile | None = None
-    """A TOAST ground schedule, in place of the site, the patch and the hour angles."""
+    """A TOAST ground schedule, in place of the site, the patch and the scans. Of the keys below,
+    only the sample rate, the speed, the acceleration and `flag_turnarounds` then count."""
     latitude_deg: float = Field(default=-23.028, ge=-90, le=90)
     """Latitude of the site."""
     ra_deg: float = Field(default=181.0, ge=-360, le=360)
@@ -46,7 +50,7 @@ class ScanStrategy(Section):
     """Half the width of the triangular sweep, on the sky."""
     speed_deg_s: float | None = Field(default=None, gt=0)
     """Speed of the sweep on the sky. It takes the place of `frequency_hz`, until a later file sets
-    that."""
+    that. With a schedule, it is 1 by default."""
     frequency_hz: float = Field(default=0.0533, gt=0)
     """Full cycles of the sweep, there and back, in a second."""
     follow_patch: bool = True
@@ -55,10 +59,25 @@ class ScanStrategy(Section):
         default=[0.0], min_length=1
     )
     """Rotations of the focal plane about the boresight, one for each scan in turn."""
+    acceleration_deg_s2: float = Field(default=1.0, ge=1e-3, le=1e6)
+    """With a schedule: the mount's acceleration in azimuth, as it turns round."""
+    flag_turnarounds: bool = True
+    """With a schedule: whether the samples in turnarounds are left out of the maps."""
+
+    @property
+    def schedule_speed_deg_s(self) -> float:
+        return self.speed_deg_s or 1.0
+
+    def effective(self) -> dict[str, Any]:
+        """The keys that have an effect, from which an equivalent strategy can be built."""
+        if self.schedule_file:
+            kept = self.model_dump(include={"sample_rate_hz", *_SCHEDULE_ALONE})
+            return kept | {"speed_deg_s": self.schedule_speed_deg_s}
+        return self.model_dump(exclude={"speed_deg_s", *_SCHEDULE_ALONE})  # the frequency holds it
 
     @property
     def samples(self) -> int:
-        """In one stream of one scan."""
+        """In one stream of one scan, if there is no schedule."""
         return round(self.duration_s * self.sample_rate_hz)
 
     def elevation(self, hour_angle: float) -> float:
@@ -75,6 +94,8 @@ class ScanStrategy(Section):
 
     @model_validator(mode="after")
     def _can_be_observed(self) -> Self:
+        if self.schedule_file:
+            return self  # its scans are checked when it is read
         if not 2 <= self.samples <= MOST_SAMPLES:
             raise ValueError(
                 f"duration_s and sample_rate_hz give {self.samples:,} samples a scan: "
@@ -103,15 +124,38 @@ class Instrument(Section):
     """Distance between neighbouring horns."""
     diodes: int = 2
     """Streams from each horn: 2 for Q and U, or 4 for Q, U, -Q and -U."""
+    bolometers: bool = False
+    """Whether each horn has two orthogonal bolometers, which see I too, in place of the diodes. On
+    the hexagon, every other pair is turned by 45 degrees."""
     focal_plane_file: InputFile | None = None
     """A table of horns in place of the hexagon, with columns x_deg (along azimuth) and y_deg (along
-    elevation), and optionally name and psi_deg."""
+    elevation), and optionally name and psi_deg. Or a TOAST focal plane in HDF5, whose detectors are
+    bolometers."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
     """Width of the Gaussian beam."""
     frequency_ghz: float = Field(default=150.0, gt=1, le=10_000)
     """The band's centre. It only labels the SACC files."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
     """Turns a second of a half-wave plate. With 0 there is none."""
+
+    @property
+    def from_toast(self) -> bool:
+        """Whether the focal plane is a TOAST file, which states the detectors too."""
+        path = self.focal_plane_file
+        return path is not None and read_bytes(path, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+
+    @property
+    def sees_temperature(self) -> bool:
+        return self.bolometers or self.from_toast
+
+    def effective(self) -> dict[str, Any]:
+        """The keys that have an effect on the pointing and the detectors. The beam has none."""
+        idle = {"beam_fwhm_arcmin", "frequency_ghz"}
+        if self.focal_plane_file:
+            idle |= {"horns", "spacing_deg"}
+        if self.sees_temperature:
+            idle |= {"diodes", "bolometers"} if self.from_toast else {"diodes"}
+        return self.model_dump(exclude=idle)
 
     @field_validator("diodes")
     @classmethod

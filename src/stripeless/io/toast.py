@@ -12,7 +12,7 @@ import numpy as np
 import yaml
 
 from stripeless.data.scan import Detectors
-from stripeless.io import limits, offers, toast_noise
+from stripeless.io import limits, offers, toast_focal_plane, toast_noise
 from stripeless.io.checks import Checker
 from stripeless.io.choices import Choices
 from stripeless.io.frames import FRAMES
@@ -145,9 +145,10 @@ class Observation(ScanReader):
                 check.fail(f"{label} has no column gamma, which a half-wave plate needs")
             gamma = check.each(column("gamma", "rad"), "gamma", names, -np.inf, np.inf, "finite")
             angle = 2 * gamma - angle  # behind the plate, TOAST has psi + turn + 2 (hwp - gamma)
-        leakage = table["pol_leakage"] if "pol_leakage" in columns else 0
-        leakage = check.each(leakage, "pol_leakage", names, -1 / 3, 1, "a fraction")
-        intensity, efficiency = np.ones(len(names)), (1 - leakage) / (1 + leakage)
+        intensity, efficiency = (
+            np.ones(len(names)),
+            toast_focal_plane.efficiency(table, names, check),
+        )
         if self.low_passed:
             kinds = [_DEMODULATED[name.partition("_")[0]] for name in names]
             intensity, polarised, angle = np.array(kinds, dtype=float).T

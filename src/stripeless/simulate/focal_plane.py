@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,25 +11,31 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import Detectors
 
 _DIODES = ("Q1", "U1", "Q2", "U2")  # 45 degrees apart, so the second pair sees -Q and -U
+_BOLOMETERS = ("A", "B")  # 90 degrees apart
 _WIDEST_DEG = 45.0
 
 
 @dataclass(frozen=True)
 class FocalPlane:
-    """Horns about the boresight, in radians. Each feeds a correlation receiver, blind to I."""
+    """Horns about the boresight, in radians, and their detectors."""
 
     names: tuple[str, ...]
     x: np.ndarray  # towards greater azimuth
     y: np.ndarray  # towards greater elevation
     angle: np.ndarray  # of polarisation, from y towards x
-    diodes: int = 2
+    detectors: Detectors  # sorted by horn
 
     def __len__(self) -> int:
         return len(self.names)
 
     @classmethod
-    def hexagon(cls, horns: int, spacing_deg: float, diodes: int = 2) -> FocalPlane:
-        """The `horns` places of a hexagonal grid that are nearest to its centre, centre first."""
+    def hexagon(
+        cls, horns: int, spacing_deg: float, diodes: int = 2, bolometers: bool = False
+    ) -> FocalPlane:
+        """The `horns` places of a hexagonal grid that are nearest to its centre, centre first.
+
+        A pair of bolometers sees one of Q and U, so every other pair of a row is turned by 45°.
+        """
         reach = int(np.sqrt(horns)) + 1
         a, b = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
         place = a + b * np.exp(1j * np.pi / 3)
@@ -37,7 +43,8 @@ class FocalPlane:
         axis = np.round(np.angle(place, deg=True), 6) % 180
         order = np.lexsort((np.round(axis, 3), a**2 + a * b + b**2))
         place = spacing_deg * place[order[:horns]]
-        return cls.from_table(place.real, place.imag, diodes=diodes)
+        psi_deg = 45.0 * bolometers * (a[order[:horns]] % 2)
+        return cls.from_table(place.real, place.imag, None, psi_deg, diodes, bolometers)
 
     @classmethod
     def from_table(
@@ -47,8 +54,14 @@ class FocalPlane:
         name: Sequence[str] | None = None,
         psi_deg: np.ndarray | float = 0.0,
         diodes: int = 2,
+        bolometers: bool = False,
+        detectors: Detectors | None = None,
     ) -> FocalPlane:
-        """One horn for each row of a focal-plane table."""
+        """One horn for each row of a focal-plane table.
+
+        Behind each are `diodes` of a correlation receiver, which is blind to I, or else a pair of
+        `bolometers`, unless the `detectors` are given.
+        """
         labels = [f"h{horn:02d}" for horn in range(len(x_deg))] if name is None else name
         names = tuple(map(str, labels))
         if not names:
@@ -58,27 +71,35 @@ class FocalPlane:
             raise StripelessError(f"the focal plane has two horns named {unique[counts.argmax()]}")
         too_far = ~(np.hypot(x_deg, y_deg) <= _WIDEST_DEG)
         if too_far.any():
+            horn, advice = too_far.argmax(), "the focal plane's offsets must be in degrees"
+            culprit = f"horn {names[horn]}"
+            if detectors:
+                culprit = f"detector {detectors.name[np.searchsorted(detectors.horn, horn)]}"
+                advice = "a quaternion must be in the order x, y, z, w"
             raise StripelessError(
-                f"horn {names[too_far.argmax()]} is not within {_WIDEST_DEG:g} degrees of the "
-                "boresight: the focal plane's offsets must be in degrees"
+                f"{culprit} is not within {_WIDEST_DEG:g} degrees of the boresight: {advice}"
             )
         angle = np.radians(np.broadcast_to(psi_deg, len(names)))
-        return cls(names, np.radians(x_deg), np.radians(y_deg), angle, diodes)
+        detectors = detectors or _receivers(names, diodes, bolometers)
+        return cls(names, np.radians(x_deg), np.radians(y_deg), angle, detectors)
 
     @property
-    def detectors(self) -> Detectors:
-        horn, diode = np.divmod(np.arange(len(self) * self.diodes), self.diodes)
-        names = tuple(f"{name}_{label}" for name in self.names for label in _DIODES[: self.diodes])
-        return Detectors(names, horn, diode * np.pi / 4, np.zeros(len(horn)), np.ones(len(horn)))
+    def reach(self) -> float:
+        """The farthest horn's distance from the boresight."""
+        return float(np.hypot(self.x, self.y).max())
 
     def rows(self, horns: Sequence[int]) -> np.ndarray:
         """The detectors of some horns."""
-        return (np.array(horns, int)[:, None] * self.diodes + np.arange(self.diodes)).ravel()
+        index = np.array(horns, int)
+        starts, stops = np.searchsorted(self.detectors.horn, [index, index + 1])
+        return np.concatenate([index[:0], *map(np.arange, starts, stops)])
 
     def select(self, horns: Sequence[int]) -> FocalPlane:
         """Some of the horns. They keep their names, and so their noise."""
         names, index = tuple(self.names[horn] for horn in horns), np.array(horns, int)
-        return FocalPlane(names, self.x[index], self.y[index], self.angle[index], self.diodes)
+        horn = np.repeat(np.arange(len(index)), np.bincount(self.detectors.horn)[index])
+        detectors = replace(self.detectors.select(self.rows(horns)), horn=horn)
+        return FocalPlane(names, self.x[index], self.y[index], self.angle[index], detectors)
 
     def axes(self, boresight_angle: float) -> np.ndarray:
         """(horn, 2, 3): each horn's line of sight and its polarisation direction.
@@ -95,3 +116,10 @@ class FocalPlane:
         turn = (self.angle - outward)[:, None]
         polarisation = np.cos(turn) * radial + np.sin(turn) * np.cross(sight, radial)
         return np.stack([sight, polarisation], axis=1)
+
+
+def _receivers(horns: Sequence[str], diodes: int, bolometers: bool) -> Detectors:
+    labels, step = (_BOLOMETERS, np.pi / 2) if bolometers else (_DIODES[:diodes], np.pi / 4)
+    horn, place = np.divmod(np.arange(len(horns) * len(labels)), len(labels))
+    names, ones = tuple(f"{name}_{label}" for name in horns for label in labels), np.ones(len(horn))
+    return Detectors(names, horn, place * step, bolometers * ones, ones)

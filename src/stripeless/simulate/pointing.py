@@ -12,14 +12,15 @@ from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.noise import NoiseModel
 from stripeless.data.scan import Pointing, ScanLayout
 from stripeless.simulate.focal_plane import FocalPlane
-from stripeless.simulate.scan import SIDEREAL_RATE, ConstantElevationScan
+from stripeless.simulate.scan import SIDEREAL_RATE
+from stripeless.simulate.schedule import ScheduledScan, SimulatedScan, covered
 
 _BLOCK = 4000  # samples: their frames stay in the processor's cache while every horn uses them
 _OUTLINE_STEP = np.radians(0.25)
 
 
 def scan_layout(
-    scan: ConstantElevationScan,
+    scan: SimulatedScan,
     plane: FocalPlane,
     nside: int,
     noise: NoiseModel,
@@ -44,11 +45,13 @@ def scan_layout(
         return theta[0], phi[0]
 
     described = scan.name, scan.sample_rate_hz, detectors, pointing, noise
-    return ScanLayout(*described, azimuth=azimuth, team=team, hwp=hwp, angles=angles)
+    layout = ScanLayout(*described, azimuth=azimuth, team=team, hwp=hwp, angles=angles)
+    turning = scan.flags()
+    return layout if turning is None else layout.flagged(turning)
 
 
 def horn_angles(
-    scan: ConstantElevationScan, plane: FocalPlane
+    scan: SimulatedScan, plane: FocalPlane
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Equatorial theta, phi and psi (COSMO), each float64 (horn, sample)."""
     theta, phi, psi = np.empty((3, len(plane), scan.samples))
@@ -59,18 +62,23 @@ def horn_angles(
     return theta, phi, psi
 
 
-def footprint(scans: Sequence[ConstantElevationScan], plane: FocalPlane, nside: int) -> np.ndarray:
-    """The sorted NESTED pixels of a disc about the patch that holds everything the scans hit."""
+def footprint(scans: Sequence[SimulatedScan], plane: FocalPlane, nside: int) -> np.ndarray:
+    """Sorted NESTED pixels that hold everything the scans hit, and some more.
+
+    They are a disc about the patch, or else follow the scans of a schedule.
+    """
+    if scheduled := [scan for scan in scans if isinstance(scan, ScheduledScan)]:
+        return covered(scheduled, plane.reach, nside)
     strategy = scans[0].strategy
     base = ducc0.healpix.Healpix_Base(nside, "NEST")
     centre = np.radians([90 - strategy.dec_deg, strategy.ra_deg])
     radius = max(_farthest(scan, ducc0.healpix.ang2vec(centre)) for scan in scans)
-    radius += np.hypot(plane.x, plane.y).max() + base.max_pixrad()
+    radius += plane.reach + base.max_pixrad()
     ranges = base.query_disc(centre, min(radius, np.pi))
     return np.concatenate([np.arange(start, stop) for start, stop in ranges.astype(np.int64)])
 
 
-def _farthest(scan: ConstantElevationScan, centre: np.ndarray) -> float:
+def _farthest(scan: SimulatedScan, centre: np.ndarray) -> float:
     """An upper limit on the boresight's distance from `centre`."""
     speed = 4 * np.radians(scan.strategy.amplitude_deg) * scan.frequency_hz + 2 * SIDEREAL_RATE
     stride = max(1, int(_OUTLINE_STEP / speed * scan.sample_rate_hz))
@@ -80,7 +88,7 @@ def _farthest(scan: ConstantElevationScan, centre: np.ndarray) -> float:
 
 
 def _horn_pointing(
-    scan: ConstantElevationScan, azimuth: np.ndarray, plane: FocalPlane, nside: int
+    scan: SimulatedScan, azimuth: np.ndarray, plane: FocalPlane, nside: int
 ) -> Pointing:
     pointing = Pointing.empty(nside, len(plane), scan.samples)
     axes = plane.axes(scan.boresight_angle)
@@ -90,22 +98,20 @@ def _horn_pointing(
     return pointing
 
 
-def _frame_blocks(
-    scan: ConstantElevationScan, azimuth: np.ndarray
-) -> Iterator[tuple[slice, np.ndarray]]:
+def _frame_blocks(scan: SimulatedScan, azimuth: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
     for start in range(0, scan.samples, _BLOCK):
         part = slice(start, min(start + _BLOCK, scan.samples))
         yield part, _frames(scan, np.arange(part.start, part.stop), azimuth[part])
 
 
-def _frames(scan: ConstantElevationScan, sample: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
+def _frames(scan: SimulatedScan, sample: np.ndarray, azimuth: np.ndarray) -> np.ndarray:
     """The telescope's up, right and boresight vectors in equatorial axes: (3, xyz, sample)."""
     frame = np.empty((3, 3, len(sample)))
-    latitude, time = np.radians(scan.strategy.latitude_deg), scan.sidereal_time(sample)
+    latitude, time = scan.latitude, scan.sidereal_time(sample)
     sin, cos = np.sin(scan.elevation), np.cos(scan.elevation)
     for axis, parts in enumerate([(-sin, 0.0, cos), (0.0, 1.0, 0.0), (cos, 0.0, sin)]):
         _to_equatorial(*parts, azimuth, latitude, time, *frame[axis])
-    return frame
+    return scan.to_icrs(frame)
 
 
 @kernel

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless._kernels.jit import inline, kernel
-from stripeless._kernels.pixelisation import arctan2, sincos
 from stripeless.config.experiment import ScanStrategy
 
 SIDEREAL_RATE = 2 * np.pi / 86164.0905  # radians a second
@@ -33,6 +31,10 @@ class ConstantElevationScan:
         return self.strategy.frequency_hz
 
     @property
+    def latitude(self) -> float:
+        return float(np.radians(self.strategy.latitude_deg))
+
+    @property
     def elevation(self) -> float:
         return self.strategy.elevation(self.hour_angle)
 
@@ -47,14 +49,23 @@ class ConstantElevationScan:
 
     def azimuth(self, sample: np.ndarray | None = None) -> np.ndarray:
         """The boresight's azimuth from north through east, without jumps of 2 pi."""
+        from stripeless.simulate.patch_track import patch_azimuth
+
         sample = np.arange(self.samples) if sample is None else sample
         strategy = self.strategy
-        site = np.radians(strategy.latitude_deg), np.radians(strategy.dec_deg)
+        site = self.latitude, np.radians(strategy.dec_deg)
         drift = SIDEREAL_RATE * self.seconds(sample) if strategy.follow_patch else np.zeros(1)
         phase = sample * (self.frequency_hz / self.sample_rate_hz) + 0.25
         triangle = 1 - 4 * np.abs(phase - np.floor(phase) - 0.5)
         reach = np.radians(strategy.amplitude_deg) / np.cos(self.elevation)
-        return _patch_azimuth(*site, self.hour_angle, drift) + reach * triangle
+        return patch_azimuth(*site, self.hour_angle, drift) + reach * triangle
+
+    def flags(self) -> None:
+        """It turns round at once, so no sample is lost."""
+
+    def to_icrs(self, frame: np.ndarray) -> np.ndarray:
+        """It has no date, so its equator is that of ICRS."""
+        return frame
 
 
 def plan_scans(strategy: ScanStrategy) -> list[ConstantElevationScan]:
@@ -64,22 +75,3 @@ def plan_scans(strategy: ScanStrategy) -> list[ConstantElevationScan]:
         ConstantElevationScan(f"scan{index:03d}", strategy, hours * np.pi / 12, float(turns[index]))
         for index, hours in enumerate(strategy.hour_angles_h)
     ]
-
-
-@inline
-def _north_and_east(site: tuple[float, float, float], hour_angle: float) -> tuple[float, float]:
-    sine, cosine = sincos(hour_angle)
-    return site[0] - site[1] * cosine, -site[2] * sine
-
-
-@kernel
-def _patch_azimuth(latitude: float, dec: float, hour_angle: float, drift: np.ndarray) -> np.ndarray:
-    """The patch's azimuth at `hour_angle + drift`, within half a turn of that at `hour_angle`."""
-    site = np.cos(latitude) * np.sin(dec), np.sin(latitude) * np.cos(dec), np.cos(dec)
-    north, east = _north_and_east(site, hour_angle)
-    middle = np.arctan2(east, north) % (2 * np.pi)
-    azimuth = np.empty(len(drift))
-    for t in range(len(drift)):
-        n, e = _north_and_east(site, hour_angle + drift[t])
-        azimuth[t] = middle + arctan2(e * north - n * east, n * north + e * east)
-    return azimuth

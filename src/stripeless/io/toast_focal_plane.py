@@ -1,0 +1,82 @@
+"""TOAST's focal-plane table, in a file of its own or in that of a telescope or an observation."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stripeless._runtime.progress import log
+from stripeless.data.scan import Detectors
+from stripeless.io.checks import Checker
+from stripeless.io.hdf5 import Stored, plain, reading
+from stripeless.io.limits import MOST_DETECTORS
+
+_PLACES = "focalplane", "instrument/focalplane"
+_SAME_PLACE_DEG = 1e-6
+_SAME_BAND = 1.2  # a ratio of centres: a band's own detectors scatter by less
+
+
+def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
+    """The horns' `x_deg` and `y_deg`, and the `detectors` behind them, sorted by horn."""
+    check = Checker(str(path))
+    table = _table(Path(path), check)
+    names = check.names([plain(name) for name in table["name"]], len(table))
+    length = np.linalg.norm(table["quat"], axis=1)
+    check.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
+    x, y, z, w = table["quat"].T / length
+    # TOAST's x axis points down, and its y axis towards less azimuth.
+    outward = np.arctan2(w * x - y * z, -x * z - w * y)
+    distance_deg = 2 * np.degrees(np.arctan2(np.hypot(x, y), np.hypot(z, w)))
+    place = distance_deg * np.array([np.sin(outward), np.cos(outward)])
+    numbers: dict[tuple[float, ...], int] = {}
+    cells = np.round(place.T / _SAME_PLACE_DEG)
+    horn = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
+    # The whole angle is the detector's, and none the horn's, since a half-wave plate mirrors it.
+    angle = 2 * np.arctan2(z, w) % np.pi
+    detectors = Detectors(names, horn, angle, np.ones(len(horn)), efficiency(table, names, check))
+    x_deg, y_deg = place[:, np.unique(horn, return_index=True)[1]]
+    _say_what_is_unused(path, table, len(x_deg))
+    by_horn = detectors.select(np.argsort(horn, kind="stable"))
+    return {"x_deg": x_deg, "y_deg": y_deg, "detectors": by_horn}
+
+
+def efficiency(table: np.ndarray, names: tuple[str, ...], check: Checker) -> np.ndarray:
+    """Each detector's polarisation efficiency. TOAST's own weights go by the leakage."""
+    columns = table.dtype.names or ()
+    if "pol_efficiency" in columns and "pol_leakage" not in columns:
+        return check.each(table["pol_efficiency"], "pol_efficiency", names, 0, 2, "a fraction")
+    leakage = table["pol_leakage"] if "pol_leakage" in columns else 0
+    leakage = check.each(leakage, "pol_leakage", names, -1 / 3, 1, "a fraction")
+    return (1 - leakage) / (1 + leakage)
+
+
+def _table(path: Path, check: Checker) -> np.ndarray:
+    with reading(path, "the focal plane") as file:
+        label = next((place for place in _PLACES if place in file), None)
+        if label is None:
+            check.fail(f"it is not a TOAST focal plane: it has no {' or '.join(_PLACES)}")
+        stored = Stored(file, label)
+    for column in ("name", "quat"):
+        if column not in (stored.dtype.names or ()) or len(stored.shape) != 1:
+            check.fail(f"{label} has no column {column}")
+    if stored.dtype["quat"].shape != (4,) or stored.dtype["quat"].base.kind not in "fi":
+        check.fail(f"the column quat of {label} must hold four numbers for each detector")
+    if not 0 < stored.shape[0] <= MOST_DETECTORS:
+        check.fail(f"it has {stored.shape[0]:,} detectors, but must have 1 to {MOST_DETECTORS:,}")
+    return np.asarray(stored)
+
+
+def _say_what_is_unused(path: str | Path, table: np.ndarray, horns: int) -> None:
+    log.info(
+        "%s: %d bolometers in %d horns. Its noise, beam, bands and sample rate are not used: they "
+        "come from noise_cases, instrument.beam_fwhm_arcmin and scan.sample_rate_hz",
+        *(path, len(table), horns),
+    )
+    if "bandcenter" in (table.dtype.names or ()) and table["bandcenter"].dtype.kind in "fiu":
+        centres = np.sort(table["bandcenter"])
+        if (centres[1:] > _SAME_BAND * centres[:-1]).any():
+            log.warning(
+                "%s has detectors of several bands, which will share one sky, beam and map: "
+                "to forecast one band, save its detectors alone",
+                path,
+            )
