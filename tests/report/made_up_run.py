@@ -43,6 +43,11 @@ def theory(ell):
     return {"ell": ell, "EE": ee, "BB": lensing + tensor, "BB_lensing": lensing}
 
 
+def bandpowers(ell):
+    model = theory(ell)
+    return model | {"EB": 0, "TT": 2e4 / ell**2, "TE": 5 * model["EE"] * np.cos(ell / 40)}
+
+
 def _band_rows(key, noise, low):
     model, cut = theory(low + 24.5), (key["method"] != "destripe") * (0.2 + noise["f_knee_hz"])
     cut *= noise["alpha"] * (1 + (key["method"] == "overwhiten")) * 30 / (low + 25)
@@ -105,9 +110,34 @@ def _rows(config):
         yield "theory", theory(ell)
 
 
-def _write_maps(path, keys):
+def patch():
     ranges = Healpix_Base(NSIDE, "NEST").query_disc(np.radians([129.0, 181.0]), np.radians(8))
-    pixels = np.concatenate([np.arange(*limits) for limits in ranges])
+    return np.concatenate([np.arange(*limits) for limits in ranges])
+
+
+def write_tables(folder, columns, rows):
+    tables = {name: [] for name in columns}
+    for name, row in rows:
+        tables[name].append(row)
+    for name, found in tables.items():
+        write_csv(folder / "tables" / f"{name}.csv", pd.DataFrame(found, columns=columns[name]))
+    return tables
+
+
+def write_r_tables(folder, keys):
+    """Gaussian likelihoods about r = 0.11, half as wide again for all but destriping."""
+    estimates, curves = [], []
+    for name, method in keys:
+        key, sigma = {"case": name, "method": method}, 0.04 if method == "destripe" else 0.06
+        estimates.append(key | {"r": 0.11, "sigma_r": sigma})
+        for x in np.linspace(-5, 5, 41):
+            curves.append(key | {"r": 0.11 + sigma * x, "likelihood": np.exp(-(x**2) / 2)})
+    write_csv(folder / "tables" / "r.csv", estimates)
+    write_csv(folder / "tables" / "r_likelihood.csv", curves)
+
+
+def _write_maps(path, keys):
+    pixels = patch()
     rng, shape = np.random.default_rng(1), (len(keys), len(pixels), 2)
     sky, names = 4 * rng.normal(size=shape[1:]), np.array(list(keys)).T
     maps = {"sky": sky, "estimate": sky + rng.normal(size=shape)}
@@ -120,11 +150,7 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     paper = merge(published()["stated"], published()["inferred"]) | {"noise_cases": cases}
     config = Config.model_validate(merge(paper, settings)).model_dump(mode="json")
     config |= {"season": None, "studies": None}  # their figures have tests of their own
-    tables = {name: [] for name in COLUMNS}
-    for name, row in _rows(config):
-        tables[name].append(edit(name, row))
-    for name, rows in tables.items():
-        write_csv(folder / "tables" / f"{name}.csv", pd.DataFrame(rows, columns=COLUMNS[name]))
+    tables = write_tables(folder, COLUMNS, ((name, edit(name, row)) for name, row in _rows(config)))
     write_csv(folder / "tables" / "engine_check.csv", {"quantity": []})
     claim = {
         "claim": "It <i>works</i>",

@@ -25,6 +25,9 @@ class Transparent:
     def expected(self, ee, bb):
         return np.array(np.broadcast_arrays(ee, bb, 0.0))
 
+    def windows(self, spectra):
+        return np.broadcast_to(np.eye(BANDS), (spectra, BANDS, BANDS))
+
 
 def result(name, method, as_claimed):
     """Unit spectra. Everything that the paper says of it is true, or else everything is false."""

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import check_outputs, whole_file
 from stripeless._runtime.progress import track
 from stripeless.io.tables import write_csv
@@ -27,15 +28,19 @@ def draw_figures(folder: Path, group: str) -> None:
 
 
 def write_report(folder: Path) -> None:
-    """Write `report.html` and `tables/paper_comparison.csv`, once every group has been drawn."""
+    """Write `report.html` once every group is drawn, and a simulation's `paper_comparison.csv`."""
     run = Run(folder)
-    write_csv(run.folder / "tables" / "paper_comparison.csv", verdicts(run))
+    if not run.data:
+        write_csv(run.folder / "tables" / "paper_comparison.csv", verdicts(run))
     write_page(run, run.folder / "report.html")
 
 
 def compare_runs(first: Path, second: Path, out: Path) -> None:
     """Draw two finished runs side by side, as a PNG, a PDF and a CSV file named after `out`."""
     runs = [Run(first), Run(second)]
+    for run in runs:
+        if run.data:
+            raise StripelessError(f"{run.folder} is a run on data, and only simulations compare")
     check_outputs(_files(out), [path for run in runs for path in run.folder.glob("tables/*")])
     with style.styled():
         _save(side_by_side(runs), out)

@@ -301,9 +301,10 @@ class _Trial:
 
 
 def _misses(result: Result) -> Iterator[Value]:
-    """The percentage by which each mean bandpower, and each spectrum's amplitude, is off."""
+    """The percentage by which each mean EE and BB bandpower, and each one's amplitude, is off."""
     found = result.estimates
-    for spectrum, used in enumerate(measurable(found.transfer)):
+    for spectrum in EE, BB:
+        used = measurable(found.transfer)[spectrum]
         fiducial, means = found.input[spectrum, used], found.mean[spectrum][used]
         if used.any():
             whole = Resampled(detection.amplitude(means.samples, fiducial, means.error))

@@ -12,6 +12,7 @@ SIGMA, ALPHA, RHO = (
     "\N{GREEK SMALL LETTER RHO}",
 )
 ELL, MICROKELVIN = "\N{SCRIPT SMALL L}", "\N{MICRO SIGN}K"
+_SPECTRA = ("TT", "TE", "EE", "BB", "EB")
 
 _METHOD_NAMES = {
     "destripe": "destriping",
@@ -39,6 +40,7 @@ _LATEX = str.maketrans(
         "√": r"$\surd$",
         "²": "$^2$",
         "°": r"$^\circ$",
+        "π": r"$\pi$",
         "χ": r"$\chi$",
         "\N{MICRO SIGN}": r"$\mu$",
         "\N{MULTIPLICATION SIGN}": r"$\times$",
@@ -63,15 +65,20 @@ def method_name(method: str) -> str:
     return _METHOD_NAMES.get(method, method)
 
 
+def in_usual_order(spectra: Iterable[str]) -> list[str]:
+    """Each of these spectra once, with temperature first."""
+    return sorted(set(spectra), key=_SPECTRA.index)
+
+
 def number(value: float, digits: int = 3) -> str:
     return f"{value:.{digits}g}" if math.isfinite(value) else MISSING
 
 
-def measured(value: float, error: float) -> str:
-    """`value ± error`, rounded to two figures of the error but to no more than four decimals."""
+def measured(value: float, error: float, most_decimals: int = 4) -> str:
+    """`value ± error`, rounded to two figures of the error but to no more than `most_decimals`."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return number(value)
-    decimals = min(max(1 - math.floor(math.log10(error)), 0), 4)
+    decimals = min(max(1 - math.floor(math.log10(error)), 0), most_decimals)
     return f"{value:.{decimals}f} ± {error:.{decimals}f}"
 
 

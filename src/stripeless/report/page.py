@@ -10,17 +10,18 @@ import yaml
 from PIL import Image
 
 from stripeless._runtime.machine import installed_version
-from stripeless.report import listings, paper
+from stripeless.report import listings, observed, paper
 from stripeless.report.conclusion import conclusion
 from stripeless.report.formatting import Listing
 from stripeless.report.html import write_html
 from stripeless.report.registry import FIGURES, TABLES, Entry, active
 from stripeless.report.run import Run
+from stripeless.report.treatment import findings_listing
 
 _SCREEN_SCALE = 0.7  # CSS pixels for each pixel of a PNG: 8 pt text is then as large as the page's
 _PACKAGES = (
     *("stripeless", "snakemake", "numpy", "scipy", "numba", "ducc0", "healpy"),
-    *("camb", "mpi4py", "matplotlib", "pymaster"),
+    *("camb", "mpi4py", "matplotlib", "pymaster", "sacc"),
 )
 
 
@@ -62,28 +63,42 @@ def _picture(run: Run, entry: Entry) -> dict[str, Any]:
     }
 
 
-def _contents(run: Run) -> dict[str, Any]:
-    pictures = {entry.name: _picture(run, entry) for entry in _in_order(FIGURES, run)}
-    compared = paper.verdicts(run)
-    config = without_paths(run.config)
+def _paper_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
     return {
-        "run": run,
         "claims": listings.claims(run),
         "conclusion": conclusion(run),
         "headline": pictures.pop("headline"),
-        "history": pictures.pop("convergence"),
         "pictures": list(pictures.values()),
         "tables": {entry.heading: entry.function()(run) for entry in _in_order(TABLES, run)},
         "agreement": paper.summary(run),
-        "compared": paper.listing(compared),
+        "compared": paper.listing(paper.verdicts(run)),
         "inferred": paper.inferred_settings(),
-        "convergence": listings.convergence(run),
-        "engine_check": listings.engine_check(run),
-        "config": yaml.safe_dump(config, sort_keys=False, allow_unicode=True),
-        "versions": _versions(),
+    }
+
+
+def _data_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
+    record = run.record("treatment")["record"]
+    return {
+        "pictures": pictures,
+        "tables": {entry.name: entry.function()(run) for entry in active(TABLES, run.config)},
+        "scans": len(record["scans"]),
+        "null_warning": observed.null_warning(run),
+        "answered": findings_listing(record.get("auto", {}).get("findings", [])),
     }
 
 
 def write_page(run: Run, path: Path) -> None:
     """Needs the run's PNG figures, which carry their own captions."""
-    write_html(path, "page.html", _contents(run))
+    pictures = {entry.name: _picture(run, entry) for entry in _in_order(FIGURES, run)}
+    shared = {
+        "run": run,
+        "history": pictures.pop("convergence"),
+        "convergence": listings.convergence(run),
+        "engine_check": listings.engine_check(run),
+        "config": yaml.safe_dump(without_paths(run.config), sort_keys=False, allow_unicode=True),
+        "versions": _versions(),
+    }
+    if run.data:
+        write_html(path, "data.html", shared | _data_contents(run, pictures))
+    else:
+        write_html(path, "paper.html", shared | _paper_contents(run, pictures))

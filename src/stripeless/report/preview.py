@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stripeless.data.skymap import SkyMap, mean_polarisation_is_noise
@@ -18,23 +19,30 @@ def write_preview(path: Path, sky: SkyMap) -> None:
 
 
 def draw_preview(sky: SkyMap) -> Figure:
-    """A mean Q and U that may be noise would fill the colour scale, so they are taken off."""
     panels = len(sky.stokes) + 1
     rows, columns = (2, 2) if panels == 4 else (1, panels)
-    where, coord = (sky.nside, sky.pixels), sky.info.get("coord", "C")
     size = columns * _PANEL_INCHES[0], rows * _PANEL_INCHES[1]
     figure, axes = style.canvas(rows, columns, size)
+    draw_stokes(axes, sky)
+    draw_hits(axes[-1], sky)
+    figure.suptitle(style.plain(f"{sky.info.get('method', 'map')}, nside {sky.nside}"))
+    return figure
+
+
+def draw_stokes(axes: list[Axes], sky: SkyMap) -> None:
+    """A mean Q and U that may be noise would fill the colour scale, so they are taken off."""
     means = sky.info["mean_polarisation"] if mean_polarisation_is_noise(sky) else {}
     for ax, name, values in zip(axes, sky.stokes, sky.values.T, strict=False):
         mean = means.get(f"{name}_uK")
         shown = values - (mean or 0)
-        draw_sky(ax, *where, shown, limit=_limit(shown, sky.hits), coord=coord)
+        draw_sky(ax, sky.nside, sky.pixels, shown, limit=_limit(shown, sky.hits), coord=sky.coord)
         ax.set_title(name if mean is None else f"{name}, less its mean of {mean:.3g} µK")
+
+
+def draw_hits(ax: Axes, sky: SkyMap) -> None:
     hits = sky.hits.astype(float)
-    draw_sky(axes[-1], *where, hits, "Detector samples", coord=coord, signed=False)
-    axes[-1].set_title("Hits")
-    figure.suptitle(style.plain(f"{sky.info.get('method', 'map')}, nside {sky.nside}"))
-    return figure
+    draw_sky(ax, sky.nside, sky.pixels, hits, "Detector samples", coord=sky.coord, signed=False)
+    ax.set_title("Hits")
 
 
 def _limit(values: np.ndarray, hits: np.ndarray) -> float | None:

@@ -4,7 +4,7 @@ import base64
 import io
 import itertools
 import math
-from pathlib import Path, PurePath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,9 @@ from stripeless.report import style
 from stripeless.report.formatting import Listing
 from stripeless.report.html import write_html
 from stripeless.report.preview import draw_preview
+from stripeless.report.treatment import findings_listing, first_rows, scan_name
 
-_MOST_SCANS, _MOST_ROWS = 24, 200  # those with findings come first
+_MOST_SCANS = 24  # those with findings come first
 _DPI = 110
 _FLAGGED, _MEASURED, _MODEL = style.PALETTE[3], style.PALETTE[2], "#222222"
 
@@ -46,12 +47,14 @@ def write_quality_report(path: FilePath, sky: SkyMap) -> None:
     with style.styled():
         preview = _picture(draw_preview(sky))
         spectra = [
-            _picture(_draw_scan(scan, faulty.get(scan.scan, set()))) | {"name": _short(scan.scan)}
+            _picture(_draw_scan(scan, faulty.get(scan.scan, set())))
+            | {"name": scan_name(scan.scan)}
             for scan in track(scans[:_MOST_SCANS], "quality report")
         ]
     contents = {"info": sky.info, "auto": auto, "preview": preview, "spectra": spectra}
     contents |= {"scans_not_drawn": len(scans[_MOST_SCANS:]), "cuts": _cuts(sky.quality.cuts)}
-    contents |= {"findings": _findings(findings), "answered": _findings(auto.get("findings", []))}
+    contents["findings"] = findings_listing(findings)
+    contents["answered"] = findings_listing(auto.get("findings", []))
     mean = [describe_mean_polarisation(sky)] if "mean_polarisation" in sky.info else []
     contents["remarks"] = mean + sky.info["sky_lost"]
     write_html(Path(path), "quality.html", contents)
@@ -62,10 +65,6 @@ def _joined(parts: list[ScanSpectra]) -> ScanSpectra:
     names = tuple(name for part in parts for name in part.detectors)
     measured, model = (np.vstack([getattr(p, key) for p in parts]) for key in ("measured", "model"))
     return parts[0]._replace(detectors=names, measured=measured, model=model)
-
-
-def _short(scan: str) -> str:
-    return PurePath(scan).name
 
 
 def _picture(figure: Figure) -> dict[str, Any]:
@@ -112,15 +111,6 @@ def _lines(ax: Axes, f_hz: np.ndarray, rows: np.ndarray, colour: str, label: str
         )
 
 
-def _findings(findings: list[dict[str, Any]]) -> Listing:
-    rows = [
-        [f["kind"], _short(f["scan"]), listed(f["detectors"], 3), f["description"], f["remedy"]]
-        for f in findings
-    ]
-    header = ["Kind", "Scan", "Detectors", "What was seen", "Remedy"]
-    return Listing(header, rows[:_MOST_ROWS], _rest(rows))
-
-
 def _cuts(cuts: list[Cut]) -> Listing:
     rows = []
     by_cause = sorted(cuts, key=lambda cut: (cut.scan, cut.cause))
@@ -128,11 +118,5 @@ def _cuts(cuts: list[Cut]) -> Listing:
         own = list(alike)
         names = listed([*dict.fromkeys(cut.detector for cut in own)], 3)
         samples = sum(cut.stop - cut.start for cut in own)
-        rows.append([_short(scan), cause, names, f"{len(own):,}", f"{samples:,}"])
-    return Listing(
-        ["Scan", "Cause", "Detectors", "Cuts", "Samples"], rows[:_MOST_ROWS], _rest(rows)
-    )
-
-
-def _rest(rows: list[list[str]]) -> str:
-    return f"The first {_MOST_ROWS} of {len(rows):,} rows." if rows[_MOST_ROWS:] else ""
+        rows.append([scan_name(scan), cause, names, f"{len(own):,}", f"{samples:,}"])
+    return first_rows(["Scan", "Cause", "Detectors", "Cuts", "Samples"], rows)

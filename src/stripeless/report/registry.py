@@ -6,7 +6,7 @@ module, so it imports nothing heavy.
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import Any
 
@@ -15,6 +15,7 @@ from stripeless.mapmaking.filters import TEMPORAL
 
 Settings = Mapping[str, Any]  # the resolved config
 FIGURE_FORMATS = ("png", "pdf", "csv")
+DATA_GROUP = "data"  # a run with `data` has this group and no other
 _CONTAMINANTS = (*UNCONTAMINATED, "white_rho")
 
 
@@ -26,9 +27,9 @@ def _always(config: Settings) -> bool:
 class Entry:
     name: str  # of its files; `figNN_` and `tableN_` carry the paper's number
     title: str
-    draw: str  # "module:function" in `figures`, or the name of a table's function in `listings`
+    draw: str  # "module:function" in `figures`; or for a table, "module.function" in `report`
     group: str = "comparison"  # one job makes a whole group, since imports cost seconds
-    needs: tuple[str, ...] = ()  # under the results folder
+    needs: tuple[str, ...] = ()  # under the results folder; `{method}` is each of the data's
     when: Callable[[Settings], bool] = _always
 
     @property
@@ -47,8 +48,8 @@ class Entry:
         return [f"figures/{self.name}.{suffix}" for suffix in FIGURE_FORMATS]
 
     def function(self) -> Callable[..., Any]:
-        module, _, name = self.draw.rpartition(":")
-        module = f"figures.{module}" if module else "listings"
+        path = f"figures.{self.draw.replace(':', '.')}" if ":" in self.draw else self.draw
+        module, _, name = path.rpartition(".")
         return getattr(import_module(f"stripeless.report.{module}"), name)
 
 
@@ -99,6 +100,16 @@ def _systematic(name: str, title: str, draw: str, key: str, *tables: str) -> Ent
     return Entry(name, title, draw, "systematics", needs, asked_for)
 
 
+def _data(name: str, title: str, draw: str, *needs: str) -> Entry:
+    """A need without a folder is the name of a table."""
+    paths = tuple(need if "/" in need else f"tables/{need}.csv" for need in needs)
+    return Entry(name, title, draw, DATA_GROUP, paths)
+
+
+def _split_data(name: str, title: str, draw: str, *needs: str) -> Entry:
+    return replace(_data(name, title, draw, *needs), when=lambda c: bool(c["data"]["splits"]))
+
+
 # The comparison's entries name no needs: their job waits for all of the comparison's tables.
 FIGURES: list[Entry] = [
     Entry("headline", "The main result", "headline:headline"),
@@ -139,24 +150,58 @@ FIGURES: list[Entry] = [
     _systematic(
         "null_tests", "Null tests", "systematics:null_tests", "nulls", "null_tests", "null_spectra"
     ),
+    _data("data_maps", "Maps", "observed:maps", "data/{method}.fits", "data/window.fits"),
+    _data("data_spectra", "Debiased spectra", "observed:spectra", "data_bandpowers"),
+    _data("r_likelihood", "The likelihood of r", "inference:likelihood", "r", "r_likelihood"),
+    _split_data(
+        "cross_spectra", "Cross-spectra", "splits:cross", "cross_bandpowers", "data_bandpowers"
+    ),
+    _split_data("null_spectra", "Null spectra", "splits:null_spectra", "null_spectra"),
+    _data("transfer", "Transfer functions and leakage", "observed:transfer", "transfer", "leakage"),
+    _data(
+        "convergence",
+        "Solver convergence",
+        "experiment:convergence",
+        *("convergence", "convergence_history"),
+    ),
 ]
 
 TABLES: list[Entry] = [
-    Entry("table1_noise_cases", "Noise cases", "noise_cases"),
-    Entry("table2_rms_residuals", "Map residuals", "rms_residuals"),
-    Entry("table3_total_significance", "Total B-mode significance", "total_significance"),
-    Entry("table4_peak_significance", "Significance of the peak", "peak_significance"),
+    Entry("table1_noise_cases", "Noise cases", "listings.noise_cases"),
+    Entry("table2_rms_residuals", "Map residuals", "listings.rms_residuals"),
+    Entry("table3_total_significance", "Total B-mode significance", "listings.total_significance"),
+    Entry("table4_peak_significance", "Significance of the peak", "listings.peak_significance"),
     _season(
-        "table5_iterations", "Iterations against number of scans", "season_iterations", "iterations"
+        "table5_iterations",
+        "Iterations against number of scans",
+        "listings.season_iterations",
+        "iterations",
     ),
-    _sweep("sweep_summary", "sweep"),
-    _systematic("null_probabilities", "Null tests", "null_tests", "nulls", "null_tests"),
+    _sweep("sweep_summary", "listings.sweep"),
+    _systematic("null_probabilities", "Null tests", "listings.null_tests", "nulls", "null_tests"),
+    _data("data_bandpowers", "Bandpowers", "observed.bandpowers", "data_bandpowers"),
+    _data("r_estimates", "The tensor-to-scalar ratio", "inference.estimates", "r"),
+    _split_data("null_verdicts", "Null tests", "observed.null_tests", "null_tests"),
+    _data("findings", "Findings that remain", "treatment.remaining", "data/{method}.json"),
+    _data("treatment", "Cuts and remedies", "treatment.applied", "data/treatment.json"),
 ]
 
 
 def active(entries: Iterable[Entry], config: Settings, group: str | None = None) -> list[Entry]:
     """The entries that this config calls for, of one group or of all."""
-    return [entry for entry in entries if entry.when(config) and group in (None, entry.group)]
+    data = config.get("data")  # older runs have no such key
+    return [
+        _for_each_method(entry, data["methods"]) if data else entry
+        for entry in entries
+        if (entry.group == DATA_GROUP) == bool(data)
+        and group in (None, entry.group)
+        and entry.when(config)
+    ]
+
+
+def _for_each_method(entry: Entry, methods: list[str]) -> Entry:
+    needs = (need.format(method=method) for need in entry.needs for method in methods)
+    return replace(entry, needs=tuple(dict.fromkeys(needs)))
 
 
 def groups(config: Settings) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from stripeless._runtime.errors import StripelessError
+from stripeless.config.data import DATA_CASE
 from stripeless.io.tables import read_csv
 from stripeless.report import style
 from stripeless.report.formatting import ALPHA, MICROKELVIN, RHO
@@ -29,7 +30,8 @@ class Run:
         try:
             self.config: dict[str, Any] = json.loads(self.file("config.json").read_bytes())
             self.name: str = self.config["name"]
-            self.cases: list[str] = list(self.config["noise_cases"])
+            self.data: dict[str, Any] | None = self.config.get("data")  # the user's observations
+            self.cases: list[str] = [DATA_CASE] if self.data else list(self.config["noise_cases"])
             self.peak_ell: int = self.config["spectra"]["peak_ell"]
         except (ValueError, KeyError, TypeError) as error:
             raise StripelessError(f"{self.folder}/config.json is not a run's config") from error
@@ -41,6 +43,10 @@ class Run:
         if not path.is_file():
             raise StripelessError(f"{self.folder} is not a finished run: it has no {name}")
         return path
+
+    def record(self, name: str) -> dict[str, Any]:
+        """`data/{name}.json`."""
+        return json.loads(self.file(f"data/{name}.json").read_bytes())
 
     def table(self, name: str, /, **values: Any) -> pd.DataFrame:
         """`tables/{name}.csv`, or those of its rows that hold these values."""
@@ -75,7 +81,7 @@ class Run:
 
         Without its `depth`, the label stands for the case's whole family.
         """
-        if case not in self.cases:
+        if self.data or case not in self.cases:
             return self.short_name(case)
         family = [case] if depth else next(f for f in self.families(self.cases) if case in f)
         others = [self._physics(other, depth) for other in self.cases if other not in family]
@@ -113,6 +119,8 @@ class Run:
 
     def representatives(self, table: pd.DataFrame) -> pd.DataFrame:
         """For each method, the rows of the deepest case in each family."""
+        if self.data:
+            return table
         kept = [
             (self.deepest(family), method)
             for method, rows in table.groupby("method")

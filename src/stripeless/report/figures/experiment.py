@@ -73,15 +73,18 @@ def convergence(run: Run) -> Drawing:
         return parts.nothing("No solve in this run needed an iteration.")
     figure, (ax,) = style.canvas()
     for (case, method), steps in table.groupby(["case", "method"], sort=False):
-        look = style.line(method, color=run.colour(case), ms=2)
-        ax.plot(steps["iteration"], steps["residual"], **look)
+        look = parts.data_look(run, method) if run.data else style.line(method, c=run.colour(case))
+        ax.plot(steps["iteration"], steps["residual"], ms=2, **look)
     ax.axhline(run.config["maps"]["tolerance"], color=style.GREY, linestyle=":")
     ax.set(yscale="log", xlabel="Iteration", ylabel="Relative residual")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    keys = parts.case_keys(run, table) + parts.method_keys(table["method"].unique())
+    if run.data:
+        keys, which = parts.data_keys(run, table), "one of the simulations."
+    else:
+        keys = parts.case_keys(run, table) + parts.method_keys(table["method"].unique())
+        which = (
+            "one realisation of each case. Cases that differ only in depth share their solves, and "
+            "so one curve."
+        )
     parts.legend_below(figure, [*keys, parts.key("tolerance", color=style.GREY, linestyle=":")])
-    caption = (
-        "The solver's residual at each iteration, for one realisation of each case. Cases that "
-        "differ only in depth share their solves, and so one curve."
-    )
-    return Drawing(figure, table, caption)
+    return Drawing(figure, table, f"The solver's residual at each iteration, for {which}")

@@ -84,7 +84,7 @@ def leakage(run: Run) -> Drawing:
     return Drawing(figure, shown, caption + parts.left_out(table, shown))
 
 
-def _where_measured(table: pd.DataFrame) -> pd.DataFrame:
+def where_measured(table: pd.DataFrame) -> pd.DataFrame:
     """The table of transfer functions, without those that are too small to measure."""
     status = table.get("status", pd.Series("measured", table.index))
     no_e, no_b = (status.str.startswith(("left out", name)) for name in ("EE", "BB"))
@@ -92,7 +92,7 @@ def _where_measured(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def transfer(run: Run) -> Drawing:
-    table = _where_measured(run.table("transfer"))
+    table = where_measured(run.table("transfer"))
     if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))

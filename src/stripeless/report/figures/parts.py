@@ -1,7 +1,7 @@
 """What the figures share: the `Drawing` that each returns, multipole axes, colours and legends."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +17,11 @@ from stripeless.report.formatting import series
 from stripeless.report.run import Run
 
 NO_FILTERS = "No case in this run uses a filter."
+UNMEASURED = " Bands whose transfer function is too small to measure are left out."
 _CHARACTER_INCHES, _HANDLE_INCHES, _LEGEND_ROW_INCHES = 0.056, 0.45, 0.135
 _MARKERS = "os^vDPX<>p"
+
+Curves = Sequence[tuple[pd.DataFrame, dict[str, Any]]]  # the bands of each, and its look
 
 
 class Drawing(NamedTuple):
@@ -94,6 +97,37 @@ def staggered(ell: np.ndarray, index: int, count: int) -> np.ndarray:
     return (root + step * (index - (count - 1) / 2)) ** 2
 
 
+def _side_by_side(curves: Curves) -> Iterator[tuple[np.ndarray, pd.DataFrame, dict[str, Any]]]:
+    """Each curve as points, at its own place within each band."""
+    for index, (bands, look) in enumerate(curves):
+        shift = min(0.15, 0.7 / len(curves)) * (index - (len(curves) - 1) / 2)
+        widths = (bands["ell_max"] - bands["ell_min"]).to_numpy()
+        yield centres(bands) + shift * widths, bands, look | {"linestyle": ""}
+
+
+def draw_bandpowers(ax: Axes, curves: Curves) -> None:
+    """One spectrum: each curve's `value` and `error`, and the `input` across each band."""
+    for x, bands, look in _side_by_side(curves):
+        scale = flatten(centres(bands))
+        ax.errorbar(x, scale * bands["value"], scale * bands["error"], elinewidth=0.7, **look)
+    every = pd.concat([bands for bands, _ in curves]).drop_duplicates("ell_min")
+    level = flatten(centres(every)) * every["input"]
+    ax.hlines(level, every["ell_min"], every["ell_max"], color=style.GREY, zorder=1)
+    ax.axhline(0, color=style.GREY, linewidth=0.5, linestyle=":", zorder=0)
+    ax.set_ylabel(power_label(every["spectrum"].iloc[0]))
+    multipole_axis(ax)
+
+
+def draw_distances(ax: Axes, curves: Curves) -> None:
+    """Each curve's `distance` in standard deviations, over a shading that spans two."""
+    for x, bands, look in _side_by_side(curves):
+        ax.plot(x, bands["distance"], **look)
+    ax.axhspan(-2, 2, color="#EEEEEE", zorder=0)
+    ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
+    ax.set_ymargin(0.15)
+    multipole_axis(ax)
+
+
 def case_colour(run: Run, case: str, method: str) -> str:
     """The notch is the same filter whatever the noise, so it takes no case's colour."""
     return style.INK if method == "notch" else run.colour(case)
@@ -114,6 +148,17 @@ def method_colour(method: str, methods: Sequence[str]) -> str:
 def nth_look(index: int) -> dict[str, Any]:
     """A colour and a marker by place, for solvers that a user names. The first is blue."""
     return {"color": style.colours(index + 3)[-1], "marker": _MARKERS[index % len(_MARKERS)]}
+
+
+def data_look(run: Run, method: str, **changes: Any) -> dict[str, Any]:
+    """The user's data are one case, so a method has one colour in all of their figures."""
+    assert run.data
+    return style.line(method, color=method_colour(method, run.data["methods"]), **changes)
+
+
+def data_keys(run: Run, table: pd.DataFrame, **changes: Any) -> list[Line2D]:
+    methods = table["method"].unique()
+    return [key(style.method_label(m), **data_look(run, m, **changes)) for m in methods]
 
 
 def once_per_notch(table: pd.DataFrame) -> pd.DataFrame:
@@ -172,6 +217,4 @@ def unmeasured(run: Run, name: str, drawn: pd.DataFrame, **values: Any) -> str:
     table = run.table(name, **values)
     dropped = table.drop(run.measured(name, **values).index)
     dropped = dropped.merge(drawn[["case", "method"]].drop_duplicates())
-    return " Bands whose transfer function is too small to measure are left out." * (
-        len(dropped) > 0
-    )
+    return UNMEASURED * (len(dropped) > 0)
