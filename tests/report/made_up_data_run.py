@@ -17,7 +17,7 @@ HEADERS = {
     "data_bandpowers": "method spectrum ell_min ell_max value error input status",
     "cross_bandpowers": "case method split spectrum ell_min ell_max value error input",
     "null_spectra": "case method split spectrum ell_min ell_max observed mean std",
-    "null_tests": "case method split realisation chi2 dof pte simulations",
+    "null_tests": "case method split realisation chi2 dof pte simulations tt_pte",
     "transfer": "case method ell_min ell_max ee bb bb_additive bb_biased bb_error tt status",
     "leakage": "case method ell_min ell_max spurious spurious_std input suppressed status",
     "convergence": "case method solves iterations_mean iterations_max residual_max",
@@ -55,6 +55,7 @@ def _rows(config, stokes, ptes):
                 yield "leakage", band | leaked | {"input": 1, "suppressed": kept}
         for split in splits:
             test = {"realisation": 0, "chi2": 12.34, "dof": 12, "simulations": simulations}
+            test["tt_pte"] = 0.03 + place / 2 if "I" in stokes else None
             yield "null_tests", key | test | {"split": split, "pte": 0.5 if place else ptes[split]}
         if method == "destripe":
             counts = {"solves": 200, "iterations_mean": 7.5, "iterations_max": 8}

@@ -48,27 +48,29 @@ def bandpowers(ell):
     return model | {"EB": 0, "TT": 2e4 / ell**2, "TE": 5 * model["EE"] * np.cos(ell / 40)}
 
 
-def _band_rows(key, noise, low):
-    model, cut = theory(low + 24.5), (key["method"] != "destripe") * (0.2 + noise["f_knee_hz"])
+def _band_rows(key, noise, low, config):
+    model, cut = bandpowers(low + 24.5), (key["method"] != "destripe") * (0.2 + noise["f_knee_hz"])
+    cut = cut or 0.01 * bool(config["maps"]["sky_oversampling"] or noise["gain"])
+    with_i = config["instrument"]["bolometers"]
     cut *= noise["alpha"] * (1 + (key["method"] == "overwhiten")) * 30 / (low + 25)
     band, kept = key | {"ell_min": low, "ell_max": low + 50, "status": "measured"}, 1 / (1 + cut)
-    for spectrum in ("EE", "BB"):
+    for spectrum in ("TT", "TE") * with_i + ("EE", "BB"):
         truth = model[spectrum]
-        std = (truth + 3e-7 * noise["neq_uK_sqrt_s"] ** 2) * 5 / (low + 25) ** 0.5 / kept
+        std = (abs(truth) + 3e-7 * noise["neq_uK_sqrt_s"] ** 2) * 5 / (low + 25) ** 0.5 / kept
         values = {"input": truth, "mean": truth + 0.1 * std * np.sin(low), "std": std}
         row = band | {"spectrum": spectrum}
         yield "bandpowers", row | values | {"realisations": 100, "mean_error": std / 10}
-        if cut:
+        if key["method"] != "destripe":
             yield "error_increase", row | {"increase_percent": 100 * cut, "error_percent": 2}
     yield "band_significance", band | {"significance": truth / std, "error": 0.1}
     if cut:
         spurious = {"spurious": 2 * cut * truth, "spurious_std": cut * truth}
         yield "leakage", band | spurious | {"input": truth, "suppressed": kept * truth}
         biased = {"bb_additive": 2 * cut, "bb_biased": kept + 2 * cut}
-        yield "transfer", band | {"ee": kept, "bb": kept} | biased
+        yield "transfer", band | {"ee": kept, "bb": kept, "tt": kept if with_i else None} | biased
 
 
-def _method_rows(key, noise):
+def _method_rows(key, noise, config):
     filtered, white = key["method"] != "destripe", 0.38 * noise["neq_uK_sqrt_s"]
     rms = np.hypot(white, 0.7) if filtered else 1.1 * white
     residuals = {"q_uK": rms, "u_uK": rms, "q_error_uK": 0.002, "u_error_uK": 0.002}
@@ -80,7 +82,7 @@ def _method_rows(key, noise):
         scores |= {f"{column}_loss": filtered * loss, f"{column}_loss_error": filtered * 0.1}
     yield "significance", key | scores
     for low in range(25, 1125, 50):
-        yield from _band_rows(key, noise, low)
+        yield from _band_rows(key, noise, low, config)
     if key["method"] in SPECTRAL:
         f_hz = np.geomspace(1e-3, 10, 200)
         response = gain(
@@ -100,10 +102,10 @@ def _rows(config):
         stated = {k: noise[k] for k in ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "baseline_s")}
         yield "noise_cases", {"case": name, "sigma_uK": 10 * noise["neq_uK_sqrt_s"]} | stated
         for method in ("destripe", *noise["filters"]):
-            yield from _method_rows({"case": name, "method": method}, noise)
+            yield from _method_rows({"case": name, "method": method}, noise, config)
     for horn in range(7):
         x, y = 0.5 * (horn > 0) * np.array([np.cos(horn * np.pi / 3), np.sin(horn * np.pi / 3)])
-        for stream, angle in (("Q", 0), ("U", 45)):
+        for stream, angle in (("Q", 0), ("U", 90 if config["instrument"]["bolometers"] else 45)):
             place = {"x_deg": x, "y_deg": y, "angle_deg": angle}
             yield "focal_plane", {"detector": f"{horn}{stream}", "horn": horn} | place
     for ell in range(2, 1200, 4):
@@ -136,11 +138,13 @@ def write_r_tables(folder, keys):
     write_csv(folder / "tables" / "r_likelihood.csv", curves)
 
 
-def _write_maps(path, keys):
+def _write_maps(path, keys, stokes):
     pixels = patch()
-    rng, shape = np.random.default_rng(1), (len(keys), len(pixels), 2)
+    rng, shape = np.random.default_rng(1), (len(keys), len(pixels), stokes)
     sky, names = 4 * rng.normal(size=shape[1:]), np.array(list(keys)).T
+    sky[:, :-2] *= 20
     maps = {"sky": sky, "estimate": sky + rng.normal(size=shape)}
+    maps["estimate"][..., :-2] += 500  # the zero level of I is arbitrary
     maps |= {"distortion": 0.7 * rng.normal(size=shape), "window": np.ones(len(pixels))}
     np.savez(path, nside=NSIDE, pixels=pixels, case=names[0], method=names[1], **maps)
 
@@ -150,7 +154,8 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     paper = merge(published()["stated"], published()["inferred"]) | {"noise_cases": cases}
     config = Config.model_validate(merge(paper, settings)).model_dump(mode="json")
     config |= {"season": None, "studies": None}  # their figures have tests of their own
-    tables = write_tables(folder, COLUMNS, ((name, edit(name, row)) for name, row in _rows(config)))
+    columns = COLUMNS | {"transfer": list(dict.fromkeys([*COLUMNS["transfer"], "tt"]))}
+    tables = write_tables(folder, columns, ((name, edit(name, row)) for name, row in _rows(config)))
     write_csv(folder / "tables" / "engine_check.csv", {"quantity": []})
     claim = {
         "claim": "It <i>works</i>",
@@ -160,7 +165,7 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     }
     write_csv(folder / "tables" / "paper_claims.csv", [claim])
     keys = [(row["case"], row["method"]) for row in tables["significance"]]
-    _write_maps(folder / "example_maps.npz", keys)
+    _write_maps(folder / "example_maps.npz", keys, 2 + config["instrument"]["bolometers"])
     (folder / "config.json").write_text(json.dumps(config))
     return Run(folder)
 

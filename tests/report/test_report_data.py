@@ -8,7 +8,7 @@ from test_report_page import Page
 
 from stripeless.cli import main
 from stripeless.report import observed, registry, style
-from stripeless.report.formatting import latex
+from stripeless.report.formatting import MISSING, latex
 from stripeless.report.registry import FIGURES, TABLES, active
 from stripeless.report.run import Run
 
@@ -117,6 +117,16 @@ def test_a_verdict_minds_the_number_of_tests_and_the_floor(
     assert ("fewer than 79 simulations" in listing.caption) == (simulations < 79)
     assert "could not be split by direction" in listing.caption
     assert f"clean data give {by_chance} on average" in observed.null_warning(run)
+
+
+def test_temperature_has_null_tests_of_its_own(run):
+    listing = observed.null_tests(run)
+    assert [row[2:] for row in listing.rows[:2]] == [
+        ["polarisation", "12.3 / 12", "0.4", "passed"],
+        ["TT", MISSING, "0.03", "low"],
+    ]
+    assert "TT from destriping by scan (low)" in observed.null_warning(run)
+    assert "2 of 8 tests" in observed.null_warning(run)
 
 
 @pytest.mark.parametrize("header", [True, False])

@@ -9,8 +9,9 @@ from PIL import Image
 from stripeless.analysis.tables import LEFT_OUT
 from stripeless.cli import main
 from stripeless.io.tables import read_csv, write_csv
-from stripeless.report import style
-from stripeless.report.figures import bandpowers, maps, parts, sweep
+from stripeless.report import listings, style
+from stripeless.report.conclusion import conclusion
+from stripeless.report.figures import bandpowers, headline, leakage, maps, parts, sweep
 from stripeless.report.formatting import ALPHA
 from stripeless.report.registry import FIGURES, active
 
@@ -130,7 +131,15 @@ def test_a_sweep_is_drawn_against_numbers_and_against_other_values(tmp_path):
     values = {"scan.amplitude_deg": [7.5, 3], "scan.boresight_deg": ["[0]", "[0, 45]"]}
     values |= {key: ["$x^", "null"] for key in ("one", "two", "three")}
     errors = "leakage_error_percent", "expected_peak_error", "expected_total_error", "rms_error_uK"
-    numbers = "leakage_percent", "expected_peak", "expected_total", "rms_uK", "window_deg2"
+    errors += ("sigma_r_error",)
+    numbers = (
+        "leakage_percent",
+        "expected_peak",
+        "expected_total",
+        "rms_uK",
+        "window_deg2",
+        "sigma_r",
+    )
     rows = [
         {"key": key, "value": value, "case": "a", "method": method, "white_uK": 1}
         | dict.fromkeys(numbers, 2 + place)
@@ -143,7 +152,7 @@ def test_a_sweep_is_drawn_against_numbers_and_against_other_values(tmp_path):
     with style.styled():
         drawing = sweep.sweep(run)
         drawing.figure.draw_without_rendering()
-    assert len(drawing.figure.axes) == 4 * len(values) and "window changes" in drawing.caption
+    assert len(drawing.figure.axes) == 5 * len(values) and "window changes" in drawing.caption
     ((points, _, (bars,)),) = drawing.figure.axes[0].containers  # destriping has no leakage
     np.testing.assert_allclose(points.get_xydata(), [[3, 3], [7.5, 2]], atol=0.1)
     assert np.ptp(bars.get_segments()[0][:, 1]) == 0.5
@@ -163,6 +172,48 @@ def test_one_case_without_filters_says_why_figures_are_empty(tmp_path):
     assert empty == {"fig01", "fig05", "fig06", "fig07", "fig09", "fig10", "fig11"}
     assert all("No case" in drawings[name].caption for name in empty)
     assert curves(drawings["fig12"]) == {("only", "destripe")}
+
+
+def planned_run(folder, filters):
+    """Bolometers on a schedule, under a finer sky."""
+    (folder / "schedule.txt").touch()
+    settings = {"instrument": {"bolometers": True}, "maps": {"sky_oversampling": 4}}
+    settings["scan"] = {"schedule_file": folder / "schedule.txt"}
+    return make_run(folder, {"a": case(filters=filters)}, **settings)
+
+
+def test_temperature_is_shown_and_destriping_is_not_taken_for_the_filter(tmp_path):
+    run = planned_run(tmp_path, ["polynomial"])
+    drawings = draw_all(run)
+    titles = {name: [ax.get_title() for ax in d.figure.axes] for name, d in drawings.items()}
+    assert titles["fig04"][:3] == ["I destriped", "Q destriped", "U destriped"]
+    assert titles["fig06"] == ["Polynomial filtering", "Destriping"]
+    assert titles["fig07"][:2] == ["Temperature", "E modes"] and titles["fig08"][6:8] == [
+        "TT",
+        "TE",
+    ]
+    for name in "headline", "fig05", "fig07":
+        assert "polynomial filtering" in drawings[name].caption
+    assert "needs no such" not in drawings["fig07"].caption
+    assert "bolometer" in drawings["fig02"].caption
+    residuals = drawings["fig04"].numbers.filter(like="_residual_")
+    np.testing.assert_allclose(np.sqrt((residuals**2).mean()), [1, 1, 1], rtol=0.2)
+    shown = drawings["headline"].figure.axes[0].images[0].get_array().compressed()
+    assert np.isin(shown, np.load(tmp_path / "example_maps.npz")["distortion"][1, :, 1]).all()
+    assert "inside the window" in listings.rms_residuals(run).caption
+    text = " ".join(conclusion(run))
+    assert "that polynomial filtering makes from E modes is about 27%" in text
+    assert "In a, destriping does not keep the sky as it is" in text and "about 0.6%" in text
+
+
+def test_destriping_that_alters_the_sky_is_still_no_filter(tmp_path, capsys):
+    run = planned_run(tmp_path, [])
+    with style.styled():
+        assert "No case" in headline.headline(run).caption
+        assert maps.distortion(run).numbers.empty
+        assert curves(leakage.leakage(run)) == {("a", "destripe")}
+    assert main(["compare", str(tmp_path), str(tmp_path), "--out", str(tmp_path / "out")]) == 1
+    assert "no filter in common" in capsys.readouterr().err
 
 
 def test_a_long_legend_stays_inside_the_figure_and_off_the_data():

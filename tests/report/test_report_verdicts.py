@@ -27,6 +27,16 @@ def test_the_default_config_is_the_papers_experiment(tmp_path):
     assert paper.matching_cases(run) == {f"case{n}": str(n) for n in range(1, 7)}
 
 
+def test_keys_that_change_nothing_of_the_papers_experiment_are_no_departure(tmp_path):
+    settings = {"maps": {"sky_oversampling": 1}, "spectra": {"window": {"form": "disc"}}}
+    run = make_run(tmp_path, {"a": case()}, instrument={"frequency_ghz": 40}, **settings)
+    assert paper.departures(run) == []
+    del run.config["data"], run.config["scan"]["schedule_file"]  # as in an older run
+    assert paper.departures(run) == []
+    run.config["maps"]["sky_oversampling"], run.config["instrument"]["bolometers"] = 4, True
+    assert paper.departures(run) == ["instrument.bolometers", "maps.sky_oversampling"]
+
+
 def test_cases_are_matched_by_their_settings_and_not_their_names(tmp_path):
     cases = {"case3": case(knee=0.1), "case4": case(alpha=2, baseline_s=2), "mine": case(knee=0.05)}
     run = make_run(tmp_path, cases)

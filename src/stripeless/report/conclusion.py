@@ -76,18 +76,30 @@ def leaked_percent(bands: pd.DataFrame) -> pd.Series:
 
 
 def _leakage(run: Run) -> str:
-    bands = run.peak_band(run.measured("leakage"))
-    if bands.empty:
+    """The featured filter's, and destriping's own if it does not keep the sky as it is."""
+    filtered, found = run.peak_band(run.filtered("leakage")), []
+    if not filtered.empty:
+        _, method = run.featured_pair(filtered)
+        if span := _span(filtered[filtered["method"] == method]):
+            found.append(
+                f"At the peak, the false B power that {method_name(method)} makes from E modes is "
+                f"about {span} of the true B power that it lets through."
+            )
+    destriped = run.peak_band(run.measured("leakage", method="destripe"))
+    if span := _span(destriped):
+        found.append(
+            f"In {series(destriped['case'])}, destriping does not keep the sky as it is: at the "
+            f"peak, its false B power is about {span} of the true."
+        )
+    return " ".join(found)
+
+
+def _span(bands: pd.DataFrame) -> str:
+    percent = leaked_percent(bands)
+    if bands.empty or not np.isfinite(percent).all():
         return ""
-    _, method = run.featured_pair(bands)
-    percent = leaked_percent(bands[bands["method"] == method])
-    if not np.isfinite(percent).all():
-        return ""
-    span = dict.fromkeys(f"{float(number(p, 2)):g}%" for p in (percent.min(), percent.max()))
-    return (
-        f"At the peak, the false B power that {method_name(method)} makes from E modes is about "
-        f"{' to '.join(span)} of the true B power that it lets through."
-    )
+    ends = (f"{float(number(end, 2)):g}%" for end in (percent.min(), percent.max()))
+    return " to ".join(dict.fromkeys(ends))
 
 
 def _bias(run: Run) -> str:

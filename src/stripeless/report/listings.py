@@ -21,7 +21,7 @@ from stripeless.report.paper import departures, paper_config, published
 from stripeless.report.run import Run
 
 _MOST_METHODS_ACROSS = 5  # more do not fit the width of a page
-_NULL_FAILS_AT = 0.05  # probability to exceed
+LOW_PTE = 0.05  # a null test's probability to exceed
 
 
 def claims(run: Run) -> Listing:
@@ -58,7 +58,8 @@ def noise_cases(run: Run) -> Listing:
 
 
 def rms_residuals(run: Run) -> Listing:
-    radius_deg = run.config["maps"].get("rms_radius_deg")
+    scheduled = run.config["scan"].get("schedule_file")
+    radius_deg = None if scheduled else run.config["maps"].get("rms_radius_deg")
     where = f"within {radius_deg:g}° of the patch's centre" if radius_deg else "inside the window"
     rows = [
         [
@@ -71,10 +72,12 @@ def rms_residuals(run: Run) -> Listing:
         ]
         for row in run.table("rms_residuals").to_dict("records")
     ]
+    destriped = run.table("rms_residuals", method="destripe")
+    whose = "method" if destriped["distortion_uK"].any() else "filter"
     caption = (
         f"The rms of map minus sky {where}, in {MICROKELVIN}, with the error of its "
         "mean over realisations. Beside it: what white noise alone would leave, and the part "
-        "that is a filter's distortion of the sky."
+        f"that is a {whose}'s distortion of the sky."
     )
     return Listing(["Case", "Method", "Q", "U", "White noise", "Distortion"], rows, caption)
 
@@ -184,6 +187,7 @@ def sweep(run: Run) -> Listing:
         return measured(row[name], row[error or f"{name}_error"])
 
     table = run.table("sweep")
+    with_r = "sigma_r" in table  # older runs have none
     rivals = table[table["method"] != "destripe"]
     destriped = table[table["method"] == "destripe"].set_index(["key", "value", "case"])
     rows = []
@@ -197,27 +201,35 @@ def sweep(run: Run) -> Listing:
             for measure in ("peak", "total")
             for one, name in ((own, measure), (row, f"{measure}_loss"))
         ]
-        rows.append([*setting, leakage, *scores])
+        errors = [cell(one, "sigma_r") for one in (own, row) if with_r]
+        rows.append([*setting, leakage, *scores, *errors])
     header = ["Key", "Value", "Case", "Against", "Leakage [%]", "Peak", "Lead", "Total", "Lead"]
     caption = (
         f"Each key varied alone. Leakage is the false B power at {ELL} = {run.peak_ell} over the "
         "true B power that passes. Peak and total are destriping's expected significances, each "
         "with its lead over the other method on the same realisations."
     )
+    if with_r:
+        header += [f"{SIGMA}(r)", "Other's"]
+        caption += f" Then come destriping's {SIGMA}(r) and the other method's."
     return Listing(header, rows, caption)
 
 
 def null_tests(run: Run) -> Listing:
     def cells(tests: pd.DataFrame) -> list[str]:
-        first, failures = tests.iloc[0], sum(tests["pte"] <= _NULL_FAILS_AT)
+        first, failures = tests.iloc[0], sum(tests["pte"] <= LOW_PTE)
         own = f"{first['chi2']:.1f} / {first['dof']}", number(first["pte"], 2)
-        return [*own, number(tests["pte"].mean(skipna=False), 2), f"{failures} of {len(tests)}"]
+        found = [*own, number(tests["pte"].mean(skipna=False), 2), f"{failures} of {len(tests)}"]
+        return [*found, f"{sum(tests['tt_pte'] <= LOW_PTE)} of {len(tests)}"] if with_tt else found
 
-    groups = run.table("null_tests").groupby(["case", "method", "split"], sort=False)
+    table = run.table("null_tests")
+    with_tt = "tt_pte" in table and table["tt_pte"].notna().any()
+    groups = table.groupby(["case", "method", "split"], sort=False)
     rows = [[c, method_name(m), split, *cells(tests)] for (c, m, split), tests in groups]
     header = ["Case", "Method", "Split", "Chi² / bands", "PTE", "Mean PTE", "Failures"]
+    header += ["Failures in TT"] if with_tt else []
     caption = (
         "The first realisation's chi-squared and probability to exceed (PTE); then, over all "
-        f"realisations, the mean PTE and the number at or below {_NULL_FAILS_AT:g}."
+        f"realisations, the mean PTE and the number at or below {LOW_PTE:g}."
     )
     return Listing(header, rows, caption)

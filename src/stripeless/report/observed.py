@@ -16,9 +16,9 @@ from stripeless.report.formatting import (
     number,
     series,
 )
+from stripeless.report.listings import LOW_PTE
 from stripeless.report.run import Run
 
-LOW_PTE = 0.05
 _PASSED, _LOW, _AT_FLOOR, _FAILED = "passed", "low", "at the floor", "FAILED"
 
 
@@ -53,6 +53,12 @@ def _judged(run: Run) -> pd.DataFrame:
     tests = run.table("null_tests")
     if tests.empty:
         return tests
+    tests = tests.assign(of="polarisation")
+    if "tt_pte" in tests:
+        own = tests.dropna(subset="tt_pte").assign(
+            of="TT", pte=lambda t: t["tt_pte"], chi2=math.nan
+        )
+        tests = pd.concat([tests, own]).sort_index(kind="stable")
 
     def verdict(pte: float, simulations: int) -> str:
         if pte <= LOW_PTE / len(tests):
@@ -76,7 +82,7 @@ def null_warning(run: Run) -> str:
     if tests.empty or (doubtful := tests[tests["verdict"] != _PASSED]).empty:
         return ""
     names = (
-        f"{method_name(row['method'])} split by {row['split']} ({row['verdict'].lower()})"
+        f"{row['of']} from {method_name(row['method'])} by {row['split']} ({row['verdict']})"
         for row in doubtful.to_dict("records")
     )
     chance = sum(map(_chance_of_a_flag, tests["simulations"]))
@@ -91,15 +97,17 @@ def null_tests(run: Run) -> Listing:
     tests = _judged(run)
     rows = [
         [
-            *(method_name(row["method"]), row["split"]),
-            *(f"{row['chi2']:.1f} / {row['dof']}", number(row["pte"], 2), row["verdict"]),
+            *(method_name(row["method"]), row["split"], row["of"]),
+            MISSING if row["of"] == "TT" else f"{row['chi2']:.1f} / {row['dof']}",
+            *(number(row["pte"], 2), row["verdict"]),
         ]
         for row in tests.to_dict("records")
     ]
     words = [_how_to_read(len(tests), tests["simulations"].min())] if rows else []
     if unmade := [split for split in run.data["splits"] if split not in {row[1] for row in rows}]:
         words.append(f"These data could not be split by {series(unmade)}: the logs say why.")
-    return Listing(["Method", "Split", "Chi² / bands", "PTE", "Verdict"], rows, " ".join(words))
+    header = ["Method", "Split", "Spectra", "Chi² / bands", "PTE", "Verdict"]
+    return Listing(header, rows, " ".join(words))
 
 
 def _how_to_read(count: int, simulations: int) -> str:
@@ -114,6 +122,6 @@ def _how_to_read(count: int, simulations: int) -> str:
         text += (
             f" No test can reach that with fewer than {round(1 / limit) - 1} simulations. One "
             "that is at the floor is worse than every simulation and may be a gross failure, so "
-            "compare its chi-squared with its number of bands."
+            "see how far its null spectra lie from zero."
         )
     return text

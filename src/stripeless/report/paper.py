@@ -21,7 +21,12 @@ _FREE = (
     *("name", "seed", "realisations", "noise_cases", "example_case", "mpi", "chunk"),
     *("season", "studies", "maps.tolerance", "maps.max_iterations", "spectra.engine", "filters"),
     *("systematics", "solvers", "sweep", "scan.speed_deg_s"),  # the frequency holds the speed
+    "instrument.frequency_ghz",
+    # These act only with a schedule or a window that follows the hits, which depart in themselves.
+    *("scan.acceleration_deg_s2", "scan.flag_turnarounds", "spectra.window.apodise_deg"),
 )
+# What the defaults of these keys come to in the paper's experiment.
+_SPELT_OUT = {"maps.sky_oversampling": 1, "spectra.window.form": "disc"}
 _ROUNDING = 0.01 / math.sqrt(12)  # the rms error of a number printed to two decimals
 _AGREES, _DIFFERS = 2, 3  # combined errors
 _RMS, _DISTORTION = f"rms residual [{MICROKELVIN}]", f"distortion [{MICROKELVIN}]"
@@ -57,7 +62,7 @@ def _differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], prefix: str
     found = []
     for key, value in theirs.items():
         mine = ours.get(key, value)  # a run older than a setting had its default
-        if prefix + key in _FREE or mine == value:
+        if prefix + key in _FREE or mine in (value, _SPELT_OUT.get(prefix + key, value)):
             continue
         if value and isinstance(value, Mapping) and isinstance(mine, Mapping):
             found += _differences(mine, value, f"{prefix}{key}.")

@@ -11,6 +11,7 @@ import pandas as pd
 from stripeless._runtime.errors import StripelessError
 from stripeless.config.data import DATA_CASE
 from stripeless.io.tables import read_csv
+from stripeless.mapmaking.filters import FILTERS
 from stripeless.report import style
 from stripeless.report.formatting import ALPHA, MICROKELVIN, RHO
 
@@ -19,6 +20,7 @@ _CONTAMINANTS = {
     "ground": "ground pick-up",
     "atmosphere": "common mode",
     "white_rho": "correlated white noise",
+    "gain": "gain errors",
 }
 
 
@@ -61,6 +63,15 @@ class Run:
         """The same, without the bands whose transfer function is too small to measure."""
         table = self.table(name, **values)
         return table[table["status"] == "measured"] if "status" in table else table
+
+    def filtered(self, name: str) -> pd.DataFrame:
+        """The filters' measured rows. A finer sky or a remedy gives solvers rows there too."""
+        table = self.measured(name)
+        return table[table["method"].isin(FILTERS)]
+
+    @property
+    def has_temperature(self) -> bool:
+        return not self.table("bandpowers", spectrum="TT").empty
 
     def noise(self, case: str) -> pd.Series:
         """The case's row of the table of noise cases."""
@@ -139,9 +150,9 @@ class Run:
         return self.deepest([case for case in cases if case in self.example_family()] or cases)
 
     def featured_pair(self, table: pd.DataFrame) -> tuple[str, str]:
-        """The case and method that stand for a table: prewhitening, if any case uses it."""
-        methods = list(table["method"].unique())
-        method = "prewhiten" if "prewhiten" in methods else methods[0]
+        """The case and method that stand for a table: prewhitening first, and destriping last."""
+        methods = table["method"].unique()
+        method = min(methods, key=lambda m: (m != "prewhiten", m not in FILTERS, m == "destripe"))
         return self.featured(list(table.loc[table["method"] == method, "case"].unique())), method
 
     def peak_band(self, table: pd.DataFrame) -> pd.DataFrame:

@@ -40,12 +40,25 @@ def _draw_spectrum(
 
 
 def _draw_bias(ax: Axes, run: Run, table: pd.DataFrame) -> None:
-    for x, bands, look in _points(run, table):
-        ax.plot(x, (bands["mean"] - bands["input"]) / bands["mean_error"], **look)
-    ax.axhspan(-2, 2, color="#EEEEEE", zorder=0)
-    ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=1)
-    ax.set(ylabel=r"Bias [$\sigma_\mathrm{mean}$]", ymargin=0.15)
-    parts.multipole_axis(ax)
+    table = table.assign(distance=(table["mean"] - table["input"]) / table["mean_error"])
+    parts.draw_distances(ax, [(bands, look) for _, bands, look in _points(run, table)])
+    ax.set_ylabel(r"Bias [$\sigma_\mathrm{mean}$]")
+
+
+def _draw_temperature(axes: list[Axes], run: Run, table: pd.DataFrame) -> None:
+    """TT and TE in two columns. The table of theory has neither, so the input is drawn by band."""
+    for column, spectrum in enumerate(("TT", "TE")):
+        (whole, bias), bands = axes[column::2], table[table["spectrum"] == spectrum]
+        if bands.empty:
+            for ax in whole, bias:
+                style.note(ax, f"No {spectrum} band can be measured" * (ax is whole))
+            continue
+        points = _points(run, bands.assign(value=bands["mean"], error=bands["std"]))
+        parts.draw_bandpowers(whole, [(own, look) for _, own, look in points])
+        _draw_bias(bias, run, bands)
+        bias.set_xlim(whole.get_xlim())
+        whole.set(title=spectrum, xlabel="")
+        whole.tick_params(labelbottom=False)
 
 
 def _points(run: Run, table: pd.DataFrame) -> Iterator[tuple[np.ndarray, pd.DataFrame, dict]]:
@@ -63,9 +76,13 @@ def estimates(run: Run) -> Drawing:
     low, high = table["ell_min"].min(), table["ell_max"].max()
     theory = run.table("theory")
     theory = theory[theory["ell"].between(low, high, inclusive="left")]
-    figure, axes = style.canvas(3, 2, (style.PAGE_INCHES, 5.2), height_ratios=(3, 1, 2.4))
+    heights = (3, 1, 2.4) + (3, 1) * run.has_temperature
+    size = style.PAGE_INCHES, 5.2 + 3.1 * run.has_temperature
+    figure, axes = style.canvas(len(heights), 2, size, height_ratios=heights)
+    if run.has_temperature:
+        _draw_temperature(axes[6:], run, table)
     for column, spectrum in enumerate(("EE", "BB")):
-        (whole, bias, near), bands = axes[column::2], table[table["spectrum"] == spectrum]
+        (whole, bias, near), bands = axes[column:6:2], table[table["spectrum"] == spectrum]
         first = bands[bands["ell_min"].isin(np.unique(bands["ell_min"])[:_FIRST_BANDS])]
         _draw_spectrum(whole, run, bands, theory, spectrum)
         _draw_bias(bias, run, bands)
@@ -87,8 +104,10 @@ def estimates(run: Run) -> Drawing:
         f"({run.label(case, depth=True)}), with noise bias, transfer function and leakage "
         "removed. Bars are the scatter of one realisation. The strips give each mean's distance "
         "from the input, as the estimator should see it, in errors of the mean; the shading spans "
-        f"two. The bottom row enlarges the first bands.{parts.unmeasured(run, 'bandpowers', table)}"
+        "two. The third row enlarges the first bands."
     )
+    caption += " Below it are TT and TE." * run.has_temperature
+    caption += parts.unmeasured(run, "bandpowers", table)
     return Drawing(figure, parts.stacked(table, theory.assign(case=case, method="theory")), caption)
 
 

@@ -40,29 +40,35 @@ def filters(run: Run) -> Drawing:
 
 def focal_plane(run: Run) -> Drawing:
     detectors = run.table("focal_plane")
-    horns = detectors.drop_duplicates("horn")[["x_deg", "y_deg", "angle_deg"]]
-    x, y, angle = horns.to_numpy().T
+    horns = detectors.drop_duplicates("horn")[["x_deg", "y_deg"]].to_numpy()
     beam_deg = run.config["instrument"]["beam_fwhm_arcmin"] / 60
     reach = max(np.abs([detectors["x_deg"], detectors["y_deg"]]).max(), beam_deg, 0.05)
     radius = beam_deg / 2 or reach / 25
     figure, (ax,) = style.canvas(size=(style.COLUMN_INCHES, 3.2))
-    for centre in zip(x, y, strict=True):
+    for centre in horns:
         ax.add_artist(Circle(centre, radius, fc="#DDDDDD", ec=style.GREY))
     keys = [parts.key("beam (FWHM)", marker="o", ms=8, ls="", mfc="#DDDDDD", mec=style.GREY)]
     if len(horns) <= _MOST_MARKED_HORNS:
-        for stream, turn, dash in (("Q", 0, "-"), ("U", 45, ":")):
+        # A horn's third and fourth diodes lie at right angles to these two, and see -Q and -U.
+        labels = ("first detector", "second") if run.has_temperature else ("Q stream", "U stream")
+        for place, (label, dash) in enumerate(zip(labels, "-:", strict=True)):
+            own = detectors[detectors.groupby("horn").cumcount() == place]
+            x, y, angle = own[["x_deg", "y_deg", "angle_deg"]].to_numpy().T
             # Polarisation angles run from the y axis towards the x axis.
-            step = np.outer([-radius, radius], np.exp(1j * np.radians(angle + turn)))
+            step = np.outer([-radius, radius], np.exp(1j * np.radians(angle)))
             ax.plot(x + step.imag, y + step.real, color=style.INK, linestyle=dash)
-            keys.append(parts.key(f"{stream} stream", linestyle=dash))
+            keys += [parts.key(label, linestyle=dash)] * (not own.empty)
     limits = (-1.1 * reach - radius, 1.1 * reach + radius)
     ax.set(aspect="equal", xlim=limits, ylim=limits, xlabel="Offset in azimuth [deg]")
     ax.set_ylabel("Offset in elevation [deg]")
     parts.legend_below(figure, keys)
+    seen = "Each horn measures Q and U along its own axes"
+    if run.has_temperature:
+        seen = "Each bolometer measures I, and the polarisation along its own axis"
     caption = (
         f"Where each horn points relative to the boresight. Horns: {len(horns)}; time streams: "
-        f"{len(detectors)}; beam: {60 * beam_deg:.3g} arcmin at half maximum. Each horn measures "
-        "Q and U along its own axes, which the sky's rotation turns during a scan."
+        f"{len(detectors)}; beam: {60 * beam_deg:.3g} arcmin at half maximum. {seen}, "
+        "which the sky's rotation turns during a scan."
     )
     return Drawing(figure, detectors, caption)
 

@@ -64,17 +64,17 @@ def _bar_look(method: str, colour: str) -> dict[str, Any]:
 
 def headline(run: Run) -> Drawing:
     result = f"The significance of the BB band at {ELL} = {run.peak_ell}, with bootstrap errors."
-    if run.measured("leakage").empty:
+    if run.filtered("leakage").empty:
         peaks = run.table("significance", method="destripe")
         figure, (ax,) = style.canvas()
         _draw_peaks(ax, run, peaks)
         return Drawing(figure, peaks, f"{result} {parts.NO_FILTERS}")
-    case, method = run.featured_pair(run.measured("leakage"))
+    case, method = run.featured_pair(run.filtered("leakage"))
     bands = run.measured("leakage", case=case, method=method)
     peaks = _peaks(run, method)
     figure, (left, middle, right) = style.canvas(1, 3, (9.2, 2.8), width_ratios=(1, 1, 1.65))
     maps = Example.read(run, case, method)
-    maps.draw([left], maps.distortion, "")
+    maps.draw([left], maps.distortion, "", "Q")
     left.set_title("A filter distorts the sky in Q and U")
     draw_leakage(middle, bands, run.colour(case))
     middle.legend(handles=leakage_keys(method, run.colour(case)), loc="upper left", handlelength=1)
@@ -94,7 +94,7 @@ def shared_filter(runs: Sequence[Run]) -> str:
     """The filter by which to compare these runs: prewhitening, if all of them use it."""
     if len({run.peak_ell for run in runs}) > 1:
         raise StripelessError("the runs differ in spectra.peak_ell, so their peaks do not compare")
-    used = [run.table("leakage")["method"].unique() for run in runs]
+    used = [run.filtered("leakage")["method"].unique() for run in runs]
     shared = [method for method in used[0] if all(method in methods for methods in used)]
     if not shared:
         raise StripelessError("the runs have no filter in common, so no leakage to compare")
@@ -104,10 +104,13 @@ def shared_filter(runs: Sequence[Run]) -> str:
 def _title(run: Run) -> str:
     scan, instrument = run.config["scan"], run.config["instrument"]
     centre = "following the patch" if scan["follow_patch"] else "about a fixed azimuth"
+    motion = (
+        "own schedule" if scan.get("schedule_file") else f"±{scan['amplitude_deg']:g}° {centre}"
+    )
     plane = f"horns {instrument['spacing_deg']:g}° apart"
     if instrument["focal_plane_file"]:
         plane = "own focal plane"
-    return f"{run.short_name(run.name)}\n±{scan['amplitude_deg']:g}° {centre}, {plane}"
+    return f"{run.short_name(run.name)}\n{motion}, {plane}"
 
 
 def _numbers(run: Run, method: str) -> pd.DataFrame:

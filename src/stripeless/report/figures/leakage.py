@@ -1,5 +1,7 @@
 """Figures 6 and 7: the power that filters remove, and the E power that they turn into B."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -16,6 +18,10 @@ _B_TRANSFERS = {
     "bb_additive": ("--", r"$F_\ell^{+}$, from E-only skies (right)"),
     "bb_biased": ("-", r"$F_\ell^{B}$, their sum (right)"),
 }
+_DESTRIPING = (
+    " Destriping is drawn too, because a sky finer than the map's pixels, a gain error or a remedy "
+    "makes it alter the sky."
+)
 
 
 def draw_leakage(
@@ -53,23 +59,31 @@ def leakage_panel(ax: Axes, run: Run, table: pd.DataFrame, title: str) -> None:
     ax.set_title(title)
 
 
+def _panels(run: Run, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """By title: the featured method, the other filters beside it, and destriping apart."""
+    destriped, table = (table[(table["method"] == "destripe") == own] for own in (True, False))
+    panels = {}
+    if not table.empty:
+        drawn, main = parts.once_per_notch(run.representatives(table)), run.featured_pair(table)[1]
+        others = drawn.loc[~drawn["method"].isin([main, "notch"]), "case"]
+        notch = (table["method"] == "notch") & (main != "notch")
+        compared = parts.once_per_notch(table).loc[table["case"].isin(others) | notch]
+        panels[style.method_label(main).capitalize()] = drawn[drawn["method"] == main]
+        panels["Filters compared"] = compared
+    panels["Destriping"] = run.representatives(destriped)
+    return {title: curves for title, curves in panels.items() if not curves.empty}
+
+
 def leakage(run: Run) -> Drawing:
     table = run.measured("leakage")
     if table.empty:
         return parts.nothing()
-    drawn = parts.once_per_notch(run.representatives(table))
-    _, main = run.featured_pair(table)
-    others = drawn.loc[~drawn["method"].isin([main, "notch"]), "case"]
-    notch = (table["method"] == "notch") & (main != "notch")
-    compared = parts.once_per_notch(table).loc[table["case"].isin(others) | notch]
-    panels = {style.method_label(main).capitalize(): drawn[drawn["method"] == main]}
-    if not compared.empty:
-        panels["Filters compared"] = compared
+    panels = _panels(run, table)
     figure, axes = style.canvas(1, len(panels), sharey=True)
     for ax, (title, curves) in zip(axes, panels.items(), strict=True):
         leakage_panel(ax, run, curves, title)
         ax.label_outer()
-    shown = pd.concat([drawn, compared]).drop_duplicates()
+    shown = pd.concat(panels.values()).drop_duplicates()
     methods = [key for m in shown["method"].unique() for key in leakage_keys(m, style.INK, True)]
     parts.legend_below(figure, parts.case_keys(run, shown) + methods)
     caption = (
@@ -78,6 +92,7 @@ def leakage(run: Run) -> Drawing:
         "filter. Where a point nears its curve, the filter makes as much B power as it lets "
         "through. The mean is subtracted from every estimate, but the scatter stays in its error."
     )
+    caption += _DESTRIPING * ("Destriping" in panels)
     if (np.minimum(shown["spurious"], shown["suppressed"]) <= 0).any():
         caption += " Values that come out negative are not drawn."
     caption += parts.unmeasured(run, "leakage", shown)
@@ -91,16 +106,25 @@ def where_measured(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(ee=table["ee"].mask(no_e), **{b: table[b].mask(no_b) for b in _B_TRANSFERS})
 
 
+def _curve(method: str, **changes: Any) -> dict[str, Any]:
+    """Destriping has prewhitening's dash, so it alone keeps its marker."""
+    return style.line(method, **changes | ({} if method == "destripe" else {"marker": ""}))
+
+
 def transfer(run: Run) -> Drawing:
     table = where_measured(run.table("transfer"))
     if table.empty:
         return parts.nothing()
     drawn = parts.once_per_notch(run.representatives(table))
-    figure, (left, right) = style.canvas(1, 2)
-    for (case, method), bands in drawn.groupby(["case", "method"], sort=False):
-        look = style.line(method, marker="", color=parts.case_colour(run, case, method))
-        left.plot(parts.centres(bands), bands["ee"], **look)
-    left.set(title="E modes", ylabel=r"Transfer function $F_\ell^{E}$")
+    titles = {"tt": "Temperature"} if run.has_temperature else {}
+    titles["ee"] = "E modes"
+    count = len(titles) + 1
+    figure, (*others, right) = style.canvas(1, count, (count * style.PAGE_INCHES / 2, 2.7))
+    for ax, (column, title) in zip(others, titles.items(), strict=True):
+        for (case, method), bands in drawn.groupby(["case", "method"], sort=False):
+            look = _curve(method, color=parts.case_colour(run, case, method))
+            ax.plot(parts.centres(bands), bands[column], **look)
+        ax.set(title=title, ylabel=rf"Transfer function $F_\ell^{{{column[0].upper()}}}$")
     case, method = run.featured_pair(table)
     bands = table[(table["case"] == case) & (table["method"] == method)]
     for column, (dash, label) in _B_TRANSFERS.items():
@@ -108,17 +132,20 @@ def transfer(run: Run) -> Drawing:
     title = f"B modes: {run.label(case)}, {style.method_label(method)}"
     right.set(title=title, ylabel=r"Transfer function $F_\ell^{B}$")
     b_keys = list(right.lines)
-    for ax in (left, right):
+    for ax in (*others, right):
         ax.axhline(1, color=style.GREY, linewidth=0.5, zorder=0)
         parts.multipole_axis(ax)
-    methods = parts.method_keys(drawn["method"].unique(), marker="")
+    notch_last = sorted(drawn["method"].unique(), key=lambda method: method == "notch")
+    methods = [parts.key(style.method_label(m), **_curve(m)) for m in notch_last]
     parts.legend_below(figure, parts.case_keys(run, drawn) + methods + b_keys)
     caption = (
-        "Power after filtering over power before, from skies without noise. Left: E modes. Right: "
-        f"B modes for {case} under {method_name(method)}. Skies with only B modes give the true "
-        "transfer function; leakage from E adds to it, so that ordinary skies would give the "
-        "biased sum. Plain destriping needs no such correction."
+        "Power after map-making over power before, from skies without noise. Left: "
+        f"{'temperature, then ' * run.has_temperature}E modes. Right: B modes for {case} under "
+        f"{method_name(method)}. Skies with only B modes give the true transfer function; leakage "
+        "from E adds to it, so that ordinary skies would give the biased sum."
     )
+    altered = "destripe" in notch_last
+    caption += _DESTRIPING if altered else " Plain destriping needs no such correction."
     shown = pd.concat([drawn, bands]).drop_duplicates()
     caption += parts.unmeasured(run, "transfer", shown)
     return Drawing(figure, shown, caption + parts.left_out(table, shown))

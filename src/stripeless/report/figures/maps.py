@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import MICROKELVIN, method_name, number
+from stripeless.report.formatting import MICROKELVIN, method_name, number, series
 from stripeless.report.run import Run
 from stripeless.report.sky import colour_limit, draw_sky, pixel_centres_deg, rasterise
 
@@ -18,7 +18,10 @@ _MOST_LISTED_PIXELS = 500_000
 
 @dataclass(frozen=True)
 class Example:
-    """One case and method's maps of the first realisation. Maps are (pixel, Q or U), in uK."""
+    """One case and method's maps of the first realisation. Maps are (pixel, stokes), in uK.
+
+    The zero level of I is not measured, so each map's mean I inside the window is taken off.
+    """
 
     nside: int
     pixels: np.ndarray
@@ -31,18 +34,30 @@ class Example:
     def read(cls, run: Run, case: str, method: str) -> "Example":
         with np.load(run.file("example_maps.npz")) as maps:
             row = np.flatnonzero((maps["case"] == case) & (maps["method"] == method))[0]
-            shared = int(maps["nside"]), maps["pixels"], maps["window"] > 0, maps["sky"]
-            return cls(*shared, maps["estimate"][row], maps["distortion"][row])
+            inside = maps["window"] > 0
+            found = maps["sky"], maps["estimate"][row], maps["distortion"][row]
+            for values in found:
+                values[:, :-2] -= np.nanmean(values[inside, :-2], axis=0)
+            return cls(int(maps["nside"]), maps["pixels"], inside, *found)
 
-    def draw(self, axes: list[Axes], values: np.ndarray, title: str) -> None:
-        """Q, then U if there is a second panel, on a scale set by the pixels in the window."""
-        limit = colour_limit(values[self.inside])
-        for ax, stokes, column in zip(axes, "QU", values.T, strict=False):
-            draw_sky(ax, self.nside, self.pixels, column, limit=limit)
+    @property
+    def stokes(self) -> str:
+        return "IQU"[-self.sky.shape[1] :]
+
+    def draw(self, axes: list[Axes], values: np.ndarray, title: str, only: str = "") -> None:
+        """Each Stokes parameter, on a scale set by the pixels in the window. Q and U share one."""
+        for ax, stokes in zip(axes, only or self.stokes, strict=True):
+            limit = colour_limit(values[self.inside, 0 if stokes == "I" else slice(-2, None)])
+            draw_sky(ax, self.nside, self.pixels, values[:, self.stokes.index(stokes)], limit=limit)
             ax.set_title(f"{stokes} {title}")
 
     def rms(self, values: np.ndarray) -> str:
-        return f"{number(np.sqrt(np.nanmean(values[self.inside] ** 2)))} {MICROKELVIN}"
+        def of(columns: np.ndarray) -> str:
+            return f"{number(np.sqrt(np.nanmean(columns[self.inside] ** 2)))} {MICROKELVIN}"
+
+        if "I" not in self.stokes:
+            return of(values)
+        return f"{of(values[:, 1:])} in Q and U and {of(values[:, 0])} in I"
 
     def numbers(self, **maps: np.ndarray) -> pd.DataFrame:
         """Every pixel; or, of a map far finer than its picture, those that the picture shows."""
@@ -54,7 +69,7 @@ class Example:
         columns = {
             f"{stokes}_{name}_uK": column.astype(float).round(5)
             for name, values in maps.items()
-            for stokes, column in zip("qu", values[kept].T, strict=True)
+            for stokes, column in zip(self.stokes.lower(), values[kept].T, strict=True)
         }
         place = {"nested_pixel": self.pixels[kept], "ra_deg": ra.round(4), "dec_deg": dec.round(4)}
         return pd.DataFrame(place | {"in_window": self.inside[kept].astype(int)} | columns)
@@ -65,25 +80,29 @@ def destriped(run: Run) -> Drawing:
     case = family[len(family) // 2]  # a middling depth shows both the sky and the noise
     maps = Example.read(run, case, "destripe")
     residual = maps.estimate - maps.sky
-    figure, axes = style.canvas(2, 2, size=(style.PAGE_INCHES, 5.8))
-    maps.draw(axes[:2], maps.estimate, "destriped")
-    maps.draw(axes[2:], residual, "residual")
+    count = len(maps.stokes)
+    figure, axes = style.canvas(2, count, size=(count * style.PAGE_INCHES / 2, 5.8))
+    maps.draw(axes[:count], maps.estimate, "destriped")
+    maps.draw(axes[count:], residual, "residual")
     caption = (
         f"One realisation of {case} ({run.label(case, depth=True)}) at nside "
-        f"{maps.nside}. Above: the destriped Q and U maps. Below: each map minus the simulated "
-        f"sky, whose rms inside the window is {maps.rms(residual)}. The rim is noisier because it "
-        "is seen less often, and the scan barely tells a broad gradient from a drift. Grey sky "
-        "has no solution."
+        f"{maps.nside}. Above: the destriped {series(maps.stokes)} maps. Below: each map minus the "
+        f"simulated sky, whose rms inside the window is {maps.rms(residual)}. The rim is noisier "
+        "because it is seen less often, and the scan barely tells a broad gradient from a drift. "
+        "Grey sky has no solution."
     )
+    if "I" in maps.stokes:
+        caption += " The zero level of I is not measured, so its mean in the window is taken off."
     return Drawing(figure, maps.numbers(destriped=maps.estimate, residual=residual), caption)
 
 
 def distortion(run: Run) -> Drawing:
-    if run.table("leakage").empty:
+    if run.filtered("leakage").empty:
         return parts.nothing()
-    case, method = run.featured_pair(run.table("leakage"))
+    case, method = run.featured_pair(run.filtered("leakage"))
     maps = Example.read(run, case, method)
-    figure, axes = style.canvas(1, 2, size=(style.PAGE_INCHES, 2.9))
+    count = len(maps.stokes)
+    figure, axes = style.canvas(1, count, size=(count * style.PAGE_INCHES / 2, 2.9))
     maps.draw(axes, maps.distortion, "distortion")
     caption = (
         f"What {method_name(method)} does to the sky itself, for {case} ({run.shape(case)}): the "

@@ -48,12 +48,17 @@ def cross(run: Run) -> Drawing:
     keys = [parts.key("auto-spectrum", linestyle="", **_WHOLE)]
     keys += [parts.key(f"by {_split_label(s)}", linestyle="", **look) for s, look in looks.items()]
     parts.legend_below(figure, [*keys, parts.key("fiducial", color=style.GREY)])
+    reading = (
+        "So if the two disagree, either the noise model is wrong or the halves share noise. They "
+        "hold the same sky, so they should agree more closely than their bars suggest."
+        if run.data
+        else "So whatever the halves share besides the sky biases it. The cross-spectra are the "
+        "first realisation's, and the auto-spectrum is the mean of all, with their scatter."
+    )
     caption = (
         "The cross-spectrum of the two halves of each split, beside the auto-spectrum of the whole "
-        "map. No noise bias is subtracted from a cross-spectrum. So if the two disagree, either "
-        "the noise model is wrong or the halves share noise. They hold the same sky, and should "
-        "agree more closely than their bars suggest. EB, and TE where there is one, are in "
-        "tables/cross_bandpowers.csv."
+        f"map. No noise bias is subtracted from a cross-spectrum. {reading} EB, and TE where there "
+        "is one, are in tables/cross_bandpowers.csv."
     )
     return Drawing(figure, parts.stacked(table, auto), caption)
 

@@ -1,6 +1,7 @@
 """A sweep: leakage, significances and residuals against each config key that was varied."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ _ROWS = {  # each value's column: that of its error, and its label
     "leakage_percent": ("leakage_error_percent", "Leakage [%]"),
     "expected_peak": ("expected_peak_error", f"Peak [{SIGMA}]"),
     "expected_total": ("expected_total_error", f"Total [{SIGMA}]"),
+    "sigma_r": ("sigma_r_error", f"{SIGMA}(r)"),
     "over_white": ("over_white_error", "rms over white"),
 }
 _KEYS = {
@@ -40,20 +42,23 @@ def sweep(run: Run) -> Drawing:
     table = run.table("sweep")
     ratios = {"over_white": table["rms_uK"], "over_white_error": table["rms_error_uK"]}
     table = table.assign(**{name: uK / table["white_uK"] for name, uK in ratios.items()})
-    keys, count = list(table["key"].unique()), len(_ROWS)
+    rows = {column: row for column, row in _ROWS.items() if column in table}  # older runs lack r
+    keys, count = list(table["key"].unique()), len(rows)
     columns = min(len(keys), _MOST_ACROSS)
     blocks = math.ceil(len(keys) / columns)
     size = style.PAGE_INCHES if columns > 1 else style.COLUMN_INCHES, blocks * (0.6 + 1.3 * count)
     figure, axes = style.canvas(blocks * count, columns, size, sharey="row")
     grid = np.reshape(np.array(axes), (blocks, count, columns)).swapaxes(1, 2).reshape(-1, count)
     for key, panels in zip(keys, grid, strict=False):
-        _draw_key(list(panels), run, table[table["key"] == key])
+        _draw_key(dict(zip(rows, panels, strict=True)), run, table[table["key"] == key])
     for ax in grid[len(keys) :].ravel():
         ax.remove()
     for panels in grid[::columns]:
-        for ax, (column, (_, label)) in zip(panels, _ROWS.items(), strict=True):
+        for ax, (column, (_, label)) in zip(panels, rows.items(), strict=True):
             ax.set_ylabel(label)
-            _scale(ax, _drawn(table, column)[column], positive=not column.startswith("expected"))
+            _scale(
+                ax, _drawn(run, table, column)[column], positive=not column.startswith("expected")
+            )
     cases = [
         parts.key(run.label(case, depth=True), color=run.colour(case), linewidth=3)
         for case in table["case"].unique()
@@ -61,11 +66,11 @@ def sweep(run: Run) -> Drawing:
     methods = [parts.key(style.method_label(m), **_look(m)) for m in table["method"].unique()]
     parts.legend_below(figure, cases + methods)
     caption = (
-        "Each column varies one setting alone. From the top: the false B power that a filter "
+        "Each column varies one setting alone. From the top: the false B power that a method "
         f"makes from E modes, over the true B power that it passes, at {ELL} = {run.peak_ell}; "
         "the expected significance (input over scatter) of that band, and of the whole BB "
-        "spectrum; and the map's rms residual over that of white noise. Bars are bootstrap "
-        "errors. Points share their random numbers."
+        f"spectrum; {'the error of r; ' * ('sigma_r' in rows)}and the map's rms residual over that "
+        "of white noise. Bars are bootstrap errors. Points share their random numbers."
     )
     if moved := keys_that_move_the_window(table):
         caption += f" The window changes with {series(moved)}, and the significances with it."
@@ -78,12 +83,18 @@ def _look(method: str, **changes: Any) -> dict[str, Any]:
     return style.line(method, **dash, **changes)
 
 
-def _drawn(table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Destriping's leakage is only that of the estimator, which every method has."""
-    return table[table["method"] != "destripe"] if column == "leakage_percent" else table
+def _drawn(run: Run, table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """Without a finer sky or gain errors, destriping's leakage is only that of the estimator."""
+    config = run.config
+    finer = config["maps"].get("sky_oversampling") or config["scan"].get("schedule_file") or 1
+    gains = any(case.get("gain") for case in config["noise_cases"].values())
+    swept = re.search(r"sky_oversampling|\.gain\b", " ".join(config.get("sweep") or ()))
+    if column != "leakage_percent" or finer != 1 or gains or swept:
+        return table
+    return table[table["method"] != "destripe"]
 
 
-def _draw_key(panels: list[Axes], run: Run, table: pd.DataFrame) -> None:
+def _draw_key(panels: dict[str, Axes], run: Run, table: pd.DataFrame) -> None:
     key, values = table["key"].iloc[0], list(dict.fromkeys(table["value"]))
     numbers = pd.to_numeric(pd.Series(values).astype(str), errors="coerce")
     numeric = bool(numbers.notna().all())
@@ -91,9 +102,10 @@ def _draw_key(panels: list[Axes], run: Run, table: pd.DataFrame) -> None:
     table = table.assign(x=table["value"].map(places))
     span = float(np.ptp(table["x"])) or 1.0
     pairs = list(dict.fromkeys(zip(table["case"], table["method"], strict=True)))
-    for ax, (column, (error, _)) in zip(panels, _ROWS.items(), strict=True):
+    *_, lowest = panels.values()
+    for column, ax in panels.items():
         for (case, method), rows in (
-            _drawn(table, column).sort_values("x").groupby(["case", "method"])
+            _drawn(run, table, column).sort_values("x").groupby(["case", "method"])
         ):
             shift = (
                 span
@@ -101,12 +113,12 @@ def _draw_key(panels: list[Axes], run: Run, table: pd.DataFrame) -> None:
                 * (pairs.index((case, method)) - (len(pairs) - 1) / 2)
             )
             look = _look(str(method), color=run.colour(str(case)), elinewidth=0.6)
-            ax.errorbar(rows["x"] + shift, rows[column], rows[error], **look)
+            ax.errorbar(rows["x"] + shift, rows[column], rows[_ROWS[column][0]], **look)
         ax.set_xlim(table["x"].min() - 0.2 * span, table["x"].max() + 0.2 * span)
         if not numeric:
             ax.set_xticks(range(len(values)), list(map(_tick, values)))
-        ax.tick_params(labelbottom=ax is panels[-1])
-    panels[-1].set_xlabel(_KEYS.get(key, style.plain(key)))
+        ax.tick_params(labelbottom=ax is lowest)
+    lowest.set_xlabel(_KEYS.get(key, style.plain(key)))
 
 
 def _tick(value: object) -> str:
