@@ -1,5 +1,6 @@
 """The telescope's motion under a schedule, and pairs of bolometers."""
 
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -11,7 +12,9 @@ import pytest
 from stripeless._runtime.errors import StripelessError
 from stripeless.analysis.baselines import baseline_lengths
 from stripeless.analysis.experiment import Experiment
+from stripeless.config import load_config
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
+from stripeless.config.load import project_root
 from stripeless.config.systematics import BaselineStudy
 from stripeless.io.horizon import Site, to_equatorial
 from stripeless.simulate.pointing import footprint, horn_angles
@@ -129,3 +132,13 @@ def test_the_study_of_baselines_takes_a_schedule(tmp_path, receivers):
     window = Window(32, pixels, np.ones(len(pixels)))
     best, short, long = baseline_lengths(experiment, noise, {}, window, study, 1)["excess_percent"]
     assert best == 0 < short < long
+
+
+def test_the_example_of_the_forecast_page_crosses_one_patch(tmp_path):
+    page = (project_root() / "docs" / "forecast.md").read_text(encoding="utf-8")
+    for language, name in ("text", "schedule.txt"), ("yaml", "plan.yaml"):
+        (tmp_path / name).write_text(re.search(f"(?s)```{language}\n(.*?)```", page)[1])
+    experiment = Experiment.of(load_config([tmp_path / "plan.yaml"]))
+    assert (experiment.stokes, experiment.samples) == ("IQU", 38 * 4 * 5400 * 20)
+    rising, setting = (footprint([scan], experiment.plane, 64) for scan in experiment.scans[:2])
+    assert np.isin(rising, setting).mean() > 0.6
