@@ -23,11 +23,21 @@ include: "workflow/rules/simulate.smk"
 include: "workflow/rules/maps.smk"
 include: "workflow/rules/spectra.smk"
 include: "workflow/rules/tables.smk"
+include: "workflow/rules/data.smk"
 include: "workflow/rules/inference.smk"
 include: "workflow/rules/season.smk"
 include: "workflow/rules/studies.smk"
 include: "workflow/rules/systematics.smk"
 include: "workflow/rules/sweep.smk"
+
+
+SUMMARIES = [*rules.resolved_config.output, *rules.engine_check.output]
+if SIMULATED:
+    SUMMARIES += [*rules.tables.output, *rules.example_maps.output, *rules.leakage_check.output]
+else:
+    SUMMARIES += [*rules.data_tables.output, *(rules.null_tables.output if NULL_JOBS else [])]
+
+
 include: "workflow/rules/report.smk"
 
 
@@ -39,8 +49,7 @@ rule all:
         SUMMARIES,
         INFERENCE,
         STUDIES,
-        rules.scan_files.output,
-        rules.scan_map.output,
+        [*rules.scan_files.output, *rules.scan_map.output] if SIMULATED else [],
         OUTPUTS.files("map_file"),  # those that were once asked for stay up to date
 
 

@@ -11,9 +11,19 @@ from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.tables import tables
 from stripeless.analysis.window import window
 from stripeless.config import load_config
+from stripeless.config.analysis import WindowShape
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.layers import merge
-from stripeless.config.selection import level_of, methods_of, rms_disc_of, sky_lmax
+from stripeless.config.selection import (
+    level_of,
+    meridian_of,
+    methods_of,
+    oversampling_of,
+    resolution_of,
+    rms_disc_of,
+    sky_lmax,
+    window_of,
+)
 from stripeless.io.tables import write_csv
 from stripeless.report.run import Run
 from stripeless.spectra.window import Disc
@@ -54,8 +64,9 @@ class Notebook:
         self.experiment = Experiment.of(config)
         self.theory = sky.fiducial_spectra(config.cosmology, sky_lmax(config))
         self.footprint = maps.footprint(self.experiment)
-        self.window = window(self.footprint, config.spectra.window, config.scan.ra_deg)
-        self.skies = sky.skies(self.theory, self.footprint, self.beam, config.seed, self.numbers)
+        self.window = window(self.footprint, WindowShape(**window_of(config)), meridian_of(config))
+        drawn = self.beam, config.seed, self.numbers, oversampling_of(config)
+        self.skies = sky.skies(self.theory, self.footprint, *drawn)
         self.shared = {
             s: SharedMaps(config, f"{s}_maps", "no such folder") for s in ("noise", "signal")
         }
@@ -91,7 +102,11 @@ class Notebook:
         config, estimator = self.config, {"window": self.window, "bands": self.config.spectra.bands}
         bias = partial(spectra.bias_spectra, **estimator, realisations=self.numbers)
         common = {"unfiltered": bias(self.skies), "coupling": spectra.coupling(**estimator)}
-        common |= {"theory": self.theory, "beam_fwhm_arcmin": self.beam, "seed": config.seed}
+        common |= {
+            "theory": self.theory,
+            "beam_fwhm_arcmin": resolution_of(config),
+            "seed": config.seed,
+        }
         results, disc = [], rms_disc_of(config) and Disc(**rms_disc_of(config))
         for case, method in self.methods:
             parts = self.parts(case, method)

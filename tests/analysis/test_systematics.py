@@ -45,10 +45,10 @@ def test_clean_data_pass_the_null_tests_and_ground_fails(tmp_path):
     config = small_config(tmp_path, noise_cases=cases, realisations=16)
     run, bands = Notebook(config), config.spectra.bands
     method = methods_of(config.noise_cases["clean"], config)["destripe"]
-    settings = {"flat_fraction": 0.5, "bands": bands, "beam_fwhm_arcmin": run.beam}
+    settings = {"shape": config.spectra.window, "bands": bands, "beam_fwhm_arcmin": run.beam}
     settings |= {"realisations": 16, "simulations": 39, "seed": config.seed}
     spectra = [
-        null_spectra(run.experiment, config.noise_cases, method, split, run.skies, **settings)
+        null_spectra(run.experiment, config.noise_cases, [method], split, run.skies, **settings)
         for split in ("scan", "detector")
     ]
     tests = null_tables(spectra, list(cases), bands)["null_tests"]

@@ -11,12 +11,13 @@ from stripeless._runtime.machine import installed_version
 from stripeless._runtime.progress import TERMINAL_VARIABLE
 from stripeless.config import selection
 from stripeless.config.load import stop_workflow
+from stripeless.mapmaking.settings import every_method
 from stripeless.report import registry
 from stripeless.workflow.folder import LOCK, Outputs, claim
 from stripeless.workflow.preflight import check_deployment, check_inputs, unsuited_conventions
 from stripeless.workflow.resources import Cost, Costs, find_launcher
 from stripeless.workflow.settings import Settings
-from stripeless.workflow.sharing import SharedMaps, names_in, null_test_jobs
+from stripeless.workflow.sharing import SharedMaps, as_wildcard, names_in, null_test_jobs
 from stripeless.workflow.sweep import SharedSweep
 
 try:
@@ -31,17 +32,21 @@ except StripelessError as error:
 WORK = f"{RESULTS}/work"
 SETTINGS = Settings(workflow, rules, WORK)
 OUTPUTS = Outputs(SETTINGS, RESULTS, CONFIG.realisations, CONFIG.chunk)
-RANKS = (CONFIG.mpi.ranks or min(len(CONFIG.scan.hour_angles_h), 4)) if LAUNCHER else 1
+RANKS = (CONFIG.mpi.ranks or min(COSTS.scans, 4)) if LAUNCHER else 1
 
-CASES = CONFIG.noise_cases
+CASES = CONFIG.cases
 METHODS = {name: selection.methods_of(case, CONFIG) for name, case in CASES.items()}
 EACH_METHOD = [{"case": case, "method": method} for case in CASES for method in METHODS[case]]
 MAPS = {source: SharedMaps(CONFIG, f"{source}_maps", WORK) for source in ("noise", "signal")}
 SWEEP = SharedSweep(CONFIG)
-EXPERIMENT = selection.experiment_of(CONFIG)
-NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG)
+# The scans are a simulated experiment's, which is a param, or the user's, which are an input.
+SIMULATED = not CONFIG.data
+EXPERIMENT = selection.experiment_of(CONFIG) if SIMULATED else None
+NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG) if SIMULATED else None
+OBSERVATIONS = [] if SIMULATED else [f"{WORK}/observations.npz"]
+RESOLUTION = selection.resolution_of(CONFIG)
 EXAMPLE = CONFIG.example
-EXAMPLE_SOLVER = METHODS[EXAMPLE]["destripe"].solver
+EXAMPLE_METHOD = selection.reference_of(CASES[EXAMPLE], CONFIG)
 
 if "--unlock" in sys.argv:
     Path(RESULTS, LOCK).unlink(missing_ok=True)
@@ -92,6 +97,10 @@ def maps_of(source, wildcards):
 def bias_spectra_of(source, wildcards):
     job = MAPS[source].holding(wildcards.case, wildcards.method)
     return chunks_of("bias_spectra", source=source, **job.wildcards) if job else []
+
+
+def cost_of_maps(source, job, realisations=0):
+    return COSTS.maps(job.noise, job.methods, source == "noise", realisations)
 
 
 def camb_version(config):
@@ -156,7 +165,7 @@ def begin():
         for key in SWEEP.idle_keys():
             logger.warning(f"The sweep of {key} changes nothing: another key takes its place.")
         to_do = [
-            COSTS.maps(job.methods, source == "noise", count)
+            cost_of_maps(source, job, count)
             for source, maps in MAPS.items()
             for job in maps.passes
             if (count := OUTPUTS.still_to_make(maps.rule, job.wildcards))
@@ -171,4 +180,5 @@ def tidy_up():
     """Delete what earlier settings made and these do not."""
     begin()
     drawn = [path for entry in registry.FIGURES + registry.TABLES for path in entry.files]
-    OUTPUTS.remove_orphans(also=[*drawn, "logs/draw_*.log", "example/scans/scan[0-9]*.h5"])
+    data_maps = [f"data/{method}.{suffix}" for method in every_method() for suffix in ("fits", "json")]
+    OUTPUTS.remove_orphans([*drawn, *data_maps, "logs/draw_*.log", "example/scans/scan[0-9]*.h5"])

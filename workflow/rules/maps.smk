@@ -9,6 +9,7 @@ rule noise_maps:
     """A case's noise at unit level, by each method."""
     input:
         settings_of("noise_maps", MAPS["noise"].wildcards),
+        experiment=OBSERVATIONS,
     output:
         "<work>/noise_maps/{case}/{methods}/{chunk}.npz",
     log:
@@ -22,16 +23,18 @@ rule noise_maps:
     threads: RANKS
     priority: 1
     resources:
-        **needs(lambda w: COSTS.maps(MAPS["noise"].job(w).methods, of_noise=True), RANKS),
+        **needs(lambda w: cost_of_maps("noise", MAPS["noise"].job(w)), RANKS),
     shell:
         "{params.launch:q} stage analysis.maps.noise_maps --settings {input.settings}"
-        " --realisations {wildcards.chunk} --out {output} 2>&1 | tee {log} >&2"
+        " --experiment {input.experiment} --realisations {wildcards.chunk}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule signal_maps:
     """The noiseless skies, by those of a case's methods that change them."""
     input:
         settings_of("signal_maps", MAPS["signal"].wildcards),
+        experiment=OBSERVATIONS,
         skies=lambda w: chunks_of("skies", w),
     output:
         "<work>/signal_maps/{case}/{methods}/{chunk}.npz",
@@ -45,10 +48,10 @@ rule signal_maps:
     threads: RANKS
     priority: 1
     resources:
-        **needs(lambda w: COSTS.maps(MAPS["signal"].job(w).methods, of_noise=False), RANKS),
+        **needs(lambda w: cost_of_maps("signal", MAPS["signal"].job(w)), RANKS),
     shell:
         "{params.launch:q} stage analysis.maps.signal_maps --settings {input.settings}"
-        " --skies {input.skies} --realisations {wildcards.chunk}"
+        " --experiment {input.experiment} --skies {input.skies} --realisations {wildcards.chunk}"
         " --out {output} 2>&1 | tee {log} >&2"
 
 
@@ -81,7 +84,7 @@ rule map_file:
 rule scan_map:
     """The scan files, mapped as a user would map their own."""
     input:
-        settings_of("scan_map"),
+        settings_of("scan_map", when=SIMULATED),
         scans=rules.scan_files.output,
     output:
         fits="<results>/example/map.fits",
@@ -100,6 +103,6 @@ rule scan_map:
     resources:
         **needs(COSTS.tod(), RANKS),
     shell:
-        "{params.launch:q} map {input.scans} --nside {params.nside} --stokes QU {params.baseline}"
+        "{params.launch:q} map {input.scans} --nside {params.nside} {params.baseline}"
         " {params.remedies} --prior {params.prior} --tolerance {params.tolerance}"
         " --max-iterations {params.max_iterations} --out {output.fits} 2>&1 | tee {log} >&2"

@@ -6,7 +6,7 @@ report: "../report/workflow.rst"
 
 RESOLVED, DRAWN, READ = selection.resolved(CONFIG), {}, []
 
-# draw_comparison, draw_studies, draw_season, draw_systematics and draw_sweep.
+# draw_comparison, draw_data, draw_studies, draw_season, draw_systematics and draw_sweep.
 for group in registry.groups(RESOLVED):
     figures = registry.active(registry.FIGURES, RESOLVED, group)
     tables = registry.active(registry.TABLES, RESOLVED, group)
@@ -17,7 +17,7 @@ for group in registry.groups(RESOLVED):
             f"draw_{group}"
         input:
             settings_of(f"draw_{group}"),
-            summaries=SUMMARIES if group == "comparison" else "<results>/config.json",
+            summaries=SUMMARIES if group in ("comparison", "data") else "<results>/config.json",
             tables=needed,
         output:
             [
@@ -53,8 +53,8 @@ for group in registry.groups(RESOLVED):
 rule paper_claims:
     """Whether each claim of the paper's text holds in this run."""
     input:
-        settings_of("paper_claims"),
-        results=rules.tables.input.results,
+        settings_of("paper_claims", when=SIMULATED),
+        results=RESULT_FILES,
         tables=[*SUMMARIES, *STUDIES, *(rules.season_tables.output if CONFIG.season else [])],
     output:
         report("<results>/tables/paper_claims.csv", category="Summary"),
@@ -75,10 +75,10 @@ rule report_page:
     input:
         settings_of("report_page"),
         drawn=[path for paths in DRAWN.values() for path in paths],
-        tables=[*SUMMARIES, *READ, *rules.paper_claims.output],
+        tables=[*SUMMARIES, *READ, *(rules.paper_claims.output if SIMULATED else [])],
     output:
         report("<results>/report.html", category="Summary"),
-        "<results>/tables/paper_comparison.csv",
+        "<results>/tables/paper_comparison.csv" if SIMULATED else [],
     log:
         "<logs>/report_page.log",
     params:

@@ -27,6 +27,7 @@ rule footprint:
     """The pixels that the scans hit."""
     input:
         settings_of("footprint"),
+        experiment=OBSERVATIONS,
     output:
         "<work>/footprint.npz",
     log:
@@ -40,11 +41,11 @@ rule footprint:
         **needs(COSTS.tod()),
     shell:
         "{params.launch:q} stage analysis.maps.footprint --settings {input.settings}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        " --experiment {input.experiment} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule skies:
-    """Skies with E and B, with E alone, and with B alone."""
+    """Skies with all modes, with E alone and with B alone; and with T and E, if there is I."""
     input:
         settings_of("skies"),
         theory="<work>/theory.npz",
@@ -56,6 +57,7 @@ rule skies:
     params:
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
+        oversampling=selection.oversampling_of(CONFIG),
         launch=launch(),
     resources:
         **needs(COSTS.skies()),
@@ -68,10 +70,10 @@ rule skies:
 rule scan_files:
     """The example case's first realisation, as TOD."""
     input:
-        settings_of("scan_files"),
+        settings_of("scan_files", when=SIMULATED),
         theory="<work>/theory.npz",
     output:
-        [f"<results>/example/scans/scan{n:03d}.h5" for n in range(len(CONFIG.scan.hour_angles_h))],
+        [f"<results>/example/scans/scan{n:03d}.h5" for n in range(COSTS.scans)],
     log:
         f"<logs>/scan_files/{EXAMPLE}.log",
     params:
@@ -79,6 +81,7 @@ rule scan_files:
         noise=selection.noise_of(CASES[EXAMPLE]),
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
+        oversampling=selection.oversampling_of(CONFIG),
         folder=lambda wildcards: f"{RESULTS}/example/scans",
         launch=launch(),
     resources:

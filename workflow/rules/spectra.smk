@@ -12,7 +12,7 @@ rule window:
         "<logs>/window.log",
     params:
         shape=selection.window_of(CONFIG),
-        ra_deg=CONFIG.scan.ra_deg,
+        ra_deg=selection.meridian_of(CONFIG),
         launch=launch(),
     group:
         "small"
@@ -130,6 +130,7 @@ rule debias:
         theory="<work>/theory.npz",
         window="<work>/window.npz",
         coupling="<work>/coupling.npz",
+        observed=[] if SIMULATED else "<results>/data/{method}.fits",
     output:
         "<work>/debias/{case}/{method}.npz",
     log:
@@ -137,7 +138,7 @@ rule debias:
     params:
         level=lambda w: selection.level_of(CASES[w.case]),
         bands=CONFIG.spectra.bands,
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        beam_fwhm_arcmin=RESOLUTION,
         realisations=CONFIG.realisations,
         seed=CONFIG.seed,
         launch=launch(),
@@ -148,7 +149,7 @@ rule debias:
         "{params.launch:q} stage analysis.spectra.debias --settings {input.settings}"
         " --data {input.data} --noise {input.noise} --signal {input.signal}"
         " --unfiltered {input.unfiltered} --theory {input.theory} --window {input.window}"
-        " --coupling {input.coupling} --out {output} 2>&1 | tee {log} >&2"
+        " --coupling {input.coupling} --observed {input.observed} --out {output} 2>&1 | tee {log} >&2"
 
 
 rule engine_check:
@@ -172,10 +173,13 @@ rule engine_check:
         " --window {input.window} --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
 
 
+LEAKAGE_NOISE = selection.signal_shape(CASES[EXAMPLE], EXAMPLE_METHOD)
+
+
 rule leakage_check:
     """The B power that destriping adds to a sky with only E modes, which should be none."""
     input:
-        settings_of("leakage_check"),
+        settings_of("leakage_check", when=SIMULATED),
         skies=lambda w: chunks_of("skies")[:1],
         theory="<work>/theory.npz",
         window="<work>/window.npz",
@@ -186,14 +190,14 @@ rule leakage_check:
         f"<logs>/leakage_check/{EXAMPLE}.log",
     params:
         experiment=EXPERIMENT,
-        noise=selection.signal_shape(CASES[EXAMPLE], METHODS[EXAMPLE]["destripe"]),
-        method=METHODS[EXAMPLE]["destripe"],
+        noise=LEAKAGE_NOISE,
+        method=EXAMPLE_METHOD,
         bands=CONFIG.spectra.bands,
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        beam_fwhm_arcmin=RESOLUTION,
         engine=CONFIG.spectra.engine,
         launch=launch(),
     resources:
-        **needs(COSTS.maps([METHODS[EXAMPLE]["destripe"]], of_noise=False, realisations=1)),
+        **needs(COSTS.maps(LEAKAGE_NOISE, [EXAMPLE_METHOD], of_noise=False, count=1)),
     shell:
         "{params.launch:q} stage analysis.leakage_check.leakage_check --settings {input.settings}"
         " --skies {input.skies} --theory {input.theory} --window {input.window}"

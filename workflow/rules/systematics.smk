@@ -1,7 +1,11 @@
-"""Null tests, and baseline lengths against the maximum-likelihood map. Both are off by default."""
+"""Null tests and cross-spectra, and baseline lengths against the maximum-likelihood map."""
 
 BASELINES, NULLS = CONFIG.systematics.baselines, CONFIG.systematics.nulls
 NULL_JOBS = null_test_jobs(CONFIG)
+NULL_SIMULATIONS = selection.null_simulations_of(CONFIG)
+SPLITS = {as_wildcard(split): split for split in CONFIG.data.splits} if CONFIG.data else {}
+# The halves have a disc of their own, unless the window follows the hits or the data are real.
+HALVES_FOLLOW_HITS = CONFIG.own_experiment or "form" in selection.window_of(CONFIG)
 
 
 rule baseline_lengths:
@@ -28,10 +32,12 @@ rule baseline_lengths:
 
 
 rule null_spectra:
-    """One split's difference maps. `{cases}` differ only in contaminants, and share simulations."""
+    """One split's null and cross spectra. `{cases}` differ only in contaminants, and share simulations."""
     input:
         settings_of("null_spectra", NULL_JOBS),
+        experiment=OBSERVATIONS,
         skies=lambda w: chunks_of("skies"),
+        window="<work>/window.npz" if HALVES_FOLLOW_HITS else [],
     output:
         "<work>/null_spectra/{cases}/{method}/{split}.npz",
     log:
@@ -39,34 +45,40 @@ rule null_spectra:
     params:
         experiment=NOISY_EXPERIMENT,
         cases=lambda w: {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
-        method=lambda w: METHODS[names_in(w.cases)[0]][w.method],
-        flat_fraction=CONFIG.spectra.window.flat_fraction,
+        methods=lambda w: [METHODS[names_in(w.cases)[0]][name] for name in names_in(w.method)],
+        split=lambda w: SPLITS.get(w.split, w.split),
+        shape=CONFIG.spectra.window.model_dump(
+            include={"apodise_deg" if HALVES_FOLLOW_HITS else "flat_fraction"}
+        ),
         bands=CONFIG.spectra.bands,
         engine=CONFIG.spectra.engine,
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+        beam_fwhm_arcmin=RESOLUTION,
         realisations=CONFIG.realisations,
-        simulations=lambda w: NULLS.simulations,
+        simulations=NULL_SIMULATIONS,
         seed=CONFIG.seed,
-        launch=launch(),
+        launch=launch(RANKS),
+    threads: RANKS
     resources:
-        **needs(lambda w: COSTS.null_spectra(NULLS, cases=len(names_in(w.cases)))),
+        **needs(lambda w: COSTS.null_spectra(NULL_SIMULATIONS, len(names_in(w.cases))), RANKS),
     shell:
         "{params.launch:q} stage analysis.nulls.null_spectra --settings {input.settings}"
-        " --skies {input.skies} --split {wildcards.split} --out {output} 2>&1 | tee {log} >&2"
+        " --experiment {input.experiment} --skies {input.skies} --window {input.window}"
+        " --out {output} 2>&1 | tee {log} >&2"
 
 
 rule null_tables:
-    """Chi-squared and the probability to exceed it."""
+    """Chi-squared, the probability to exceed it, and the debiased cross-spectra."""
     input:
-        settings_of("null_tables", when=NULLS),
+        settings_of("null_tables", when=NULL_JOBS),
         spectra=[rules.null_spectra.output[0].format(**job) for job in NULL_JOBS],
     output:
         "<results>/tables/null_tests.csv",
         "<results>/tables/null_spectra.csv",
+        "<results>/tables/cross_bandpowers.csv",
     log:
         "<logs>/null_tables.log",
     params:
-        cases=lambda w: NULLS.cases,
+        cases=lambda w: NULLS.cases if NULLS else list(CASES),
         bands=CONFIG.spectra.bands,
         launch=launch(),
     resources:

@@ -1,5 +1,12 @@
 """The summaries of all cases."""
 
+RESULT_FILES = ["<work>/debias/{case}/{method}.npz".format(**job) for job in EACH_METHOD]
+# `tables` makes these for a simulated experiment, and `data_tables` for the user's observations.
+COMMON_TABLES = expand(
+    "<results>/tables/{table}.csv",
+    table="bandpowers leakage transfer noise_power theory convergence convergence_history".split(),
+)
+
 
 rule resolved_config:
     """The config with every default written out."""
@@ -23,16 +30,16 @@ rule resolved_config:
 rule tables:
     """Debiased bandpowers, significances, residuals and the rest."""
     input:
-        settings_of("tables"),
-        results=["<work>/debias/{case}/{method}.npz".format(**job) for job in EACH_METHOD],
+        settings_of("tables", when=SIMULATED),
+        results=RESULT_FILES,
         theory="<work>/theory.npz",
     output:
+        COMMON_TABLES if SIMULATED else [],
         expand(
             "<results>/tables/{table}.csv",
             table="""
-                noise_cases rms_residuals bandpowers significance band_significance error_increase
-                leakage transfer noise_power filters focal_plane theory convergence
-                convergence_history
+                noise_cases rms_residuals significance band_significance error_increase filters
+                focal_plane
             """.split(),
         ),
     log:
@@ -53,7 +60,7 @@ rule tables:
 rule example_maps:
     """The first realisation of every case and method."""
     input:
-        settings_of("example_maps"),
+        settings_of("example_maps", when=SIMULATED),
         footprint="<work>/footprint.npz",
         window="<work>/window.npz",
         skies=lambda w: chunks_of("skies")[:1],
@@ -70,12 +77,3 @@ rule example_maps:
         "{params.launch:q} stage analysis.case_maps.example_maps --settings {input.settings}"
         " --footprint {input.footprint} --window {input.window} --skies {input.skies}"
         " --spectra {input.spectra} --out {output} 2>&1 | tee {log} >&2"
-
-
-SUMMARIES = [
-    *rules.resolved_config.output,
-    *rules.tables.output,
-    *rules.example_maps.output,
-    *rules.engine_check.output,
-    *rules.leakage_check.output,
-]

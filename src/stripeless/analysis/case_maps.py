@@ -12,7 +12,7 @@ from stripeless.spectra.window import Window
 
 
 class DataMaps(NamedTuple):
-    """One method's maps, each (realisation, pixel, Q or U) in uK."""
+    """One method's maps, each (realisation, pixel, stokes) in uK."""
 
     sky: np.ndarray
     signal: np.ndarray  # the sky after the method
@@ -46,16 +46,16 @@ def realisation_map(
     """One realisation of sky plus noise, with its hits and white-noise weights."""
     one = range(realisation, realisation + 1)
     values = data_maps(method.name, level, skies, noise, signal, one).estimate[0].astype(float)
-    settings = {"nside": footprint.nside, "stokes": "QU", "method": method.name}
+    settings = {"nside": footprint.nside, "stokes": footprint.stokes, "method": method.name}
     info = {"method": method.name, "iterations": 0, "residual": 0.0, "converged": True}
     if method.solver:
         settings |= method.solver | {"baseline_s": float(noise.shared["baseline_s"])}
         info["iterations"] = int(noise.take(f"iterations/{method.name}", one)[0, 0])
         info["residual"] = float(noise.take(f"residuals/{method.name}", one)[0, 0])
-    info |= {"coord": "C", "settings": settings, "case": case, "realisation": realisation}
-    info["version"] = stripeless.__version__
-    weight = noise.shared["weight"] / level**2
-    return SkyMap(footprint.nside, "QU", footprint.pixels, values, footprint.hits, weight, info)
+    info |= {"coord": footprint.coord, "settings": settings, "case": case}
+    info |= {"realisation": realisation, "version": stripeless.__version__}
+    about = footprint.hits, noise.shared["weight"] / level**2, info
+    return SkyMap(footprint.nside, footprint.stokes, footprint.pixels, values, *about)
 
 
 def example_maps(
@@ -67,4 +67,5 @@ def example_maps(
     sky = skies.take(f"{DATA}/{UNFILTERED}", range(1))[0]
     columns = ("case", "method", "estimate", "distortion")
     maps = {name: np.array([one.shared[name] for one in spectra]) for name in columns}
-    return {**vars(footprint), "window": weights, "sky": sky, **maps}
+    where = {key: getattr(footprint, key) for key in ("nside", "pixels", "hits", "solved")}
+    return {**where, "window": weights, "sky": sky, **maps}

@@ -4,64 +4,62 @@ Noise and signal are mapped apart, because every method is linear. `case_maps` a
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 
 import numpy as np
 
 from stripeless._kernels.random import Draw
-from stripeless._runtime.parallel import ALONE, Comm, share_scans
-from stripeless._runtime.progress import log
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless._runtime.progress import log, track
 from stripeless.analysis.experiment import Experiment
-from stripeless.analysis.products import (
-    DATA,
-    NOISE_ONLY,
-    SKY_MODES,
-    UNFILTERED,
-    Footprint,
-    MonteCarlo,
-)
-from stripeless.analysis.remedies import remedied, source_mask
+from stripeless.analysis.observations import Observations
+from stripeless.analysis.observer import Observer, observing
+from stripeless.analysis.products import DATA, NOISE_ONLY, Footprint, MonteCarlo
+from stripeless.analysis.sky import SkyModel, scanned_skies
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
-from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.compression import ScanCompressor
 from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
+from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.faults import read_out
-from stripeless.simulate.sky import Sky, SkyTOD
 
-# From a kind of draw and its number, to what a scan sees of it.
-Simulator = Callable[[str, int], Callable[[ScanLayout], TOD]]
+Simulator = Callable[[str, int], Realisation]  # from a kind of draw and its number
 
 
-def footprint(experiment: Experiment) -> Footprint:
-    """The pixels that are hit, and which of them can be solved."""
-    space = BatchMapper(experiment.layouts(), MapSettings("bin")).space
-    return Footprint(experiment.nside, space.pixels, space.hits, space.solved)
+def footprint(experiment: Experiment | Observations) -> Footprint:
+    """The pixels that are hit, and how well each is measured. It holds one scan at a time."""
+    if isinstance(experiment, Observations):
+        return experiment.footprint
+    settings, coverages = MapSettings("bin", experiment.stokes), []
+    for number in track(range(len(experiment.scans)), "scans"):
+        (layout,) = experiment.layouts(numbers=[number])
+        coverages.append(ScanCompressor(layout, settings).scan.subsets[0].coverage)
+    space = PixelSpace(coverages, len(settings.stokes), ALONE)
+    return Footprint.of(space, space.solved, settings.stokes)
 
 
 def noise_maps(
-    experiment: Experiment,
+    experiment: Experiment | Observations,
     noise: NoiseCase,
     methods: list[Method],
     seed: int,
     realisations: range,
     comm: Comm = ALONE,
 ) -> MonteCarlo:
-    """`KIND/METHOD` of the data's noise and of that for the noise bias: (realisation, pixel, 2).
+    """`KIND/METHOD` of two sets of noise, one for the noise bias: (realisation, pixel, stokes).
 
     The methods share one pass over the TOD, so only the first may be a solver.
     """
+    with observing(experiment, noise, 1, comm) as observer:
 
-    def simulate(kind: str, number: int) -> Callable[[ScanLayout], TOD]:
-        return partial(contaminated_noise, draw=Draw(seed, kind, number), case=noise)
+        def simulate(kind: str, number: int) -> Realisation:
+            return observer.noise(Draw(seed, kind, number), noise)
 
-    return _maps(experiment, noise, methods, (DATA, NOISE_ONLY), realisations, simulate, comm)
+        return _maps(observer, noise, methods, (DATA, NOISE_ONLY), realisations, simulate)
 
 
 def signal_maps(
-    experiment: Experiment,
+    experiment: Experiment | Observations,
     noise: NoiseCase,
     methods: list[Method],
     skies: MonteCarlo,
@@ -69,50 +67,39 @@ def signal_maps(
     comm: Comm = ALONE,
 ) -> MonteCarlo:
     """`KIND/METHOD` of the noiseless skies. Of `noise`, only what acts on a sky is used."""
-    pixels = skies.shared["pixels"]
-    drawn = {kind: skies.take(f"{kind}/{UNFILTERED}", realisations) for kind in SKY_MODES}
+    model, scanned = SkyModel.of(skies), scanned_skies(skies, realisations)
+    with observing(experiment, noise, model.oversampling, comm) as observer:
 
-    def simulate(kind: str, number: int) -> Callable[[ScanLayout], TOD]:
-        qu = drawn[kind][number - realisations.start]
-        sky = Sky.polarised(experiment.nside, pixels, qu)
-        return lambda layout: read_out(layout, SkyTOD(layout, sky), noise.readout)
+        def simulate(kind: str, number: int) -> Realisation:
+            return observer.sky(scanned(kind, number), model.draw(kind, number), noise)
 
-    return _maps(experiment, noise, methods, tuple(SKY_MODES), realisations, simulate, comm)
+        return _maps(observer, noise, methods, model.kinds, realisations, simulate)
+
+
+def on_demand(observer: Observer, case: NoiseCase, simulate: Simulator) -> Simulator:
+    """The simulations after the remedies. None is made until a scan of it is asked for."""
+
+    @lru_cache(1)  # one sky, and what the remedies fit, serve all the scans of a realisation
+    def treated(kind: str, number: int) -> Realisation:
+        return observer.treated(simulate(kind, number), case)
+
+    return lambda kind, number: lambda scan: treated(kind, number)(scan)
 
 
 def _maps(
-    experiment: Experiment,
-    noise: NoiseCase,
+    observer: Observer,
+    case: NoiseCase,
     methods: Sequence[Method],
     kinds: Sequence[str],
     realisations: range,
     simulate: Simulator,
-    comm: Comm,
 ) -> MonteCarlo:
     first, names = methods[0], [method.name for method in methods]
     log.info(f"{', '.join(names)}: realisations {realisations[0]} to {realisations[-1]}")
-    periodic = any(method.periodic_filter for method in methods)
-    settings = MapSettings(**(first.solver or {"method": first.name}), periodic_filter=periodic)
-    settings = replace(settings, filter_shape=noise.remedies.filter_shape)
-    simulate = lru_cache(1)(simulate)  # all the scans of a realisation see one sky
-    numbers, team = share_scans(len(experiment.scans), comm)
-
-    def tod(kind: str, number: int, scan: int) -> TOD:
-        return simulate(kind, number)(layouts[scan])
-
-    @lru_cache(1)  # what the remedies fit to a realisation serves all its scans
-    def treated(kind: str, number: int) -> Realisation:
-        return remedied(layouts, partial(tod, kind, number), noise, comm)
-
-    def realisation(kind: str, number: int) -> Realisation:
-        return lambda scan: treated(kind, number)(scan)
-
-    with team:
-        layouts = experiment.layouts(noise, numbers, team)
-        if noise.remedies.mask_sources and first.solver:
-            settings = replace(settings, mask=source_mask(layouts, [realisation(DATA, 0)], comm))
-        mapper = BatchMapper(first.sees(layouts), settings, comm, also=names[1:])
-        batch = mapper.maps([realisation(kind, n) for kind in kinds for n in realisations])
+    realisation = on_demand(observer, case, simulate)
+    settings = observer.settings(methods, case, [realisation(DATA, 0)])
+    mapper = BatchMapper(first.sees(observer.layouts), settings, observer.comm, also=names[1:])
+    batch = mapper.maps([realisation(kind, n) for kind in kinds for n in realisations])
     arrays = {
         f"{kind}/{name}": maps
         for name, values in zip(names, batch.values.values(), strict=True)

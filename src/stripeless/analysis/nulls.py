@@ -1,162 +1,204 @@
-"""Null tests: the spectra of half the difference between the maps of two halves of the data.
+"""Null tests and cross-spectra, from the maps of two halves of the data.
 
-The data hold the sky, the noise and the contaminants. The simulations that judge them hold the
-noise model alone, so a sky that failed to cancel would fail the test too.
+A simulated case's data hold the sky, the noise and the contaminants. The simulations that judge
+them hold the noise model alone, so a sky that failed to cancel would fail the test too. A real sky,
+or a finer one, never quite cancels, and then the simulations have a sky as well.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless._runtime.progress import log
 from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.halves import Halves, SplitPower, UnusableSplit
+from stripeless.analysis.maps import Simulator, on_demand
+from stripeless.analysis.observations import Observations
+from stripeless.analysis.observer import DataObserver, Observer, observing
 from stripeless.analysis.products import DATA, UNFILTERED, Arrays, MonteCarlo
-from stripeless.analysis.remedies import remedied, source_mask
-from stripeless.analysis.spectra import bands_of, make_estimator
-from stripeless.config.analysis import BandEdges
+from stripeless.analysis.sky import SkyModel, scanned_skies
+from stripeless.analysis.spectra import bands_of, fiducial_of, make_estimator
+from stripeless.analysis.window import window_within
+from stripeless.config.analysis import BandEdges, WindowShape
 from stripeless.config.experiment import NoiseCase
-from stripeless.config.selection import Method
-from stripeless.data.scan import TOD, ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
-from stripeless.mapmaking.settings import MapSettings
-from stripeless.preprocess.splits import keep_half
-from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.faults import read_out
-from stripeless.simulate.noise import NoiseTOD
-from stripeless.simulate.sky import Sky, SkyTOD
+from stripeless.config.selection import UNCONTAMINATED, Method
+from stripeless.mapmaking.mapmaker import Realisation
 from stripeless.simulate.tod import SumTOD
-from stripeless.spectra.bands import Bands
-from stripeless.spectra.estimator import Estimator
+from stripeless.spectra.debias import TT, Estimates, Skies, estimate
+from stripeless.spectra.engines import SPECTRA
 from stripeless.spectra.significance import null_test
-from stripeless.spectra.window import Window, cosine_window, largest_disc
+from stripeless.spectra.window import Window
 
 _SIMULATIONS = "null_simulations"
-_SPECTRA = ("EE", "BB", "EB")
-_DISTINCT = 1e-6
-_AT_ONCE = 32  # pairs of maps in memory
+_TRANSFER_SKIES = 8  # of each kind. The same skies stand above and below the line, so few will do
+_FEWEST_TO_SEE_A_BIAS = 16
+_LABELS, _BAND = ["case", "method", "split"], ["spectrum", "ell_min", "ell_max"]
+_COLUMNS = {
+    "null_tests": [*_LABELS, "realisation", "chi2", "dof", "pte", "simulations", "tt_pte"],
+    "null_spectra": [*_LABELS, *_BAND, "observed", "mean", "std"],
+    "cross_bandpowers": [*_LABELS, *_BAND, "value", "error", "input"],
+}
 
 
 @dataclass(frozen=True)
 class NullSpectra:
-    """One split and method. Each array is (realisation, spectrum, band)."""
+    """One split's bandpowers. All are empty if the data cannot be split so."""
 
-    method: str
     split: str
-    simulations: np.ndarray
-    data: Arrays  # by case
+    simulations: Arrays  # by method: (simulation, spectrum, band)
+    data: Arrays  # by CASE/METHOD: (realisation, spectrum, band)
+    cross: Arrays  # by CASE/METHOD: (value, error or input; spectrum, band)
 
 
 def null_spectra(
-    experiment: Experiment,
+    experiment: Experiment | Observations,
     cases: dict[str, NoiseCase],
-    method: Method,
+    methods: list[Method],
     split: str,
     skies: MonteCarlo,
-    flat_fraction: float,
+    shape: WindowShape,
     bands: BandEdges,
     beam_fwhm_arcmin: float,
     realisations: int,
     simulations: int,
     seed: int,
     engine: str = "fast",
+    window: Window | None = None,
+    comm: Comm = ALONE,
 ) -> NullSpectra:
-    """The `cases` may differ only in their contaminants, since they share the simulations."""
-    first = next(iter(cases.values()))
-    layouts = experiment.layouts(first)
-    pixels, qu = skies.shared["pixels"], skies.take(f"{DATA}/{UNFILTERED}", range(realisations))
+    """The `cases` may differ only in their contaminants, since they share the simulations.
 
-    def simulated(number: int) -> Realisation:
-        draw = Draw(seed, _SIMULATIONS, number)
-        return remedied(layouts, lambda scan: NoiseTOD(layouts[scan], draw), first)
+    The halves get a window of their own, which stays inside `window` if that is given.
+    """
+    first, model = next(iter(cases.values())), SkyModel.of(skies)
+    with observing(experiment, first, model.oversampling, comm) as observer:
+        real, result = isinstance(observer, DataObserver), NullSpectra(split, {}, {}, {})
+        simulate = {
+            name: on_demand(observer, case, _simulator(observer, case, skies, realisations, seed))
+            for name, case in cases.items()
+        }
+        settings = observer.settings(methods, first, [one(DATA, 0) for one in simulate.values()])
+        try:
+            halves = Halves(observer, methods, settings, split)
+            ra_deg = experiment.scan.ra_deg if isinstance(experiment, Experiment) else None
+            try:
+                own = window_within(halves.footprint, window, shape, ra_deg)
+                estimator = make_estimator(own, bands, engine, beam_fwhm_arcmin)
+                master = estimator.master()
+            except StripelessError as error:
+                raise UnusableSplit(f"the halves share too little sky ({error})") from None
+        except UnusableSplit as error:
+            if not real:
+                raise UnusableSplit(f"cannot split by {split}: {error}") from None
+            if comm.rank == 0:
+                log.warning(f"there is no null test by {split}: {error}. Change data.splits")
+            return result
+        halves.prepare(simulations + realisations)
 
-    def observed(case: NoiseCase, number: int) -> Realisation:
-        def tod(scan: int) -> TOD:
-            layout, sky = layouts[scan], Sky.polarised(experiment.nside, pixels, qu[number])
-            seen = read_out(layout, SkyTOD(layout, sky), case.readout)
-            return SumTOD(seen, contaminated_noise(layout, Draw(seed, DATA, number), case))
+        def power(case: str, kind: str, count: int) -> dict[str, SplitPower]:
+            return halves.power(estimator, [simulate[case](kind, n) for n in range(count)])
 
-        return remedied(layouts, tod, case)
-
-    solver = MapSettings(**(method.solver or {}))
-    if first.remedies.mask_sources:
-        solver = replace(
-            solver, mask=source_mask(layouts, [observed(c, 0) for c in cases.values()])
+        judges = power(next(iter(cases)), _SIMULATIONS, simulations)
+        result.simulations.update({m: master.decouple(found.null) for m, found in judges.items()})
+        few, kinds = min(_TRANSFER_SKIES, realisations), model.kinds[1:]
+        plain = (own.take(model.pixels, skies.take(f"{k}/{UNFILTERED}", range(few))) for k in kinds)
+        debiased = partial(
+            estimate,
+            master,
+            fiducial_of(model.cl, model.stokes),
+            noise=None,
+            unfiltered=Skies(*map(estimator.engine.pseudo, plain)),
+            seed=seed,
+            scale_leakage=real,
         )
-    halves = _Halves(solver, split, method.sees(layouts), simulations + realisations)
-    disc = largest_disc(experiment.nside, halves.pixels, experiment.scan.ra_deg)
-    window = cosine_window(experiment.nside, disc, flat_fraction)
-    spectra = partial(halves.spectra, make_estimator(window, bands, engine, beam_fwhm_arcmin))
-    noise = spectra(simulated, simulations)
-    data = {name: spectra(partial(observed, case), realisations) for name, case in cases.items()}
-    return NullSpectra(method.name, split, noise, data)
+        for case in cases:
+            if isinstance(observer, DataObserver):
+                data = halves.power(estimator, [observer.data])
+            else:
+                data = power(case, DATA, realisations)
+            altered = [] if all(m.keeps_signal for m in methods) else [*kinds]
+            seen = [power(case, kind, few) for kind in altered]
+            for method, found in data.items():
+                cross = debiased(
+                    data=(judges[method] if real else found).cross,
+                    filtered=Skies(*(one[method].cross for one in seen)) if seen else None,
+                    observed=found.cross[0],
+                )
+                if comm.rank == 0:
+                    _warn_of_shared_noise(cross, f"{case}, {method}, by {split}")
+                result.data[f"{case}/{method}"] = master.decouple(found.null)
+                summary = cross.observed.value, cross.errors, cross.input
+                result.cross[f"{case}/{method}"] = np.array(summary)
+    return result
 
 
-class _Halves:
-    """The map-makers of a split's two halves. `pixels` are those that both solve."""
+def _simulator(
+    observer: Observer, case: NoiseCase, skies: MonteCarlo, realisations: int, seed: int
+) -> Simulator:
+    """Sky plus noise for `DATA` and for the simulations that judge them, and else a sky alone."""
+    model, scanned = SkyModel.of(skies), scanned_skies(skies, range(realisations))
+    real = isinstance(observer, DataObserver)
+    modelled = case if real else case.model_copy(update=UNCONTAMINATED)
 
-    def __init__(
-        self, asked: MapSettings, split: str, layouts: list[ScanLayout], maps: int
-    ) -> None:
-        # The halves leave different modes unmeasured. For the sky to cancel, both must lose all.
-        solver = replace(asked, drop_unmeasured=False, find_unmeasured=asked.drop_unmeasured)
-        scans = list(enumerate(layouts))
-        halves = ([keep_half(scan, k, split, half) for k, scan in scans] for half in (1, 2))
-        self._method, self._mappers = solver.method, [BatchMapper(half, solver) for half in halves]
-        for mapper in self._mappers:
-            mapper.prepare(maps)
-        self.pixels = np.intersect1d(*(m.space.pixels[m.space.solved] for m in self._mappers))
+    def simulate(kind: str, number: int) -> Realisation:
+        held = modelled if kind == _SIMULATIONS else case
+        noise = observer.noise(Draw(seed, kind, number), held)
+        if kind == _SIMULATIONS and not real and model.oversampling == 1:
+            return noise
+        drawn = (model.scanned if kind == _SIMULATIONS else scanned)(kind, number)
+        sky = observer.sky(drawn, model.draw(kind, number), held)
+        return (
+            (lambda scan: SumTOD(sky(scan), noise(scan))) if kind in (DATA, _SIMULATIONS) else sky
+        )
 
-    def spectra(
-        self, estimator: Estimator, tod: Callable[[int], Realisation], count: int
-    ) -> np.ndarray:
-        """The bandpowers of `count` difference maps, given each realisation."""
-        window, found = estimator.window, []
-        unmeasured = self._unmeasured_in(window)
-        for start in range(0, count, _AT_ONCE):
-            realisations = [tod(number) for number in range(count)[start:][:_AT_ONCE]]
-            first, second = (
-                window.take(mapper.space.pixels, mapper.maps(realisations).values[self._method])
-                for mapper in self._mappers
+    return simulate
+
+
+def _warn_of_shared_noise(cross: Estimates, label: str) -> None:
+    """A cross-spectrum needs no noise bias only if the halves' noise is independent."""
+    if len(cross.bandpowers.value) >= _FEWEST_TO_SEE_A_BIAS:
+        limit = np.maximum(cross.errors / 2, 5 * cross.mean.error)
+        biased = np.any(np.abs(cross.mean.value - cross.input) > limit, axis=1)
+        if names := [name for name, bias in zip(SPECTRA, biased, strict=False) if bias]:
+            log.warning(
+                f"{label}: the halves share noise, which biases their cross-spectra in "
+                f"{', '.join(names)} by over half an error. Use another split"
             )
-            flat = (first - second).reshape(len(first), -1) / 2
-            flat -= flat @ unmeasured @ unmeasured.T
-            found.append(estimator.bandpowers(flat.reshape(first.shape)))
-        return np.concatenate(found)
-
-    def _unmeasured_in(self, window: Window) -> np.ndarray:
-        """An orthonormal basis of either half's unmeasured modes: (pixel * stokes, mode)."""
-        found = [np.zeros((2 * len(window.pixels), 0))]
-        for mapper in self._mappers:
-            if mapper.unmeasured is not None:
-                inside = mapper.unmeasured[np.searchsorted(mapper.space.pixels, window.pixels)]
-                found.append(inside.reshape(len(found[0]), -1))
-        vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
-        return vectors[:, sizes > _DISTINCT * sizes.max(initial=0)]
 
 
 def null_tables(
     spectra: list[NullSpectra], cases: list[str], bands: BandEdges
 ) -> dict[str, pd.DataFrame]:
-    """Each realisation's chi² and probability (`null_tests`), and the first's `null_spectra`."""
-    edges, tests, bandpowers = bands_of(bands), [], []
+    """Each realisation's chi² and probability, and the first's null and cross bandpowers.
+
+    The chi² is of polarisation. TT has a probability of its own, since its noise differs.
+    """
+    edges = bands_of(bands)
+    rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in _COLUMNS}
+
+    def by_band(*columns: np.ndarray) -> Iterator[tuple[Any, ...]]:
+        for at in np.ndindex(columns[0].shape):
+            band = SPECTRA[at[0]], edges.ell_min[at[1]], edges.ell_max[at[1]]
+            yield *labels, *band, *(column[at] for column in columns)
+
     for case, one in product(dict.fromkeys(cases), spectra):
-        if case in one.data:
-            labels = {"case": case, "method": one.method, "split": one.split}
-            for number, observed in enumerate(one.data[case]):
-                result = {"realisation": number, **null_test(observed, one.simulations)._asdict()}
-                tests.append(labels | result | {"simulations": len(one.simulations)})
-            rows = _bandpowers(edges, one.data[case][0], one.simulations)
-            bandpowers += [labels | row for row in rows]
-    return {"null_tests": pd.DataFrame(tests), "null_spectra": pd.DataFrame(bandpowers)}
-
-
-def _bandpowers(bands: Bands, observed: np.ndarray, simulations: np.ndarray) -> Iterator[dict]:
-    mean, std = simulations.mean(axis=0), simulations.std(axis=0, ddof=1)
-    for at in np.ndindex(observed.shape):
-        edges = {"ell_min": bands.ell_min[at[1]], "ell_max": bands.ell_max[at[1]]}
-        values = {"observed": observed[at], "mean": mean[at], "std": std[at]}
-        yield {"spectrum": _SPECTRA[at[0]]} | edges | values
+        for method, judges in one.simulations.items():
+            if (key := f"{case}/{method}") not in one.data:
+                continue
+            labels = case, method, one.split
+            for number, observed in enumerate(one.data[key]):
+                test = null_test(observed[:TT], judges[:, :TT])
+                tt_pte = null_test(observed[TT], judges[:, TT]).pte if observed[TT:].size else None
+                rows["null_tests"].append((*labels, number, *test, len(judges), tt_pte))
+            usual = judges.mean(axis=0), judges.std(axis=0, ddof=1)
+            rows["null_spectra"] += by_band(one.data[key][0], *usual)
+            rows["cross_bandpowers"] += by_band(*one.cross[key])
+    return {name: pd.DataFrame(rows[name], columns=_COLUMNS[name]) for name in _COLUMNS}

@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Any, get_origin, get_type_hints
 
 import numpy as np
 
 from stripeless._runtime.files import whole_file
+
+if TYPE_CHECKING:
+    from stripeless.data.skymap import SkyMap
+    from stripeless.mapmaking.pixels import PixelSpace
 
 Arrays = dict[str, np.ndarray]
 
 # The kinds of random draw. No two share a stream, so no bias is removed by construction.
 DATA = "data"  # a sky and a noise, which together are what the experiment sees
 NOISE_ONLY, E_ONLY, B_ONLY = "noise_only", "e_only", "b_only"
-SKY_MODES = {DATA: "EB", E_ONLY: "E", B_ONLY: "B"}
+NO_B = "no_b"  # the sky of E_ONLY, with the temperature that goes with it
 UNFILTERED = "sky"  # stands for the method, in the name of an array of input skies
 
 
@@ -36,7 +40,22 @@ class Footprint:
     nside: int
     pixels: np.ndarray
     hits: np.ndarray
-    solved: np.ndarray  # whether Q and U can be solved in each
+    weight: np.ndarray  # inverse white-noise variance of Q and U; 0 if a pixel is of no use
+    stokes: str
+    coord: str = "C"
+
+    @classmethod
+    def of(
+        cls, sky: SkyMap | PixelSpace, usable: np.ndarray, stokes: str, coord: str = "C"
+    ) -> Footprint:
+        """From the white-noise weights of a map, or of a map-maker."""
+        weight = np.zeros(len(sky.pixels))
+        weight[usable] = 2 / np.linalg.inv(sky.weight[usable])[:, -2:, -2:].trace(0, 1, 2)
+        return cls(sky.nside, sky.pixels, sky.hits, weight, stokes, coord)
+
+    @property
+    def solved(self) -> np.ndarray:
+        return self.weight > 0
 
 
 class MonteCarlo:

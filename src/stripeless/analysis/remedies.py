@@ -1,4 +1,4 @@
-"""A case's remedies in the Monte Carlo: the same steps as `stripeless map`, on simulated TOD."""
+"""The remedies in the Monte Carlo: the same steps as `stripeless map`, on simulated TOD."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,22 +7,22 @@ from functools import partial
 import numpy as np
 
 from stripeless._runtime.parallel import ALONE, Comm
-from stripeless.config.experiment import NoiseCase
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.mapmaking.filter_bank import EDGE, fill_gaps
 from stripeless.mapmaking.mapmaker import Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
+from stripeless.preprocess.events import Event, measured_again, mend
 from stripeless.preprocess.sources import find_sources, or_within
 from stripeless.simulate.tod import whole
 
 
 def remedied(
-    layouts: Sequence[ScanLayout], realisation: Realisation, case: NoiseCase, comm: Comm = ALONE
+    layouts: Sequence[ScanLayout], realisation: Realisation, remedies: Remedies, comm: Comm = ALONE
 ) -> Realisation:
-    """The realisation after the case's remedies. All ranks must ask for their scans in step."""
-    remedies = replace(case.remedies.resolved(case.lines), mask_sources=False)
+    """The realisation after the remedies. All ranks must ask for their scans in step."""
+    remedies = replace(remedies, mask_sources=False)
     if remedies == Remedies():
         return realisation
     cleaners: list[Cleaner] = []  # made on first use, when the other ranks make theirs
@@ -39,12 +39,27 @@ def remedied(
     return tod
 
 
+def mended_alike(
+    layouts: Sequence[ScanLayout], realisation: Realisation, events: Sequence[list[Event]]
+) -> Realisation:
+    """The realisation, mended wherever each scan of the data had a jump."""
+
+    def tod(scan: int) -> TOD:
+        if not any(event.jump for event in events[scan]):
+            return realisation(scan)
+        layout, signal = _loaders(layouts, realisation)[scan]()
+        mend(signal, None, measured_again(layout, signal, events[scan]))
+        return signal
+
+    return tod
+
+
 def source_mask(
-    layouts: Sequence[ScanLayout], realisations: Sequence[Realisation], comm: Comm = ALONE
+    layouts: Sequence[ScanLayout], realisations: Sequence[Realisation], stokes: str, comm: Comm
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     """For `MapSettings`: the bright sources in a first map of any of these."""
     nside, loaders = layouts[0].pointing.nside, (_loaders(layouts, one) for one in realisations)
-    found = [find_sources(own, nside, MapSettings(), comm) for own in loaders]
+    found = [find_sources(own, nside, MapSettings(stokes=stokes), comm) for own in loaders]
     return or_within(None, np.unique(np.concatenate(found)))
 
 

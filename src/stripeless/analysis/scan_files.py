@@ -1,5 +1,6 @@
 """One realisation as scan files: the plain route, against which the shortcuts are tested."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from stripeless._kernels.random import Draw
@@ -7,16 +8,15 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import track
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import DATA, FiducialSpectra
-from stripeless.analysis.sky import fiducial_spectra
+from stripeless.analysis.sky import SkyModel, fiducial_spectra
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
-from stripeless.config.selection import sky_lmax
+from stripeless.config.selection import oversampling_of, sky_lmax
 from stripeless.io.scan import Scan
 from stripeless.io.scan_file import write_scan
-from stripeless.simulate.contaminants import contaminated_noise
-from stripeless.simulate.faults import read_out
+from stripeless.simulate.contaminants import contaminated_noise, measured_sky
 from stripeless.simulate.pointing import footprint, horn_angles
-from stripeless.simulate.sky import Sky, SkyTOD, draw_sky
+from stripeless.simulate.sky import Sky
 from stripeless.simulate.tod import SumTOD, whole
 
 
@@ -28,11 +28,14 @@ def scan_files(
     seed: int,
     folder: Path,
     realisation: int = 0,
+    oversampling: int = 1,
 ) -> list[Path]:
     """Write the sky plus noise that the Monte Carlo has as this realisation, a file a scan."""
-    draw, nside = Draw(seed, DATA, realisation), experiment.nside
-    pixels = footprint(experiment.scans, experiment.plane, nside)
-    sky = draw_sky(theory.cl, draw, nside, pixels, beam_fwhm_arcmin)
+    pixels = footprint(experiment.scans, experiment.plane, experiment.nside)
+    where = experiment.nside, pixels, experiment.stokes, oversampling
+    model = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where)
+    sky, draw = model.scanned(DATA, realisation), model.draw(DATA, realisation)
+    experiment = replace(experiment, nside=model.sky_nside)
     paths = [folder / f"{scan.name}.h5" for scan in experiment.scans]
     for number, path in enumerate(track(paths, "scan files")):
         write_scan(path, _observe(experiment, number, sky, noise, draw))
@@ -43,6 +46,8 @@ def write_realisation(
     config: Config, case: str, realisation: int, folder: str | Path
 ) -> list[Path]:
     """`scan_files` for one of a config's cases."""
+    if config.data:
+        raise StripelessError("the config has data and no noise case: use --like with their files")
     if case not in config.noise_cases:
         known = ", ".join(config.noise_cases)
         raise StripelessError(f"the config has no noise case {case!r}: choose from {known}")
@@ -54,6 +59,7 @@ def write_realisation(
         config.seed,
         Path(folder),
         realisation,
+        oversampling_of(config),
     )
 
 
@@ -62,7 +68,7 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
     noise, white = layout.noise, layout.white_correlation
     unwanted = contaminated_noise(layout, draw, case)
     detectors = layout.detectors
-    signal = whole(SumTOD(read_out(layout, SkyTOD(layout, sky), case.readout), unwanted), detectors)
+    signal = whole(SumTOD(measured_sky(layout, sky, draw, case), unwanted), detectors)
     # A scan file cannot state binned spectra, so it leaves them to be fitted.
     keys = ("f_knee_hz", "alpha", "correlation") if noise.spectra is None else ()
     power_law = {key: getattr(noise, key) for key in keys}
@@ -70,6 +76,7 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
         signal,
         *horn_angles(experiment.scans[number], experiment.plane),
         sample_rate_hz=layout.sample_rate_hz,
+        flags=layout.flags if experiment.scan.schedule_file else None,  # the turnarounds
         azimuth=layout.azimuth,
         names=detectors.name,
         horn=detectors.horn,

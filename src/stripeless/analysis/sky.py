@@ -1,19 +1,30 @@
 """The fiducial spectra, and the skies drawn from them. Every case and method sees the same ones."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import Any
+
 import numpy as np
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime.progress import track
 from stripeless.analysis.products import (
-    SKY_MODES,
+    B_ONLY,
+    DATA,
+    E_ONLY,
+    NO_B,
     UNFILTERED,
     FiducialSpectra,
     Footprint,
     MonteCarlo,
 )
 from stripeless.config.experiment import Cosmology
-from stripeless.simulate.sky import draw_sky
+from stripeless.data.beam import with_pixel_window
+from stripeless.simulate.sky import Sky, draw_sky
 from stripeless.simulate.theory import camb_spectra
+
+_MODES = {E_ONLY: "E", B_ONLY: "B", NO_B: "TE"}  # any other kind of sky has all
 
 
 def fiducial_spectra(cosmology: Cosmology, lmax: int) -> FiducialSpectra:
@@ -33,17 +44,86 @@ def spectra_in_file(cosmology: Cosmology) -> np.ndarray:
     return read_cl(str(cosmology.cl_file), *described)
 
 
+@dataclass(frozen=True)
+class SkyModel:
+    """How a run's skies are drawn. With `oversampling`, they change within the map's pixels."""
+
+    cl: np.ndarray
+    beam_fwhm_arcmin: float
+    seed: int
+    nside: int
+    pixels: np.ndarray
+    stokes: str
+    oversampling: int
+
+    @classmethod
+    def of(cls, skies: MonteCarlo) -> "SkyModel":
+        """That from which `skies` were drawn."""
+        stored: dict[str, Any] = {f.name: np.asarray(skies.shared[f.name]) for f in fields(cls)}
+        return cls(**{key: one if one.ndim else one.item() for key, one in stored.items()})
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return (DATA, E_ONLY, B_ONLY, NO_B) if "I" in self.stokes else (DATA, E_ONLY, B_ONLY)
+
+    @property
+    def sky_nside(self) -> int:
+        return self.nside * self.oversampling
+
+    def draw(self, kind: str, number: int) -> Draw:
+        return Draw(self.seed, E_ONLY if kind == NO_B else kind, number)
+
+    def scanned(self, kind: str, number: int) -> Sky:
+        """The sky that the detectors see. A finer one holds the mean over each of its pixels."""
+        if self.oversampling == 1:
+            return self._drawn(kind, number, self.cl, self.nside, self.pixels)
+        children = self.oversampling**2
+        pixels = (children * self.pixels[:, None] + np.arange(children)).ravel()
+        return self._drawn(kind, number, self.cl, self.sky_nside, pixels)
+
+    def pixelised(self, kind: str, number: int) -> np.ndarray:
+        """What a perfect map of that sky would hold: (pixel, stokes)."""
+        if self.oversampling == 1 or kind == DATA:
+            sky = self.scanned(kind, number).values.reshape(len(self.pixels), -1, 3).mean(axis=1)
+        else:
+            # This one is the transfer function's denominator, so it is the sky as the estimator
+            # models it: with nothing aliased, and with the Gaussian pixel window.
+            cl = self.cl * (np.arange(self.cl.shape[1]) < 3 * self.nside)
+            sky = self._drawn(kind, number, cl, self.nside, self.pixels).values
+        return sky[:, -len(self.stokes) :]
+
+    def _drawn(self, kind: str, number: int, cl: np.ndarray, nside: int, pixels: np.ndarray) -> Sky:
+        modes = _MODES.get(kind, "TEB" if "I" in self.stokes else "EB")
+        beam = self.beam_fwhm_arcmin
+        beam = with_pixel_window(beam, nside) if self.oversampling > 1 else beam
+        return draw_sky(cl, self.draw(kind, number), nside, pixels, beam, modes)
+
+
 def skies(
     theory: FiducialSpectra,
     footprint: Footprint,
     beam_fwhm_arcmin: float,
     seed: int,
     realisations: range,
+    oversampling: int = 1,
 ) -> MonteCarlo:
-    """`KIND/sky` on the footprint, for E and B together and each alone: (realisation, pixel, 2)."""
-    seen_by, arrays = (footprint.nside, footprint.pixels, beam_fwhm_arcmin), {}
-    for kind, modes in SKY_MODES.items():
-        draws = track([Draw(seed, kind, n) for n in realisations], f"{kind} skies")
-        drawn = [draw_sky(theory.cl, draw, *seen_by, modes).values[:, 1:] for draw in draws]
-        arrays[f"{kind}/{UNFILTERED}"] = np.stack(drawn)
-    return MonteCarlo(realisations, arrays, pixels=footprint.pixels)
+    """`KIND/sky` on the footprint, with all modes or some: (realisation, pixel, stokes)."""
+    where = footprint.nside, footprint.pixels, footprint.stokes
+    model, arrays = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where, oversampling), {}
+    for kind in model.kinds:
+        numbers = track(realisations, f"{kind} skies")
+        arrays[f"{kind}/{UNFILTERED}"] = np.stack([model.pixelised(kind, n) for n in numbers])
+    return MonteCarlo(realisations, arrays, **vars(model))
+
+
+def scanned_skies(skies: MonteCarlo, realisations: range) -> Callable[[str, int], Sky]:
+    """Each of `skies` as the detectors see it. Finer ones are too large to keep, so are redrawn."""
+    model = SkyModel.of(skies)
+    stored = lru_cache(1)(lambda kind: skies.take(f"{kind}/{UNFILTERED}", realisations))
+
+    def scanned(kind: str, number: int) -> Sky:
+        if model.oversampling > 1:
+            return model.scanned(kind, number)
+        return Sky.of(model.nside, model.pixels, stored(kind)[number - realisations.start])
+
+    return scanned

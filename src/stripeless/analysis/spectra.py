@@ -10,6 +10,7 @@ from stripeless.analysis.case_maps import data_maps
 from stripeless.analysis.products import (
     B_ONLY,
     E_ONLY,
+    NO_B,
     NOISE_ONLY,
     UNFILTERED,
     Arrays,
@@ -17,6 +18,7 @@ from stripeless.analysis.products import (
     MonteCarlo,
 )
 from stripeless.config.analysis import BandEdges
+from stripeless.data.skymap import SkyMap
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.debias import Estimates, Skies, estimate
 from stripeless.spectra.estimator import Estimator
@@ -43,6 +45,12 @@ def bands_of(edges: BandEdges) -> Bands:
     return Bands.regular(edges.start, edges.stop, edges.width)
 
 
+def fiducial_of(cl: np.ndarray, stokes: str) -> tuple[np.ndarray, ...]:
+    """The rows of `FiducialSpectra.cl` that such maps have, in the estimator's order."""
+    tt, ee, bb, te = cl
+    return (ee, bb, tt, te) if "I" in stokes else (ee, bb)
+
+
 def make_estimator(
     window: Window, bands: BandEdges, engine: str = "fast", beam_fwhm_arcmin: float = 0.0
 ) -> Estimator:
@@ -58,11 +66,11 @@ def coupling(window: Window, bands: BandEdges, engine: str = "fast") -> np.ndarr
 def bias_spectra(
     maps: MonteCarlo, window: Window, bands: BandEdges, realisations: range, engine: str = "fast"
 ) -> MonteCarlo:
-    """Pseudo-bandpowers of the noise-only, E-only and B-only maps. Their solves go along."""
+    """Pseudo-bandpowers of the maps of noise, or of some modes of a sky. Their solves go along."""
     estimator, pixels, arrays = make_estimator(window, bands, engine), maps.shared["pixels"], {}
     for name in maps.names:
         kind = name.partition("/")[0]
-        if kind in (NOISE_ONLY, E_ONLY, B_ONLY):
+        if kind in (NOISE_ONLY, E_ONLY, B_ONLY, NO_B):
             arrays[name] = _pseudo(estimator, pixels, maps.take(name, realisations), name)
         elif kind in _SOLVES:
             arrays[name] = maps.take(name, realisations)
@@ -83,7 +91,7 @@ def case_spectra(
     engine: str = "fast",
     rms_disc: Disc | None = None,
 ) -> MonteCarlo:
-    """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals.
+    """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals in Q and U.
 
     Those are taken inside `rms_disc`, or else inside the window.
     """
@@ -92,14 +100,14 @@ def case_spectra(
     region = window
     if rms_disc:
         region = _solved_inside(rms_disc, window.nside, pixels, maps.estimate[0])
-    sky, seen, found = (region.take(pixels, part) for part in maps)
+    sky, seen, found = (region.take(pixels, part)[..., -2:] for part in maps)
     arrays = {
         "pseudo": _pseudo(make_estimator(window, bands, engine), pixels, maps.estimate, method),
         "residual": np.mean((found - sky) ** 2, axis=1, dtype=float),
         "distortion": np.mean((seen - sky) ** 2, axis=1, dtype=float),
     }
     weight = noise.shared["weight"][np.searchsorted(pixels, region.pixels)]
-    white = np.mean(level**2 * np.linalg.inv(weight).diagonal(0, 1, 2))
+    white = np.mean(level**2 * np.linalg.inv(weight).diagonal(0, 1, 2)[:, -2:])
     example = {"estimate": maps.estimate[0], "distortion": maps.signal[0] - maps.sky[0]}
     example = example if realisations.start == 0 else {}
     return MonteCarlo(realisations, arrays, case=case, method=method, white=white, **example)
@@ -129,21 +137,32 @@ def debias(
     beam_fwhm_arcmin: float,
     realisations: int,
     seed: int,
+    observed: SkyMap | None = None,
 ) -> Result:
-    """`data` is from `case_spectra`. The next three are `bias_spectra`, the noise at unit level."""
+    """`data` is from `case_spectra`. The next three are `bias_spectra`, the noise at unit level.
+
+    `observed` is the map of real data. Their spectra are not the fiducial ones, so the leakage then
+    follows the power that is measured.
+    """
     case, method, used = str(data.shared["case"]), str(data.shared["method"]), range(realisations)
 
     def skies_of(spectra: MonteCarlo, name: str) -> Skies:
-        return Skies(*(spectra.take(f"{kind}/{name}", used) for kind in (E_ONLY, B_ONLY)))
+        return Skies(*(spectra.take(f"{kind}/{name}", used) for kind in kinds))
 
+    temperature = f"{NO_B}/{UNFILTERED}" in unfiltered.names
+    kinds = (E_ONLY, B_ONLY, NO_B) if temperature else (E_ONLY, B_ONLY)
+    estimator = make_estimator(window, bands, beam_fwhm_arcmin=beam_fwhm_arcmin)
+    inside = None if observed is None else window.take(observed.pixels, observed.values)
     estimates = estimate(
-        make_estimator(window, bands, beam_fwhm_arcmin=beam_fwhm_arcmin).master(coupling),
-        (theory.cl[1], theory.cl[2]),
+        estimator.master(coupling),
+        fiducial_of(theory.cl, "IQU" if temperature else "QU"),
         data=data.take("pseudo", used),
         noise=level**2 * noise.take(f"{NOISE_ONLY}/{method}", used),
         unfiltered=skies_of(unfiltered, UNFILTERED),
         filtered=skies_of(signal, method) if signal else None,
         seed=seed,
+        observed=None if inside is None else estimator.engine.pseudo(inside),
+        scale_leakage=observed is not None,
     )
     solves = {}
     if f"iterations/{method}" in noise.names:
@@ -156,4 +175,4 @@ def debias(
 
 def _pseudo(estimator: Estimator, pixels: np.ndarray, maps: np.ndarray, label: str) -> np.ndarray:
     inside = estimator.window.take(pixels, maps)
-    return np.array([estimator.engine.pseudo(qu) for qu in track(inside, f"spectra of {label}")])
+    return np.array([estimator.engine.pseudo(one) for one in track(inside, f"spectra of {label}")])

@@ -35,6 +35,9 @@ def sweep_point(
     cosmology: Cosmology,
     lmax: int,
     beam_fwhm_arcmin: float,
+    oversampling: int,
+    resolution_arcmin: float,
+    ra_deg: float | None,
     estimator: SpectraSettings,
     rms_disc: Disc | None,
     realisations: int,
@@ -42,13 +45,13 @@ def sweep_point(
 ) -> pd.DataFrame:
     """One case at one setting: the workflow's stages in turn, with no map written to disk."""
     theory, footprint = sky.fiducial_spectra(cosmology, lmax), maps.footprint(experiment)
-    weights = window(footprint, estimator.window, experiment.scan.ra_deg)
+    weights = window(footprint, estimator.window, ra_deg)
     bands: dict[str, Any] = {"window": weights, "bands": estimator.bands}
     coupling = spectra.coupling(**bands, engine=estimator.engine)
     parts: dict[tuple[str, str], list[MonteCarlo]] = {}
     for start in range(0, realisations, _AT_ONCE):
         chunk = range(start, min(start + _AT_ONCE, realisations))
-        skies = sky.skies(theory, footprint, beam_fwhm_arcmin, seed, chunk)
+        skies = sky.skies(theory, footprint, beam_fwhm_arcmin, seed, chunk, oversampling)
         noise = _by_method(maps.noise_maps(experiment, *one, seed, chunk) for one in noise_passes)
         signal = _by_method(maps.signal_maps(experiment, *p, skies, chunk) for p in signal_passes)
         each: dict[str, Any] = bands | {"realisations": chunk, "engine": estimator.engine}
@@ -62,7 +65,7 @@ def sweep_point(
         for name, part in found.items():
             parts.setdefault(name, []).append(part)
     whole = {name: MonteCarlo.joined(chunks) for name, chunks in parts.items()}
-    fixed = level, theory, weights, coupling, estimator.bands, beam_fwhm_arcmin, realisations, seed
+    fixed = level, theory, weights, coupling, estimator.bands, resolution_arcmin, realisations, seed
     results = {
         method: spectra.debias(
             data, whole["noise", method], whole.get(("signal", method)), whole["sky", ""], *fixed

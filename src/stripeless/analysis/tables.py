@@ -1,6 +1,6 @@
 """The tables of the comparison. Spectra are C_l in uK², and `ell_max` is exclusive."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,18 +10,20 @@ from scipy.interpolate import make_interp_spline
 
 from stripeless._runtime.progress import log
 from stripeless.analysis.experiment import Experiment
-from stripeless.analysis.products import FiducialSpectra
+from stripeless.analysis.products import FiducialSpectra, Footprint
 from stripeless.analysis.spectra import Result, bands_of
 from stripeless.config.analysis import BandEdges
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import REFERENCE, level_of
+from stripeless.io.healpix import PartialMap
 from stripeless.mapmaking.filters import SPECTRAL, Tuning, gain
 from stripeless.spectra import significance as detection
 from stripeless.spectra.bands import Bands
-from stripeless.spectra.debias import BB, EE, measurable, where_measurable
+from stripeless.spectra.debias import BB, EE, TE, TT, measurable, where_measurable
+from stripeless.spectra.engines import SPECTRA
+from stripeless.spectra.window import Window
 
 Rows = Iterator[tuple[Any, ...]]
-_SPECTRA = {"EE": EE, "BB": BB}
 _FILTER_FREQUENCIES = 400
 _BAND = "ell_min ell_max"
 MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
@@ -36,7 +38,7 @@ _HEADERS = {
     "band_significance": f"case method {_BAND} significance error expected expected_error status",
     "error_increase": f"case method spectrum {_BAND} increase_percent error_percent status",
     "leakage": f"case method {_BAND} spurious spurious_std input suppressed status",
-    "transfer": f"case method {_BAND} ee bb bb_additive bb_biased ee_error bb_error status",
+    "transfer": f"case method {_BAND} ee bb bb_additive bb_biased ee_error bb_error status tt",
     "noise_power": f"case method spectrum {_BAND} noise spurious status",
     "filters": "case method f_hz response",
     "focal_plane": "detector horn x_deg y_deg angle_deg",
@@ -50,6 +52,7 @@ _TRANSFER_STATUS = {  # by whether EE and BB are measured
     (False, True): f"EE {LEFT_OUT}",
     (False, False): LEFT_OUT,
 }
+_DATA_COLUMNS = f"method spectrum {_BAND} value error input status"
 COLUMNS = {name: header.split() for name, header in _HEADERS.items()}
 
 
@@ -62,10 +65,22 @@ def tables(
     peak_ell: int,
 ) -> dict[str, pd.DataFrame]:
     """Every table by name, with rows in the order of `results`."""
-    rows = _Rows(results, theory, experiment, noise_cases, bands_of(bands), peak_ell)
-    made = {name: pd.DataFrame(getattr(rows, name)(), columns=COLUMNS[name]) for name in COLUMNS}
-    _warn_of_negative_noise(made["noise_power"])
-    return made
+    rows = _ComparisonRows(results, theory, bands_of(bands), experiment, noise_cases, peak_ell)
+    return rows.frames()
+
+
+def data_tables(
+    results: list[Result],
+    theory: FiducialSpectra,
+    window: Window,
+    footprint: Footprint,
+    bands: BandEdges,
+) -> dict[str, Any]:
+    """The observations' own bandpowers and window, and the tables of their simulations."""
+    rows = _Rows(results, theory, bands_of(bands))
+    own = pd.DataFrame(rows.data_bandpowers(), columns=_DATA_COLUMNS.split())
+    mask = PartialMap(window.nside, window.pixels, window.weights, footprint.coord)
+    return rows.frames() | {"data_bandpowers": own, "window": mask}
 
 
 def significance_of(
@@ -88,7 +103,7 @@ def _status(result: Result) -> np.ndarray:
 
 
 def _warn_of_negative_noise(table: pd.DataFrame) -> None:
-    negative = table[table["noise"] < 0]
+    negative = table[(table["noise"] < 0) & (table["spectrum"] != "TE")]
     if len(negative):
         first = negative.iloc[0]
         log.warning(
@@ -101,37 +116,28 @@ def _warn_of_negative_noise(table: pd.DataFrame) -> None:
 
 @dataclass
 class _Rows:
-    """Each public method yields the rows of the table of its name."""
+    """The method with a table's name yields its rows. These need no simulated experiment."""
 
     _results: list[Result]
     _theory: FiducialSpectra
-    _experiment: Experiment
-    _cases: dict[str, NoiseCase]
     _bands: Bands
-    _peak_ell: int
 
-    def __post_init__(self) -> None:
-        self._reference = {r.case: r for r in self._results if r.method == REFERENCE}
-        self._altered = [result for result in self._results if not result.keeps_signal]
+    @property
+    def _altered(self) -> list[Result]:
+        return [result for result in self._results if not result.keeps_signal]
 
-    def noise_cases(self) -> Rows:
-        """Means over the detectors."""
-        root_rate = np.sqrt(self._experiment.scan.sample_rate_hz)
-        for name, case in self._cases.items():
-            model, rho, level = self._experiment.noise_model(case), case.rho, level_of(case)
-            if case.correlation_file and model.correlation:
-                rho = model.correlation.matrix()[np.triu_indices(len(model.sigma), 1)].mean()
-            shape = np.mean(case.f_knee_hz), np.mean(case.alpha), rho
-            baseline_s = float(self._reference[name].solves["baseline_s"])
-            yield name, level, level * root_rate, *shape, baseline_s
+    def frames(self) -> dict[str, pd.DataFrame]:
+        names = (name for name in COLUMNS if hasattr(self, name))
+        made = {name: pd.DataFrame(getattr(self, name)(), columns=COLUMNS[name]) for name in names}
+        _warn_of_negative_noise(made["noise_power"])
+        return made
 
-    def rms_residuals(self) -> Rows:
+    def data_bandpowers(self) -> Rows:
         for result in self._results:
-            squares = result.residual
-            rms = np.sqrt(squares.mean(axis=0))
-            error = squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / (2 * rms)
-            floors = np.sqrt([result.white, result.distortion.mean()])
-            yield result.case, result.method, *rms, *floors, *error
+            found = result.estimates
+            columns = found.observed.value, found.errors, found.input
+            for _, *row in self._by_spectrum(result, *columns, shown=range(len(SPECTRA))):
+                yield tuple(row)
 
     def bandpowers(self) -> Rows:
         for result in self._results:
@@ -139,23 +145,6 @@ class _Rows:
             columns = found.input, found.mean.value, found.std.value
             for *row, error, status in self._by_spectrum(result, *columns, found.mean.error):
                 yield *row, count, error, status
-
-    def significance(self) -> Rows:
-        for result in self._results:
-            row = significance_of(result, self._reference[result.case], self._bands, self._peak_ell)
-            yield result.case, result.method, *(row[name] for name in COLUMNS["significance"][2:])
-
-    def band_significance(self) -> Rows:
-        for result in self._results:
-            found = (detection.band_significance(result.estimates, e) for e in (False, True))
-            yield from self._of_bb(result, *(x for one in found for x in (one.value, one.error)))
-
-    def error_increase(self) -> Rows:
-        for result in self._results:
-            reference = self._reference[result.case]
-            if result is not reference:
-                percent = 100 * detection.error_increase(result.estimates, reference.estimates)
-                yield from self._by_spectrum(result, percent.value, percent.error)
 
     def leakage(self) -> Rows:
         for result in self._altered:
@@ -172,7 +161,8 @@ class _Rows:
             additive = found.spurious.value[BB] / found.input[BB]
             columns = ee, bb, additive, bb + additive, *found.transfer.error[:2]
             status = [_TRANSFER_STATUS[tuple(pair)] for pair in measurable(found.transfer)[:2].T]
-            yield from self._by_band((result.case, result.method), *columns, np.array(status))
+            tt = found.transfer.value[TT] if found.input[TT:].size else np.full(len(ee), np.nan)
+            yield from self._by_band((result.case, result.method), *columns, np.array(status), tt)
 
     def noise_power(self) -> Rows:
         """What the estimator subtracts, divided by the transfer function."""
@@ -181,26 +171,6 @@ class _Rows:
             transfer = where_measurable(found.transfer).value
             biases = (bias.value / transfer for bias in (found.noise_bias, found.spurious))
             yield from self._by_spectrum(result, *biases)
-
-    def filters(self) -> Rows:
-        """The filters that have a gain at each frequency, for the mean knee and slope."""
-        scan = self._experiment.scan
-        f_hz = np.geomspace(1 / scan.duration_s, scan.sample_rate_hz / 2, _FILTER_FREQUENCIES)
-        for result in self._altered:
-            if result.method in SPECTRAL:
-                case = self._cases[result.case]
-                shape = float(np.mean(case.f_knee_hz)), float(np.mean(case.alpha))
-                tuning = Tuning(*shape, lambda: scan.frequency_hz, case.remedies.filter_shape)
-                if case.spectrum_file:
-                    drift = self._experiment.noise_model(case).drift(f_hz).mean(axis=0)
-                    tuning = replace(tuning, measured=make_interp_spline(f_hz, drift, k=1))
-                h = gain(result.method, f_hz, tuning)
-                yield from ((result.case, result.method, *p) for p in zip(f_hz, h, strict=True))
-
-    def focal_plane(self) -> Rows:
-        plane, detectors = self._experiment.plane, self._experiment.plane.detectors
-        for name, horn, angle in zip(detectors.name, detectors.horn, detectors.angle, strict=True):
-            yield name, horn, *np.degrees([plane.x[horn], plane.y[horn], plane.angle[horn] + angle])
 
     def theory(self) -> Rows:
         _, ee, bb, _ = self._theory.cl
@@ -225,7 +195,78 @@ class _Rows:
     def _of_bb(self, result: Result, *columns: np.ndarray) -> Rows:
         return self._by_band((result.case, result.method), *columns, _status(result)[BB])
 
-    def _by_spectrum(self, result: Result, *columns: np.ndarray) -> Rows:
-        for name, index in _SPECTRA.items():
-            labels = result.case, result.method, name
-            yield from self._by_band(labels, *(one[index] for one in (*columns, _status(result))))
+    def _by_spectrum(
+        self, result: Result, *columns: np.ndarray, shown: Sequence[int] = (EE, BB, TT, TE)
+    ) -> Rows:
+        for index, name in enumerate(SPECTRA[: len(result.estimates.input)]):
+            if index in shown:
+                own = (one[index] for one in (*columns, _status(result)))
+                yield from self._by_band((result.case, result.method, name), *own)
+
+
+@dataclass
+class _ComparisonRows(_Rows):
+    """The further tables of a simulated experiment, which set each method beside destriping."""
+
+    _experiment: Experiment
+    _cases: dict[str, NoiseCase]
+    _peak_ell: int
+
+    def __post_init__(self) -> None:
+        self._reference = {r.case: r for r in self._results if r.method == REFERENCE}
+
+    def noise_cases(self) -> Rows:
+        """Means over the detectors."""
+        root_rate = np.sqrt(self._experiment.scan.sample_rate_hz)
+        for name, case in self._cases.items():
+            model, rho, level = self._experiment.noise_model(case), case.rho, level_of(case)
+            if case.correlation_file and model.correlation:
+                rho = model.correlation.matrix()[np.triu_indices(len(model.sigma), 1)].mean()
+            shape = np.mean(case.f_knee_hz), np.mean(case.alpha), rho
+            baseline_s = float(self._reference[name].solves["baseline_s"])
+            yield name, level, level * root_rate, *shape, baseline_s
+
+    def rms_residuals(self) -> Rows:
+        for result in self._results:
+            squares = result.residual
+            rms = np.sqrt(squares.mean(axis=0))
+            error = squares.std(axis=0, ddof=1) / np.sqrt(len(squares)) / (2 * rms)
+            floors = np.sqrt([result.white, result.distortion.mean()])
+            yield result.case, result.method, *rms, *floors, *error
+
+    def significance(self) -> Rows:
+        for result in self._results:
+            row = significance_of(result, self._reference[result.case], self._bands, self._peak_ell)
+            yield result.case, result.method, *(row[name] for name in COLUMNS["significance"][2:])
+
+    def band_significance(self) -> Rows:
+        for result in self._results:
+            found = (detection.band_significance(result.estimates, e) for e in (False, True))
+            yield from self._of_bb(result, *(x for one in found for x in (one.value, one.error)))
+
+    def error_increase(self) -> Rows:
+        for result in self._results:
+            reference = self._reference[result.case]
+            if result is not reference:
+                percent = 100 * detection.error_increase(result.estimates, reference.estimates)
+                yield from self._by_spectrum(result, percent.value, percent.error, shown=(EE, BB))
+
+    def filters(self) -> Rows:
+        """The filters that have a gain at each frequency, for the mean knee and slope."""
+        scan = self._experiment.scans[0]
+        f_hz = scan.sample_rate_hz * np.geomspace(1 / scan.samples, 1 / 2, _FILTER_FREQUENCIES)
+        for result in self._altered:
+            if result.method in SPECTRAL:
+                case = self._cases[result.case]
+                shape = float(np.mean(case.f_knee_hz)), float(np.mean(case.alpha))
+                tuning = Tuning(*shape, lambda: scan.frequency_hz, case.remedies.filter_shape)
+                if case.spectrum_file:
+                    drift = self._experiment.noise_model(case).drift(f_hz).mean(axis=0)
+                    tuning = replace(tuning, measured=make_interp_spline(f_hz, drift, k=1))
+                h = gain(result.method, f_hz, tuning)
+                yield from ((result.case, result.method, *p) for p in zip(f_hz, h, strict=True))
+
+    def focal_plane(self) -> Rows:
+        plane, detectors = self._experiment.plane, self._experiment.plane.detectors
+        for name, horn, angle in zip(detectors.name, detectors.horn, detectors.angle, strict=True):
+            yield name, horn, *np.degrees([plane.x[horn], plane.y[horn], plane.angle[horn] + angle])

@@ -1,4 +1,4 @@
-"""The window of the spectra: a tapered disc inside the observed patch, or a user's mask."""
+"""The window of the spectra: a tapered disc, the smoothed hits, or a user's mask."""
 
 import dataclasses
 
@@ -10,6 +10,7 @@ from stripeless._runtime.progress import log
 from stripeless.analysis.products import Footprint
 from stripeless.config.analysis import WindowShape
 from stripeless.io.masks import read_mask, rotated_mask
+from stripeless.spectra.hits_window import hits_window
 from stripeless.spectra.window import (
     Disc,
     Window,
@@ -23,34 +24,52 @@ _PIXEL_DEG = 58.6  # the side of a pixel, times nside
 _FEWEST_PIXELS = 4  # along the disc's radius
 
 
-def window(footprint: Footprint, shape: WindowShape, ra_deg: float) -> Window:
-    """A tapered disc centred on the meridian `ra_deg`, or the shape's file."""
+def window(footprint: Footprint, shape: WindowShape, ra_deg: float | None = None) -> Window:
+    """The shape's file, the smoothed hits, or a tapered disc centred on the meridian `ra_deg`."""
     nside, observed = footprint.nside, footprint.pixels[footprint.solved]
+    if not len(observed):
+        raise StripelessError(
+            f"no pixel is seen at enough angles to solve for {footprint.stokes}: lower maps.nside"
+        )
+    if shape.file is None and shape.form == "hits":
+        return hits_window(nside, footprint.pixels, footprint.weight, shape.apodise_deg)
     if shape.file is None:
-        if shape.dec_deg is None:
-            # Left free, the centre slides along the patch's drift to its thinly observed end.
-            largest = largest_disc(nside, observed, ra_deg)
-        else:
-            largest = largest_disc_about(nside, observed, ra_deg, shape.dec_deg)
+        # Left free, the centre slides along the patch's drift to its thinly observed end.
+        largest = largest_disc(nside, observed, ra_deg)
+        if shape.dec_deg is not None:
+            lon_deg = largest.lon_deg if ra_deg is None else ra_deg
+            largest = largest_disc_about(nside, observed, lon_deg, shape.dec_deg)
         return _disc_window(nside, largest, shape.radius_deg, shape.flat_fraction)
-    chosen = read_window(shape, nside)
+    chosen = read_window(shape, nside, footprint.coord)
     if unobserved := np.count_nonzero(~np.isin(chosen.pixels, observed)):
         raise StripelessError(
-            f"the window in {shape.file} covers {unobserved} pixels that are not observed"
+            f"the window in {shape.file} covers {unobserved} pixels that are not observed, or "
+            "lie on a masked source: trim it, or leave it out for a window that follows the hits"
         )
     return chosen
 
 
-def read_window(shape: WindowShape, nside: int) -> Window:
-    """A user's window for simulated maps of `nside`, which are equatorial."""
+def window_within(
+    footprint: Footprint, whole: Window | None, shape: WindowShape, ra_deg: float | None
+) -> Window:
+    """For a part of the data: its smoothed hits inside the `whole` window, or else a disc."""
+    if whole is None:
+        return window(footprint, WindowShape(flat_fraction=shape.flat_fraction), ra_deg)
+    inside = np.isin(footprint.pixels, whole.pixels)
+    weight = footprint.weight * inside
+    return hits_window(footprint.nside, footprint.pixels, weight, shape.apodise_deg)
+
+
+def read_window(shape: WindowShape, nside: int, coord: str = "C") -> Window:
+    """A user's window for maps of `nside` in the frame `coord`."""
     path = str(shape.file)
     mask = read_mask(path, shape.column, "spectra.window.column")
     report(mask.notes)
     if mask.nside != nside:
         raise StripelessError(f"{path} has nside {mask.nside}, but maps.nside is {nside}")
-    if mask.coord not in (None, "C"):
-        log.info(f"{path}: rotating it from frame {mask.coord} to the maps' equatorial one")
-        mask = rotated_mask(mask, str(mask.coord), "C")
+    if mask.coord not in (None, coord):
+        log.info(f"{path}: rotating it from frame {mask.coord} to the maps' frame, {coord}")
+        mask = rotated_mask(mask, str(mask.coord), coord)
     chosen = Window.from_mask(nside, mask.pixels, mask.values)
     try:
         require_smooth(chosen)

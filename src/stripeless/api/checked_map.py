@@ -12,7 +12,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.api.noise import ScanNoise, noise_for_map
 from stripeless.api.survey import Survey
 from stripeless.api.treatment import Treated
-from stripeless.data.quality import Quality
+from stripeless.data.quality import Quality, UsedNoise
 from stripeless.data.skymap import SkyMap
 from stripeless.io.noise_table import Table
 from stripeless.io.open import FilePath
@@ -100,7 +100,9 @@ class MapAttempts:
         self._count("check", start)
         binned = any(noise.model.spectra is not None for noise in models.values())
         facts = (any(survey.comm.gather(own)) for own in (binned, scans.correlated))
-        sky = replace(sky, quality=Quality(cuts, spectra if keep_spectra else None))
+        on_source = None if settings.mask is None else settings.mask(sky.pixels)
+        quality = Quality(cuts, spectra if keep_spectra else None, scans.noise(), on_source)
+        sky = replace(sky, quality=quality)
         solves = settings.method in SOLVED_METHODS
         rate_hz = min(source.sample_rate_hz for source in survey.sources)
         options = Options(solves, self._table is None, origin == "fitted", rate_hz)
@@ -184,6 +186,18 @@ class ScanLoading:
             layout = layout.flagged(outside)
         self.correlated |= layout.noise.correlated
         return with_pairs_flagged(layout), signal
+
+    def noise(self) -> list[UsedNoise]:
+        """Of the scans that have a whole model. A detector that is left out has no sigma."""
+        used = []
+        for key, source in self._treated.sources.items():
+            model = source.noise
+            if chosen := self._models.get(key):
+                sigma = np.where(chosen.left_out, np.nan, chosen.model.sigma)
+                model = replace(chosen.model, sigma=sigma)
+            if model:
+                used.append(UsedNoise(source.name, source.sample_rate_hz, source.names, model))
+        return used
 
     def knows_drift(self, key: int) -> bool:
         return key in self._models or self._treated.sources[key].noise is not None

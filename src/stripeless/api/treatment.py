@@ -27,7 +27,8 @@ from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.user_tables import read_table
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.preprocess.cleaning import Cleaner, with_cuts
+from stripeless.preprocess.cleaning import Cleaner, events_of, with_cuts
+from stripeless.preprocess.events import Event
 from stripeless.preprocess.sources import find_sources, or_within
 from stripeless.preprocess.tones import plate_frequency_hz
 
@@ -101,6 +102,16 @@ class Treated:
             if survey.comm.rank == 0:
                 log.info(f"masking {len(self.masked_pixels):,} pixels on bright sources")
 
+    def replay(self, cuts: Sequence[Cut]) -> dict[int, list[Event]]:
+        """Mend the glitches and jumps that an earlier map found. Returns each scan's."""
+        by_scan: dict[str, list[Cut]] = {}
+        for cut in cuts:
+            by_scan.setdefault(cut.scan, []).append(cut)
+        for key, source in self.sources.items():
+            names = [source.names[row] for row in source.rows(self.survey.team)]
+            self._cleaner.events[key] = events_of(by_scan.get(source.name, []), names)
+        return self._cleaner.events
+
     def cuts(self) -> list[Cut]:
         """Of all ranks, once the scans have been loaded."""
         own = [cut for source in self.survey.own for cut in self.survey.dead.get(source, ())]
@@ -133,6 +144,6 @@ def treated_scan(source: ScanReader, remedies: Remedies, cuts: Sequence[Cut]) ->
     layout, signal = load_scan(source, 1)
     layout = with_cuts(layout, [cut for cut in own if cut.cause in ("dead", "stuck")])
     cleaner = Cleaner({0: lambda: (layout, signal)}, replace(remedies, glitches=False, jumps=False))
-    cleaner.replay(0, layout, [cut for cut in own if cut.cause in ("glitch", "jump")])
+    cleaner.events[0] = events_of(own, layout.detectors.name)
     layout, signal = cleaner.load(0)
     return source.replace(signal=signal, flags=layout.all_flags())

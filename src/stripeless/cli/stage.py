@@ -36,11 +36,20 @@ def run(args: argparse.Namespace) -> None:
     module, _, name = args.stage.rpartition(".")
     stage = getattr(importlib.import_module(f"stripeless.{module}"), name)
     kinds, settings = get_type_hints(stage), json.loads(args.settings.read_bytes())["params"]
-    given = {key: TypeAdapter(kinds[key]).validate_python(value) for key, value in settings.items()}
-    given |= {key: _read(kinds[key], words) for key, words in _named(args.rest).items()}
+    # An argument may be both a param and an input. The input counts if it names a file.
+    named = {key: words for key, words in _named(args.rest).items() if words or key not in settings}
+    given = {key: _read(kinds[key], words) for key, words in named.items()}
+    for key in settings.keys() - named.keys():
+        kind = get_args(kinds[key])[0] if _is_either(kinds[key]) else kinds[key]
+        given[key] = TypeAdapter(kind).validate_python(settings[key])
     result = stage(**given, **({"comm": comm} if "comm" in kinds else {}))
     for path in args.out if comm.rank == 0 else ():
         _write(path, result[path.stem] if args.out[1:] else result)
+
+
+def _is_either(kind: Any) -> bool:
+    """Whether it is `A | B`, where A comes from the params and B from a file."""
+    return get_origin(kind) is UnionType and NoneType not in get_args(kind)
 
 
 def _named(words: list[str]) -> dict[str, list[str]]:
@@ -58,13 +67,19 @@ def _read(kind: Any, words: list[str]) -> Any:
 
     from stripeless.analysis.products import MonteCarlo, load_arrays
 
-    if get_origin(kind) is UnionType and NoneType in get_args(kind):
+    if _is_either(kind):
+        return _read(get_args(kind)[1], words)
+    if get_origin(kind) is UnionType:
         return _read(get_args(kind)[0], words) if words else None
     if get_origin(kind) is list:
         return [_read(get_args(kind)[0], [word]) for word in words]
     if kind is MonteCarlo:
         return MonteCarlo.read([Path(word) for word in words])
     (word,) = words
+    if word.endswith(".fits") and is_dataclass(kind):
+        from stripeless.io.maps import read_map
+
+        return read_map(word)
     if kind is np.ndarray or is_dataclass(kind) or get_origin(kind) is dict:
         return load_arrays(kind, Path(word))
     return range(*map(int, word.split("-"))) if kind is range else kind(word)
@@ -81,8 +96,13 @@ def _write(path: Path, value: Any) -> None:
         write_csv(path, value)
     elif path.suffix == ".fits":
         from stripeless.api.maps import write_map
+        from stripeless.io.healpix import PartialMap
+        from stripeless.io.masks import write_mask
 
-        write_map(path, value)
+        if isinstance(value, PartialMap):
+            write_mask(path, value.nside, value.pixels, value.values, str(value.coord))
+        else:
+            write_map(path, value)
     else:
         with whole_file(path) as partial:
             partial.write_text(json.dumps(value, indent=2) + "\n", encoding="utf-8")

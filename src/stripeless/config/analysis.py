@@ -77,7 +77,7 @@ class WindowShape(Section):
     flat_fraction: float = Field(0.5, ge=0, le=0.95)
     """The part of the radius that has full weight. A raised cosine follows."""
     file: InputFile | None = None
-    """A smooth HEALPix mask at `maps.nside`, instead of the disc. It is rotated to equatorial."""
+    """A smooth HEALPix mask at `maps.nside`, instead. It is rotated to the maps' frame."""
     column: str | None = None
     """The column to read, if that file has several. By default the first, with a warning."""
 

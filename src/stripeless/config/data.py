@@ -55,8 +55,11 @@ class Data(Section):
     gain: Gain | None = None
     """How well the calibration is known. The simulations then have such errors."""
     splits: list[str] = Field(["scan", "detector", "direction"])
-    """For null tests and cross-spectra: any split of `stripeless map --half`, such as `time=..+600`.
-    With `[]` there are none."""
+    """For null tests and cross-spectra: any split of `stripeless map --half`, such as
+    `time=..+600`. With `[]` there are none."""
+    null_simulations: int | None = Field(None, ge=3, le=10_000)
+    """Of sky plus noise, for each split. By default `realisations`, up to 49. No probability can be
+    less than 1 / (this + 1)."""
     detectors: list[str] | None = None
     """Names or patterns. One that starts with `!` leaves out."""
     band: list[str] | None = None

@@ -98,14 +98,16 @@ class Config(Section):
     def _data_stand_alone(self) -> Self:
         if not self.data:
             return self
+        if self.maps.sky_oversampling == 1:
+            raise ValueError(
+                "with data, maps.sky_oversampling must be 2 or more: a real sky is finer"
+            )
         simulated = {"season": self.season, "studies": self.studies, "sweep": self.sweep}
         for key, value in (simulated | {"scan.schedule_file": self.scan.schedule_file}).items():
             if value:
                 raise ValueError(f"{key} is for a simulated experiment: with data, set it to null")
         if "beam_fwhm_arcmin" not in self.instrument.model_fields_set:
             raise ValueError("data need instrument.beam_fwhm_arcmin, since spectra depend on it")
-        if self.data.splits and self.realisations < 3:
-            raise ValueError("null tests need 3 realisations or more: or set data.splits to []")
         return self
 
     @model_validator(mode="after")
@@ -147,7 +149,7 @@ class Config(Section):
     def _splits_have_two_halves(self) -> Self:
         nulls, instrument = self.systematics.nulls, self.instrument
         alone = {
-            "scan": len(self.scan.hour_angles_h) < 2,
+            "scan": len(self.scan.hour_angles_h) < 2 and not self.scan.schedule_file,
             "detector": instrument.horns < 2 and not instrument.focal_plane_file,
         }
         for split in nulls.splits if nulls else ():

@@ -9,14 +9,20 @@ from pydantic import BaseModel, ConfigDict
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.systematics import Solver
+from stripeless.data.beam import beam_power, with_pixel_window
 from stripeless.data.remedies import Remedies, changes, flags_of, lines_text
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filters import SPECTRAL
+from stripeless.mapmaking.settings import SOLVED_METHODS
 
 REFERENCE = "destripe"  # every case has this method, and the others are compared with it
 _ADDED = "ground", "atmosphere", "hwpss", "lines", "glitches", "jumps", "source", "hot"
-UNCONTAMINATED = dict.fromkeys((*_ADDED, "readout"))
+UNCONTAMINATED = dict.fromkeys((*_ADDED, "readout", "gain"))
 _SKY_LMAX = 1536  # the paper's beam leaves under 1% of the power there
+# A finer sky goes on until its beam leaves this much of the power, or the CMB has died away.
+_FINER_LEAST_POWER, _FINER_LMAX = 1e-4, 3000
+_USUAL_OVERSAMPLING, _FINEST_NSIDE = 4, 8192
+_NULL_SIMULATIONS = 3, 49  # the range of their usual number, for the data
 _SEASON_DIODES = 4
 
 
@@ -58,11 +64,26 @@ def noisy_experiment_of(config: Config) -> dict[str, Any]:
     return experiment_of(config) | {"periodic_noise": config.conventions.noise == "periodic"}
 
 
+def oversampling_of(config: Config) -> int:
+    """The simulated sky's nside over the map's."""
+    usual = _USUAL_OVERSAMPLING if config.own_experiment else 1
+    return min(config.maps.sky_oversampling or usual, _FINEST_NSIDE // config.maps.nside)
+
+
+def resolution_of(config: Config) -> float:
+    """The FWHM that the estimator removes: the beam's, and the pixels' if the sky is finer."""
+    beam = config.instrument.beam_fwhm_arcmin
+    return with_pixel_window(beam, config.maps.nside) if oversampling_of(config) > 1 else beam
+
+
 def sky_lmax(config: Config) -> int:
     """Far enough past the last band for the window to couple nothing back."""
-    bands = config.spectra.bands
-    wanted = max(_SKY_LMAX, bands.stop + max(2 * bands.width, 200))
-    return min(wanted, 3 * config.maps.nside - 1)
+    bands, oversampling, reach = config.spectra.bands, oversampling_of(config), _SKY_LMAX
+    if oversampling > 1:
+        power = beam_power(config.instrument.beam_fwhm_arcmin, _FINER_LMAX)
+        reach = int((power > _FINER_LEAST_POWER).sum()) - 1
+    wanted = max(reach, bands.stop + max(2 * bands.width, 200))
+    return min(wanted, 3 * config.maps.nside * oversampling - 1)
 
 
 def cosmology_of(config: Config) -> dict[str, Any]:
@@ -73,18 +94,24 @@ def cosmology_of(config: Config) -> dict[str, Any]:
 
 def window_of(config: Config) -> dict[str, Any]:
     window = config.spectra.window
-    return (
-        window.model_dump(include={"file", "column"})
-        if window.file
-        else window.model_dump(exclude={"column"})
-    )
+    if window.file:
+        return window.model_dump(include={"file", "column"})
+    placed = window.radius_deg or window.dec_deg is not None
+    if window.form == "hits" or (window.form is None and config.own_experiment and not placed):
+        return {"form": "hits", "apodise_deg": window.apodise_deg}
+    return window.model_dump(include={"radius_deg", "dec_deg", "flat_fraction"})
+
+
+def meridian_of(config: Config) -> float | None:
+    """The patch's right ascension, if the config knows it."""
+    return None if config.own_experiment else config.scan.ra_deg
 
 
 def rms_disc_of(config: Config) -> dict[str, float] | None:
     """The `Disc` in which residuals are measured, unless that is done inside the window."""
     scan, radius_deg = config.scan, config.maps.rms_radius_deg
     centre = {"lon_deg": scan.ra_deg, "lat_deg": scan.dec_deg}
-    return centre | {"radius_deg": radius_deg} if radius_deg else None
+    return centre | {"radius_deg": radius_deg} if radius_deg and not config.own_experiment else None
 
 
 def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
@@ -95,19 +122,42 @@ def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
 
 
 def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
-    """By name, with the reference first."""
-    solver, periodic = solver_of(config, case.baseline_s), config.conventions.filter == "periodic"
-    destripe = Method(name=REFERENCE, solver=solver, keeps_signal=not _alters_the_sky(case))
+    """By name, with the reference first. The data's treatment gives its solvers their settings."""
+    if config.data:
+        solvers = {name: {"method": name} for name in SOLVED_METHODS}
+        return {name: Method(name=name, solver=solvers.get(name)) for name in config.data.methods}
+    destripe, periodic = reference_of(case, config), config.conventions.filter == "periodic"
     others = [_further(name, other, destripe) for name, other in case.solvers.items()]
     filters = [Method(name=f, periodic_filter=periodic and f in SPECTRAL) for f in case.filters]
     return {method.name: method for method in (destripe, *others, *filters)}
 
 
+def reference_of(case: NoiseCase, config: Config) -> Method:
+    """Plain destriping. It returns a sky unchanged only if the TOD is that sky's own pixels."""
+    exact = oversampling_of(config) == 1 and not _alters_the_sky(case)
+    return Method(name=REFERENCE, solver=solver_of(config, case.baseline_s), keeps_signal=exact)
+
+
+def treatment_of(config: Config) -> dict[str, Any] | None:
+    """The keys of `data` that decide the cuts, the remedies and the noise model."""
+    analysis = {"methods", "gain", "splits", "null_simulations"}
+    return config.data.model_dump(exclude=analysis) if config.data else None
+
+
+def null_simulations_of(config: Config) -> int:
+    """How many simulations judge a null test, or 0 if there is none."""
+    if config.data:
+        fewest, most = _NULL_SIMULATIONS
+        return config.data.null_simulations or max(fewest, min(config.realisations, most))
+    return config.systematics.nulls.simulations if config.systematics.nulls else 0
+
+
 def _alters_the_sky(case: NoiseCase) -> bool:
-    """Whether the readout or the remedies change the TOD of a noiseless sky."""
+    """Whether the gains, the readout or the remedies change the TOD of a noiseless sky."""
     readout, remedies = case.readout, case.remedies.resolved(case.lines)
     filtered = readout and (readout.time_constant_s or readout.low_pass_hz)
-    return bool(filtered or remedies.hwpss or remedies.lines or remedies.time_constant_s)
+    remedied = remedies.hwpss or remedies.lines or remedies.time_constant_s
+    return bool(case.gain or filtered or remedied)
 
 
 def remedy_flags(case: NoiseCase) -> list[str]:
@@ -143,7 +193,7 @@ def noise_shape(case: NoiseCase) -> dict[str, Any]:
     neq, level = case.neq_uK_sqrt_s, level_of(case)
     # Rounding lets two lists that differ by a factor have one shape.
     unit = 1.0 if isinstance(neq, int | float) else [float(f"{n / level:.12g}") for n in neq]
-    shape: dict[str, Any] = noise_of(case) | {"neq_uK_sqrt_s": unit}
+    shape: dict[str, Any] = noise_of(case) | {"neq_uK_sqrt_s": unit, "gain": None}
     for fault in (shape[name] for name in _ADDED if shape[name]):
         for key in (key for key in fault if key.endswith("_uK")):
             size = fault[key]
@@ -156,10 +206,8 @@ def signal_shape(case: NoiseCase, method: Method) -> dict[str, Any]:
 
     The remedies that wait for an outlier are left out: they find none in a sky.
     """
-    shape, bands = (
-        noise_shape(case) | dict.fromkeys(_ADDED),
-        case.remedies.resolved(case.lines).lines,
-    )
+    shape = noise_shape(case) | dict.fromkeys(_ADDED) | case.model_dump(include={"gain"})
+    bands = case.remedies.resolved(case.lines).lines
     idle = dict.fromkeys(("glitches", "jumps", "mask_sources"), False)
     shape["remedies"] = (
         case.remedies.model_dump() | idle | {"lines": [lines_text([b]) for b in bands]}

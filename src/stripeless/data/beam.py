@@ -8,3 +8,12 @@ def beam_power(fwhm_arcmin: float, lmax: int) -> np.ndarray:
     ell = np.arange(lmax + 1.0)
     sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
     return np.exp(-ell * (ell + 1) * sigma**2)
+
+
+def with_pixel_window(fwhm_arcmin: float, nside: int) -> float:
+    """The width of the Gaussian that stands for the beam and the mean over a pixel together.
+
+    A square pixel has a variance of its area over 12 in each direction.
+    """
+    pixel_arcmin = 60 * np.degrees(np.sqrt(8 * np.log(2) * np.pi / (3 * nside**2) / 12))
+    return float(np.hypot(fwhm_arcmin, pixel_arcmin))

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stripeless.data.noise import NoiseModel
+
 
 class Cut(NamedTuple):
     """Samples of one detector that were flagged for the map."""
@@ -27,7 +29,18 @@ class ScanSpectra(NamedTuple):
     model: np.ndarray
 
 
+class UsedNoise(NamedTuple):
+    """The noise model by which a scan was weighted."""
+
+    scan: str
+    sample_rate_hz: float
+    detectors: tuple[str, ...]
+    model: NoiseModel
+
+
 @dataclass(frozen=True)
 class Quality:
     cuts: list[Cut] = field(default_factory=list)
     spectra: list[ScanSpectra] | None = None  # only if they were asked for
+    noise: list[UsedNoise] = field(default_factory=list)  # of this rank's scans
+    on_source: np.ndarray | None = None  # for each of the map's pixels, if there was a mask

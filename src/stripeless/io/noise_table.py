@@ -67,9 +67,14 @@ def _empty_cells(count: int) -> np.ndarray:
 
 
 def write_table(path: str | os.PathLike[str], table: Table) -> None:
+    write_csv(Path(path), as_written(table))
+
+
+def as_written(table: Table) -> dict[str, Any]:
+    """The table with each binned spectrum as the text of one cell."""
     binned = {key: table[key] for key in _BINNED if key in table}
     cells = {key: [" ".join(f"{v:.9g}" for v in cell) for cell in binned[key]] for key in binned}
-    write_csv(Path(path), dict(table) | cells)
+    return dict(table) | cells
 
 
 class NoiseTable:

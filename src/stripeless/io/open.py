@@ -113,6 +113,11 @@ def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> Open
     return OpenScans(stretches, paths, left_out, notes + _overlaps(stretches))
 
 
+def files_in(given: Iterable[FilePath]) -> list[Path]:
+    """The files that `open_scans` would open."""
+    return [path for item in given for path, _ in _expanded(item)]
+
+
 def _expanded(item: ScanReader | FilePath) -> list[tuple[Any, bool]]:
     """Each scan or file that `item` stands for, and whether it was found in a folder."""
     if isinstance(item, ScanReader):

@@ -52,6 +52,7 @@ class ScanCompressor:
             check_method(method)
             if method in SOLVED_METHODS:
                 raise ValueError(f"{method} needs a solve, so it must be the settings' own method")
+        noise = layout.noise  # a filter takes the whole model, whatever the solver's prior
         if settings.prior != "correlated" and settings.method in SOLVED_METHODS:
             layout = replace(layout, noise=layout.noise.independent())
         layout = with_pairs_flagged(layout)
@@ -60,8 +61,8 @@ class ScanCompressor:
         periodic, self._pinned = settings.periodic_filter, settings.pins_levels
         self._bank = None
         if self._filters:
-            shape = settings.filter_shape
-            self._bank = FilterBank(layout, self._filters, periodic=periodic, shape=shape)
+            shape, filtered = settings.filter_shape, replace(layout, noise=noise)
+            self._bank = FilterBank(filtered, self._filters, periodic=periodic, shape=shape)
         layouts = [layout]
         solving, length = settings.method in SOLVED_METHODS, settings.baseline_samples(layout)
         if solving and settings.mask is not None:

@@ -30,6 +30,7 @@ from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
+_SKY_ROUNDINGS = 8  # a bright sky leaves about one in a null mode, and PCG diverges if it aims lower
 _UNMEASURED = 1e6  # times its white-noise variance: more than this is rounding, and means infinite
 _VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
 
@@ -225,7 +226,7 @@ class Destriper:
         norm, signal = np.sqrt(total), np.sqrt(self.dot(naive, naive))
         eps = max(np.finfo(scan.dtype).eps for scan in self.scans)
         # Rounding leaves some residual in null modes, such as the I monopole. No step removes it.
-        rounded = np.maximum(signal - norm, _ROUNDINGS * norm)
+        rounded = np.maximum(_SKY_ROUNDINGS * (signal - norm), _ROUNDINGS * norm)
         rounding = max(1e-14, *self.space.comm.gather(eps)) * rounded
         return residual, np.maximum(
             np.minimum(norm, white**0.5), rounding / self.settings.tolerance

@@ -109,9 +109,12 @@ def _measured_knee_hz(layout: ScanLayout) -> float:
     return float(np.append(of_modes, 2 * layout.noise.f_knee_hz).max(initial=0))
 
 
+def every_method() -> list[str]:
+    return [*SOLVED_METHODS, "bin", *FILTERS]
+
+
 def check_method(method: str) -> None:
-    known = [*SOLVED_METHODS, "bin", *FILTERS]
-    if method not in known:
+    if method not in (known := every_method()):
         raise StripelessError(f"unknown method {method!r}: choose from {', '.join(known)}")
 
 

@@ -42,6 +42,7 @@ _EVENT_MARGIN = 1.2  # over the limit of the remedies, which moves a little once
 # A spoiled map leaves some sky in the residual, and a source's own wings are in both. Beside
 # those, a symptom must pass its limit by these factors.
 _CLEAR, _CLEAR_BESIDE_A_SOURCE = 30.0, 1000.0
+_STRIPES = 1e-3  # of the largest glitch or jump
 
 
 class Symptom(NamedTuple):
@@ -99,6 +100,9 @@ def examine(
 
 def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
     """Leave out what another fault may have caused. If it is real, it shows once that is gone."""
+    # The stripes of a glitch or a jump come round with every sweep, and so look like a faint line.
+    largest = max((s.size for s in symptoms if s.kind in ("glitch", "jump")), default=0)
+    symptoms = [s for s in symptoms if s.kind != "line" or s.size > _STRIPES * largest]
     kinds = {symptom.kind for symptom in symptoms}
     needed = _CLEAR_BESIDE_A_SOURCE if "bright_source" in kinds else _CLEAR
     clear = [symptom for symptom in symptoms if symptom.margin > needed]

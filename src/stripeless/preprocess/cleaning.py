@@ -71,6 +71,16 @@ def with_cuts(layout: ScanLayout, cuts: Sequence[Cut]) -> ScanLayout:
     return replace(layout, flags=flags)
 
 
+def events_of(cuts: Sequence[Cut], detectors: Sequence[str]) -> list[Event]:
+    """The glitches and jumps that an earlier search of one scan found in these detectors."""
+    row, none = {name: k for k, name in enumerate(detectors)}, np.zeros(0)
+    return [
+        Event(row[cut.detector], cut.start, cut.stop, none, cut.jump_uK, ())
+        for cut in cuts
+        if cut.cause in ("glitch", "jump") and cut.detector in row
+    ]
+
+
 class Cleaner:
     """Applies the remedies to some scans. What it fits to a scan is kept for its later loads.
 
@@ -108,13 +118,6 @@ class Cleaner:
                 e for e in events if e.at_end or (remedies.jumps if e.jump else remedies.glitches)
             )
             self.events[key] = [event for event in wanted if not event.is_sky(sightings)]
-
-    def replay(self, key: int, layout: ScanLayout, cuts: Sequence[Cut]) -> None:
-        """Mend what an earlier search found."""
-        row, none = {name: k for k, name in enumerate(layout.detectors.name)}, np.zeros(0)
-        self.events[key] = [
-            Event(row[cut.detector], cut.start, cut.stop, none, cut.jump_uK, ()) for cut in cuts
-        ]
 
     def _without_tones(self, key: int) -> Loaded:
         layout, signal = self._loaders[key]()

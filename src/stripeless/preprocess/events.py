@@ -227,12 +227,12 @@ def _use_difference(
     Atmosphere hides small jumps from each detector, but it cancels in Q and U, where they do not.
     """
     pair, bad = signal[rows].astype(float), np.array([layout.bad(row) for row in rows])
-    own_limit = min(Outliers.of(*one).limit[1].min() for one in zip(pair, bad, strict=True))
+    alone = [Outliers.of(*one) for one in zip(pair, bad, strict=True)]
     mend(pair, bad, [replace(e, row=k) for k, own in enumerate(events) for e in own])
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         difference, either = pair[0] - pair[1], bad[0] | bad[1]
     found = Outliers.of(difference, either)
-    if not found.limit[1].min() < 0.7 * own_limit:
+    if not _is_quieter(found, alone):
         return
     for sign, own in zip((1, -1), events, strict=True):
         for k, event in ((k, event) for k, event in enumerate(own) if event.jump):
@@ -242,6 +242,34 @@ def _use_difference(
     for event in _events(0, Outliers.of(difference, either), pixel, difference, either):
         for sign, row, own in zip((1, -1), rows, events, strict=True) if event.jump else ():
             own.append(replace(event, row=int(row), jump=sign * event.jump / 2, paired=True))
+
+
+def measured_again(layout: ScanLayout, signal: np.ndarray, events: list[Event]) -> list[Event]:
+    """The jumps as they would be measured in other data that have none: their errors alone.
+
+    A simulation that is mended by these takes the same harm as the data. The events are flagged.
+    """
+    again = []
+    for rows in layout.horn_rows():
+        for pair in np.split(rows, range(2, len(rows), 2)):
+            jumps = [event for event in events if event.jump and event.row in pair]
+            if not jumps:
+                continue
+            own = [Outliers.of(signal[row], layout.bad(row)) for row in pair]
+            difference = None
+            if len(pair) == 2 and min(map(_redness, own)) > 2:
+                either = layout.bad(pair[0]) | layout.bad(pair[1])
+                found = Outliers.of(signal[pair[0]] - signal[pair[1]], either)
+                difference = found if _is_quieter(found, own) else None
+            for event in jumps:
+                second = int(event.row != pair[0])
+                step = _step_left((difference or own[second]).mean, event)
+                again.append(replace(event, jump=-step if difference and second else step))
+    return again
+
+
+def _is_quieter(difference: Outliers, pair: list[Outliers]) -> bool:
+    return bool(difference.limit[1].min() < 0.7 * min(own.limit[1].min() for own in pair))
 
 
 def mend(signal: np.ndarray, flags: np.ndarray | None, events: Iterable[Event]) -> None:

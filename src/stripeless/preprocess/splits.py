@@ -55,9 +55,12 @@ class Half:
             )
         return cls(key, int(number), text, Choices.parse({key: value}) if equals else None)
 
-    def outside(self, layout: ScanLayout, scan: ScanReader, number: int) -> np.ndarray:
-        """The other half of the scan that is `number` among all: (detector, sample), or less."""
-        if self.selection is None:
+    def outside(self, layout: ScanLayout, scan: ScanReader | None, number: int) -> np.ndarray:
+        """The other half of the scan that is `number` among all: (detector, sample), or less.
+
+        Only a selection needs the `scan`.
+        """
+        if self.selection is None or scan is None:
             first = SPLITS[self.split](layout, number)
         elif self.selection.time:
             first = chosen_times(scan, self.selection.time)
@@ -68,8 +71,3 @@ class Half:
         else:
             first = chosen_detectors(scan, self.selection)[scan.rows(layout.team), None]
         return np.asarray(first != (self.number == 1))
-
-
-def keep_half(layout: ScanLayout, number: int, split: str, half: int) -> ScanLayout:
-    """The scan that is `number` among all, with flags on every sample outside half 1 or 2."""
-    return layout.flagged(np.asarray(SPLITS[split](layout, number) != (half == 1)))

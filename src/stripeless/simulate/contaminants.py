@@ -11,9 +11,19 @@ from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.simulate.faults import HarmonicsTOD, HotTOD, SourceTOD, StepsTOD, read_out
 from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.sky import Sky, SkyTOD
 from stripeless.simulate.tod import SimulatedTOD, SumTOD
 
 _NODES_A_SCALE = 32
+
+
+def measured_sky(layout: ScanLayout, sky: Sky, draw: Draw, case: NoiseCase) -> TOD:
+    """The sky through the case's errors of gain, and its readout."""
+    gain = np.ones(len(layout.detectors))
+    if case.gain:
+        scan = layout.name if case.gain.per_scan else ""
+        gain += [draw.rng("gain", scan, d).normal(0, case.gain.rms) for d in layout.detectors.name]
+    return read_out(layout, SkyTOD(layout, sky, gain), case.readout)
 
 
 def contaminated_noise(layout: ScanLayout, draw: Draw, case: NoiseCase) -> TOD:

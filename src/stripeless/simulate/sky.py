@@ -27,9 +27,9 @@ class Sky:
     values: np.ndarray  # float32 (pixel, 3)
 
     @classmethod
-    def polarised(cls, nside: int, pixels: np.ndarray, qu: np.ndarray) -> "Sky":
-        """A sky with no I."""
-        return cls(nside, pixels, np.pad(qu, ((0, 0), (1, 0))))
+    def of(cls, nside: int, pixels: np.ndarray, values: np.ndarray) -> "Sky":
+        """From I, Q and U, or from Q and U alone."""
+        return cls(nside, pixels, np.pad(values, ((0, 0), (3 - values.shape[1], 0))))
 
     @functools.cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray]:
@@ -114,25 +114,32 @@ def _rings_through(nside: int, pixels: np.ndarray) -> tuple[dict[str, np.ndarray
 
 
 class SkyTOD(SimulatedTOD):
-    """`P x`: the time streams that a sky leaves. A sample that points nowhere holds zero."""
+    """`P x`: the time streams that a sky leaves, times each detector's `gain`.
 
-    def __init__(self, layout: ScanLayout, sky: Sky) -> None:
+    A sample that points nowhere holds zero. So does a flagged one that points outside the sky.
+    """
+
+    def __init__(self, layout: ScanLayout, sky: Sky, gain: np.ndarray | float = 1.0) -> None:
         super().__init__(layout)
-        if sky.nside != layout.pointing.nside:
+        self._pointing = layout.fine or layout.pointing
+        if sky.nside != self._pointing.nside:
             raise StripelessError(
-                f"the sky has nside {sky.nside}, but {layout.name} has {layout.pointing.nside}"
+                f"the sky has nside {sky.nside}, but {layout.name} has {self._pointing.nside}"
             )
         self._sky = sky
-        self._response = layout.detectors.response().astype(np.float32)
+        self._response = (layout.detectors.response() * np.c_[gain]).astype(np.float32)
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
-        pointing, horns = self.layout.pointing, self.layout.detectors.horn[rows]
+        pointing, horns = self._pointing, self.layout.detectors.horn[rows]
         for horn in np.unique(horns):
             seen = pointing.pixel[horn], pointing.cos2psi[horn], pointing.sin2psi[horn]
             targets = np.flatnonzero(horns == horn)
             total = _project(*self._sky.tiles, *seen, self._response[rows], targets, streams)
-            if np.isnan(total):
-                raise StripelessError(f"{self.layout.name} crosses pixels that the sky lacks")
+            for k in targets if np.isnan(total) else ():
+                lacking = np.isnan(streams[k])
+                if np.any(lacking & ~self.layout.bad(rows[k])):
+                    raise StripelessError(f"{self.layout.name} crosses pixels that the sky lacks")
+                streams[k, lacking] = 0
 
 
 @kernel

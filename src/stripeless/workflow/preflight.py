@@ -9,11 +9,13 @@ from contextlib import contextmanager
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
 from stripeless._runtime.text import shorten
+from stripeless.config.data import Data
 from stripeless.config.model import Config
 from stripeless.config.selection import methods_of, noise_of
 from stripeless.config.sweep import sweep_points
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
+from stripeless.workflow.resources import observed_scans
 
 
 def check_inputs(config: Config) -> None:
@@ -31,7 +33,10 @@ def _check_one(config: Config) -> None:
     with _key("spectra.engine"):
         if config.spectra.engine == "pymaster" and installed_version("pymaster") is None:
             raise StripelessError("pymaster is not installed: install it, or use the fast engine")
-    _check_detectors(config)
+    if config.data:
+        _check_data(config.data)
+    else:
+        _check_detectors(config)
     with _key("cosmology.cl_file"):
         _check_spectra(config)
     with _key("spectra.window.file"):
@@ -66,6 +71,16 @@ def check_deployment(methods: Iterable[str]) -> None:
             "started Snakemake. Leave the option out. For conda, create and activate the "
             "environment in workflow/envs/stripeless.yaml, and install stripeless into it"
         )
+
+
+def _check_data(data: Data) -> None:
+    from stripeless.preprocess.splits import Half
+
+    with _key("data.splits"):
+        for split in data.splits:
+            Half.parse(f"{split}:1")
+    with _key("data.files"):
+        observed_scans(data)
 
 
 def _check_detectors(config: Config) -> None:

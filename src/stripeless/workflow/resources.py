@@ -1,23 +1,31 @@
 """What a job asks of the machine: a rough model of its time and memory, and its MPI launcher."""
 
+import functools
+import json
 import math
 import os
 import shlex
 import shutil
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import has_mpi_library
 from stripeless.config.analysis import Mpi
+from stripeless.config.data import Data
+from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
-from stripeless.config.selection import Method, remedy_flags, season_of
+from stripeless.config.selection import Method, methods_of, oversampling_of, remedy_flags, season_of
 from stripeless.config.studies import CovarianceStudy, PriorGain
-from stripeless.config.systematics import BaselineStudy, NullTests
-from stripeless.io.user_tables import read_focal_plane
+from stripeless.config.systematics import BaselineStudy
 
+if TYPE_CHECKING:
+    from stripeless.io.reader import ScanReader
+
+Passes = Sequence[tuple[Mapping[str, Any], Sequence[Method]]]  # a shape of noise, and its methods
 LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
 
 # Seconds on one core, for each detector sample. A heavy solve has templates, or one offset a
@@ -52,19 +60,12 @@ class Costs:
     """The cost of each kind of job, from the sizes that a config implies."""
 
     def __init__(self, config: Config) -> None:
-        scan, instrument = config.scan, config.instrument
-        horns, reach_deg = instrument.horns, instrument.spacing_deg * instrument.horns**0.5 / 2
-        if instrument.focal_plane_file:
-            plane = read_focal_plane(instrument.focal_plane_file)
-            horns = len(plane["x_deg"])
-            reach_deg = max(map(math.hypot, plane["x_deg"], plane["y_deg"]))
-        self.samples = len(scan.hour_angles_h) * scan.samples * horns * instrument.diodes
         self._config, self._chunk = config, min(config.realisations, config.chunk)
         self._scale = (config.maps.nside / 1024) ** 2
-        # The sky drifts through a scan at constant elevation, by up to 15 degrees an hour.
-        radius_deg = scan.amplitude_deg + reach_deg + scan.duration_s / 3600 * 15 / 4
-        fraction = math.sin(math.radians(min(radius_deg, 180)) / 2) ** 2
-        self._map_mb = 2 * 8e-6 * 12 * config.maps.nside**2 * fraction  # with a working copy
+        self.scans, self.samples, stokes, fraction = _size_of(config)
+        self._sky_kinds = len(stokes) + 1
+        self._map_mb = len(stokes) * 8e-6 * 12 * config.maps.nside**2 * fraction  # and a copy
+        self._sky_scale = self._scale * oversampling_of(config) ** 2
 
     def tod(
         self, seconds_each: float = 3 * _POINTING, bytes_each: float = _BYTES, samples: float = 0
@@ -80,40 +81,48 @@ class Costs:
         return Cost(maps * seconds_each * self._scale, own_mb)
 
     def skies(self) -> Cost:
-        return self.transforms(3, _SYNTHESIS_S)
+        drawn = self.transforms(self._sky_kinds, _SYNTHESIS_S)
+        finer = self._sky_scale - self._scale
+        seconds = drawn.seconds + self._chunk * _SYNTHESIS_S * finer
+        return Cost(seconds, drawn.own_mb + _TRANSFORM_MB * finer)
 
-    def maps(self, methods: Sequence[Method], of_noise: bool, realisations: int = 0) -> Cost:
+    def data_map(self) -> Cost:
+        """Of one map of the user's scans, with the check and any remedies."""
+        return self.tod(10 * _FAULTS, _HEAVY_BYTES)
+
+    def maps(
+        self, noise: Mapping[str, Any], methods: Sequence[Method], of_noise: bool, count: int = 0
+    ) -> Cost:
         """Of `noise_maps` or `signal_maps`, by default for one chunk of realisations."""
+        case = NoiseCase.model_validate(noise)
+        faulty = remedy_flags(case) or case.hwpss or case.lines or case.source
         solver, filters = methods[0].solver or {}, sum(not method.solver for method in methods)
         periodic = any(method.periodic_filter for method in methods)
         heavy = solver.get("templates") or solver.get("method") == "gls"
         each = (_NOISE if of_noise else _SKY) + len(methods) * _BINNING
         each += (filters + bool(filters)) * _TRANSFORM * (1.5 if periodic else 1)
         each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
-        cases = self._config.noise_cases.values()
-        if any(remedy_flags(case) or case.hwpss or case.lines or case.source for case in cases):
+        if faulty:
             each, heavy = each + _FAULTS, True  # they work on whole scans in double precision
-        count = (2 if of_noise else 3) * (realisations or self._chunk)
+        count = (2 if of_noise else self._sky_kinds) * (count or self._chunk)
         tod = self.tod(_POINTING + count * each, _HEAVY_BYTES if heavy else _BYTES)
         held = count * (len(methods) + (not of_noise))  # the input skies too
-        return Cost(tod.seconds, held * self._map_mb, tod.shared_mb)
+        redrawn = 0 if of_noise or self._sky_scale == self._scale else self._sky_scale
+        seconds = tod.seconds + count * _SYNTHESIS_S * redrawn
+        return Cost(seconds, held * self._map_mb + _TRANSFORM_MB * redrawn, tod.shared_mb)
 
     def tables(self) -> Cost:
         """It holds every method's bootstrap draws of every realisation."""
         config, bands = self._config, self._config.spectra.bands
-        methods = sum(
-            1 + len(case.filters) + len(case.solvers) for case in config.noise_cases.values()
-        )
-        return Cost(own_mb=0.01 * methods * config.realisations * bands.stop / bands.width)
+        methods = sum(len(methods_of(case, config)) for case in config.cases.values())
+        return Cost(own_mb=0.02 * methods * config.realisations * bands.stop / bands.width)
 
-    def sweep_point(
-        self, noise: Iterable[Sequence[Method]], signal: Iterable[Sequence[Method]]
-    ) -> Cost:
+    def sweep_point(self, noise: Passes, signal: Passes) -> Cost:
         """It makes the maps of these passes and their spectra, and holds up to 100 realisations."""
-        count, passes = self._config.realisations, [(m, True) for m in noise]
-        passes += [(methods, False) for methods in signal]
-        maps = [self.maps(methods, of_noise, count) for methods, of_noise in passes]
-        each = 3 * _SYNTHESIS_S + _PURE_B_S * (2 + 3 * sum(len(m) for m, _ in passes))
+        count = self._config.realisations
+        maps = [self.maps(*one, True, count) for one in noise]
+        maps += [self.maps(*one, False, count) for one in signal]
+        each = 3 * _SYNTHESIS_S + _PURE_B_S * (2 + 3 * sum(len(m) for _, m in (*noise, *signal)))
         held_mb = sum(cost.own_mb for cost in maps) * min(1, 100 / count)
         return Cost(
             sum(cost.seconds for cost in maps) + count * each * self._scale,
@@ -126,8 +135,8 @@ class Costs:
     def baseline_lengths(self, study: BaselineStudy) -> Cost:
         return self._heavy(study.realisations * len(study.baselines_s) * (1 + len(study.shapes)))
 
-    def null_spectra(self, nulls: NullTests, cases: int) -> Cost:
-        return self._heavy(2 * (nulls.simulations + cases * self._config.realisations))
+    def null_spectra(self, simulations: int, cases: int) -> Cost:
+        return self._heavy(2 * (simulations + cases * self._config.realisations))
 
     def _heavy(self, solves: int) -> Cost:
         tod = self.tod(solves * _HEAVY_SOLVE, 2 * _HEAVY_BYTES)
@@ -176,6 +185,39 @@ class Costs:
             f"realisations will take roughly {length} {where}, before the studies and the season.\n"
             "For a first look in a few minutes, add --configfile config/quick.yaml."
         )
+
+
+@functools.cache
+def _opened(files: tuple[Path, ...], choices: str) -> list["ScanReader"]:
+    from stripeless.io.choices import Choices
+    from stripeless.io.open import open_scans
+
+    return open_scans(files, Choices.parse(json.loads(choices))).scans
+
+
+def observed_scans(data: Data) -> list["ScanReader"]:
+    """The user's scans, opened once. No samples are read."""
+    return _opened(tuple(data.files), json.dumps(data.choices))
+
+
+def _size_of(config: Config) -> tuple[int, int, str, float]:
+    """The scans, the detector samples, the Stokes parameters and about how much sky is covered."""
+    if config.data:
+        scans = observed_scans(config.data)
+        samples = sum(len(scan.detectors) * scan.samples for scan in scans)
+        stokes = "IQU" if any(scan.detectors.intensity.any() for scan in scans) else "QU"
+        # Only reading them would show the footprint, and few maps have under 100 hits a pixel.
+        return len(scans), samples, stokes, min(1, samples / 100 / (12 * config.maps.nside**2))
+    scan, instrument = config.scan, config.instrument
+    horns, reach_deg = instrument.horns, instrument.spacing_deg * instrument.horns**0.5 / 2
+    radius_deg = scan.amplitude_deg + reach_deg + scan.duration_s / 3600 * 15 / 4
+    fraction = math.sin(math.radians(min(radius_deg, 180)) / 2) ** 2
+    return (
+        len(scan.hour_angles_h),
+        len(scan.hour_angles_h) * scan.samples * horns * instrument.diodes,
+        "QU",
+        fraction,
+    )
 
 
 def find_launcher(mpi: Mpi, submitted: bool = False) -> list[str]:

@@ -21,6 +21,7 @@ from pydantic import BaseModel
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless.workflow.code_version import code_version
+from stripeless.workflow.digests import file_digest
 
 Wildcards = dict[str, str]
 # Jobs that differ only in these wildcards share a settings file.
@@ -74,7 +75,7 @@ class Settings:
         _, subcommand, function, *_ = command.split()
         module = function.rpartition(".")[0] if subcommand == "stage" else f"cli.{subcommand}"
         versions = {"stripeless code": code_version(module)} | params.pop("versions", {})
-        made_from = {path: _file_digest(path) for path in self.user_files(rule, job)}
+        made_from = {path: file_digest(path) for path in self.user_files(rule, job)}
         for path in _flat(self._values(rule, "input", job).values()):
             pattern = path if path in self._makers else f"{Path(path).parent}/{{chunk}}.npz"
             made_from[pattern] = self._update(*self._makers[pattern])[1]
@@ -85,9 +86,13 @@ class Settings:
         return [(rule, job) for rule, jobs in self.jobs.items() for job in jobs]
 
     def user_files(self, rule: str, job: Wildcards) -> list[str]:
-        """The files that the job's params name."""
+        """The files that the job's params name. A folder stands for the scans in it."""
         found: list[Path] = []
         plain(self._values(rule, "params", job), found)
+        if any(path.is_dir() for path in found):
+            from stripeless.io.open import files_in
+
+            found = files_in(found)
         return list(dict.fromkeys(map(str, found)))
 
     def patterns(self, rule: str, job: Wildcards, kind: str = "output") -> list[str]:
@@ -148,9 +153,3 @@ def plain(value: Any, paths: list[Path] | None = None) -> Any:
 def _flat(values: Iterable[Any]) -> Iterator[str]:
     for value in values:
         yield from [value] if isinstance(value, str) else _flat(value)
-
-
-@functools.cache
-def _file_digest(path: str) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -4,12 +4,15 @@ Every method is linear, so cases whose noise differs only in level can share the
 job carries the name of the first case that needed it.
 """
 
+import hashlib
 import json
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from stripeless.config.data import DATA_CASE
 from stripeless.config.model import Config
 from stripeless.config.selection import (
     REFERENCE,
@@ -34,6 +37,13 @@ def joined(names: Iterable[str]) -> str:
 
 def names_in(wildcard: str) -> list[str]:
     return [name.replace("~", "+") for name in wildcard.split("+")]
+
+
+def as_wildcard(text: str) -> str:
+    """The text itself if it is safe in a path and a shell, and otherwise a digest of it."""
+    if re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,39}", text):
+        return text
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
 @dataclass(frozen=True)
@@ -61,7 +71,7 @@ class SharedMaps:
 
     def __init__(self, config: Config, rule: str, work: str) -> None:
         self.rule, self._settings = rule, Path(work, "settings", rule)
-        self._wanted = {name: _wanted(config, name, rule) for name in config.noise_cases}
+        self._wanted = {name: _wanted(config, name, rule) for name in config.cases}
         self.passes: list[Pass] = []
         for held in self._still_wanted():
             if not any(self._find((held.noise, method)) for method in held.methods):
@@ -111,6 +121,13 @@ def own_passes(config: Config, case: str, rule: str) -> list[Pass]:
 
 def null_test_jobs(config: Config) -> list[dict[str, str]]:
     """The wildcards of each job. Cases that differ only in their contaminants share one."""
+    if config.data:
+        passes = own_passes(config, DATA_CASE, "noise_maps")
+        return [
+            {"cases": DATA_CASE, "method": one.wildcards["methods"], "split": as_wildcard(split)}
+            for one in passes
+            for split in config.data.splits
+        ]
     nulls = config.systematics.nulls
     groups: list[tuple[Wanted, list[str]]] = []
     for name in dict.fromkeys(nulls.cases if nulls else ()):
@@ -126,14 +143,14 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
                 else:
                     groups.append((wanted, [name]))
     return [
-        {"cases": joined(cases), "method": method.name, "split": split}
+        {"cases": joined(cases), "method": joined([method.name]), "split": split}
         for (_, method), cases in groups
         for split in dict.fromkeys(nulls.splits if nulls else ())
     ]
 
 
 def _wanted(config: Config, name: str, rule: str) -> list[Wanted]:
-    case = config.noise_cases[name]
+    case = config.cases[name]
     methods = sorted(methods_of(case, config).values(), key=_solvers_first)
     if rule == "noise_maps":
         return [(noise_shape(case), method) for method in methods]

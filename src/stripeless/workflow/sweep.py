@@ -1,17 +1,15 @@
 """The jobs of a sweep. Points and cases that come to the same settings share one."""
 
-import hashlib
 import json
-import re
 from dataclasses import dataclass
 from typing import Any
 
 from stripeless.config import selection
 from stripeless.config.model import Config
-from stripeless.config.sweep import Point, sweep_points
+from stripeless.config.sweep import sweep_points
 from stripeless.workflow.resources import Cost, Costs
 from stripeless.workflow.settings import plain
-from stripeless.workflow.sharing import own_passes
+from stripeless.workflow.sharing import as_wildcard, own_passes
 
 
 @dataclass(frozen=True)
@@ -25,7 +23,7 @@ class SweepJob:
     @property
     def cost(self) -> Cost:
         passes = (self.params[f"{source}_passes"] for source in ("noise", "signal"))
-        return Costs(self.config).sweep_point(*([m for _, m in one] for one in passes))
+        return Costs(self.config).sweep_point(*passes)
 
 
 class SharedSweep:
@@ -36,7 +34,7 @@ class SharedSweep:
         jobs: dict[str, SweepJob] = {}
         for point in sweep_points(config):
             for case in point.config.noise_cases:
-                wildcards = {"key": point.key, "value": _folder_name(point), "case": case}
+                wildcards = {"key": point.key, "value": as_wildcard(point.text), "case": case}
                 job = SweepJob(wildcards, point.config, _sweep_params(point.config, case))
                 shared = jobs.setdefault(json.dumps(plain(job.params)), job)
                 self.rows[point.key, point.text, case] = shared
@@ -72,15 +70,11 @@ def _sweep_params(config: Config, case: str) -> dict[str, Any]:
         "cosmology": selection.cosmology_of(config),
         "lmax": selection.sky_lmax(config),
         "beam_fwhm_arcmin": config.instrument.beam_fwhm_arcmin,
+        "oversampling": selection.oversampling_of(config),
+        "resolution_arcmin": selection.resolution_of(config),
+        "ra_deg": selection.meridian_of(config),
         "estimator": config.spectra.model_dump() | {"window": selection.window_of(config)},
         "rms_disc": selection.rms_disc_of(config),
         "realisations": config.realisations,
         "seed": config.seed,
     }
-
-
-def _folder_name(point: Point) -> str:
-    """The value itself if it is safe in a path and a shell, and otherwise a digest of it."""
-    if re.fullmatch(r"[a-z0-9][a-z0-9_.-]{0,39}", point.text):
-        return point.text
-    return hashlib.sha256(point.text.encode()).hexdigest()[:12]

@@ -1,0 +1,128 @@
+"""The user's observations: their treatment, which is decided once, and their map by each method."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import listed
+from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.analysis.products import Footprint
+from stripeless.api.mapping import make_map
+from stripeless.api.treatment import remedies_of
+from stripeless.config.data import Data
+from stripeless.data.quality import Cut
+from stripeless.data.remedies import Remedies
+from stripeless.data.skymap import SkyMap
+from stripeless.io.choices import Choices
+from stripeless.io.noise_table import as_written, to_table
+from stripeless.io.open import OpenScans, open_scans
+
+_MASK = {"mask", "mask_column", "mask_coord"}
+_SOLVER = "baseline_s", "prior", "templates", "drop_unmeasured", "tolerance", "max_iterations"
+
+
+@dataclass(frozen=True)
+class Observations:
+    """The user's scans, with the cuts, remedies and noise model that all maps of them share.
+
+    It takes an `Experiment`'s place, so that the simulations are treated as the data are.
+    """
+
+    footprint: Footprint
+    on_source: np.ndarray  # the sorted pixels that stay out of the offsets
+    described: str  # JSON, which the properties read
+
+    @cached_property
+    def _about(self) -> dict[str, Any]:
+        return json.loads(self.described)
+
+    @cached_property
+    def data(self) -> Data:
+        return Data(**self._about["data"])
+
+    @property
+    def remedies(self) -> Remedies:
+        return remedies_of(**self._about["remedies"])[0]
+
+    @property
+    def cuts(self) -> list[Cut]:
+        return [Cut(*cut) for cut in self._about["cuts"]]
+
+    @property
+    def noise(self) -> dict[str, Any] | None:
+        """A noise table, unless the scans' own models serve."""
+        return self._about["noise"]
+
+    def solver(self, method: str) -> dict[str, Any]:
+        """Keywords of `make_map` that are also fields of `MapSettings`. A filter has none."""
+        solver = self._about["solver"] | {"templates": tuple(self._about["solver"]["templates"])}
+        by_method = {"destripe": solver, "gls": solver | {"baseline_s": None}}
+        return by_method.get(method, {})
+
+    def open(self) -> OpenScans:
+        """The scans that were mapped."""
+        opened = open_scans(self.data.files, Choices.parse(self.data.choices))
+        used = set(self._about["scans"])
+        return replace(opened, scans=[scan for scan in opened.scans if scan.name in used])
+
+
+def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE) -> dict[str, Any]:
+    """Destripe and check the data as `stripeless map` would, and keep all that it decided.
+
+    Returns the `observations`, and for the user their `treatment` and their `noise` table.
+    """
+    remedies = data.remedies.model_dump(include=set(vars(Remedies())))
+    remedies["time_constant_s"] = data.time_constant_file or data.remedies.time_constant_s
+    asked = {"auto", "baseline_s", "templates", "noise", "refit_noise", "spectrum", *_MASK}
+    keywords = data.model_dump(include=asked) | remedies | solver | data.choices
+    sky = make_map(data.files, nside, comm=comm, **keywords)
+    if sky.stokes == "I":
+        raise StripelessError("no detector in data.files sees polarisation, so there is no BB or r")
+
+    used, quality = sky.info["settings"], sky.quality
+    models = {noise.scan: noise for own in comm.gather(quality.noise) for noise in own}
+    table = to_table([models[name] for name in sky.info["scans"]])
+    described = {
+        "data": data.model_dump(mode="json"),
+        "scans": sky.info["scans"],
+        "remedies": {key: used[key] for key in vars(Remedies())},
+        "solver": {key: used[key] for key in _SOLVER} | {"baseline_s": data.baseline_s},
+        "cuts": quality.cuts,
+        "noise": None if used["noise"] == "stated" else table,
+    }
+    on_source = np.zeros(len(sky.pixels), bool) if quality.on_source is None else quality.on_source
+    footprint = Footprint.of(sky, sky.solved & ~on_source, sky.stokes, sky.coord)
+    return {
+        "observations": Observations(footprint, sky.pixels[on_source], _as_json(described)),
+        "treatment": json.loads(
+            _as_json({"record": sky.info, "cuts": [cut._asdict() for cut in quality.cuts]})
+        ),
+        "noise": as_written(table),
+    }
+
+
+def data_map(observations: Observations, method: str, comm: Comm = ALONE) -> SkyMap:
+    """The observations by one method, with their own check."""
+    data, scans = observations.data, observations.open()
+    keywords = data.model_dump(include=_MASK) | vars(observations.remedies)
+    keywords |= observations.solver(method)
+    # `make_map` refuses the shape of a filter that is not in use.
+    shapes = vars(data.remedies.filter_shape).items()
+    keywords |= {key: value for key, value in shapes if key.partition("_")[0] in method}
+    nside, noise = observations.footprint.nside, observations.noise
+    sky = make_map(scans, nside, method=method, noise=noise, comm=comm, **keywords)
+    if unused := [scan.name for scan in scans.scans if scan.name not in sky.info["scans"]]:
+        raise StripelessError(
+            f"{method} cannot use {listed(unused)}: {sky.info['left_out'][unused[0]]}. All methods "
+            "must map the same data, so take that out of data.files, or the method out of "
+            "data.methods"
+        )
+    return sky
+
+
+def _as_json(value: Any) -> str:
+    return json.dumps(value, default=lambda array: array.tolist())

@@ -1,0 +1,37 @@
+"""The digest of a user's file. A large one is read again only when it may have changed."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from pathlib import Path
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import whole_file
+
+_REMEMBERED = Path(".snakemake", "digests")
+_LARGE_BYTES = 1 << 22
+
+
+@functools.cache
+def file_digest(path: str) -> str:
+    try:
+        status = os.stat(path)
+        if status.st_size < _LARGE_BYTES:
+            return _read(path)
+        # Any write changes the ctime, which no tool can set back.
+        stamp = os.path.realpath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
+        note = _REMEMBERED / hashlib.sha256(repr(stamp).encode()).hexdigest()
+        if note.is_file():
+            return note.read_text(encoding="ascii")
+        digest = _read(path)
+    except OSError as error:
+        raise StripelessError(f"cannot read {path}: {error.strerror}") from None
+    with contextlib.suppress(StripelessError), whole_file(note) as partial:
+        partial.write_text(digest, encoding="ascii")
+    return digest
+
+
+def _read(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
