@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean, scatter, stacked
+from stripeless.spectra.leakage import SkyMeans, leaks_by_source, scaled_to_measured
 from stripeless.spectra.master import BB, EB, EE, TE, TT, Master
 
 # Each set of simulations has its own bootstrap draws, which all methods share.
@@ -20,8 +21,6 @@ _DATA, _NOISE, _E_ONLY, _B_ONLY = range(4)
 LEAST_TRANSFER, LEAST_TRANSFER_ERRORS = 0.01, 2
 # These pass through zero, so each takes its transfer function from two others.
 _PARENTS = {EB: (EE, BB), TE: (TT, EE)}
-# The part of an excess of B that may come back to it by way of E. At 1 they cannot be told apart.
-_MOST_FEEDBACK = 0.5
 
 
 class Skies(NamedTuple):
@@ -33,14 +32,6 @@ class Skies(NamedTuple):
     e_only: np.ndarray
     b_only: np.ndarray
     no_b: np.ndarray | None = None
-
-
-class _Means(NamedTuple):
-    """The mean bandpowers of `Skies`. Without I, `no_b` is `e_only`."""
-
-    e_only: Resampled
-    b_only: Resampled
-    no_b: Resampled
 
 
 @dataclass(frozen=True)
@@ -87,7 +78,7 @@ class Estimates:
         return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1 or np.nan)
 
 
-def transfer_function(filtered: _Means, unfiltered: _Means) -> Resampled:
+def transfer_function(filtered: SkyMeans, unfiltered: SkyMeans) -> Resampled:
     """The paper's F_l: mean filtered over mean unfiltered power.
 
     The skies are the same above and below the line, which cancels most of their sample variance.
@@ -156,9 +147,9 @@ def estimate(
     def mean(pseudo: np.ndarray, stream: int) -> Resampled:
         return resampled_mean(master.decouple(pseudo), resample(len(pseudo), seed, stream))
 
-    def means(skies: Skies) -> _Means:
+    def means(skies: Skies) -> SkyMeans:
         e_only, b_only, no_b = _sets(skies)
-        return _Means(mean(e_only, _E_ONLY), mean(b_only, _B_ONLY), mean(no_b, _E_ONLY))
+        return SkyMeans(mean(e_only, _E_ONLY), mean(b_only, _B_ONLY), mean(no_b, _E_ONLY))
 
     filtered = unfiltered if filtered is None else filtered
     expected = master.expected(*fiducial)
@@ -166,14 +157,14 @@ def estimate(
     after, before = means(filtered), means(unfiltered)
     transfer = transfer_function(after, before)
     # Binning leaves a trace of B in EE with no filter at all. That trace is part of `input`.
-    leaks = _leaks(after, before, transfer, master.expected(np.zeros(1), fiducial[BB])[EE])
+    leaks = leaks_by_source(after, before, transfer, master.expected(np.zeros(1), fiducial[BB])[EE])
     spurious, divisor = leaks[EE] + leaks[BB] + leaks[TT], where_measurable(transfer)
     no_bias = Resampled(np.zeros_like(transfer.samples))
     noise_bias = no_bias if noise is None else mean(noise, _NOISE)
 
     def debiased(decoupled: np.ndarray) -> Resampled:
         found = modified_master(Resampled(decoupled), noise_bias, spurious, divisor)
-        return _rescaled(found, expected, leaks, divisor) if scale_leakage else found
+        return scaled_to_measured(found, expected, leaks, divisor) if scale_leakage else found
 
     drawn = master.decouple(data)[resample(len(data), seed, _DATA)]
     own = drawn[0, 0] if observed is None else master.decouple(observed)
@@ -200,48 +191,6 @@ def _check(count: int, data: np.ndarray, unfiltered: Skies, filtered: Skies) -> 
     before, after = ([len(one) for one in _sets(skies)] for skies in (unfiltered, filtered))
     if before != after or before[0] != before[2]:
         raise ValueError("the filtered and the unfiltered skies must be the same skies")
-
-
-def _leaks(
-    after: _Means, before: _Means, transfer: Resampled, trace: np.ndarray
-) -> dict[int, Resampled]:
-    """The false power [spectrum, band] at the fiducial, by its source: EE, BB or TT."""
-    factor = Resampled(np.where(np.isfinite(transfer.samples), transfer.samples, 0))
-    from_e, from_b, from_both = (a - factor * b for a, b in zip(after, before, strict=True))
-    from_e.samples[:, EE] = from_b.samples[:, BB] = 0
-    from_e.samples[:, BB] = after.e_only.samples[:, BB]
-    from_b.samples[:, EE] = (after.b_only[EE] - transfer[EE] * trace).samples
-    from_t = from_both - from_e
-    from_t.samples[:, [EE, BB]] = (after.no_b - after.e_only).samples[:, [EE, BB]]
-    return {EE: from_e, BB: from_b, TT: from_t}
-
-
-def _rescaled(
-    found: Resampled, expected: np.ndarray, leaks: dict[int, Resampled], transfer: Resampled
-) -> Resampled:
-    """`found[realisation]`, less the leakage of its own excess over the fiducial in each band."""
-
-    def only(values: Resampled, where: np.ndarray) -> Resampled:
-        return Resampled(np.where(where, values.samples, 0))
-
-    def excess(source: int) -> Resampled:
-        return only(found[:, source] - expected[source], known[source])
-
-    known = np.isfinite(transfer.value) & (expected > 0)
-    # The bias of each spectrum, for a unit excess in the source.
-    slope = {
-        source: only(leak / transfer / expected[source], known[source])
-        for source, leak in leaks.items()
-        if source < len(expected)
-    }
-    if TT in slope:
-        found = found - slope[TT] * excess(TT)[:, None]
-    feedback = only(slope[EE][BB] * slope[BB][EE], known[EE] & known[BB])
-    apart = np.abs(feedback.value) < _MOST_FEEDBACK
-    b = excess(BB) - only(slope[EE][BB], known[BB]) * excess(EE)
-    b = only(b / (feedback * -1 + 1), apart)
-    e = excess(EE) - only(slope[BB][EE], known[EE]) * b
-    return found - slope[EE] * e[:, None] - slope[BB] * b[:, None]
 
 
 def _spurious_std(
