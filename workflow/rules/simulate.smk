@@ -73,7 +73,7 @@ rule scan_files:
         settings_of("scan_files", when=SIMULATED),
         theory="<work>/theory.npz",
     output:
-        [f"<results>/example/scans/scan{n:03d}.h5" for n in range(COSTS.scans)],
+        [f"<results>/example/scans/{scan.name}.h5" for scan in planned_experiment(CONFIG).scans],
     log:
         f"<logs>/scan_files/{EXAMPLE}.log",
     params:

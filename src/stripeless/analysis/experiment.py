@@ -77,6 +77,11 @@ class Experiment:
         return math.sin(min(math.radians(sweep_deg) + self.plane.reach, math.pi) / 2) ** 2
 
     @property
+    def meridian_deg(self) -> float | None:
+        """The patch's right ascension. A schedule states none."""
+        return None if self.scan.schedule_file else self.scan.ra_deg
+
+    @property
     def stokes(self) -> str:
         """What its detectors see."""
         return "IQU" if self.plane.detectors.intensity.any() else "QU"

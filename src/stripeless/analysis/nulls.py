@@ -88,7 +88,7 @@ def null_spectra(
         settings = observer.settings(methods, first, [one(DATA, 0) for one in simulate.values()])
         try:
             halves = Halves(observer, methods, settings, split)
-            ra_deg = experiment.scan.ra_deg if isinstance(experiment, Experiment) else None
+            ra_deg = experiment.meridian_deg if isinstance(experiment, Experiment) else None
             try:
                 own = window_within(halves.footprint, window, shape, ra_deg)
                 estimator = make_estimator(own, bands, engine, beam_fwhm_arcmin)

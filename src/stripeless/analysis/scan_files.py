@@ -76,13 +76,14 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
         signal,
         *horn_angles(experiment.scans[number], experiment.plane),
         sample_rate_hz=layout.sample_rate_hz,
-        flags=layout.flags if experiment.scan.schedule_file else None,  # the turnarounds
+        flags=experiment.scans[number].flags(),  # a dead detector is left to be found
         azimuth=layout.azimuth,
         names=detectors.name,
         horn=detectors.horn,
         hwp=layout.hwp,
         angle=experiment.plane.detectors.angle,
         intensity=detectors.intensity,
+        efficiency=detectors.efficiency,
         sigma=noise.sigma,
         **power_law,
         white_correlation=white.matrix() if white else None,

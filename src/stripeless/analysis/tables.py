@@ -253,7 +253,8 @@ class _ComparisonRows(_Rows):
 
     def filters(self) -> Rows:
         """The filters that have a gain at each frequency, for the mean knee and slope."""
-        scan = self._experiment.scans[0]
+        scans = self._experiment.scans
+        scan = next((scan for scan in scans if scan.frequency_hz), scans[0])  # not a stare
         f_hz = scan.sample_rate_hz * np.geomspace(1 / scan.samples, 1 / 2, _FILTER_FREQUENCIES)
         for result in self._altered:
             if result.method in SPECTRAL:

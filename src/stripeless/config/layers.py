@@ -17,10 +17,12 @@ def overridden(base: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any
     """The config `base` with a layer of `values` over it, in any spelling that a user may type."""
     values = _as_override(Config, values)
     _warn_of_idle_nulls(base, values)
-    scan = values.get("scan")
-    if isinstance(scan, Mapping) and "frequency_hz" in scan:  # an earlier speed would hide it
-        values = values | {"scan": {"speed_deg_s": None, **scan}}
-    return merge(base, values)
+    scan, merged = values.get("scan"), merge(base, values)
+    # An earlier speed would hide a new frequency. A schedule has a speed alone.
+    sets_frequency = isinstance(scan, Mapping) and "frequency_hz" in scan
+    if sets_frequency and not merged["scan"].get("schedule_file"):
+        merged["scan"] = merged["scan"] | {"speed_deg_s": values["scan"].get("speed_deg_s")}
+    return merged
 
 
 def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 from stripeless.config.layers import overridden, same_key, validated
 from stripeless.config.model import Config
 from stripeless.config.sweep import with_sweep_checked
@@ -47,9 +48,16 @@ def load_for_workflow(workflow: Any, default: Path) -> Config:
     """
     settings = workflow.config_settings
     try:
-        return load_config(settings.configfiles, _from_command_line(settings.config), default)
+        config = load_config(settings.configfiles, _from_command_line(settings.config), default)
     except StripelessError as error:
         stop_workflow(error)
+    if (unsuited := config.unsuited) and workflow.is_main_process:
+        log.warning(
+            f"With {'a schedule' if config.scan.schedule_file else 'bolometers'}, the paper's "
+            f"{' and '.join(unsuited)} are left out. To say so yourself, set "
+            f"{' and '.join(f'`{key}: null`' for key in unsuited)}."
+        )
+    return config.model_copy(update=dict.fromkeys(unsuited))
 
 
 def stop_workflow(error: StripelessError) -> NoReturn:

@@ -66,6 +66,13 @@ class Config(Section):
         return bool(self.data or self.scan.schedule_file)
 
     @property
+    def unsuited(self) -> list[str]:
+        """The sections that are set, but concern the paper's kind of scans or receivers alone."""
+        scheduled = self.scan.schedule_file
+        barred = {"season": scheduled, "studies": scheduled or self.instrument.sees_temperature}
+        return [key for key, found in barred.items() if found and getattr(self, key)]
+
+    @property
     def example(self) -> str:
         """The name of the case to show."""
         cases = self.cases
@@ -170,8 +177,9 @@ class Config(Section):
     @model_validator(mode="after")
     def _faults_suit_the_experiment(self) -> Self:
         turns = self.instrument.hwp_hz * self.scan.duration_s
+        too_slow = turns < FEWEST_TURNS and not self.scan.schedule_file  # checked as it is read
         for name, case in self.noise_cases.items():
-            if (case.hwpss or case.remedies.hwpss) and turns < FEWEST_TURNS:
+            if (case.hwpss or case.remedies.hwpss) and too_slow:
                 raise ValueError(
                     f"noise_cases.{name}: hwpss needs a plate that makes {FEWEST_TURNS} turns in a "
                     "scan: set instrument.hwp_hz"
@@ -184,6 +192,6 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _season_can_be_observed(self) -> Self:
-        if self.season:
+        if self.season and not self.scan.schedule_file:
             self.season.schedule(self.scan, self.season.scans)
         return self

@@ -51,11 +51,7 @@ class Method(BaseModel):
 
 def experiment_of(config: Config) -> dict[str, Any]:
     """What fixes the pointing: the arguments of an `Experiment`."""
-    replaced = {"horns", "spacing_deg"} if config.instrument.focal_plane_file else set()
-    instrument = config.instrument.model_dump(
-        exclude={"beam_fwhm_arcmin", "frequency_ghz", *replaced}
-    )
-    scan = config.scan.model_dump(exclude={"speed_deg_s"})  # the frequency holds it
+    scan, instrument = config.scan.effective(), config.instrument.effective()
     return {"scan": scan, "instrument": instrument, "nside": config.maps.nside}
 
 

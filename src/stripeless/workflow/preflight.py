@@ -13,9 +13,10 @@ from stripeless.config.data import Data
 from stripeless.config.model import Config
 from stripeless.config.selection import methods_of, noise_of
 from stripeless.config.sweep import sweep_points
+from stripeless.data.remedies import FEWEST_TURNS
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
-from stripeless.workflow.resources import observed_scans
+from stripeless.workflow.resources import observed_scans, planned_experiment
 
 
 def check_inputs(config: Config) -> None:
@@ -37,6 +38,8 @@ def _check_one(config: Config) -> None:
         _check_data(config.data)
     else:
         _check_detectors(config)
+    if config.scan.schedule_file:
+        _check_schedule(config)
     with _key("cosmology.cl_file"):
         _check_spectra(config)
     with _key("spectra.window.file"):
@@ -83,22 +86,33 @@ def _check_data(data: Data) -> None:
         observed_scans(data)
 
 
-def _check_detectors(config: Config) -> None:
-    per_detector = {
-        name: case
-        for name, case in config.noise_cases.items()
-        if case.correlation_file
-        or case.spectrum_file
-        or case.rho < 0
-        or list in map(type, noise_of(case).values())
-    }
-    if per_detector or config.instrument.focal_plane_file:
-        from stripeless.analysis.experiment import Experiment
+def _check_schedule(config: Config) -> None:
+    """What the config model checks of its own scans."""
+    with _key("scan.schedule_file"):
+        scans = planned_experiment(config).scans
+    nulls = config.systematics.nulls
+    with _key("systematics.nulls.splits"):
+        if nulls and "scan" in nulls.splits and len(scans) < 2:
+            raise StripelessError("the schedule has one scan, which is too little to split by scan")
+    shortest = min(scans, key=lambda scan: scan.samples)
+    turns = config.instrument.hwp_hz * shortest.samples / shortest.sample_rate_hz
+    for name, case in config.noise_cases.items():
+        with _key(f"noise_cases.{name}"):
+            if (case.hwpss or case.remedies.hwpss) and turns < FEWEST_TURNS:
+                raise StripelessError(
+                    f"hwpss needs a plate that makes {FEWEST_TURNS} turns in a scan, but it makes "
+                    f"{turns:.3g} in {shortest.name}: raise instrument.hwp_hz, or take that scan "
+                    "out of the schedule"
+                )
 
-        experiment = Experiment(config.scan, config.instrument, config.maps.nside)
-        with _key("instrument.focal_plane_file"):
-            _ = experiment.plane
-        for name, case in per_detector.items():
+
+def _check_detectors(config: Config) -> None:
+    experiment = planned_experiment(config)
+    with _key(f"instrument{'.focal_plane_file' * bool(config.instrument.focal_plane_file)}"):
+        _ = experiment.plane
+    for name, case in config.noise_cases.items():
+        listed = list in map(type, noise_of(case).values())
+        if listed or case.correlation_file or case.spectrum_file or case.rho < 0:
             with _key(f"noise_cases.{name}"):
                 experiment.noise_model(case)
 

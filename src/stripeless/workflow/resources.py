@@ -14,11 +14,19 @@ from typing import TYPE_CHECKING, Any
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import has_mpi_library
+from stripeless.analysis.experiment import Experiment
 from stripeless.config.analysis import Mpi
 from stripeless.config.data import Data
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
-from stripeless.config.selection import Method, methods_of, oversampling_of, remedy_flags, season_of
+from stripeless.config.selection import (
+    Method,
+    experiment_of,
+    methods_of,
+    oversampling_of,
+    remedy_flags,
+    season_of,
+)
 from stripeless.config.studies import CovarianceStudy, PriorGain
 from stripeless.config.systematics import BaselineStudy
 
@@ -200,6 +208,14 @@ def observed_scans(data: Data) -> list["ScanReader"]:
     return _opened(tuple(data.files), json.dumps(data.choices))
 
 
+_PLANNED: dict[str, Experiment] = {}
+
+
+def planned_experiment(config: Config) -> Experiment:
+    """The simulated experiment. Its files are read once, so their warnings are given once."""
+    return _PLANNED.setdefault(f"{Path.cwd()} {experiment_of(config)}", Experiment.of(config))
+
+
 def _size_of(config: Config) -> tuple[int, int, str, float]:
     """The scans, the detector samples, the Stokes parameters and about how much sky is covered."""
     if config.data:
@@ -208,16 +224,8 @@ def _size_of(config: Config) -> tuple[int, int, str, float]:
         stokes = "IQU" if any(scan.detectors.intensity.any() for scan in scans) else "QU"
         # Only reading them would show the footprint, and few maps have under 100 hits a pixel.
         return len(scans), samples, stokes, min(1, samples / 100 / (12 * config.maps.nside**2))
-    scan, instrument = config.scan, config.instrument
-    horns, reach_deg = instrument.horns, instrument.spacing_deg * instrument.horns**0.5 / 2
-    radius_deg = scan.amplitude_deg + reach_deg + scan.duration_s / 3600 * 15 / 4
-    fraction = math.sin(math.radians(min(radius_deg, 180)) / 2) ** 2
-    return (
-        len(scan.hour_angles_h),
-        len(scan.hour_angles_h) * scan.samples * horns * instrument.diodes,
-        "QU",
-        fraction,
-    )
+    experiment = planned_experiment(config)
+    return len(experiment.scans), experiment.samples, experiment.stokes, experiment.sky_fraction
 
 
 def find_launcher(mpi: Mpi, submitted: bool = False) -> list[str]:
