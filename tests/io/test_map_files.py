@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.skymap import SkyMap
-from stripeless.io.maps import read_map, read_polarisation, write_map_fits
+from stripeless.io.maps import read_map, read_stokes, write_map_fits
 from stripeless.io.masks import read_mask
 
 
@@ -70,7 +70,7 @@ def test_a_file_cut_short_is_refused_by_name(tmp_path, keep):
     path = tmp_path / "map.fits"
     hp.write_map(path, np.ones((3, 768)), dtype=float)
     path.write_bytes(path.read_bytes()[:keep])
-    for read in (read_mask, read_polarisation):
+    for read in (read_mask, read_stokes):
         with pytest.raises(StripelessError, match=r"map\.fits"):
             read(path)
 
@@ -91,7 +91,7 @@ def test_a_header_that_cannot_be_trusted_is_refused(tmp_path, key, value, cause)
     hp.write_map(path, np.ones((3, 768)), dtype=float)
     fits.setval(path, key, value=value, ext=1)
     with pytest.raises(StripelessError, match=cause):
-        read_polarisation(path)
+        read_stokes(path)
 
 
 def test_a_map_without_a_covariance_cannot_be_read_as_ours(tmp_path):
@@ -132,29 +132,35 @@ def numbered(path, names, **options):
     [
         ("Q_ML U_ML Q_RMS U_RMS", [0, 1], False),
         ("Q_RMS U_RMS U_MEAN Q_MEAN", [3, 2], False),
-        ("I_STOKES Q_STOKES U_STOKES HITS QQ_COV QU_COV UU_COV", [1, 2], False),
-        ("TEMPERATURE Q-POLARISATION U-POLARISATION N_OBS", [1, 2], False),
+        ("I_STOKES Q_STOKES U_STOKES HITS QQ_COV QU_COV UU_COV", [0, 1, 2], False),
+        ("TEMPERATURE Q-POLARISATION U-POLARISATION N_OBS", [0, 1, 2], False),
         ("stokesU stokesQ", [1, 0], False),
         ("I_STOKES_INP Q_STOKES_INP U_STOKES_INP Q_STOKES U_STOKES", [3, 4], True),
-        ("COLUMN_0 COLUMN_1 COLUMN_2", [1, 2], True),
+        ("I_RMS Q_ML U_ML I_ML", [3, 1, 2], False),
+        ("I_MEAN Q_ML U_ML", [1, 2], True),
+        ("COLUMN_0 COLUMN_1 COLUMN_2", [0, 1, 2], True),
+        ("COLUMN_0 COLUMN_1", [0, 1], True),
+        ("HITS TEMPERATURE", [1], False),
+        ("HITS SIGNAL", [1], True),
+        ("T E B", [0], True),
     ],
 )
-def test_q_and_u_are_found_by_name(tmp_path, names, wanted, warned):
-    read = read_polarisation(numbered(tmp_path / "map.fits", names.split()))
+def test_i_q_and_u_are_found_by_name(tmp_path, names, wanted, warned):
+    read = read_stokes(numbered(tmp_path / "map.fits", names.split()))
     assert read.values[0].tolist() == wanted
     assert any("--columns" in note.message for note in read.notes) == warned
 
 
 @pytest.mark.parametrize(
     "names",
-    ["I_ML I_MEAN I_RMS", "Q_ML U_ML Q_MEAN U_MEAN", "I Q_RMS U_RMS", "T E B", "C1 C2 C3 C4"],
+    ["I_ML I_MEAN I_RMS", "Q_ML U_ML Q_MEAN U_MEAN", "I Q_RMS U_RMS", "A B C", "C1 C2 C3 C4"],
 )
 def test_other_columns_are_listed_and_can_be_chosen(tmp_path, names):
     path = numbered(tmp_path / "map.fits", names := names.split())
     with pytest.raises(StripelessError, match=f"{', '.join(names)}.*--columns"):
-        read_polarisation(path)
+        read_stokes(path)
     for columns in f"{names[2].lower()},{names[0]}", ["2", "0"]:
-        assert read_polarisation(path, columns).values[0].tolist() == [2, 0]
+        assert read_stokes(path, columns).values[0].tolist() == [2, 0]
 
 
 @pytest.mark.parametrize("extension", [0, 1])
@@ -163,11 +169,11 @@ def test_the_convention_and_frame_are_obeyed_in_either_header(tmp_path, key, ext
     path = numbered(tmp_path / "map.fits", ["I", "Q", "U"])
     fits.setval(path, key, value="iau", ext=extension)
     fits.setval(path, "COORDSYS", value="GALACTIC", ext=extension)
-    read = read_polarisation(path)
-    assert (read.values[0].tolist(), read.coord, read_mask(path).coord) == ([1, -2], "G", "G")
+    read = read_stokes(path)
+    assert (read.values[0].tolist(), read.coord, read_mask(path).coord) == ([0, 1, -2], "G", "G")
     fits.setval(path, "POLCCONV", value="COSMO", ext=1 - extension)
     with pytest.raises(StripelessError, match="has both"):
-        read_polarisation(path)
+        read_stokes(path)
 
 
 def test_a_frame_that_is_not_known_is_not_passed_over(tmp_path):
@@ -177,10 +183,54 @@ def test_a_frame_that_is_not_known_is_not_passed_over(tmp_path):
 
 def test_what_a_map_does_not_state_can_be_given(tmp_path):
     hp.write_map(tmp_path / "map.fits", np.ones((3, 48)), dtype=float)
-    read = read_polarisation(tmp_path / "map.fits", None, "mK_CMB", "IAU", "ecliptic")
-    assert (read.values[0].tolist(), read.coord, read.notes) == ([1000, -1000], "E", [])
+    read = read_stokes(tmp_path / "map.fits", None, "mK_CMB", "IAU", "ecliptic")
+    assert (read.values[0].tolist(), read.coord, read.notes) == ([1000, 1000, -1000], "E", [])
     with pytest.raises(StripelessError, match="states its unit"):
-        read_polarisation(numbered(tmp_path / "stated.fits", ["Q", "U"]), units="K")
+        read_stokes(numbered(tmp_path / "stated.fits", ["Q", "U"]), units="K")
+
+
+@pytest.mark.parametrize("stokes", ["I", "QU", "IQU"])
+def test_our_own_file_gives_what_was_solved(tmp_path, stokes):
+    write_map_fits(tmp_path / "map.fits", sky := small_map(2, stokes))
+    read = read_stokes(tmp_path / "map.fits")
+    np.testing.assert_array_equal(read.values, sky.values[np.isfinite(sky.values[:, 0])])
+    assert read.notes == []
+
+
+@pytest.mark.parametrize(
+    ("units", "wanted", "warning"),
+    [
+        (["K", "uK", "uK"], [1e6, 1, 1], None),
+        ([None, "mK", "mK"], [1e3] * 3, "taking it as mK"),
+        ([None] * 3, [1] * 3, "taking it as uK"),
+        (["MJy/sr", "uK", "uK"], [1, 1], "leaving out TEMPERATURE"),
+    ],
+)
+def test_i_has_a_unit_of_its_own(tmp_path, units, wanted, warning):
+    cards = {"column_units": units, "extra_header": [("POLCCONV", "COSMO")]}
+    hp.write_map(tmp_path / "map.fits", np.ones((3, 48)), dtype=float, **cards)
+    read = read_stokes(tmp_path / "map.fits")
+    assert read.values[0].tolist() == wanted
+    assert [warning in note.message for note in read.notes] == [True] * bool(warning)
+
+
+@pytest.mark.parametrize(
+    ("columns", "cause"),
+    [
+        ("I,Q,U", "MJy/sr"),
+        ("EMPTY,Q,U", "all of EMPTY is UNSEEN"),
+        ("Q", "Q cannot be I"),
+        ("Q,U,I", "Q cannot be I"),
+        ("I,I,U", "both I and Q"),
+        ("I,Q,U,EMPTY", "Q,U or I,Q,U or I alone"),
+    ],
+)
+def test_an_i_that_was_asked_for_is_not_passed_over(tmp_path, columns, cause):
+    values = np.ones((4, 48)) * [[1], [1], [1], [hp.UNSEEN]]
+    cards = {"column_names": ["I", "Q", "U", "EMPTY"], "column_units": ["MJy/sr", "K", "K", "K"]}
+    hp.write_map(tmp_path / "map.fits", values, dtype=float, **cards)
+    with pytest.raises(StripelessError, match=cause):
+        read_stokes(tmp_path / "map.fits", columns)
 
 
 def test_a_masks_column_and_table_are_named_and_can_be_chosen(tmp_path):

@@ -32,8 +32,8 @@ def spectra(tmp_path, capsys):
                 hp.write_map(path, values, overwrite=True, **{"dtype": float, **(options or {})})
         argv = ["spectra", paths[0], "--mask", paths[1], "--out", paths[2], "--bands", "16:48:16"]
         if main([*map(str, argv), *flags]) == 0:
-            assert paths[2].read_text().startswith("ell_min,ell_max,EE,BB,EB\n")
-            return np.loadtxt(paths[2], delimiter=",", skiprows=1)
+            assert paths[2].read_text().startswith("ell_min,ell_max,EE,BB,EB")
+            return np.loadtxt(paths[2], delimiter=",", skiprows=1)[:, :5]
         assert not paths[2].exists()
         return capsys.readouterr().err
 
@@ -42,7 +42,7 @@ def spectra(tmp_path, capsys):
 
 @pytest.fixture(scope="module")
 def plain():
-    return np.column_stack(list(bandpowers(SKY, MASK, (16, 48, 16)).values()))
+    return np.column_stack(list(bandpowers(SKY[1:], MASK, (16, 48, 16)).values()))
 
 
 def test_a_flat_spectrum_comes_back(spectra):
@@ -118,7 +118,7 @@ REFUSED = {
     "pass a limit": (("--bands", "2:1000000000000:1"), {}),
     "leaves no signal": (("--beam", "6000"), {}),
     "0 arcmin or more": (("--beam", "nan"), {}),
-    "no Q and U": ((), {"sky": SKY[0]}),
+    "no Q and U": ((), {"sky_options": {"column_names": ["A", "B", "C"]}}),
     "MJy/sr": ((), {"sky_options": {"column_units": "MJy/sr"}}),
     "states the frame G": (("--mask-coord", "C"), {"mask_options": {"coord": "G"}}),
     "No such file": ((), {"mask": None}),

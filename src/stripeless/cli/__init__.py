@@ -21,7 +21,7 @@ from stripeless.cli import failure
 COMMANDS = {
     "map": "make a map from scan files",
     "noise": "fit each detector's noise, with the sky removed",
-    "spectra": "estimate the EE, BB and EB bandpowers of a map",
+    "spectra": "estimate the bandpowers of a map, or the cross-spectra of two",
     "coadd": "combine maps with their noise weights",
     "simulate": "write one simulated realisation as scan files",
     "compare": "set the results of two runs side by side",

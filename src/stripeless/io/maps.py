@@ -1,4 +1,4 @@
-"""Map files: ours to write and read back, and anyone's polarisation map."""
+"""Map files: ours to write and read back, and anyone's map of I, Q and U."""
 
 import json
 import logging
@@ -12,7 +12,6 @@ from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless._runtime.notes import listed
 from stripeless.data.skymap import SkyMap
 from stripeless.io.checks import Checker
 from stripeless.io.choices import parse_frame
@@ -25,12 +24,11 @@ from stripeless.io.healpix import (
     microkelvins_in,
     to_ring,
 )
+from stripeless.io.stokes_columns import stokes_columns
 
 #: Above this, a file lists its hit pixels alone.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
-# Words in a column's name that show it to hold something about Q or U, not Q or U itself.
-_NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|hits?|mask|obs")
 
 
 def write_map_fits(path: str | Path, sky: SkyMap) -> None:
@@ -116,46 +114,80 @@ def read_map(path: str | Path) -> SkyMap:
     return SkyMap(table.nside, stokes, pixels, values, hits[:, 0].astype(np.int64), weight, info)
 
 
-def read_polarisation(
+def read_stokes(
     path: str | Path,
     columns: str | Sequence[str] | None = None,
     units: str | None = None,
     pol_convention: str | None = None,
     coord: str | None = None,
 ) -> PartialMap:
-    """`values[pixel, 2]`: Q and U of any HEALPix map, in uK and the COSMO convention.
+    """`values[pixel, stokes]` of any HEALPix map, in uK and the COSMO convention.
 
+    The columns are I, Q, U, or Q, U, or I, as the file has them. Beside Q and U, I may hold NaN.
     `units`, `pol_convention` and `coord` are for a file that does not state them.
     """
     wanted = columns.split(",") if isinstance(columns, str) else list(columns or ())
-    if columns is not None and len(wanted) != 2:
-        raise StripelessError(f"the columns must be two names, for Q and U, not {columns!r}")
+    if columns is not None and len(wanted) not in (1, 2, 3):
+        raise StripelessError(f"the columns must be Q,U or I,Q,U or I alone, not {columns!r}")
     check = Checker(str(path))
-    with healpix_table(path, wanted, "--columns") as (table, names):
-        names = names or _polarisation_columns(table)
-        if names[0] == names[1]:
-            check.fail(f"{names[0]} cannot be both Q and U")
-        stated = [microkelvins_in(table.unit(name), path) for name in names]
-        factors = [_agreed(f, microkelvins_in(units, "the map"), "unit", check) for f in stated]
+    with healpix_table(path, wanted, "--columns") as (table, chosen):
+        found = stokes_columns(table, chosen)
+        coord = _agreed(table.coord, parse_frame(coord, "the frame"), "frame", check)
         if pol_convention is not None:
             pol_convention = check.choice(pol_convention, "the convention", ("COSMO", "IAU"))
-        convention = _agreed(table.pol_convention, pol_convention, "convention", check)
-        coord = _agreed(table.coord, parse_frame(coord, "the frame"), "frame", check)
+        names = [found[stokes] for stokes in ("QU" if "Q" in found else "I")]
         pixels, values = table.read(names)
-    if not len(pixels):
-        raise StripelessError(f"{path} holds no polarisation: all of its Q is UNSEEN or NaN")
-    if None in factors:
-        unit = next(filter(None, factors), 1.0)  # Q and U share one, if either states it
-        factors, name = [unit] * 2, {1: "uK", 1e3: "mK", 1e6: "K"}[unit]
-        table.note(f"it states no unit: taking it as {name}. If that is wrong, give --units")
+        # Our own files have all three columns, and UNSEEN in those that were not solved for.
+        if not len(pixels) and len(found) == 3 and not chosen:
+            names = [found["I"]]
+            pixels, values = table.read(names)
+        if not len(pixels):
+            raise StripelessError(f"{path} holds no map: all of {names[0]} is UNSEEN or NaN")
+        factors = _factors(table, names, units, check)
+        values *= factors
+        if len(names) == 2:
+            values[:, 1] *= _sign_of_u(table, pol_convention, check)
+        if len(names) == 2 and "I" in found:
+            try:
+                intensity = table.read([found["Q"], found["I"]])[1][:, 1]
+                if not np.isnan(intensity).all():
+                    intensity *= _factors(table, [found["I"]], units, check, factors[0])
+                    names, values = [found["I"], *names], np.column_stack([intensity, values])
+                elif chosen:
+                    check.fail(f"all of {found['I']} is UNSEEN or NaN")
+            except StripelessError as error:
+                # Whoever did not ask for I can have Q and U without it.
+                if chosen:
+                    raise
+                table.note(f"leaving out {found['I']}: {error}")
+    return PartialMap(table.nside, pixels, values, coord, ",".join(names), table.notes)
+
+
+def _factors(
+    table: HealpixTable, names: list[str], units: str | None, check: Checker, otherwise: float = 1.0
+) -> list[float]:
+    """What turns each column into uK. They share one unit, if only some of them state it."""
+    given = microkelvins_in(units, "the map")
+    stated = (microkelvins_in(table.unit(name), table.path) for name in names)
+    factors = [factor for one in stated if (factor := _agreed(one, given, "unit", check))]
+    if len(factors) == len(names):
+        return factors
+    unit = factors[0] if factors else otherwise
+    name = {1: "uK", 1e3: "mK", 1e6: "K"}[unit]
+    message = f"it states no unit: taking it as {name}. If that is wrong, give --units"
+    if all(note.message != message for note in table.notes):
+        table.note(message)
+    return [unit] * len(names)
+
+
+def _sign_of_u(table: HealpixTable, given: str | None, check: Checker) -> int:
+    convention = _agreed(table.pol_convention, given, "convention", check)
     if convention is None:
         message = (
             "it states no POLCCONV: taking HEALPix's COSMO. If it is IAU, give --pol-convention"
         )
         table.note(message, logging.INFO)
-    values *= factors
-    values[:, 1] *= -1 if convention == "IAU" else 1
-    return PartialMap(table.nside, pixels, values, coord, ",".join(names), table.notes)
+    return -1 if convention == "IAU" else 1
 
 
 def _agreed(stated: Any, given: Any, what: str, check: Checker) -> Any:
@@ -164,35 +196,3 @@ def _agreed(stated: Any, given: Any, what: str, check: Checker) -> Any:
             f"it states its {what}, and another is given: leave that out, or mend the header"
         )
     return given if stated is None else stated
-
-
-def _polarisation_columns(table: HealpixTable) -> list[str]:
-    """By name. By the usual order, Q, U or I, Q, U, only if the columns are merely numbered."""
-    named = {_stokes_and_rest(name): name for name in reversed(table.names)}
-    pairs = {
-        rest: [name, named["u", rest]]
-        for (stokes, rest), name in reversed(named.items())
-        if stokes == "q" and ("u", rest) in named and not any(map(_NOT_SKY.fullmatch, rest))
-    }
-    if len(pairs) == 1 or () in pairs:
-        taken = pairs.pop((), None) or pairs.popitem()[1]
-        if others := [",".join(pair) for pair in pairs.values()]:
-            table.note(f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
-        return taken
-    numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
-    if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
-        taken = table.names[-2:]
-        table.note(f"taking {','.join(taken)} as Q and U: if they are not, give --columns")
-        return taken
-    raise StripelessError(
-        f"{table.path} has {'several' if pairs else 'no'} Q and U by name: it holds "
-        f"{listed(table.names, 20)}. Name the two with --columns"
-    )
-
-
-def _stokes_and_rest(name: str) -> tuple[str, tuple[str, ...]]:
-    """For `Q_ML`: "q", and the other words that tell it from another Q."""
-    padding = "stokes|polari[sz]ation|pol|map|signal"
-    words = re.findall(r"[a-z]+|\d+", re.sub(padding, " ", name.lower()))
-    letters = [word for word in words if word in ("q", "u")]
-    return "".join(letters), tuple(word for word in words if word not in letters)

@@ -69,11 +69,15 @@ class Master:
 
         Each takes the sky's C_l, before the beam, to the mean bandpower of the same spectrum.
         """
-        rows = []
-        for spectrum in HELD[count]:
-            blocks = [self._block(other, spectrum) for other in _mixed_with(spectrum)]
-            rows.append(np.tensordot(self._inverse(spectrum), blocks, axes=([0, 1], [0, 1])))
-        return np.array(rows)
+        return np.array([self.window(spectrum, spectrum) for spectrum in HELD[count]])
+
+    def window(self, spectrum: int, source: int) -> np.ndarray:
+        """What takes the C_l of `source` to the bandpowers of `spectrum`: [reported band, l].
+
+        The two are the same, or EE and BB, which MASTER separates only for flat bands.
+        """
+        blocks = [self._block(other, source) for other in _mixed_with(spectrum)]
+        return np.tensordot(self._inverse(spectrum), blocks, axes=([0, 1], [0, 1]))
 
     def _block(self, spectrum: int, source: int) -> np.ndarray:
         return self._coupling[BLOCKS.index((spectrum, source))]

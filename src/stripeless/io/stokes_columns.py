@@ -1,0 +1,102 @@
+"""Which columns of anyone's HEALPix table are I, Q and U."""
+
+import re
+from collections.abc import Sequence
+
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.notes import listed
+from stripeless.io.healpix import HealpixTable
+
+# Words in a column's name that show it to hold something about the sky, not the sky itself.
+_NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|hits?|mask|obs")
+_INTENSITY = ("i", "t", "temp", "temperature", "intensity")
+
+
+def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
+    """The names of the columns, under the keys I, Q and U: those `chosen`, or else those found.
+
+    They are found by name, and by the usual order only if the columns are merely numbered.
+    """
+    if chosen:
+        return _checked(table, chosen)
+    pairs, alone = _pairs(table), _intensities(table)
+    if len(pairs) == 1 or () in pairs:
+        rest = () if () in pairs else next(iter(pairs))
+        taken = pairs.pop(rest)
+        if others := [",".join(pair) for pair in pairs.values()]:
+            table.note(f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
+        found, own = dict(zip("QU", taken, strict=True)), alone.get(rest, alone.get(()))
+        if alone and not own:
+            table.note(f"{listed([*alone.values()])} may be its I: if so, give --columns I,Q,U")
+        return {"I": own} | found if own else found
+    numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
+    if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
+        taken = table.names
+        stokes = "IQU"[-len(taken) :]
+        meaning = f"{', '.join(stokes[:-1])} and U"
+        table.note(f"taking {','.join(taken)} as {meaning}: if they are not, give --columns")
+        return dict(zip(stokes, taken, strict=True))
+    if name := _lone_intensity(table, alone):
+        return {"I": name}
+    raise StripelessError(
+        f"{table.path} has {'several' if pairs else 'no'} Q and U by name: it holds "
+        f"{listed(table.names, 20)}. Name the map's columns with --columns"
+    )
+
+
+def _checked(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
+    found = dict(zip({1: "I", 2: "QU", 3: "IQU"}[len(chosen)], chosen, strict=True))
+    for name in chosen:
+        if len(roles := [stokes for stokes in found if found[stokes] == name]) > 1:
+            raise StripelessError(f"{table.path}: {name} cannot be both {' and '.join(roles[:2])}")
+    if "I" in found and _split(found["I"], "qu")[0]:
+        raise StripelessError(
+            f"{table.path}: {found['I']} cannot be I. The columns are Q,U or I,Q,U or I alone"
+        )
+    return found
+
+
+def _pairs(table: HealpixTable) -> dict[tuple[str, ...], list[str]]:
+    named = {_split(name, "qu"): name for name in reversed(table.names)}
+    return {
+        rest: [name, named["u", rest]]
+        for (stokes, rest), name in reversed(named.items())
+        if stokes == "q" and ("u", rest) in named and _is_sky(rest)
+    }
+
+
+def _intensities(table: HealpixTable) -> dict[tuple[str, ...], str]:
+    parts = [(*_split(name, _INTENSITY), name) for name in reversed(table.names)]
+    return {
+        rest: name
+        for stokes, rest, name in parts
+        if stokes and _is_sky(rest) and not {"q", "u"} & set(rest)
+    }
+
+
+def _lone_intensity(table: HealpixTable, named: dict[tuple[str, ...], str]) -> str | None:
+    """The I of a table that shows no sign of Q or U."""
+    if any(_split(name, "qu")[0] for name in table.names):
+        return None
+    skies = [name for name in table.names if _is_sky(_split(name, ())[1])]
+    candidates = [named[()]] if () in named else [*named.values()] or skies
+    if len(candidates) != 1:
+        return None
+    if not named or len(skies) > 1:
+        table.note(
+            f"it has no Q and U by name: taking {candidates[0]} as I, and nothing else. "
+            "If that is wrong, give --columns"
+        )
+    return candidates[0]
+
+
+def _is_sky(words: Sequence[str]) -> bool:
+    return not any(map(_NOT_SKY.fullmatch, words))
+
+
+def _split(name: str, wanted: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """For `Q_ML`: "q", if that is `wanted`, and the other words that tell it from another Q."""
+    padding = "stokes|polari[sz]ation|pol|map|signal"
+    words = re.findall(r"[a-z]+|\d+", re.sub(padding, " ", name.lower()))
+    letters = [word for word in words if word in tuple(wanted)]
+    return "".join(letters), tuple(word for word in words if word not in letters)
