@@ -10,7 +10,7 @@ def test_every_term_gets_its_figure_and_beats_doing_nothing(systematics_run):
     folder = results(systematics_run)
     page = (folder / "report.html").read_text(encoding="utf-8")
     for entry in FIGURES:
-        if entry.draw.startswith("systematics"):
+        if entry.draw.startswith("systematics") or entry.group == "systematics":
             assert len(read_csv(folder / "figures" / f"{entry.name}.csv"))
             assert entry.title in page
     rms = read_csv(folder / "tables" / "rms_residuals.csv").set_index(["case", "method"])["q_uK"]

@@ -217,19 +217,22 @@ def sweep(run: Run) -> Listing:
 
 def null_tests(run: Run) -> Listing:
     def cells(tests: pd.DataFrame) -> list[str]:
-        first, failures = tests.iloc[0], sum(tests["pte"] <= LOW_PTE)
-        own = f"{first['chi2']:.1f} / {first['dof']}", number(first["pte"], 2)
-        found = [*own, number(tests["pte"].mean(skipna=False), 2), f"{failures} of {len(tests)}"]
-        return [*found, f"{sum(tests['tt_pte'] <= LOW_PTE)} of {len(tests)}"] if with_tt else found
+        found = [f"{tests['chi2'].iloc[0]:.1f} / {tests['dof'].iloc[0]}"]
+        for pte in (tests[column] for column in ["pte", *["tt_pte"] * with_tt]):
+            found += number(pte.iloc[0], 2), number(pte.mean(skipna=False), 2)
+            found.append(f"{sum(pte <= LOW_PTE)} of {len(pte)}")
+        return found
 
     table = run.table("null_tests")
-    with_tt = "tt_pte" in table and table["tt_pte"].notna().any()
+    with_tt = "tt_pte" in table and bool(table["tt_pte"].notna().any())
     groups = table.groupby(["case", "method", "split"], sort=False)
     rows = [[c, method_name(m), split, *cells(tests)] for (c, m, split), tests in groups]
     header = ["Case", "Method", "Split", "Chi² / bands", "PTE", "Mean PTE", "Failures"]
-    header += ["Failures in TT"] if with_tt else []
     caption = (
         "The first realisation's chi-squared and probability to exceed (PTE); then, over all "
         f"realisations, the mean PTE and the number at or below {LOW_PTE:g}."
     )
+    if with_tt:
+        header += ["TT: PTE", "Mean PTE", "Failures"]
+        caption += " Those are of polarisation, and the last three columns are the same for TT."
     return Listing(header, rows, caption)

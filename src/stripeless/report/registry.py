@@ -150,6 +150,9 @@ FIGURES: list[Entry] = [
     _systematic(
         "null_tests", "Null tests", "systematics:null_tests", "nulls", "null_tests", "null_spectra"
     ),
+    _systematic(
+        "cross_spectra", "Cross-spectra", "splits:cross", "nulls", "cross_bandpowers", "bandpowers"
+    ),
     _data("data_maps", "Maps", "observed:maps", "data/{method}.fits", "data/window.fits"),
     _data("data_spectra", "Debiased spectra", "observed:spectra", "data_bandpowers"),
     _data("r_likelihood", "The likelihood of r", "inference:likelihood", "r", "r_likelihood"),

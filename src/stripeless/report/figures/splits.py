@@ -49,16 +49,17 @@ def cross(run: Run) -> Drawing:
     keys += [parts.key(f"by {_split_label(s)}", linestyle="", **look) for s, look in looks.items()]
     parts.legend_below(figure, [*keys, parts.key("fiducial", color=style.GREY)])
     reading = (
-        "So if the two disagree, either the noise model is wrong or the halves share noise. They "
-        "hold the same sky, so they should agree more closely than their bars suggest."
+        "if the two disagree, either the noise model is wrong or the halves share noise. Where "
+        "the windows are alike, they should agree more closely than their bars suggest."
         if run.data
-        else "So whatever the halves share besides the sky biases it. The cross-spectra are the "
+        else "whatever the halves share besides the sky biases it. The cross-spectra are the "
         "first realisation's, and the auto-spectrum is the mean of all, with their scatter."
     )
     caption = (
         "The cross-spectrum of the two halves of each split, beside the auto-spectrum of the whole "
-        f"map. No noise bias is subtracted from a cross-spectrum. {reading} EB, and TE where there "
-        "is one, are in tables/cross_bandpowers.csv."
+        "map. The halves have a window of their own, on the sky that both see. No noise bias is "
+        f"subtracted from a cross-spectrum, so {reading} EB, and TE where there is one, are in "
+        "tables/cross_bandpowers.csv."
     )
     return Drawing(figure, parts.stacked(table, auto), caption)
 

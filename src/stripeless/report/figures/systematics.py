@@ -17,6 +17,7 @@ from stripeless.report.run import Run
 
 _NOISE = ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file")
 _CLEAN = "no contaminant"
+_PTES = {"pte": "polarisation", "tt_pte": "TT"}
 _PANELS = (
     "Left: the BB power of what is left in the map besides the sky, with each method's "
     "suppression undone. A hollow point is negative, where the window rings on a steep spectrum or "
@@ -182,39 +183,48 @@ def shapes(run: Run) -> Drawing:
 def null_tests(run: Run) -> Drawing:
     tests, spectra = run.table("null_tests"), run.table("null_spectra", spectrum="BB")
     splits, pairs = tests["split"].unique(), tests.groupby(["case", "method"], sort=False)
-    figure, axes = style.canvas(2, len(splits), (style.PAGE_INCHES, 4.6), sharey="row")
+    ptes = {c: name for c, name in _PTES.items() if c in tests and tests[c].notna().any()}
+    rows = 1 + len(ptes)
+    figure, axes = style.canvas(
+        rows, len(splits), (style.PAGE_INCHES, 1 + 1.8 * rows), sharey="row"
+    )
+    columns = np.reshape(np.array(axes), (rows, -1)).T
     keys = []
     for index, ((case, method), trials) in enumerate(pairs):
         look = parts.nth_look(index)
-        for split, above, below in zip(splits, axes, axes[len(splits) :], strict=False):
+        for split, (above, *below) in zip(splits, columns, strict=True):
             bands = run.table("null_spectra", case=case, method=method, split=split, spectrum="BB")
             above.plot(
                 parts.centres(bands), (bands["observed"] - bands["mean"]) / bands["std"], **look
             )
-            pte = np.sort(trials.loc[trials["split"] == split, "pte"])
-            fraction = np.arange(len(pte) + 1) / len(pte)
-            below.step([0, *pte, 1], [*fraction, 1], where="post", color=look["color"])
+            for column, ax in zip(ptes, below, strict=True):
+                pte = np.sort(trials.loc[trials["split"] == split, column])
+                fraction = np.arange(len(pte) + 1) / len(pte)
+                ax.step([0, *pte, 1], [*fraction, 1], where="post", color=look["color"])
         keys.append(parts.key(f"{run.short_name(case)}, {style.method_label(method)}", **look))
-    for split, above, below in zip(splits, axes, axes[len(splits) :], strict=False):
-        _label_split(above, below, split)
+    for split, (above, *below) in zip(splits, columns, strict=True):
+        _label_split(above, dict(zip(ptes.values(), below, strict=True)), split)
     axes[0].set_ylabel(r"BB less the simulations' mean [$\sigma$]")
-    axes[len(splits)].set_ylabel("Fraction of realisations below")
+    for ax in columns[0, 1:]:
+        ax.set_ylabel("Fraction of realisations below")
     parts.legend_below(figure, [*keys, parts.key("uniform", color=style.GREY, linestyle=":")])
     caption = (
         "Null tests on half the difference between the maps of two halves of the data. Above: the "
-        f"first realisation's BB spectrum against {tests['simulations'].iloc[0]} simulations of "
-        "the noise model alone. Below: the probability to exceed each realisation's chi-squared "
-        "over EE, BB and EB. Clean data follow the diagonal, and failures gather at the left. Both "
-        "sweep directions see the same ground, so that split says little of it."
+        f"first realisation's BB spectrum against {tests['simulations'].iloc[0]} simulations "
+        "that have no contaminant. Below: the probability to exceed each realisation's chi-squared "
+        f"over EE, BB and EB{', and then over TT' * ('tt_pte' in ptes)}. Clean data follow the "
+        "diagonal, and failures gather at the left. Both sweep directions see the same ground, so "
+        "that split says little of it."
     )
     return Drawing(figure, parts.stacked(spectra, tests), caption)
 
 
-def _label_split(above: Axes, below: Axes, split: str) -> None:
+def _label_split(above: Axes, below: dict[str, Axes], split: str) -> None:
     above.set_title(f"By {split}")
     above.axhspan(-2, 2, color=style.GREY, alpha=0.15, linewidth=0)
     above.set_yscale("symlog", linthresh=10, linscale=2)
     above.yaxis.set_major_formatter("{x:g}")
     parts.multipole_axis(above)
-    below.plot([0, 1], [0, 1], color=style.GREY, linestyle=":")
-    below.set_xlabel("Probability to exceed")
+    for spectra, ax in below.items():
+        ax.plot([0, 1], [0, 1], color=style.GREY, linestyle=":")
+        ax.set_xlabel(f"Probability to exceed, in {spectra}")
