@@ -31,7 +31,7 @@ include: "workflow/rules/systematics.smk"
 include: "workflow/rules/sweep.smk"
 
 
-SUMMARIES = [*rules.resolved_config.output, *rules.engine_check.output]
+SUMMARIES = [*rules.resolved_config.output, *rules.engine_check.output, *R_TABLES]
 if SIMULATED:
     SUMMARIES += [*rules.tables.output, *rules.example_maps.output, *rules.leakage_check.output]
 else:
@@ -47,7 +47,7 @@ rule all:
         rules.report_page.output,
         rules.report_page.input.drawn,
         SUMMARIES,
-        INFERENCE,
+        rules.sacc_files.output,
         STUDIES,
         [*rules.scan_files.output, *rules.scan_map.output] if SIMULATED else [],
         OUTPUTS.files("map_file"),  # those that were once asked for stay up to date

@@ -73,7 +73,7 @@ def test_a_case_is_added_and_dropped_again(run_copy, finished_run, snakemake):
         for job, chunk in [("case_spectra", " 0-3"), ("debias", "")]
         for m in ("destripe", "prewhiten")
     }
-    summaries = {"tables", "example_maps", "resolved_config", "summaries"}
+    summaries = {"tables", "r_tables", "example_maps", "resolved_config", "summaries"}
     assert planned(run_copy, "summaries", config=config) == own | summaries
     snakemake(run_copy, "summaries", "results/tiny/maps/7/destripe/0.fits", config=config)
     after = read_csv(table)

@@ -31,7 +31,7 @@ GRAPH = {
     "sky_spectra": "debias",
     "bias_spectra": "debias",
     "case_spectra": "debias example_maps",
-    "debias": "tables",
+    "debias": "tables r_tables sacc_files",
     "scan_files": "scan_map",
     "season_timed": "season_tables",
     "season_single_horn": "season_tables",
@@ -99,6 +99,7 @@ EDITS = {
     "instrument.diodes": (4, POINTING),
     "instrument.focal_plane_file": ("horns.csv", POINTING),
     "instrument.beam_fwhm_arcmin": (10, f"skies scan_files tod_power {SEASON}"),
+    "instrument.frequency_ghz": (90, "sacc_files"),
     "cosmology.h0": (68, "theory"),
     "cosmology.ombh2": (0.022, "theory"),
     "cosmology.omch2": (0.12, "theory"),
@@ -212,6 +213,7 @@ EDITS |= {
 }
 # The sweep repeats the comparison, and sets the amplitude itself.
 NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics", "mpi")
+NOT_IN_THE_SWEEP += ("instrument.frequency_ghz",)
 NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter", "spectra.window.column")
 NOT_IN_THE_SWEEP += ("cosmology.cl_columns", "cosmology.cl_quantity", "cosmology.cl_unit")
 # The peak must lie in a band. The finished run has it in the first.
@@ -253,6 +255,7 @@ def rerun_by(key, folder):
     """The rules that the key's edit reruns when files are asked for by name."""
     tables = sorted(path.relative_to(folder) for path in results(folder).glob("tables/*.csv"))
     targets = [*tables, "results/tiny/example/map.fits", "results/tiny/report.html"]
+    targets.append("results/tiny/sacc/clean_destripe.fits")
     value = EDITS[key][0]
     for step in reversed(key.removesuffix(".*").split(".")):
         if step in SECTIONS and isinstance(value, dict):

@@ -181,4 +181,7 @@ def tidy_up():
     begin()
     drawn = [path for entry in registry.FIGURES + registry.TABLES for path in entry.files]
     data_maps = [f"data/{method}.{suffix}" for method in every_method() for suffix in ("fits", "json")]
-    OUTPUTS.remove_orphans([*drawn, *data_maps, "logs/draw_*.log", "example/scans/scan[0-9]*.h5"])
+    debiased = Path(WORK).glob("debias/*/*.npz")  # of earlier settings too
+    sacc = [f"sacc/**/{path.parent.name}_{path.stem}.fits" for path in debiased]
+    others = ["logs/draw_*.log", "example/scans/scan[0-9]*.h5"]
+    OUTPUTS.remove_orphans([*drawn, *data_maps, *sacc, *others])

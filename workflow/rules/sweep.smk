@@ -15,6 +15,7 @@ rule sweep_point:
         signal_passes=lambda w: SWEEP.job(w).params["signal_passes"],
         level=lambda w: SWEEP.job(w).params["level"],
         cosmology=lambda w: SWEEP.job(w).params["cosmology"],
+        tensor_cosmology=lambda w: SWEEP.job(w).params["tensor_cosmology"],
         lmax=lambda w: SWEEP.job(w).params["lmax"],
         beam_fwhm_arcmin=lambda w: SWEEP.job(w).params["beam_fwhm_arcmin"],
         oversampling=lambda w: SWEEP.job(w).params["oversampling"],
@@ -24,7 +25,7 @@ rule sweep_point:
         rms_disc=lambda w: SWEEP.job(w).params["rms_disc"],
         realisations=lambda w: SWEEP.job(w).params["realisations"],
         seed=lambda w: SWEEP.job(w).params["seed"],
-        versions=lambda w: camb_version(SWEEP.job(w).config),
+        versions={"camb": installed_version("camb")},
         launch=launch(),
     resources:
         **needs(lambda w: SWEEP.job(w).cost),

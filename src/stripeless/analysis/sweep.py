@@ -11,6 +11,7 @@ import pandas as pd
 from stripeless._runtime.progress import log
 from stripeless.analysis import maps, sky, spectra
 from stripeless.analysis.experiment import Experiment
+from stripeless.analysis.inference import Templates, likelihood_of, r_of, warn_if_few
 from stripeless.analysis.products import MonteCarlo
 from stripeless.analysis.spectra import Result, bands_of
 from stripeless.analysis.tables import significance_of
@@ -19,7 +20,7 @@ from stripeless.config.analysis import SpectraSettings
 from stripeless.config.experiment import Cosmology, NoiseCase
 from stripeless.config.selection import REFERENCE, Method
 from stripeless.io.tables import read_csv
-from stripeless.spectra.debias import leakage_fraction
+from stripeless.spectra.debias import BB, leakage_fraction
 from stripeless.spectra.window import Disc, Window
 
 Passes = list[tuple[NoiseCase, list[Method]]]  # each is one pass over the TOD
@@ -33,6 +34,7 @@ def sweep_point(
     signal_passes: Passes,
     level: float,
     cosmology: Cosmology,
+    tensor_cosmology: Cosmology | None,
     lmax: int,
     beam_fwhm_arcmin: float,
     oversampling: int,
@@ -73,7 +75,12 @@ def sweep_point(
         for (kind, method), data in whole.items()
         if kind == "data"
     }
-    return pd.DataFrame(_row(r, results[REFERENCE], estimator, weights) for r in results.values())
+    templates = Templates.of(theory, tensor_cosmology)
+    warn_if_few(realisations)
+    return pd.DataFrame(
+        _row(result, results[REFERENCE], estimator, weights) | _r_columns(result, templates)
+        for result in results.values()
+    )
 
 
 def _by_method(passes: Iterator[MonteCarlo]) -> dict[str, MonteCarlo]:
@@ -103,6 +110,12 @@ def _row(
         "white_uK": np.sqrt(result.white),
         "window_deg2": len(weights.pixels) * np.degrees(1) ** 2 * np.pi / (3 * weights.nside**2),
     }
+
+
+def _r_columns(result: Result, templates: Templates) -> dict[str, float]:
+    found = result.estimates
+    row = r_of(likelihood_of(found, templates), found.bandpowers.value[:, BB])
+    return {name: row[name] for name in ("r", "sigma_r", "sigma_r_error")}
 
 
 def sweep_table(points: list[Path], labels: list[tuple[str, str, str]]) -> pd.DataFrame:

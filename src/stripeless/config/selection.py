@@ -88,6 +88,12 @@ def cosmology_of(config: Config) -> dict[str, Any]:
     return {key: value for key, value in config.cosmology if key.startswith("cl_") == from_file}
 
 
+def tensor_cosmology_of(config: Config) -> dict[str, Any] | None:
+    """CAMB's keys, if the spectra are from a file: it then gives only the tensors to fit."""
+    keys = {key: value for key, value in config.cosmology if not key.startswith(("cl_", "lensed"))}
+    return keys if config.cosmology.cl_file else None
+
+
 def window_of(config: Config) -> dict[str, Any]:
     window = config.spectra.window
     if window.file:

@@ -1,6 +1,7 @@
 """The fiducial CMB spectra."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,22 @@ class Spectra:
 
 def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
     """The spectra of a flat universe with massless neutrinos, up to `lmax`."""
+    results, r = _run_camb(cosmology, lmax, lens_potential_accuracy=int(cosmology.lensed))
+    parts = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
+    unlensed, tensor = parts["unlensed_scalar"].T, parts["tensor"].T
+    scalar = parts["lensed_scalar"].T if cosmology.lensed else unlensed
+    wanted = tensor * (cosmology.r / r)
+    return Spectra(scalar + wanted, scalar - unlensed, wanted, tensor / r)
+
+
+def camb_tensor_bb(cosmology: Cosmology, lmax: int) -> np.ndarray:
+    """The BB of `Spectra.tensor_per_r`, without the cost of the scalars."""
+    results, r = _run_camb(cosmology, lmax, WantScalars=False, DoLensing=False)
+    return results.get_tensor_cls(lmax, CMB_unit="muK", raw_cl=True)[:, 2] / r
+
+
+def _run_camb(cosmology: Cosmology, lmax: int, **options: Any) -> tuple[Any, float]:
+    """CAMB's results, and the r at which it was run."""
     import camb
 
     r = max(cosmology.r, _LEAST_R)
@@ -43,13 +60,8 @@ def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
             max_l_tensor=_TENSOR_LMAX,
             max_eta_k_tensor=2 * _TENSOR_LMAX,
             lmax=max(lmax, _LEAST_LMAX),
-            lens_potential_accuracy=int(cosmology.lensed),
+            **options,
         )
-        results = camb.get_results(parameters)
+        return camb.get_results(parameters), r
     except (camb.CAMBError, camb.CAMBValueError) as error:
         raise StripelessError(f"CAMB cannot compute this cosmology: {error}") from error
-    parts = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
-    unlensed, tensor = parts["unlensed_scalar"].T, parts["tensor"].T
-    scalar = parts["lensed_scalar"].T if cosmology.lensed else unlensed
-    wanted = tensor * (cosmology.r / r)
-    return Spectra(scalar + wanted, scalar - unlensed, wanted, tensor / r)

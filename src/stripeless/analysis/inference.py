@@ -1,0 +1,135 @@
+"""From each case's and method's BB bandpowers to the tensor-to-scalar ratio r."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stripeless._runtime.progress import log, track
+from stripeless.analysis.products import FiducialSpectra
+from stripeless.analysis.spectra import Result
+from stripeless.config.experiment import Cosmology
+from stripeless.simulate.theory import camb_tensor_bb
+from stripeless.spectra.debias import BB, Estimates
+from stripeless.spectra.likelihood import Likelihood, Model
+
+_FEWEST_TRUSTED = 20  # realisations. With these, the error of r is itself good to 16% at best
+_FAR = 3  # errors between the data's r and the simulations'
+_CURVE = np.arange(-75, 76) / 15  # where the likelihood is written, in errors from its peak
+# Here the tensors' bump stands out most from lensing, which a parabola describes.
+_SPLIT_ELLS = np.arange(20, 201)
+_R_COLUMNS = "case method r sigma_r sigma_r_error r_low r_high mean_error bands"
+
+
+class Templates(NamedTuple):
+    """BB is `lensing + r * tensor`, as C_l in uK² from l = 0. The simulations have `fiducial_r`."""
+
+    lensing: np.ndarray
+    tensor: np.ndarray
+    fiducial_r: float
+
+    @classmethod
+    def of(cls, theory: FiducialSpectra, cosmology: Cosmology | None = None) -> "Templates":
+        """Spectra from a file need the `cosmology` for which CAMB is to give the tensors."""
+        bb = theory.cl[2]
+        if theory.tensor_bb.size:
+            r = (bb - theory.lensing_bb).sum() / theory.tensor_bb.sum()
+            return cls(theory.lensing_bb, theory.tensor_bb, float(r))
+        tensor = camb_tensor_bb(cosmology or Cosmology(), max(len(bb) - 1, _SPLIT_ELLS[-1]))
+        last = np.flatnonzero(bb).max(initial=0)
+        ell = _SPLIT_ELLS[last >= _SPLIT_ELLS] if last > 2 * _SPLIT_ELLS[0] else np.arange(last + 1)
+        shapes = np.column_stack([tensor[ell] / tensor.max(), np.vander(ell / _SPLIT_ELLS[-1], 3)])
+        r = np.linalg.lstsq(shapes, bb[ell], rcond=None)[0][0] / tensor.max()
+        log.info(f"the BB of cosmology.cl_file holds r = {r:.4f}, and the rest is taken as lensing")
+        return cls(bb - r * tensor[: len(bb)], tensor[: len(bb)], float(r))
+
+
+def likelihood_of(estimates: Estimates, templates: Templates) -> Likelihood | None:
+    """The likelihood of r, for this method's BB bandpowers. None if no band can be measured."""
+    simulations = estimates.bandpowers.value[:, BB]
+    used = np.isfinite(simulations).all(axis=0) & np.isfinite(estimates.observed.value[BB])
+    if not used.any():
+        return None
+    windows, fiducial = estimates.windows[BB, used], estimates.input[BB, used]
+    ells = min(windows.shape[1], len(templates.lensing))
+    lensing, tensor = (windows[:, :ells] @ cl[:ells] for cl in templates[:2])
+    modes = 1 / (windows**2 @ (1 / (2 * np.arange(windows.shape[1]) + 1)))
+    transfer = estimates.transfer[BB, used]
+    removed = (estimates.noise_bias + estimates.spurious)[BB, used]
+    model = Model(used, lensing, tensor, removed.value / transfer.value, fiducial, modes)
+    # To first order, which keeps out the draws whose transfer function is near 0.
+    shift = (removed + transfer * fiducial) / transfer.value
+    count = len(simulations)
+    debiasing = np.atleast_2d(np.cov(shift.samples[1:], rowvar=False)) * count / (count - 1)
+    return Likelihood(model, simulations, debiasing)
+
+
+def r_of(likelihood: Likelihood | None, bandpowers: np.ndarray) -> dict[str, Any]:
+    """A row of the table of r: the means over the sets of BB `bandpowers[set, band]`."""
+    if likelihood is None:
+        return dict.fromkeys(_R_COLUMNS.split()[2:], np.nan) | {"bands": 0}
+    fit, count = likelihood.fit(bandpowers), len(bandpowers)
+    scatter = fit.r.std(ddof=1) if count > 1 else np.nan
+    return {
+        "r": fit.r.mean(),
+        "sigma_r": fit.sigma.mean(),
+        "sigma_r_error": fit.sigma.mean() / np.sqrt(2 * likelihood.degrees_of_freedom),
+        "r_low": fit.low.mean(),
+        "r_high": fit.high.mean(),
+        "mean_error": np.hypot(scatter / np.sqrt(count), likelihood.debiasing_error),
+        "bands": likelihood.bands,
+    }
+
+
+def r_tables(
+    results: list[Result],
+    theory: FiducialSpectra,
+    simulated: bool,
+    cosmology: Cosmology | None = None,
+) -> dict[str, pd.DataFrame]:
+    """The estimates of r, and its likelihood.
+
+    Args:
+        results: One for each case and method.
+        theory: What the simulated skies were drawn from.
+        simulated: If so, r is the mean over the realisations, and the likelihood the first one's.
+        cosmology: For the tensors' spectrum, if `theory` is from a file.
+    """
+    templates, rows, curves = Templates.of(theory, cosmology), [], []
+    for result in track(results, "likelihoods of r"):
+        found, labels = result.estimates, {"case": result.case, "method": result.method}
+        likelihood, observed = likelihood_of(found, templates), found.observed.value[[BB]]
+        own = r_of(likelihood, observed)
+        rows.append(
+            labels | (r_of(likelihood, found.bandpowers.value[:, BB]) if simulated else own)
+        )
+        if likelihood is None:
+            log.warning(
+                f"{result.case}, {result.method} has no r, since the transfer function of BB is "
+                "too small in every band: use a milder filter, higher bands or more realisations"
+            )
+            continue
+        r = own["r"] + abs(np.where(_CURVE < 0, own["r_low"], own["r_high"]) - own["r"]) * _CURVE
+        curve = zip(r, likelihood.curve(observed[0], r), strict=True)
+        curves += [(*labels.values(), *point) for point in curve]
+        if not simulated and abs(own["r"] - templates.fiducial_r) > _FAR * own["sigma_r"]:
+            log.warning(
+                f"{result.method} gives r = {own['r']:.3g}, but its transfer function and errors "
+                f"are from skies with r = {templates.fiducial_r:.3g}: for the most exact result, "
+                "run again with cosmology.r, or the spectra of cosmology.cl_file, near the data's"
+            )
+    warn_if_few(len(results[0].residual))
+    return {
+        "r": pd.DataFrame(rows, columns=_R_COLUMNS.split()),
+        "r_likelihood": pd.DataFrame(curves, columns=["case", "method", "r", "likelihood"]),
+    }
+
+
+def warn_if_few(realisations: int) -> None:
+    """Say so, if these are too few to measure the error of r."""
+    if realisations < _FEWEST_TRUSTED:
+        log.warning(
+            f"the error of r is from {realisations} realisations, and is itself uncertain by "
+            f"{1 / np.sqrt(2 * (realisations - 1)):.0%} or more: raise the config key "
+            f"`realisations` to {_FEWEST_TRUSTED} at least"
+        )
