@@ -118,7 +118,8 @@ def copy_run(run: Run, target: Path) -> None:
     for table in (run.folder / "tables").glob("sweep.csv" if group else "[!.]*"):
         shutil.copyfile(table, target / "tables" / table.name)
     for entry in active(FIGURES, run.config, group):
-        _shrink(run.file(f"figures/{entry.name}.png"), target / "figures" / f"{entry.name}.png")
+        if all(map(run.has, entry.needs)):  # an older release made fewer tables
+            _shrink(run.file(png := f"figures/{entry.name}.png"), target / png)
 
 
 def publish(root: Path, first: Run, also: list[Run]) -> None:

@@ -165,6 +165,7 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     }
     write_csv(folder / "tables" / "paper_claims.csv", [claim])
     keys = [(row["case"], row["method"]) for row in tables["significance"]]
+    write_r_tables(folder, keys)
     _write_maps(folder / "example_maps.npz", keys, 2 + config["instrument"]["bolometers"])
     (folder / "config.json").write_text(json.dumps(config))
     return Run(folder)

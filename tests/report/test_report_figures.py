@@ -59,6 +59,15 @@ def test_bandpowers_are_drawn_at_their_values_with_the_scatter_as_bars(run, draw
     assert np.ptp(bars.get_segments()[1][:, 1]) == pytest.approx(2 * factor * row["std"])
 
 
+def test_each_case_has_a_panel_of_its_methods_likelihoods(run, drawn):
+    axes = drawn["r"].figure.axes
+    assert [ax.get_title() for ax in axes] == [run.label(name, depth=True) for name in run.cases]
+    *methods, fiducial = axes[0].lines
+    assert fiducial.get_xdata()[0] == 0.1
+    for curve, sigma in zip(methods, (0.04, 0.06), strict=True):
+        assert np.interp(0.11 + sigma, *curve.get_data()) == pytest.approx(np.exp(-0.5))
+
+
 def test_a_map_finer_than_its_picture_lists_only_the_pixels_shown():
     pixels = np.arange(4**10)
     values = np.stack([pixels, -pixels], axis=1)

@@ -8,6 +8,7 @@ from made_up_run import SIX_CASES, case, make_run
 from stripeless.config import load_config
 from stripeless.report import paper
 from stripeless.report.conclusion import conclusion
+from stripeless.report.run import Run
 
 
 def changed(table, **cases):
@@ -95,12 +96,20 @@ def test_the_conclusion_ranks_methods_only_beyond_twice_the_paired_error(tmp_pat
     assert total.endswith("within twice its error in every case.")
 
 
+def test_the_conclusion_gives_the_error_of_r_where_there_is_one(tmp_path):
+    text = conclusion(make_run(tmp_path, {"a": case()}))[2]
+    assert "(r) is 0.04 with destriping and 0.06 with prewhitening" in text
+    assert text.endswith("r = 0.1 and no foregrounds.")
+    (tmp_path / "tables" / "r.csv").unlink()
+    assert "(r)" not in " ".join(conclusion(Run(tmp_path)))
+
+
 def test_the_conclusion_owns_up_to_a_bias(tmp_path):
     def edit(table, row):
         wrong = table == "bandpowers" and row["ell_min"] == 75 and row["spectrum"] == "BB"
         return row | {"mean": row["input"] + 7 * row["mean_error"]} if wrong else row
 
-    first, bias = conclusion(make_run(tmp_path, {"a": case(filters=[])}, edit))
+    first, *_, bias = conclusion(make_run(tmp_path, {"a": case(filters=[])}, edit))
     assert first.startswith("No case uses a filter")
     assert "1 of 44 mean bandpowers" in bias and "7.0 errors" in bias
 

@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from stripeless.report.formatting import ELL, SIGMA, measured, method_name, number, series
+from stripeless.report.inference import error_of_r
 from stripeless.report.run import Run
 
 FEWEST_TO_JUDGE = 10  # realisations; with fewer, a bootstrap error means little
@@ -19,8 +20,9 @@ def conclusion(run: Run) -> list[str]:
     if not rivals.empty:
         case, method = run.featured_pair(rivals)
         found = [_contest(run, case, method, "peak"), _contest(run, case, method, "total")]
+        found.append(error_of_r(run, case, ["destripe", method]))
     else:
-        found = [_alone(run)]
+        found = [_alone(run), error_of_r(run, run.deepest(run.cases), ["destripe"])]
     return [text for text in (*found, _leakage(run), _bias(run), _caution(run)) if text]
 
 

@@ -110,7 +110,17 @@ def _split_data(name: str, title: str, draw: str, *needs: str) -> Entry:
     return replace(_data(name, title, draw, *needs), when=lambda c: bool(c["data"]["splits"]))
 
 
-# The comparison's entries name no needs: their job waits for all of the comparison's tables.
+_LIKELIHOOD = Entry(
+    "r_likelihood",
+    "The likelihood of r",
+    "inference:likelihood",
+    needs=("tables/r.csv", "tables/r_likelihood.csv"),
+)
+_R = Entry(
+    "r_estimates", "The tensor-to-scalar ratio", "inference.estimates", needs=("tables/r.csv",)
+)
+
+# The comparison's job waits for all of the rule `tables`, so its entries name only other needs.
 FIGURES: list[Entry] = [
     Entry("headline", "The main result", "headline:headline"),
     Entry("fig01_filters", "Filters", "experiment:filters"),
@@ -129,6 +139,7 @@ FIGURES: list[Entry] = [
     _season(
         "fig14_season_sets", "Residual against partition size", "season:partitions", "residuals"
     ),
+    _LIKELIHOOD,
     Entry("convergence", "Solver convergence", "experiment:convergence"),
     _study("covariance_chi2", "Test of the pixel covariance", "covariance", "covariance_chi2"),
     _study("prior_gain", "Gain from the cross-detector prior", "prior_gain", "prior_gain"),
@@ -155,7 +166,7 @@ FIGURES: list[Entry] = [
     ),
     _data("data_maps", "Maps", "observed:maps", "data/{method}.fits", "data/window.fits"),
     _data("data_spectra", "Debiased spectra", "observed:spectra", "data_bandpowers"),
-    _data("r_likelihood", "The likelihood of r", "inference:likelihood", "r", "r_likelihood"),
+    replace(_LIKELIHOOD, group=DATA_GROUP),
     _split_data(
         "cross_spectra", "Cross-spectra", "splits:cross", "cross_bandpowers", "data_bandpowers"
     ),
@@ -180,10 +191,11 @@ TABLES: list[Entry] = [
         "listings.season_iterations",
         "iterations",
     ),
+    _R,
     _sweep("sweep_summary", "listings.sweep"),
     _systematic("null_probabilities", "Null tests", "listings.null_tests", "nulls", "null_tests"),
     _data("data_bandpowers", "Bandpowers", "observed.bandpowers", "data_bandpowers"),
-    _data("r_estimates", "The tensor-to-scalar ratio", "inference.estimates", "r"),
+    replace(_R, group=DATA_GROUP),
     _split_data("null_verdicts", "Null tests", "observed.null_tests", "null_tests"),
     _data("findings", "Findings that remain", "treatment.remaining", "data/{method}.json"),
     _data("treatment", "Cuts and remedies", "treatment.applied", "data/treatment.json"),

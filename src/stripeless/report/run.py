@@ -40,11 +40,13 @@ class Run:
         self.colours = dict(zip(self.cases, style.colours(len(self.cases)), strict=True))
         self._tables: dict[str, pd.DataFrame] = {}
 
+    def has(self, name: str) -> bool:
+        return (self.folder / name).is_file()
+
     def file(self, name: str) -> Path:
-        path = self.folder / name
-        if not path.is_file():
+        if not self.has(name):
             raise StripelessError(f"{self.folder} is not a finished run: it has no {name}")
-        return path
+        return self.folder / name
 
     def record(self, name: str) -> dict[str, Any]:
         """`data/{name}.json`."""

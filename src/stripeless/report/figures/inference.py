@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
+from stripeless.report.inference import fiducial_r
 from stripeless.report.run import Run
 
 _MOST_ACROSS = 3
@@ -25,8 +26,7 @@ def likelihood(run: Run) -> Drawing:
     rows = math.ceil(len(cases) / columns)
     size = None if len(cases) == 1 else (style.PAGE_INCHES, 0.3 + 1.8 * rows)
     figure, axes = style.canvas(rows, columns, size, sharey=True)
-    cosmology = run.config["cosmology"]
-    fiducial = None if cosmology.get("cl_file") else cosmology["r"]
+    fiducial = fiducial_r(run)
     for ax, case in zip(axes, cases, strict=False):
         _draw_case(ax, table[table["case"] == case], looks, fiducial)
         if not run.data:
