@@ -2,14 +2,17 @@
 
 import healpy as hp
 import numpy as np
+import pandas as pd
 import pymaster
 import pytest
 
 from stripeless.api.spectra import bandpowers
+from stripeless.cli import main
 from stripeless.data.skymap import SkyMap
 from stripeless.io.maps import write_map_fits
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import compare_engines, make_engine
+from stripeless.spectra.estimator import MAP_REACH, Estimator
 from stripeless.spectra.master import Master
 from stripeless.spectra.window import Disc, Window, apodise, cosine_window
 
@@ -73,3 +76,63 @@ def test_namaster_alone_finds_our_bandpowers_in_our_map_file(tmp_path):
     expected = workspace.decouple_cell(workspace.couple_cell(theory))[[0, 3], bands.reported]
     master = Master(make_engine(window, bands).coupling, bands, 30)
     np.testing.assert_allclose(master.expected(theory[0], theory[3])[:2], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("purify", [True, False])
+def test_the_commands_cross_spectra_and_windows_are_namasters(tmp_path, monkeypatch, purify):
+    monkeypatch.chdir(tmp_path)
+    nside, rng = 64, np.random.default_rng(1)
+    window = cosine_window(nside, Disc(181, -39.8, 40))
+    mask = np.zeros(12 * nside**2)
+    mask[hp.nest2ring(nside, window.pixels)] = window.weights
+    hp.write_map("mask.fits", mask, dtype=float)
+    common, *own = rng.normal(size=(3, 3, hp.Alm.getsize(2 * nside), 2)) @ [1, 1j]
+    mixing = np.array([[10, 0, 0], [0.5, 1, 0], [0, 0.05, 0.1]])
+    skies = [hp.alm2map(mixing @ (common + one), nside) for one in own]
+    for name, sky in zip(("a.fits", "b.fits"), skies, strict=True):
+        hp.write_map(name, sky, dtype=float, column_units="uK")
+    flags = "--mask mask.fits --bands 20:100:20 --beam 60 --out bands.csv --windows windows.csv"
+    assert (
+        main(["spectra", "a.fits", "b.fits", *flags.split(), *["--no-purify"] * (not purify)]) == 0
+    )
+    ours, windows = pd.read_csv("bands.csv"), pd.read_csv("windows.csv")
+
+    bands = Estimator(window, Bands.regular(20, 100, 20), reach=MAP_REACH).bands
+    ell = np.arange(2, bands.lmax + 1)
+    band = np.searchsorted(bands.edges, ell, side="right") - 1
+    shape = bands.shape[2:]  # C_l falls across our lowest band, yet its weights are equal
+    bins = pymaster.NmtBin(bpws=band, ells=ell, weights=shape, f_ell=1 / shape, lmax=bands.lmax)
+    beam = hp.gauss_beam(np.radians(1), bands.lmax)
+    options = {"beam": beam, "n_iter": 0, "lmax": bands.lmax, "lmax_mask": bands.lmax}
+    t1, t2 = (
+        pymaster.NmtField(mask, [sky[0] - np.average(sky[0], weights=mask)], **options)
+        for sky in skies
+    )
+    p1, p2 = (
+        pymaster.NmtField(mask, sky[1:] * (mask > 0), purify_b=purify, **options) for sky in skies
+    )
+
+    def namaster(*pairs):
+        workspace = pymaster.NmtWorkspace.from_fields(*pairs[0], bins)
+        coupled = np.mean([pymaster.compute_coupled_cell(*pair) for pair in pairs], axis=0)
+        found = workspace.decouple_cell(coupled), workspace.get_bandpower_windows()
+        return (one[:, bands.reported] for one in found)
+
+    (tt,), w00 = namaster((t1, t2))
+    (te, _), w02 = namaster((t1, p2), (t2, p1))
+    (ee, eb, be, bb), w22 = namaster((p1, p2))
+    for name, theirs in {"TT": tt, "TE": te, "EE": ee, "BB": bb, "EB": (eb + be) / 2}.items():
+        np.testing.assert_allclose(ours[name], theirs, rtol=2e-3, err_msg=name)
+    wanted = {
+        "TT": w00[0, :, 0],
+        "TE": w02[0, :, 0],
+        "EE": w22[0, :, 0],
+        "BB": w22[3, :, 3],
+        "EB": w22[1:3, :, 1:3].sum(axis=(0, 2)) / 2,
+        "EE_from_BB": w22[0, :, 3],
+        "BB_from_EE": w22[3, :, 0],
+    }
+    for name, theirs in wanted.items():
+        found = windows[name].to_numpy().reshape(theirs.shape)
+        limit = 1e-3 * np.abs(theirs).max() + 1e-12
+        np.testing.assert_allclose(found[:, 2:], theirs[:, 2:], atol=limit, err_msg=name)
