@@ -16,6 +16,7 @@ _HOMES = {
     "open_scan": "io.open",
     "pixel_covariance": "api.mapping",
     "read_map": "io.maps",
+    "simulate_like": "api.simulation",
     "snakefile": "config.load",
     "write_map": "api.maps",
     "write_quality_report": "report.quality",

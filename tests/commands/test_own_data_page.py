@@ -30,6 +30,9 @@ def test_the_examples_recover_what_went_in(tmp_path, monkeypatch):
     assert np.std(at_samples - made["q"]) < 2.5  # white noise alone leaves 1.5, and Q's rms is 5
     np.testing.assert_allclose(made["noise"]["sigma_uK"], 10, rtol=0.02)
     np.testing.assert_allclose(made["noise"]["alpha"], 2, rtol=0.1)
+    recovered = made["recovered"].full()[1:]
+    solved = recovered[0] != hp.UNSEEN
+    np.testing.assert_allclose(recovered[:, solved], made["known"][:, solved], atol=1e-4)
     from_shell = read_table("bands.csv", ["EE"])["EE"]
     np.testing.assert_allclose(from_shell, made["bands"]["EE"], rtol=1e-3)
     assert from_shell.mean() == pytest.approx(5**2 * hp.nside2pixarea(32), rel=0.4)

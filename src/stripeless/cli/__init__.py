@@ -23,7 +23,7 @@ COMMANDS = {
     "noise": "fit each detector's noise, with the sky removed",
     "spectra": "estimate the bandpowers of a map, or the cross-spectra of two",
     "coadd": "combine maps with their noise weights",
-    "simulate": "write one simulated realisation as scan files",
+    "simulate": "write simulated scan files: of a noise case, or like your own",
     "compare": "set the results of two runs side by side",
     "init": "write a commented config to edit",
     "run": "run the workflow in the current folder",

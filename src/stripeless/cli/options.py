@@ -93,7 +93,7 @@ def choices(args: argparse.Namespace) -> dict[str, Any]:
     return {key: getattr(args, key) for key in _SELECTION | _SINGLE | _UNSTATED}
 
 
-def _add_choices(parser: argparse.ArgumentParser) -> None:
+def add_choices(parser: argparse.ArgumentParser) -> None:
     chosen = parser.add_argument_group("what to read (repeat a flag, or use commas, for several)")
     unstated = parser.add_argument_group("what a file may not state")
     for key, (metavar, text) in (_SELECTION | _SINGLE | _UNSTATED).items():
@@ -185,4 +185,4 @@ def add_scans(parser: argparse.ArgumentParser) -> None:
         "--threads", type=positive_int, default=1, metavar="N", help="per rank (default: 1)"
     )
     add_ranks(parser)
-    _add_choices(parser)
+    add_choices(parser)

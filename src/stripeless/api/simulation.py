@@ -1,0 +1,184 @@
+"""One sky, and noise, through the pointing of a user's own scans."""
+
+import os
+import zlib
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stripeless._kernels.random import Draw
+from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import all_or_none, check_outputs
+from stripeless._runtime.notes import listed
+from stripeless._runtime.parallel import ALONE
+from stripeless._runtime.progress import log, track
+from stripeless.api.checked_map import ScanLoading
+from stripeless.api.input_sky import GivenSky, drawn_sky, given_sky, read_sky
+from stripeless.api.maps import cleaned_paths
+from stripeless.api.noise import noise_for_map
+from stripeless.api.survey import Scans, Survey
+from stripeless.api.treatment import Treated
+from stripeless.config import load_config
+from stripeless.data.remedies import Remedies
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.io.loading import load_scan
+from stripeless.io.noise_table import Table
+from stripeless.io.open import FilePath
+from stripeless.io.reader import ScanReader
+from stripeless.io.scan import Scan
+from stripeless.io.scan_file import write_scan
+from stripeless.mapmaking.settings import MapSettings
+from stripeless.simulate.noise import NoiseTOD
+from stripeless.simulate.sky import Sky, SkyTOD
+from stripeless.simulate.tod import SumTOD, whole
+
+_FIT_NSIDE = 512  # the default of `make_map`, so that both fit the same noise
+
+
+def simulate_like(
+    scans: Scans,
+    sky: GivenSky | None = None,
+    *,
+    out: FilePath | None = None,
+    noise: bool | None = None,
+    noise_table: Table | FilePath | None = None,
+    cl: np.ndarray | None = None,
+    beam_arcmin: float | None = None,
+    seed: int | None = None,
+    realisation: int = 0,
+    nest: bool = False,
+    sky_columns: str | Sequence[str] | None = None,
+    sky_units: str | None = None,
+    sky_pol_convention: str | None = None,
+    sky_coord: str | None = None,
+    **choices: Any,
+) -> list[Scan] | list[Path]:
+    """Observe one sky with the pointing, flags, plate and detectors of some scans.
+
+    Args:
+        scans: `Scan`s, or the paths of files or folders.
+        sky: A map, a HEALPix FITS file, or a full-sky array of I, of Q, U or of I, Q, U in uK and
+            COSMO, at any nside. Without one, a CMB sky is drawn.
+        out: A folder for scan files, which are made one at a time, and appear all or none.
+        noise: Whether to add noise. By default a drawn sky has it, and a given one does not.
+        noise_table: From `fit_noise`, or its CSV file. Without it, the noise model is what the
+            scans state, and the rest is fitted.
+        cl: The spectra of a drawn sky: rows TT, EE, BB and TE of C_l in uK², from l = 0.
+        beam_arcmin: The FWHM of its Gaussian beam.
+        seed, realisation: Choose the random numbers. The defaults of `cl`, `beam_arcmin` and
+            `seed` are those of the paper's config.
+        nest: Whether the array is NESTED. Files state their own ordering.
+        sky_columns: The names of the columns in the sky's file, where they are not plain.
+        sky_units, sky_pol_convention: Of a sky's file that does not state them.
+        sky_coord: The frame of a sky that does not state it. By default, the scans'.
+        choices: The keywords of `open_scan`. They apply to every scan.
+
+    Returns:
+        A `Scan` in memory for each scan, or with `out` the files' paths. They state the noise
+        model, whether or not they hold noise.
+
+    Raises:
+        StripelessError: The input is bad, or unflagged samples fall on pixels that the sky lacks.
+    """
+    described = sky_columns, sky_units, sky_pol_convention, sky_coord
+    if sky is None and any(described):
+        raise StripelessError("the sky's columns, units, convention and frame need a given sky")
+    if sky is not None and (cl is not None or beam_arcmin is not None):
+        raise StripelessError("a beam and spectra are for a drawn sky: a given one is not smoothed")
+    if not isinstance(noise, bool | np.bool_ | None):
+        raise StripelessError("noise must be True or False: give a noise model as noise_table")
+    noisy = sky is None if noise is None else bool(noise)
+    draw = Draw(load_config().seed if seed is None else seed, "data", realisation)
+    single = isinstance(scans, str | os.PathLike)
+    given = [scans] if single else scans if isinstance(scans, Sequence) else []
+    if out is not None:
+        _refuse_input_folders(
+            Path(out), [Path(p) for p in given if isinstance(p, str | os.PathLike)]
+        )
+    with Survey(scans, _FIT_NSIDE, ALONE, choices, noise_table is None) as survey:
+        paths = _paths(Path(out or ""), survey.sources)
+        if out is not None:
+            files = [Path(p) for p in (sky, noise_table) if isinstance(p, str | os.PathLike)]
+            _check_folder(Path(out), paths, survey.paths, files)
+        if sky is None:
+            seen, coord = drawn_sky(survey, cl, beam_arcmin, draw), survey.sources[0].coord
+        else:
+            seen, coord = given_sky(survey, *read_sky(sky, nest, *described))
+        loading = _with_noise_models(survey, noise_table, noisy)
+
+        def observed(number: int) -> Scan:
+            source = survey.sources[number]
+            layout, _ = loading.load(survey.keys[source])
+            noise_draw = (draw, paths[number].name) if noisy else None
+            return _observe(source, layout, seen, coord, noise_draw)
+
+        numbers = track(range(len(paths)), "simulated scans")
+        if out is None:
+            return [observed(number) for number in numbers]
+        with all_or_none(ALONE) as staged:
+            for number in numbers:
+                write_scan(staged(paths[number]), observed(number))
+        return paths
+
+
+def _paths(folder: Path, sources: list[ScanReader]) -> list[Path]:
+    if all(source.path for source in sources):
+        return cleaned_paths(folder, sources)
+    return [folder / f"scan{number:03}.h5" for number in range(len(sources))]
+
+
+def _refuse_input_folders(out: Path, given: list[Path]) -> None:
+    for folder in given:
+        if folder.is_dir() and out.resolve().is_relative_to(folder.resolve()):
+            raise StripelessError(
+                f"{out} is in the input folder {folder}, whose next map would mix data and "
+                "simulations: name a folder outside it"
+            )
+
+
+def _check_folder(out: Path, paths: list[Path], scans: list[Path], others: list[Path]) -> None:
+    for path in scans:
+        if out.resolve() in (path.parent.resolve(), path.resolve().parent):
+            raise StripelessError(f"{out} holds the input {path.name}: name another folder")
+    check_outputs(paths, scans + others)
+    if older := sorted(path.name for path in set(out.glob("[!.]*.h5")) - set(paths)):
+        log.warning(
+            f"{out} already holds {listed(older, 3)}, which a map of the folder would take too: "
+            "remove them, or name another folder"
+        )
+
+
+def _with_noise_models(survey: Survey, table: Table | FilePath | None, noisy: bool) -> ScanLoading:
+    """The scans as `make_map` would load them."""
+    settings = MapSettings(**survey.solving_for(None))
+    treated = Treated(survey, Remedies(), settings)
+    models, origin = noise_for_map(treated, settings, table)
+    model = f"the noise model of {origin}" if table is not None else f"the {origin} noise model"
+    if noisy:
+        log.info(f"adding noise from {model} (--no-noise leaves it out)")
+    else:
+        log.info(f"adding no noise (--noise adds it), but stating {model}")
+    if noisy and any(noise.model.spectra is not None for noise in models.values()):
+        log.info("a scan file cannot state binned spectra, so a map will fit them again")
+    return ScanLoading(treated, models, None)
+
+
+def _observe(
+    source: ScanReader, layout: ScanLayout, sky: Sky, coord: str, noise: tuple[Draw, str] | None
+) -> Scan:
+    """`noise` is its draw, and a name that no other scan of the survey has."""
+    pointing = load_scan(source.in_frame(coord), sky.nside)[0].pointing
+    tod: TOD = SkyTOD(replace(layout, pointing=pointing), sky)
+    model = layout.noise
+    stated = {key: getattr(model, key) for key in ("sigma", "f_knee_hz", "alpha", "correlation")}
+    if noise:
+        # Scans that are simulated in separate calls may share a name, but must not share noise.
+        name = f"{noise[1]} {zlib.crc32(layout.pointing.pixel[0])}"
+        tod = SumTOD(tod, NoiseTOD(replace(layout, name=name), noise[0]))
+        if model.spectra is not None:
+            stated = dict.fromkeys(stated) | {"sigma": model.sigma}
+    # The copy takes the arrays that `replace` reads, so that they go when the new scan does.
+    return source.copy().replace(signal=whole(tod, layout.detectors), flags=layout.flags, **stated)
