@@ -43,11 +43,15 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
-    for name in _THREAD_LIMITS:  # ranks and --threads share out the cores, not the libraries
-        os.environ.setdefault(name, "1")
+    words = list(sys.argv[1:] if argv is None else argv)
+    launched = bool(words) and words[0].startswith("--ranks=")  # by a rule, before the command
+    # Ranks and --threads share out the cores, not the libraries. Snakemake would give each of a
+    # job's ranks as many threads as the whole job has cores.
+    for name in _THREAD_LIMITS:
+        os.environ[name] = "1" if launched else os.environ.get(name, "1")
     debug = False
     try:
-        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        args = _parse([*words[1:], words[0]] if launched else words)
         debug = args.debug
         with _logging_to_stderr(args.quiet):
             return args.run_command(args) or 0
@@ -64,8 +68,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parse(argv: list[str]) -> argparse.Namespace:
-    if argv and argv[0].startswith("--ranks="):  # a rule's launcher puts it before the command
-        argv = [*argv[1:], argv[0]]
     parser = _Parser(
         prog="stripeless",
         description=stripeless.__doc__,
