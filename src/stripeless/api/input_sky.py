@@ -11,7 +11,7 @@ from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log, track
-from stripeless.api.spectra import _in_memory
+from stripeless.api.spectra import partial_map
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
 from stripeless.data.beam import beam_power
@@ -42,7 +42,7 @@ def resolution(beam_arcmin: float) -> tuple[int, int]:
     nside = _FINEST_NSIDE
     while _PIXELS_IN_BEAM * _PIXEL_ARCMIN / (nside // 2) <= beam_arcmin:
         nside //= 2
-    return nside, np.count_nonzero(beam_power(beam_arcmin, _LAST_ELL) > _LEAST_BEAM_POWER) - 1
+    return nside, int(np.sum(beam_power(beam_arcmin, _LAST_ELL) > _LEAST_BEAM_POWER)) - 1
 
 
 def drawn_sky(survey: Survey, cl: np.ndarray | None, beam_arcmin: float | None, draw: Draw) -> Sky:
@@ -77,7 +77,7 @@ def read_sky(
     if not isinstance(sky, str | os.PathLike):
         if columns or units or pol_convention:
             raise StripelessError("sky_columns, sky_units and sky_pol_convention are for a file")
-        return _in_memory(sky, "the sky", nest, parse_frame(coord, "sky_coord")), "the sky"
+        return partial_map(sky, "the sky", nest, parse_frame(coord, "sky_coord")), "the sky"
     try:
         found = read_stokes(Path(sky), columns, units, pol_convention, coord)
     except StripelessError as error:
@@ -138,6 +138,6 @@ def _crossed(survey: Survey, coord: str, nside: int) -> np.ndarray:
 
 def _unflagged_on(survey: Survey, coord: str, nside: int, pixels: np.ndarray) -> int:
     return sum(
-        np.count_nonzero(layout.inside(lambda row: np.isin(row, pixels)) & ~layout.all_flags())
+        int(np.sum(layout.inside(lambda row: np.isin(row, pixels)) & ~layout.all_flags()))
         for layout in _layouts(survey, coord, nside, "counting samples off the sky")
     )

@@ -81,7 +81,7 @@ def bandpowers(
     skies = [
         read_stokes(one, columns, units, pol_convention, input_coord)
         if isinstance(one, str | Path)
-        else _in_memory(one, name, nest, parse_frame(input_coord, "input_coord"))
+        else partial_map(one, name, nest, parse_frame(input_coord, "input_coord"))
         for one, name in zip(given, names, strict=True)
     ]
     coord = _shared_frame(skies, names)
@@ -198,7 +198,8 @@ def _window(sky: PartialMap, mask: PartialMap, apodise_deg: float) -> Window:
     return apodise(window, apodise_deg) if apodise_deg else window
 
 
-def _in_memory(sky: SkyMap | np.ndarray, name: str, nest: bool, coord: str | None) -> PartialMap:
+def partial_map(sky: SkyMap | np.ndarray, name: str, nest: bool, coord: str | None) -> PartialMap:
+    """A map in memory, as if it had been read from a file."""
     if isinstance(sky, SkyMap):
         return PartialMap(sky.nside, sky.pixels, sky.values, sky.info.get("coord", coord))
     rows = np.ma.atleast_2d(sky)

@@ -24,7 +24,7 @@ class Bandpowers:
 
 
 def write_sacc(
-    path: Path, bandpowers: Bandpowers, frequency_ghz: float, metadata: Mapping[str, str | int]
+    path: Path, bandpowers: Bandpowers, frequency_ghz: float, metadata: Mapping[str, object]
 ) -> None:
     """Write the spectra of one map, whose passband is a single frequency."""
     file, windows = sacc.Sacc(), bandpowers.windows
