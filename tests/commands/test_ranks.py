@@ -160,3 +160,9 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
         assert_same(
             read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3
         )  # the noise is 10 or more
+
+
+def test_a_rules_ranks_take_one_thread_each_whatever_snakemake_sets(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "8")
+    assert run("stage", "--help") == 0 and os.environ["OPENBLAS_NUM_THREADS"] == "8"
+    assert run("--ranks=1", "stage", "--help") == 0 and os.environ["OPENBLAS_NUM_THREADS"] == "1"

@@ -58,6 +58,7 @@ rule skies:
         beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
         seed=CONFIG.seed,
         oversampling=selection.oversampling_of(CONFIG),
+        transfer_skies=CONFIG.data and CONFIG.data.transfer_skies,
         launch=launch(),
     resources:
         **needs(COSTS.skies()),

@@ -14,7 +14,7 @@ from stripeless._runtime.progress import log, track
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.observations import Observations
 from stripeless.analysis.observer import Observer, observing
-from stripeless.analysis.products import DATA, NOISE_ONLY, Footprint, MonteCarlo
+from stripeless.analysis.products import DATA, NOISE_ONLY, UNFILTERED, Footprint, MonteCarlo
 from stripeless.analysis.sky import SkyModel, scanned_skies
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
@@ -55,7 +55,8 @@ def noise_maps(
         def simulate(kind: str, number: int) -> Realisation:
             return observer.noise(Draw(seed, kind, number), noise)
 
-        return _maps(observer, noise, methods, (DATA, NOISE_ONLY), realisations, simulate)
+        counts = dict.fromkeys((DATA, NOISE_ONLY), len(realisations))
+        return _maps(observer, noise, methods, counts, realisations, simulate)
 
 
 def signal_maps(
@@ -73,7 +74,8 @@ def signal_maps(
         def simulate(kind: str, number: int) -> Realisation:
             return observer.sky(scanned(kind, number), model.draw(kind, number), noise)
 
-        return _maps(observer, noise, methods, model.kinds, realisations, simulate)
+        counts = {k: len(skies.held(f"{k}/{UNFILTERED}", realisations)) for k in model.kinds}
+        return _maps(observer, noise, methods, counts, realisations, simulate)
 
 
 def on_demand(observer: Observer, case: NoiseCase, simulate: Simulator) -> Simulator:
@@ -90,24 +92,26 @@ def _maps(
     observer: Observer,
     case: NoiseCase,
     methods: Sequence[Method],
-    kinds: Sequence[str],
+    counts: dict[str, int],
     realisations: range,
     simulate: Simulator,
 ) -> MonteCarlo:
+    """Of each kind in `counts`, so many of the first `realisations`."""
     first, names = methods[0], [method.name for method in methods]
     log.info(f"{', '.join(names)}: realisations {realisations[0]} to {realisations[-1]}")
     realisation = on_demand(observer, case, simulate)
     settings = observer.settings(methods, case, [realisation(DATA, 0)])
     mapper = BatchMapper(first.sees(observer.layouts), settings, observer.comm, also=names[1:])
-    batch = mapper.maps([realisation(kind, n) for kind in kinds for n in realisations])
+    batch = mapper.maps([realisation(k, n) for k in counts for n in realisations[: counts[k]]])
+    cuts = np.cumsum(list(counts.values()))[:-1]
     arrays = {
         f"{kind}/{name}": maps
         for name, values in zip(names, batch.values.values(), strict=True)
-        for kind, maps in zip(kinds, np.split(values, len(kinds)), strict=True)
+        for kind, maps in zip(counts, np.split(values, cuts), strict=True)
     }
     shared = {"pixels": mapper.space.pixels, "weight": mapper.space.weight}
-    if first.solver:  # (realisation, kind)
-        arrays[f"iterations/{first.name}"] = batch.iterations.reshape(len(kinds), -1).T
-        arrays[f"residuals/{first.name}"] = batch.residuals.reshape(len(kinds), -1).T
+    if first.solver and NOISE_ONLY in counts:  # (realisation, kind)
+        arrays[f"iterations/{first.name}"] = batch.iterations.reshape(len(counts), -1).T
+        arrays[f"residuals/{first.name}"] = batch.residuals.reshape(len(counts), -1).T
         shared |= {"history": batch.histories[0], "baseline_s": np.array(mapper.baseline_s[0])}
     return MonteCarlo(realisations, arrays, **shared)

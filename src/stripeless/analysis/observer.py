@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
+
 from stripeless._kernels.random import Draw
 from stripeless._runtime.parallel import Comm, share_scans
 from stripeless._runtime.progress import held_warnings, track
@@ -24,6 +26,7 @@ from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.mapmaker import Realisation
 from stripeless.mapmaking.settings import MapSettings
+from stripeless.preprocess.events import gauges_of
 from stripeless.preprocess.sources import or_within
 from stripeless.preprocess.splits import Half
 from stripeless.simulate.contaminants import contaminated_noise, measured_sky
@@ -81,10 +84,13 @@ class DataObserver(Observer):
         models, _ = noise_for_map(treated, MapSettings(stokes=stokes), observations.noise)
         self._loading = ScanLoading(treated, models, None)
         keys, nside = self._loading.keys, observations.footprint.nside
-        layouts = [self._loading.load(k)[0].coarsened(nside) for k in track(keys, "reading scans")]
+        layouts, self._gauges = [], []
+        for key in track(keys, "reading scans"):
+            layout, signal = self._loading.load(key)
+            layouts.append(layout.coarsened(nside))
+            self._gauges.append(gauges_of(layout, np.asarray(signal), events[key]))
         super().__init__(layouts, keys, stokes, survey.comm)
         self._sources = [treated.sources[key] for key in keys]
-        self._events = [events[key] for key in keys]
 
     def data(self, scan: int) -> TOD:
         """The real samples, already treated."""
@@ -98,7 +104,7 @@ class DataObserver(Observer):
     def treated(self, realisation: Realisation, case: NoiseCase) -> Realisation:
         tones = replace(self._remedies, time_constant_s=0.0)
         cleaned = remedied(self.layouts, realisation, tones, self.comm)
-        return mended_alike(self.layouts, cleaned, self._events)
+        return mended_alike(self.layouts, cleaned, self._gauges)
 
     def settings(
         self, methods: Sequence[Method], case: NoiseCase, examples: Sequence[Realisation]

@@ -62,7 +62,7 @@ class MonteCarlo:
     """Named arrays with a row for each realisation, such as `maps["data/destripe"]`.
 
     `shared` holds the arrays that are the same for all realisations. After `read`, the rows lie
-    in several files, and an array is loaded only when it is asked for.
+    in several files, and an array is loaded only when it is asked for. An array may end early.
     """
 
     def __init__(self, realisations: range, arrays: Mapping[str, Any], **shared: Any) -> None:
@@ -94,18 +94,24 @@ class MonteCarlo:
         return list(self._chunks[0][1])
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.take(name, self.realisations)
+        return self.held(name, self.realisations)
 
     def take(self, name: str, realisations: range) -> np.ndarray:
         """The rows of these realisations."""
+        rows = self.held(name, realisations)
+        if len(rows) != len(realisations):
+            raise ValueError(f"{name} holds {self.realisations}, and not all of {realisations}")
+        return rows
+
+    def held(self, name: str, realisations: range) -> np.ndarray:
+        """As many of those rows as the array has."""
         start, stop = realisations.start, realisations.stop
         parts = [
             arrays[name][max(start - held.start, 0) : stop - held.start]
             for held, arrays in self._chunks
             if held.start < stop and start < held.stop
         ]
-        if sum(map(len, parts)) != len(realisations):
-            raise ValueError(f"{name} holds {self.realisations}, and not all of {realisations}")
+        parts = [part for part in parts if len(part)] or [np.zeros(0)]
         return np.concatenate(parts) if parts[1:] else parts[0]
 
 

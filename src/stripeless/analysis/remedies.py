@@ -13,7 +13,7 @@ from stripeless.mapmaking.filter_bank import EDGE, fill_gaps
 from stripeless.mapmaking.mapmaker import Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
-from stripeless.preprocess.events import Event, measured_again, mend
+from stripeless.preprocess.events import Gauge, mend_errors
 from stripeless.preprocess.sources import find_sources, or_within
 from stripeless.simulate.tod import whole
 
@@ -40,15 +40,15 @@ def remedied(
 
 
 def mended_alike(
-    layouts: Sequence[ScanLayout], realisation: Realisation, events: Sequence[list[Event]]
+    layouts: Sequence[ScanLayout], realisation: Realisation, gauges: Sequence[list[Gauge]]
 ) -> Realisation:
     """The realisation, mended wherever each scan of the data had a jump."""
 
     def tod(scan: int) -> TOD:
-        if not any(event.jump for event in events[scan]):
+        if not gauges[scan]:
             return realisation(scan)
         layout, signal = _loaders(layouts, realisation)[scan]()
-        mend(signal, None, measured_again(layout, signal, events[scan]))
+        mend_errors(layout, signal, gauges[scan])
         return signal
 
     return tod

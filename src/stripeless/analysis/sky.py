@@ -106,20 +106,25 @@ def skies(
     seed: int,
     realisations: range,
     oversampling: int = 1,
+    transfer_skies: int | None = None,
 ) -> MonteCarlo:
-    """`KIND/sky` on the footprint, with all modes or some: (realisation, pixel, stokes)."""
+    """`KIND/sky` on the footprint, with all modes or some: (realisation, pixel, stokes).
+
+    Those with some modes, which measure transfer and leakage, end at `transfer_skies`.
+    """
     where = footprint.nside, footprint.pixels, footprint.stokes
     model, arrays = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where, oversampling), {}
     for kind in model.kinds:
-        numbers = track(realisations, f"{kind} skies")
-        arrays[f"{kind}/{UNFILTERED}"] = np.stack([model.pixelised(kind, n) for n in numbers])
+        numbers = [n for n in realisations if kind == DATA or n < (transfer_skies or np.inf)]
+        drawn = [model.pixelised(kind, n) for n in track(numbers, f"{kind} skies")]
+        arrays[f"{kind}/{UNFILTERED}"] = np.array(drawn)
     return MonteCarlo(realisations, arrays, **vars(model))
 
 
 def scanned_skies(skies: MonteCarlo, realisations: range) -> Callable[[str, int], Sky]:
     """Each of `skies` as the detectors see it. Finer ones are too large to keep, so are redrawn."""
     model = SkyModel.of(skies)
-    stored = lru_cache(1)(lambda kind: skies.take(f"{kind}/{UNFILTERED}", realisations))
+    stored = lru_cache(1)(lambda kind: skies.held(f"{kind}/{UNFILTERED}", realisations))
 
     def scanned(kind: str, number: int) -> Sky:
         if model.oversampling > 1:

@@ -71,7 +71,7 @@ def bias_spectra(
     for name in maps.names:
         kind = name.partition("/")[0]
         if kind in (NOISE_ONLY, E_ONLY, B_ONLY, NO_B):
-            arrays[name] = _pseudo(estimator, pixels, maps.take(name, realisations), name)
+            arrays[name] = _pseudo(estimator, pixels, maps.held(name, realisations), name)
         elif kind in _SOLVES:
             arrays[name] = maps.take(name, realisations)
     shared = {name: maps.shared[name] for name in ("history", "baseline_s") if name in maps.shared}
@@ -147,7 +147,7 @@ def debias(
     case, method, used = str(data.shared["case"]), str(data.shared["method"]), range(realisations)
 
     def skies_of(spectra: MonteCarlo, name: str) -> Skies:
-        return Skies(*(spectra.take(f"{kind}/{name}", used) for kind in kinds))
+        return Skies(*(spectra.held(f"{kind}/{name}", used) for kind in kinds))
 
     temperature = f"{NO_B}/{UNFILTERED}" in unfiltered.names
     kinds = (E_ONLY, B_ONLY, NO_B) if temperature else (E_ONLY, B_ONLY)
@@ -174,5 +174,5 @@ def debias(
 
 
 def _pseudo(estimator: Estimator, pixels: np.ndarray, maps: np.ndarray, label: str) -> np.ndarray:
-    inside = estimator.window.take(pixels, maps)
+    inside = estimator.window.take(pixels, maps) if len(maps) else maps
     return np.array([estimator.engine.pseudo(one) for one in track(inside, f"spectra of {label}")])

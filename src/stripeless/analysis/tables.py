@@ -25,6 +25,7 @@ from stripeless.spectra.window import Window
 
 Rows = Iterator[tuple[Any, ...]]
 _FILTER_FREQUENCIES = 400
+_FAR, _UNLIKE = 3, 0.2  # errors, and a fraction, by which the data may differ from the fiducial
 _BAND = "ell_min ell_max"
 MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
 _HEADERS = {
@@ -79,6 +80,7 @@ def data_tables(
     """The observations' own bandpowers and window, and the tables of their simulations."""
     rows = _Rows(results, theory, bands_of(bands))
     own = pd.DataFrame(rows.data_bandpowers(), columns=_DATA_COLUMNS.split())
+    _warn_if_far_from_fiducial(own)
     mask = PartialMap(window.nside, window.pixels, window.weights, footprint.coord)
     return rows.frames() | {"data_bandpowers": own, "window": mask}
 
@@ -100,6 +102,20 @@ def significance_of(
 
 def _status(result: Result) -> np.ndarray:
     return np.where(measurable(result.estimates.transfer), MEASURED, LEFT_OUT)
+
+
+def _warn_if_far_from_fiducial(table: pd.DataFrame) -> None:
+    """The fit of r does the same for BB."""
+    measured = table[table["spectrum"].isin(["TT", "EE"])].dropna()
+    for (method, spectrum), bands in measured.groupby(["method", "spectrum"], sort=False):
+        value, fiducial = (bands[name] / bands["error"] for name in ("value", "input"))
+        weight = fiducial @ fiducial
+        if abs(value @ fiducial - weight) > max(_FAR * np.sqrt(weight), _UNLIKE * weight):
+            log.warning(
+                f"{spectrum} by {method} is {value @ fiducial / weight:.2f} times the fiducial, "
+                "whose skies set its errors: check the data's calibration and "
+                "instrument.beam_fwhm_arcmin, or give spectra like the data's as cosmology.cl_file"
+            )
 
 
 def _warn_of_negative_noise(table: pd.DataFrame) -> None:

@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         dest="source",
         default="paper",
         metavar="NAME",
-        help="the packaged config to copy: paper (default), quick, scan-study, conventions, wide "
-        "or systematics",
+        help="the packaged config to copy: paper (default), quick, own-data, scan-study, "
+        "conventions, wide or systematics",
     )
     parser.add_argument("--force", action="store_true", help="replace the file if it exists")
 

@@ -54,9 +54,12 @@ class Data(Section):
     """The form of fitted noise."""
     gain: Gain | None = None
     """How well the calibration is known. The simulations then have such errors."""
-    splits: list[str] = Field(["scan", "detector", "direction"])
-    """For null tests and cross-spectra: any split of `stripeless map --half`, such as
-    `time=..+600`. With `[]` there are none."""
+    transfer_skies: int = Field(32, ge=8, le=10_000)
+    """Of each kind (E, B, and T with E) that measures the transfer function and the leakage, or
+    `realisations` if that is less. Their error is part of the bandpowers'."""
+    splits: list[str] = Field(["scan", "detector"])
+    """For null tests and cross-spectra: any split of `stripeless map --half`, such as `direction`
+    or `time=..+600`. With `[]` there are none."""
     null_simulations: int | None = Field(None, ge=3, le=10_000)
     """Of sky plus noise, for each split. By default `realisations`, up to 49. No probability can be
     less than 1 / (this + 1)."""

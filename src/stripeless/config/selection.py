@@ -142,7 +142,7 @@ def reference_of(case: NoiseCase, config: Config) -> Method:
 
 def treatment_of(config: Config) -> dict[str, Any] | None:
     """The keys of `data` that decide the cuts, the remedies and the noise model."""
-    analysis = {"methods", "gain", "splits", "null_simulations"}
+    analysis = {"methods", "gain", "transfer_skies", "splits", "null_simulations"}
     return config.data.model_dump(exclude=analysis) if config.data else None
 
 

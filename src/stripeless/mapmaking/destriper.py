@@ -30,9 +30,8 @@ from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
-_SKY_ROUNDINGS = (
-    8  # a bright sky leaves about one in a null mode, and PCG diverges if it aims lower
-)
+# A bright sky leaves about one rounding in a null mode, and PCG diverges if it aims lower.
+_SKY_ROUNDINGS = 8
 _UNMEASURED = 1e6  # times its white-noise variance: more than this is rounding, and means infinite
 _VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
 

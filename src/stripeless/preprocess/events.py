@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -164,29 +165,34 @@ def _corrected(event: Event, error: float) -> Event:
     return replace(event, jump=jump if abs(jump) > abs(error) else 0.0)
 
 
-def _step_left(means: np.ndarray, event: Event) -> float:
-    """What a mended jump leaves in the blocks' means. It is taken out of them too.
-
-    Longer stretches on each side average more white noise, but drift further apart. The length is
-    that which gives the smallest steps elsewhere in the stream.
-    """
+def _step_left(means: np.ndarray, event: Event, length: int | None = None) -> float:
+    """What a mended jump leaves in the means of `length` blocks. It is taken out of them too."""
     known = np.flatnonzero(np.isfinite(means))
     after = int(np.searchsorted(known, event.start // BLOCK))
     if not 0 < after < len(known):
         return 0.0
-    sums, lag = (
-        np.append(0, np.cumsum(means[known] - means[known[0]])),
-        known[after] - known[after - 1],
-    )
-    least, step, length = np.inf, 0.0, 1
-    while length == 1 or length <= min(after, len(known) - after, (len(known) - lag) // 16):
-        levels = (sums[length:] - sums[:-length]) / length
-        elsewhere = np.abs(levels[length + lag - 1 :] - levels[: -length - lag + 1])
-        if (usual := np.median(elsewhere) if len(elsewhere) else 0.0) < least:
-            least, step = usual, float(levels[after] - levels[after - length])
-        length *= 2
+    length = length or _steadiest_length(means, event)
+    step = means[known[after:][:length]].mean() - means[known[:after][-length:]].mean()
     means[known[after] :] -= step
-    return step
+    return float(step)
+
+
+def _steadiest_length(means: np.ndarray, event: Event) -> int:
+    """The blocks on each side of a jump that give the smallest steps elsewhere in the stream.
+
+    Longer stretches average more white noise, but drift further apart.
+    """
+    known = np.flatnonzero(np.isfinite(means))
+    after = int(np.searchsorted(known, event.start // BLOCK))
+    if not 0 < after < len(known):
+        return 1
+    sums = np.append(0, np.cumsum(means[known] - means[known[0]]))
+    lag, least, best, length = known[after] - known[after - 1], np.inf, 1, 1
+    while length <= min(after, len(known) - after, (len(known) - lag) // 16):
+        levels = (sums[length:] - sums[:-length]) / length
+        usual = np.median(np.abs(levels[length + lag - 1 :] - levels[: -length - lag + 1]))
+        least, best, length = min(usual, least), length if usual < least else best, 2 * length
+    return best
 
 
 def _lasting_change(
@@ -244,28 +250,41 @@ def _use_difference(
             own.append(replace(event, row=int(row), jump=sign * event.jump / 2, paired=True))
 
 
-def measured_again(layout: ScanLayout, signal: np.ndarray, events: list[Event]) -> list[Event]:
-    """The jumps as they would be measured in other data that have none: their errors alone.
+class Gauge(NamedTuple):
+    """How a jump is measured: over so many blocks, and perhaps against its pair's other row."""
 
-    A simulation that is mended by these takes the same harm as the data. The events are flagged.
-    """
-    again = []
+    event: Event
+    length: int
+    other: int | None
+
+
+def gauges_of(layout: ScanLayout, signal: np.ndarray, events: list[Event]) -> list[Gauge]:
+    """For the jumps among `events`, from data in which they are mended and flagged."""
+    gauges = []
     for rows in layout.horn_rows():
         for pair in np.split(rows, range(2, len(rows), 2)):
-            jumps = [event for event in events if event.jump and event.row in pair]
-            if not jumps:
-                continue
-            own = [Outliers.of(signal[row], layout.bad(row)) for row in pair]
-            difference = None
-            if len(pair) == 2 and min(map(_redness, own)) > 2:
-                either = layout.bad(pair[0]) | layout.bad(pair[1])
-                found = Outliers.of(signal[pair[0]] - signal[pair[1]], either)
-                difference = found if _is_quieter(found, own) else None
-            for event in jumps:
-                second = int(event.row != pair[0])
-                step = _step_left((difference or own[second]).mean, event)
-                again.append(replace(event, jump=-step if difference and second else step))
-    return again
+            for event in (event for event in events if event.jump and event.row in pair):
+                own, other = [_blocks(layout, signal, row) for row in pair], None
+                red = len(pair) == 2 and min(map(_redness, own)) > 2
+                if red and _is_quieter(_blocks(layout, signal, *pair), own):
+                    other = int(sum(pair)) - event.row
+                means = _blocks(layout, signal, event.row, other).mean
+                gauges.append(Gauge(event, _steadiest_length(means, event), other))
+    return gauges
+
+
+def mend_errors(layout: ScanLayout, signal: np.ndarray, gauges: list[Gauge]) -> None:
+    """Measure and remove the jumps in data that have none, which take the same harm by it."""
+    for event, length, other in gauges:
+        means = _blocks(layout, signal, event.row, other).mean
+        mend(signal, None, [replace(event, jump=_step_left(means, event, length))])
+
+
+def _blocks(layout: ScanLayout, signal: np.ndarray, row: int, less: int | None = None) -> Outliers:
+    if less is None:
+        return Outliers.of(signal[row], layout.bad(row))
+    with np.errstate(all="ignore"):  # flagged samples may hold anything
+        return Outliers.of(signal[row] - signal[less], layout.bad(row) | layout.bad(less))
 
 
 def _is_quieter(difference: Outliers, pair: list[Outliers]) -> bool:

@@ -112,7 +112,9 @@ class Costs:
         each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
         if faulty:
             each, heavy = each + _FAULTS, True  # they work on whole scans in double precision
-        count = (2 if of_noise else self._sky_kinds) * (count or self._chunk)
+        count, data = count or self._chunk, self._config.data
+        partial = min(count, data.transfer_skies) if data else count
+        count += count if of_noise else (self._sky_kinds - 1) * partial
         tod = self.tod(_POINTING + count * each, _HEAVY_BYTES if heavy else _BYTES)
         held = count * (len(methods) + (not of_noise))  # the input skies too
         redrawn = 0 if of_noise or self._sky_scale == self._scale else self._sky_scale
