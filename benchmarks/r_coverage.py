@@ -2,12 +2,13 @@
 
     python benchmarks/r_coverage.py [--realisations 2000]
 
-A small experiment is simulated from the time streams on, three times with different seeds. The
-first, at r = 0.1, is cut into many analyses. Each debiases and fits its own share of the other two,
-at r = 0 and 0.1, as the workflow does a user's data. Errors are from the scatter of the analyses.
+A small experiment is simulated from the time streams on, at r = 0 and 0.1. The simulations are
+cut into many analyses. Each debiases and fits its own share of further ones, with other seeds, as
+the workflow does a user's data. The errors are from the scatter of the analyses.
 """
 
 import argparse
+from itertools import product
 
 import numpy as np
 
@@ -77,22 +78,19 @@ def main():
     weights, beam = window(footprint, WindowShape()), CONFIG.instrument.beam_fwhm_arcmin
     estimator = spectra.make_estimator(weights, CONFIG.spectra.bands, beam_fwhm_arcmin=beam)
     sizes, master = (count, footprint, estimator), estimator.master()
-    theory, simulations = simulate(0.1, 1, *sizes, ("data", "noise_only", "e_only", "b_only"))
-    print("| True r | Method | Realisations | Mean r | Scatter | Mean error | Coverage, % |")
-    for seed, r in (2, 0.0), (3, 0.1):
-        _, data = simulate(r, seed, *sizes, ["data"])
-        for method in METHODS:
-            for each in 20, 100:
-                shares = np.arange(count - count % each).reshape(-1, each)
-                fits = [analyse(master, theory, simulations, data, method, s) for s in shares]
-                best, low, high = np.swapaxes(fits, 0, 1)
-                covered = 100 * np.mean((low < r) & (r < high), axis=1)
-                print(
-                    f"| {r:g} | {method} | {each} | {mean_and_error(best.mean(axis=1), 4)} "
-                    f"| {best.std():.3f} | {np.mean(high - low) / 2:.3f} "
-                    f"| {mean_and_error(covered, 1)} |",
-                    flush=True,
-                )
+    kinds = "data", "noise_only", "e_only", "b_only"
+    fiducials = {r: simulate(r, seed, *sizes, kinds) for seed, r in ((1, 0.1), (4, 0.0))}
+    data = {r: simulate(r, seed, *sizes, kinds[:1])[1] for seed, r in ((2, 0.0), (3, 0.1))}
+    print("| True r | Fiducial | Realisations | Method | Mean r | Scatter | Error | Covered, % |")
+    for r, fiducial, each, method in product(data, fiducials, (100, 20), METHODS):
+        shares = np.arange(count - count % each).reshape(-1, each)
+        fits = [analyse(master, *fiducials[fiducial], data[r], method, rows) for rows in shares]
+        best, low, high = np.swapaxes(fits, 0, 1)
+        covered = 100 * np.mean((low < r) & (r < high), axis=1)
+        print(
+            f"| {r:g} | {fiducial:g} | {each} | {method} | {mean_and_error(best.mean(axis=1), 4)} "
+            f"| {best.std():.3f} | {np.mean(high - low) / 2:.3f} | {mean_and_error(covered, 1)} |"
+        )
 
 
 if __name__ == "__main__":

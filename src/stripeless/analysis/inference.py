@@ -11,10 +11,10 @@ from stripeless.analysis.spectra import Result
 from stripeless.config.experiment import Cosmology
 from stripeless.simulate.theory import camb_tensor_bb
 from stripeless.spectra.debias import BB, Estimates
-from stripeless.spectra.likelihood import Likelihood, Model
+from stripeless.spectra.likelihood import Likelihood, Model, equivalent_noise
 
 _FEWEST_TRUSTED = 20  # realisations. With these, the error of r is itself good to 16% at best
-_FAR = 3  # errors between the data's r and the simulations'
+_FAR = 0.01  # of the likelihood's peak: less than this at the simulations' r is far from the data's
 _CURVE = np.arange(-75, 76) / 15  # where the likelihood is written, in errors from its peak
 # Here the tensors' bump stands out most from lensing, which a parabola describes.
 _SPLIT_ELLS = np.arange(20, 201)
@@ -56,11 +56,14 @@ def likelihood_of(estimates: Estimates, templates: Templates) -> Likelihood | No
     modes = 1 / (windows**2 @ (1 / (2 * np.arange(windows.shape[1]) + 1)))
     transfer = estimates.transfer[BB, used]
     removed = (estimates.noise_bias + estimates.spurious)[BB, used]
-    model = Model(used, lensing, tensor, removed.value / transfer.value, fiducial, modes)
+    without_b = np.hypot(estimates.noise_std, estimates.spurious_std)
+    scatters = (std[BB, used] / transfer.value for std in (without_b, estimates.b_only_std))
+    noise = equivalent_noise(fiducial, simulations[:, used].std(axis=0, ddof=1), *scatters)
+    model = Model(used, lensing, tensor, noise, fiducial, modes)
     # To first order, which keeps out the draws whose transfer function is near 0.
     shift = (removed + transfer * fiducial) / transfer.value
     count = len(simulations)
-    debiasing = np.atleast_2d(np.cov(shift.samples[1:], rowvar=False)) * count / (count - 1)
+    debiasing = shift.covariance * count / (count - 1)
     return Likelihood(model, simulations, debiasing)
 
 
@@ -112,7 +115,7 @@ def r_tables(
         r = own["r"] + abs(np.where(_CURVE < 0, own["r_low"], own["r_high"]) - own["r"]) * _CURVE
         curve = zip(r, likelihood.curve(observed[0], r), strict=True)
         curves += [(*labels.values(), *point) for point in curve]
-        if not simulated and abs(own["r"] - templates.fiducial_r) > _FAR * own["sigma_r"]:
+        if not simulated and likelihood.curve(observed[0], np.array(templates.fiducial_r)) < _FAR:
             log.warning(
                 f"{result.method} gives r = {own['r']:.3g}, but its transfer function and errors "
                 f"are from skies with r = {templates.fiducial_r:.3g}: for the most exact result, "

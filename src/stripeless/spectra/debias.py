@@ -39,7 +39,8 @@ class Estimates:
     """One method's results, each [spectrum, band] in C_l with the window and beam removed.
 
     `bandpowers` has a leading axis of realisations. `noise_bias` and `spurious` are what was
-    subtracted before dividing by `transfer`, and `spurious_std` is the latter's scatter in one sky.
+    subtracted before dividing by `transfer`. `noise_std` and `spurious_std` are their scatter in
+    one realisation, and `b_only_std` that of skies with B modes alone.
     Bandpowers are NaN where the transfer function is not `measurable`. `observed` is the data's,
     with the debiasing's error alone in its draws. `windows[spectrum, band, l]` take C_l to `input`.
     """
@@ -49,7 +50,9 @@ class Estimates:
     transfer: Resampled
     noise_bias: Resampled
     spurious: Resampled
+    noise_std: np.ndarray
     spurious_std: np.ndarray
+    b_only_std: np.ndarray
     observed: Resampled
     windows: np.ndarray
 
@@ -174,7 +177,9 @@ def estimate(
         transfer=transfer,
         noise_bias=noise_bias,
         spurious=spurious,
+        noise_std=np.zeros_like(expected) if noise is None else _std(master.decouple(noise)),
         spurious_std=_spurious_std(master, unfiltered, filtered, transfer.value),
+        b_only_std=_std(master.decouple(filtered.b_only)),
         observed=debiased(own[None, None])[0],
         windows=master.windows(len(expected)),
     )
@@ -201,6 +206,8 @@ def _spurious_std(
     from_b, from_rest = b_only - transfer * plain_b, no_b - transfer * plain_no_b
     from_b[:, EE], from_rest[:, EE] = b_only[:, EE], (no_b - e_only)[:, EE]
     from_b[:, BB], from_rest[:, BB] = 0, no_b[:, BB]
-    if min(len(from_b), len(from_rest)) < 2:
-        return np.full_like(transfer, np.nan)
-    return np.hypot(from_b.std(axis=0, ddof=1), from_rest.std(axis=0, ddof=1))
+    return np.hypot(_std(from_b), _std(from_rest))
+
+
+def _std(values: np.ndarray) -> np.ndarray:
+    return values.std(axis=0, ddof=1) if len(values) > 1 else np.full(values.shape[1:], np.nan)

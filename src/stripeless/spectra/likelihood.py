@@ -25,6 +25,7 @@ _FOLDS = 25
 # Errors stop shrinking at this part of those at r = 0, since r may go on down for ever.
 _FLOOR = 0.5
 _LEEWAY = 0.16  # a band's variance may move this far into either tail, towards mode counting
+_LEAST_GROWTH = 0.5  # of the sky's own scatter: what it adds to that of the noise
 _STEPS = np.sinh(np.linspace(-7, 7, 281))  # where the likelihood is evaluated, in errors
 _PASSES, _AT_ONCE = 3, 100
 
@@ -36,9 +37,20 @@ class Model:
     used: np.ndarray  # whether each band can be measured
     lensing: np.ndarray
     tensor: np.ndarray  # per unit r
-    noise: np.ndarray  # all that debiasing took away
+    noise: np.ndarray  # as `equivalent_noise` gives it
     fiducial: np.ndarray  # what the simulated skies hold
     modes: np.ndarray  # in each band, but for a common factor
+
+
+def equivalent_noise(
+    signal: np.ndarray, both: np.ndarray, noise: np.ndarray, sky: np.ndarray
+) -> np.ndarray:
+    """The N for which a band's error is in proportion to its signal plus N.
+
+    The other arguments are the scatters with that `signal`, with none, and with it alone. The noise
+    bias would not do: uneven or correlated noise scatters by more than a sky of the same power.
+    """
+    return signal * noise / np.clip(both - noise, _LEAST_GROWTH * sky, sky)
 
 
 class Fit(NamedTuple):
@@ -70,10 +82,8 @@ class Likelihood:
     def __init__(self, model: Model, simulations: np.ndarray, debiasing: np.ndarray) -> None:
         self._model, simulations = model, simulations[:, model.used]
         count, self.bands = simulations.shape
-        # Decoupling can leave a negative noise bias, which still has a scatter.
-        self._offset = np.abs(model.noise)
-        self._floor = _FLOOR * (np.abs(model.lensing) + self._offset)
-        self._total = np.maximum(model.fiducial + self._offset, self._floor)
+        self._floor = _FLOOR * (np.abs(model.lensing) + model.noise)
+        self._total = np.maximum(model.fiducial + model.noise, self._floor)
         self._precision = self._precision_from(simulations)
         self._weights = self._unit_response(self._precision)
 
@@ -129,7 +139,7 @@ class Likelihood:
 
     def _weigh(self, r: np.ndarray) -> np.ndarray:
         """C(r)^-1 t, as [..., band]."""
-        total = self._model.lensing + r[..., None] * self._model.tensor + self._offset
+        total = self._model.lensing + r[..., None] * self._model.tensor + self._model.noise
         shrink = self._total / np.maximum(total, self._floor)
         return shrink * ((shrink * self._model.tensor) @ self._precision)
 
