@@ -1,12 +1,18 @@
 #!/usr/bin/env bash
 # Install pymaster (NaMaster) into a virtual environment on Debian or Ubuntu.
 #
-#   scripts/build_pymaster.sh [VENV]        VENV defaults to .venv
+#   scripts/build_pymaster.sh [--wheel-only] [VENV]        VENV defaults to .venv
 #
 # pymaster has no wheel, and its own build downloads chealpix. This builds it against the
 # system's chealpix instead, and keeps the wheel in $PYMASTER_CACHE for the next time.
+# With --wheel-only, it stops there and leaves VENV as it was.
 set -euo pipefail
 
+wheel_only=false
+if [ "${1:-}" = --wheel-only ]; then
+    wheel_only=true
+    shift
+fi
 python="$(cd "${1:-.venv}" && pwd)/bin/python"
 tag="$("$python" -c 'import sys, sysconfig; print(sys.implementation.cache_tag, sysconfig.get_platform(), sep="-")')"
 cache="${PYMASTER_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/stripeless/pymaster}/$tag"
@@ -44,5 +50,6 @@ if ! compgen -G "$cache/pymaster-*.whl" >/dev/null; then
     echo "Building pymaster, which takes a few minutes" >&2
     build_wheel
 fi
+! "$wheel_only" || exit 0
 "$python" -m pip install --quiet "$(printf '%s\n' "$cache"/pymaster-*.whl | sort -V | tail -n 1)"
 "$python" -c 'import pymaster; print("pymaster", pymaster.__version__, "is installed")'

@@ -10,13 +10,21 @@ import healpy
 import numpy as np
 import pytest
 from notebook import write_spectra
-from workflow_runs import ROOT, TINY, assert_same_tables, planned, results, rules_of, run
+from workflow_runs import (
+    ROOT,
+    SIGNIFICANCE,
+    TINY,
+    assert_same_tables,
+    planned,
+    results,
+    rules_of,
+    run,
+)
 
 import stripeless
 from stripeless.config import load_config
 from stripeless.io.tables import read_csv
 
-SIGNIFICANCE = "results/tiny/tables/significance.csv"
 # The shape of case 3 in tiny.yaml, at another level.
 NEW_CASE = {"neq_uK_sqrt_s": 5, "f_knee_hz": 0.2, "alpha": 1, "rho": 0.2, "baseline_s": 2}
 REPORT = {"draw_comparison", "draw_studies", "draw_season", "paper_claims", "report_page", "all"}
@@ -42,7 +50,8 @@ def test_a_finished_run_has_nothing_to_do_whatever_the_cores(run_copy):
 def test_a_table_asked_for_by_name_follows_each_edit(run_copy, finished_run, snakemake):
     tables = [read_csv(run_copy / SIGNIFICANCE)]
     quieter = {"noise_cases": {"case3": {"neq_uK_sqrt_s": 0.5}}}
-    for edit in {"spectra": {"peak_ell": 200}}, quieter, {"seed": 1}:
+    reseeded = {"seed": 1, "noise_cases": {"case6": None}}  # only case 3's row is read
+    for edit in {"spectra": {"peak_ell": 200}}, quieter, reseeded:
         snakemake(run_copy, SIGNIFICANCE, config=with_keys(run_copy, **edit))
         tables.append(read_csv(run_copy / SIGNIFICANCE))
     assert len({table["peak"][0] for table in tables}) == 4
@@ -94,7 +103,8 @@ def test_what_a_config_drops_goes_but_shared_maps_and_a_users_files_stay(run_cop
         (results(run_copy) / name).parent.mkdir(parents=True, exist_ok=True)
         (results(run_copy) / name).touch()
     made, cases = maps_made(run_copy), {"case3": None, "heir": NEW_CASE}
-    snakemake(run_copy, config=with_keys(run_copy, noise_cases=cases, season=None, studies=None))
+    config = with_keys(run_copy, noise_cases=cases, season=None, studies=None)
+    snakemake(run_copy, "summaries", config=config)
     assert maps_made(run_copy) == made
     gone = "case3|season|tod_power|covariance|prior_gain|studies|table5|stamp"
     left = {name for name in files(run_copy) if re.search(gone, name)}

@@ -1,11 +1,13 @@
 """The package as a user installs it: in a clean environment, read-only, outside the checkout."""
 
 import os
+import shutil
 import sys
 
 import healpy
 import numpy as np
 import pytest
+from numba.core.caching import UserWideCacheLocator
 from workflow_runs import ROOT, TINY, assert_same_tables, results, run
 
 
@@ -13,6 +15,9 @@ from workflow_runs import ROOT, TINY, assert_same_tables, results, run
 def environment(tmp_path_factory):
     folder = tmp_path_factory.mktemp("install") / "clean environment"
     run([sys.executable, "-m", "venv", folder], ROOT)
+    if uv := shutil.which(os.environ.get("UV", "uv")):  # it spares pip a minute of unpacking
+        declared = ["--requirements", "pyproject.toml", "--constraints", "constraints.txt"]
+        run([uv, "pip", "install", "--python", folder / "bin" / "python", *declared], ROOT)
     return folder
 
 
@@ -27,7 +32,8 @@ def as_user(environment, folder, program, *arguments):
     variables = {"PATH": "/usr/bin:/bin", "HOME": str(environment.parent), "UCX_TLS": "self,sm"}
     variables["PYTHONPYCACHEPREFIX"] = str(environment.parent / "bytecode")  # only what is used
     # Another choice of OpenBLAS's kernels would change the tables' last bits.
-    variables |= {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
+    passed_on = "OPENBLAS_", "MPIR_CVAR_"
+    variables |= {name: value for name, value in os.environ.items() if name.startswith(passed_on)}
     return run([environment / "bin" / program, *arguments], folder, env=variables).stdout
 
 
@@ -53,8 +59,19 @@ def from_wheel(environment, from_git):
     run(["umount", "--lazy", environment], ROOT)
 
 
+def lend_kernels(environment):
+    """Put the checkout's compiled kernels in the user's cache. Numba checks their source."""
+    (site,) = environment.glob("lib/python*/site-packages")
+    for path in (ROOT / "src").rglob("__pycache__/*.nb[ic]"):
+        beside = site / path.parent.relative_to(ROOT / "src")
+        name = UserWideCacheLocator.get_suitable_cache_subpath(beside)
+        (cache := environment.parent / ".cache" / "numba" / name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, cache)
+
+
 @pytest.fixture(scope="module")
-def installed_run(from_wheel, tmp_path_factory):
+def installed_run(from_wheel, finished_run, tmp_path_factory):
+    lend_kernels(from_wheel)
     folder = tmp_path_factory.mktemp("my work")
     (folder / "config.yaml").write_text(TINY.read_text(), encoding="utf-16", newline="\r\n")
     as_user(from_wheel, folder, "stripeless", "run")

@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from workflow_runs import ROOT, assert_same_tables, results, run, run_workflow
+from workflow_runs import ROOT, SIGNIFICANCE, assert_same_tables, results, run, run_workflow
 
 SCRIPT = ROOT / "scripts" / "local_slurm.sh"
 # Stands before srun on the PATH, and ends the first MPI job as the kernel ends one out of memory.
@@ -48,7 +48,7 @@ def submitted_run(slurm, tmp_path_factory):
     srun.chmod(0o755)
     run_workflow(
         folder,
-        "summaries",
+        SIGNIFICANCE,
         *("--profile", ROOT / "workflow" / "profiles" / "slurm"),
         *("--default-resources", "slurm_partition=local"),
         *("--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1),
