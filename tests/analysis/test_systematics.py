@@ -82,7 +82,7 @@ def test_only_the_systematics_config_draws_their_figures():
         settings = load_config(files).model_dump(mode="json")
         active = registry.active(registry.FIGURES + registry.TABLES, settings)
         assert {entry.name for entry in active} & ours == expected
-    assert len(ours) == 8
+    assert len(ours) == 9
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,8 @@ EDITS = {
     "scan.speed_deg_s": (1, POINTING),
     "scan.follow_patch": (False, POINTING),
     "scan.boresight_deg": ([0, 45], POINTING),
+    "scan.acceleration_deg_s2": (2, ""),  # with no schedule, these are idle
+    "scan.flag_turnarounds": (False, ""),
     "instrument.horns": (19, POINTING),
     "instrument.spacing_deg": (1, POINTING),
     "instrument.diodes": (4, POINTING),
@@ -114,6 +116,7 @@ EDITS = {
     "cosmology.cl_quantity": ("D_l", ""),
     "cosmology.cl_unit": ("uK2", ""),
     "maps.nside": (128, f"theory footprint {EXAMPLE} prior_gain"),
+    "maps.sky_oversampling": (2, "theory noise_maps"),
     "maps.prior": ("independent", SOLVER.replace("prior_gain", "")),
     "maps.tolerance": (1e-4, f"{SOLVER} {SEASON}"),
     "maps.max_iterations": (500, f"{SOLVER} {SEASON}"),
@@ -128,6 +131,8 @@ EDITS = {
     "spectra.bands.stop": (70, ESTIMATOR),
     "spectra.bands.width": (25, ESTIMATOR),
     "spectra.peak_ell": (100, "tables"),
+    "spectra.window.form": ("hits", "window null_spectra"),
+    "spectra.window.apodise_deg": (5, ""),
     "spectra.window.radius_deg": (4, "window"),
     "spectra.window.dec_deg": (-39, "window"),
     "spectra.window.flat_fraction": (0.2, "window null_spectra"),
@@ -188,6 +193,7 @@ SECTIONS = {
     "jumps": ({"per_hour": 1, "amplitude_uK": 1}, NOISE),
     "source": ({"peak_uK": 1, "ra_deg": 1, "dec_deg": 1, "fwhm_arcmin": 1}, NOISE),
     "hot": ({"detectors": 2, "factor": 2}, NOISE),
+    "gain": ({"rms": 0.01, "per_scan": True}, SKY_TOO),
 }
 EDITS |= {
     f"{FAULTY}.{name}.{key}": (value, rules)
@@ -216,6 +222,9 @@ NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics",
 NOT_IN_THE_SWEEP += ("instrument.frequency_ghz",)
 NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter", "spectra.window.column")
 NOT_IN_THE_SWEEP += ("cosmology.cl_columns", "cosmology.cl_quantity", "cosmology.cl_unit")
+NOT_IN_THE_SWEEP += ("scan.acceleration_deg_s2", "scan.flag_turnarounds", "spectra.window.apodise")
+# These make another kind of run, and are edited in test_forecast_run and test_observations_run.
+OTHER_RUNS = ("scan.schedule_file", "instrument.bolometers", "data.")
 # The peak must lie in a band. The finished run has it in the first.
 ALONG_WITH = {"spectra.bands.start": {"peak_ell": 100}}
 
@@ -269,7 +278,8 @@ def rerun_by(key, folder):
 
 def test_every_key_has_an_edit():
     named = r"(noise_cases|solvers)\.[\w-]+"
-    assert {"name", *(re.sub(named, r"\1.*", key) for key in EDITS)} == set(keys_of(Config))
+    keys = {key for key in keys_of(Config) if not key.startswith(OTHER_RUNS)}
+    assert {"name", *(re.sub(named, r"\1.*", key) for key in EDITS)} == keys
 
 
 def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):

@@ -32,7 +32,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_graph_has_every_rule_of_the_comparison():
     graph = (ROOT / "docs/architecture.md").read_text().split("```mermaid")[1].split("```")[0]
-    stages = "simulate", "maps", "spectra", "tables"
+    stages = "simulate", "maps", "spectra", "tables", "data", "inference"
     files = (ROOT / f"workflow/rules/{name}.smk" for name in stages)
     rules = {rule for file in files for rule in re.findall(r"^rule (\w+):", file.read_text(), re.M)}
     assert len(rules) > 8

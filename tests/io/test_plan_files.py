@@ -124,7 +124,7 @@ def toast_plane(folder, label="focalplane", **changes):
         table[key] = value
     with h5py.File(folder / "plane", "w") as file:
         file[label] = table
-    return Experiment(ScanStrategy(), Instrument(focal_plane_file=folder / "plane"), 16)
+    return Experiment(ScanStrategy(), Instrument(focal_plane_file=folder / "plane"), 16, warns=True)
 
 
 @pytest.mark.parametrize("label", ["focalplane", "instrument/focalplane"])

@@ -83,7 +83,8 @@ def make_data_run(folder, stokes="QU", findings=None, ptes=None, realisations=10
     scan.touch()
     settings = {"name": "mine", "noise_cases": {}, "season": None, "studies": None}
     settings |= {"instrument": {"beam_fwhm_arcmin": 30}, "realisations": realisations}
-    settings |= {"maps": {"nside": NSIDE}, "data": {"files": [str(scan)]} | data}
+    data = {"files": [str(scan)], "splits": ["scan", "detector", "direction"]} | data
+    settings |= {"maps": {"nside": NSIDE}, "data": data}
     settings |= {"spectra": {"bands": {"start": 40, "stop": 100, "width": 30}}}
     config = Config.model_validate(settings).model_dump(mode="json")
     (folder / "config.json").write_text(json.dumps(config))

@@ -35,7 +35,7 @@ ELSEWHERE = """\
 def planned(folder, scans=SCANS, instrument=None, nside=32, **keys):
     (folder / "plan.txt").write_text(SITE + scans)
     scan = ScanStrategy(**{"schedule_file": folder / "plan.txt", "sample_rate_hz": 2} | keys)
-    return Experiment(scan, Instrument(**instrument or {"horns": 1}), nside)
+    return Experiment(scan, Instrument(**instrument or {"horns": 1}), nside, warns=True)
 
 
 def test_a_sweep_worked_by_hand(tmp_path):

@@ -77,7 +77,7 @@ def test_resources_follow_the_config():
     def cost(**overrides):
         config = load_config(overrides=overrides)
         methods = methods_of(config.noise_cases["case3"], config)
-        return Costs(config).maps(list(methods.values()), of_noise=True)
+        return Costs(config).maps(CASE, list(methods.values()), of_noise=True)
 
     paper, longer, chunked = cost(), cost(scan={"duration_s": 12000}), cost(chunk=10)
     assert chunked.mem_mb(2) < paper.mem_mb(2) < min(longer.mem_mb(2), paper.mem_mb(1), 4000)

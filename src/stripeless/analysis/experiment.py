@@ -5,6 +5,7 @@ The Snakefile asks for its sizes, so what loads the compiler is imported only wh
 
 import math
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,6 +14,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm
+from stripeless._runtime.progress import held_warnings
 from stripeless.config.experiment import Instrument, NoiseCase, ScanStrategy
 from stripeless.config.model import Config
 from stripeless.data.noise import NoiseModel
@@ -37,16 +39,18 @@ class Experiment:
     instrument: Instrument
     nside: int
     periodic_noise: bool = False
+    warns: bool = False  # of its files. A run does so once, before the jobs that read them again
 
     @classmethod
     def of(cls, config: Config) -> Self:
         periodic = config.conventions.noise == "periodic"
-        return cls(config.scan, config.instrument, config.maps.nside, periodic)
+        return cls(config.scan, config.instrument, config.maps.nside, periodic, warns=True)
 
     @cached_property
     def scans(self) -> Sequence[SimulatedScan]:
         if self.scan.schedule_file:
-            return plan_schedule(self.scan, read_schedule(self.scan.schedule_file))
+            with nullcontext() if self.warns else held_warnings():
+                return plan_schedule(self.scan, read_schedule(self.scan.schedule_file))
         return plan_scans(self.scan)
 
     @cached_property
@@ -58,7 +62,8 @@ class Experiment:
         if instrument.from_toast:
             from stripeless.io.toast_focal_plane import read_toast_focal_plane
 
-            return FocalPlane.from_table(**read_toast_focal_plane(path))
+            with nullcontext() if self.warns else held_warnings():
+                return FocalPlane.from_table(**read_toast_focal_plane(path))
         table: dict[str, Any] = read_focal_plane(path)
         return FocalPlane.from_table(**table, **receivers)
 

@@ -5,15 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, get_origin, get_type_hints
+from typing import Any, get_origin, get_type_hints
 
 import numpy as np
 
 from stripeless._runtime.files import whole_file
 
-if TYPE_CHECKING:
-    from stripeless.data.skymap import SkyMap
-    from stripeless.mapmaking.pixels import PixelSpace
 
 Arrays = dict[str, np.ndarray]
 
@@ -45,10 +42,11 @@ class Footprint:
     coord: str = "C"
 
     @classmethod
-    def of(
-        cls, sky: SkyMap | PixelSpace, usable: np.ndarray, stokes: str, coord: str = "C"
-    ) -> Footprint:
-        """From the white-noise weights of a map, or of a map-maker."""
+    def of(cls, sky: Any, usable: np.ndarray, stokes: str, coord: str = "C") -> Footprint:
+        """From the white-noise weights of a `SkyMap` or a `PixelSpace`.
+
+        To import those would make the skies and the spectra rerun when the map-maker changes.
+        """
         weight = np.zeros(len(sky.pixels))
         weight[usable] = 2 / np.linalg.inv(sky.weight[usable])[:, -2:, -2:].trace(0, 1, 2)
         return cls(sky.nside, sky.pixels, sky.hits, weight, stokes, coord)

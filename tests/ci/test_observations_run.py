@@ -1,0 +1,171 @@
+"""docs/observations-to-r.md, on what TOAST saw of a sky that is far from the fiducial one."""
+
+import json
+import re
+import shutil
+import sys
+from contextlib import chdir
+
+import h5py
+import healpy
+import numpy as np
+import pytest
+import sacc
+import toast_sky
+from workflow_runs import ROOT, planned, rules_of, run, run_workflow
+
+import stripeless
+from stripeless.analysis.products import MonteCarlo
+from stripeless.data.beam import with_pixel_window
+from stripeless.io.tables import read_csv
+
+PAGE = (ROOT / "docs/observations-to-r.md").read_text(encoding="utf-8")
+METHODS, BANDS, NSIDE = ["destripe", "prewhiten"], (30, 210, 45), 128
+MINE = {"config": "mine.yaml"}
+
+
+def block(language):
+    return re.search(f"```{language}\n(.*?)```", PAGE, re.S)[1]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = toast_sky.observe(tmp_path_factory.mktemp("my observations"))
+    (folder / "mine.yaml").write_text(block("yaml"))
+    (folder / "said.txt").write_text(run(block("sh").split(), folder).stdout)
+    return folder
+
+
+def table(folder, name):
+    return read_csv(folder / f"results/mine/tables/{name}.csv")
+
+
+@pytest.fixture(scope="module")
+def true(folder):
+    """The bandpowers of the very sky that TOAST scanned, so that no sample variance is left."""
+    sky = 1e6 * healpy.ud_grade(healpy.read_map(folder / "sky.fits", (0, 1, 2)), NSIDE)
+    beam = with_pixel_window(toast_sky.BEAM_ARCMIN, NSIDE)
+    window = folder / "results/mine/data/window.fits"
+    return stripeless.bandpowers(sky, window, BANDS, beam_arcmin=beam)
+
+
+@pytest.mark.parametrize("name", ["data_bandpowers", "cross_bandpowers"])
+@pytest.mark.parametrize("method", METHODS)
+def test_the_bandpowers_follow_the_data_and_not_the_fiducial(folder, true, name, method):
+    found = table(folder, name).query("method == @method")
+    assert set(found["spectrum"]) == {"EE", "BB", "EB", "TT", "TE"}
+    for spectrum, rows in found.groupby("spectrum"):
+        misses = (rows["value"] - true[spectrum]) / rows["error"]
+        assert np.abs(misses).max() < 4, spectrum
+        if spectrum in ("TT", "EE", "BB"):
+            assert np.sum(misses**2) < np.sum(
+                ((rows["value"] - rows["input"]) / rows["error"]) ** 2
+            )
+    # Here there is next to no noise, and the pixels alone take a tenth or more of the power.
+    tt = found.query("spectrum == 'TT' and ell_min >= 120")["value"]
+    np.testing.assert_allclose(tt, true["TT"][2:], rtol=0.05)
+
+
+def test_r_follows_the_data_and_the_run_says_that_the_fiducial_is_far_off(folder):
+    made = {}
+    with chdir(folder):
+        exec(block("python"), made)
+    found = made["r"]
+    assert list(found["method"]) == METHODS and set(found["case"]) == {"data"}
+    assert np.all(np.abs(found["r"] - toast_sky.R) < 3 * found["sigma_r"])
+    curve = table(folder, "r_likelihood").query("method == 'destripe'")
+    assert np.interp(0.1, curve["r"], curve["likelihood"]) < 0.01
+    said = (folder / "said.txt").read_text()
+    assert "from skies with r = 0.1" in said and re.search("EE by destripe is 1.* fiducial", said)
+
+
+def test_the_glitches_are_cut_and_the_null_tests_pass(folder):
+    treatment = json.loads((folder / "results/mine/data/treatment.json").read_text())
+    assert {cut["cause"] for cut in treatment["cuts"]} == {"glitch"}
+    assert "--lines" not in treatment["record"]["auto"]["flags"]  # their stripes are no line
+    nulls = table(folder, "null_tests")
+    assert list(nulls["method"]) == METHODS and np.all(nulls["pte"] > 1 / 21)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_sacc_file_holds_the_table_as_bbpower_needs_it(folder, method):
+    rows = table(folder, "data_bandpowers").query("method == @method")
+    file = sacc.Sacc.load_fits(str(folder / f"results/mine/sacc/data_{method}.fits"))
+    (tracer,) = file.tracers.values()
+    assert (tracer.tracer_type, tracer.spin, list(tracer.nu)) == ("NuMap", 2, [149, 150, 151])
+    assert set(file.get_data_types()) == {"cl_ee", "cl_eb", "cl_bb"}
+    assert np.linalg.eigvalsh(file.covariance.dense).min() > 0
+    theory = table(folder, "theory").set_index("ell")
+    for spectrum in "EE", "BB":
+        own, pair = rows[rows["spectrum"] == spectrum], (f"cl_{spectrum.lower()}", "band1", "band1")
+        _, values, covariance, index = file.get_ell_cl(*pair, return_cov=True, return_ind=True)
+        np.testing.assert_allclose([values, np.diag(covariance) ** 0.5], own[["value", "error"]].T)
+        windows = file.get_bandpower_windows(index)
+        cl = theory[spectrum].reindex(windows.values, fill_value=0)
+        np.testing.assert_allclose(cl @ windows.weight, own["input"], rtol=0.02)
+    for kind in "noise", "fiducial":
+        other = sacc.Sacc.load_fits(str(folder / f"results/mine/sacc/{kind}/data_{method}.fits"))
+        assert [p.data_type for p in other.data] == [p.data_type for p in file.data]
+
+
+def test_the_report_leads_with_the_data_and_has_the_pages_pictures(folder):
+    page = (folder / "results/mine/report.html").read_text(encoding="utf-8")
+    places = [page.index(f"{name}.") for name in re.findall(r"figures/(\w+)\.png", PAGE)]
+    assert len(places) == 3 and places == sorted(places)
+
+
+def test_one_rank_and_more_ranks_than_scans_simulate_the_same(folder, tmp_path):
+    work, job = folder / "results/mine/work", "noise_maps/data/destripe+prewhiten"
+    expected = MonteCarlo.read([work / job / "0-20.npz"])
+    words = "--settings", work / f"settings/{job}.json", "--experiment", work / "observations.npz"
+    for ranks in 1, 5:
+        launcher = "mpiexec", "-n", ranks, sys.executable, "-m", "stripeless"
+        rest = "--realisations", "0-1", "--out", tmp_path / "out.npz"
+        run([*launcher, "stage", "analysis.maps.noise_maps", *words, *rest], folder)
+        found = MonteCarlo.read([tmp_path / "out.npz"])
+        for name in (f"data/{method}" for method in METHODS):
+            difference = found[name][0] - expected[name][0]
+            assert np.nanmax(np.abs(difference)) < 0.01 * np.nanstd(expected[name])
+
+
+def test_what_each_edit_reruns(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+
+    def rerun(*options):
+        return rules_of(planned(copy, "summaries", *options, **MINE)) - {"resolved_config"}
+
+    assert planned(copy, **MINE) == set()
+    everything, nulls = rerun("--forceall") - {"theory"}, {"null_spectra", "null_tables"}
+    assert rerun("--config", "data={baseline_s: 4}") == everything
+    for edit in "splits: [direction]", "null_simulations: 9":
+        assert rerun("--config", f"data={{{edit}}}") == nulls | {"summaries"}
+    for edit, made in ("gain: {rms: 0.01}", "signal_maps"), ("methods: [notch]", "data_map"):
+        found = rerun("--config", f"data={{{edit}}}")
+        assert {made, "r_tables"} <= found and not found & {"data_treatment", "skies", "window"}
+    first = sorted(copy.glob("obs/*.h5"))[0]
+    first.touch()
+    assert rerun() == set()
+    added = shutil.copy(first, copy / "obs/later.h5")
+    with h5py.File(added, "r+") as file:
+        file["detdata/signal"][0, 0] += 1
+    assert rerun() == everything
+    added.replace(first)
+    assert rerun() == everything
+
+
+@pytest.mark.parametrize(
+    ("edit", "cause"),
+    [
+        ("data={files: ['absent/*.h5']}", "absent/*.h5"),
+        ("data={files: [said.txt]}", "said.txt"),
+        ("data={methods: [destrip]}", "destrip"),
+        ("data={splits: [weather]}", "data.splits"),
+        ("data={detectors: [nobody]}", "nobody"),
+        ("instrument={beam_fwhm_arcmin: null}", "beam_fwhm_arcmin"),
+        ("noise_cases={a: {neq_uK_sqrt_s: 1, f_knee_hz: 0, alpha: 1}}", "takes their place"),
+    ],
+)
+def test_a_bad_config_is_refused_before_any_job(folder, edit, cause):
+    done = run_workflow(folder, "--config", edit, check=False, **MINE)
+    assert done.returncode and cause in done.stdout
+    assert "Traceback" not in done.stdout and "rule " not in done.stdout
