@@ -72,9 +72,9 @@ def test_r_follows_the_data_and_the_run_says_that_the_fiducial_is_far_off(folder
         exec(block("python"), made)
     found = made["r"]
     assert list(found["method"]) == METHODS and set(found["case"]) == {"data"}
-    assert np.all(np.abs(found["r"] - toast_sky.R) < 3 * found["sigma_r"])
-    curve = table(folder, "r_likelihood").query("method == 'destripe'")
-    assert np.interp(0.1, curve["r"], curve["likelihood"]) < 0.01
+    for _, curve in table(folder, "r_likelihood").groupby("method"):
+        fiducial, true = np.interp([0.1, toast_sky.R], curve["r"], curve["likelihood"])
+        assert fiducial < 0.01 < true
     said = (folder / "said.txt").read_text()
     assert "from skies with r = 0.1" in said and re.search("EE by destripe is 1.* fiducial", said)
 

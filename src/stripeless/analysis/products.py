@@ -11,7 +11,6 @@ import numpy as np
 
 from stripeless._runtime.files import whole_file
 
-
 Arrays = dict[str, np.ndarray]
 
 # The kinds of random draw. No two share a stream, so no bias is removed by construction.
