@@ -133,8 +133,8 @@ def test_the_noise_has_the_model_that_a_map_would_use(stated):
 
 
 def test_scans_and_realisations_have_noise_of_their_own():
-    def noise(seed, **keywords):
-        scan = Scan(**observe(seed, f_knee_hz=0))
+    def noise(pointing, **keywords):
+        scan = Scan(**observe(pointing, f_knee_hz=0))
         return simulate_like(scan, 0 * SKY, noise=True, **keywords)[0].signal.ravel()
 
     np.testing.assert_array_equal(noise(0), noise(0))

@@ -106,8 +106,9 @@ def measurable(transfer: Resampled) -> np.ndarray:
 
 
 def where_measurable(transfer: Resampled) -> Resampled:
-    """The transfer function to divide by: NaN in the other bands."""
-    return transfer * np.where(measurable(transfer), 1, np.nan)
+    """The transfer function to divide by: NaN in the other bands, and in draws where it is 0."""
+    usable = measurable(transfer) & (transfer.samples != 0)
+    return Resampled(np.where(usable, transfer.samples, np.nan))
 
 
 def leakage_fraction(estimates: Estimates) -> Resampled:
