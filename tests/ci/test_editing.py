@@ -50,8 +50,7 @@ def test_a_finished_run_has_nothing_to_do_whatever_the_cores(run_copy):
 def test_a_table_asked_for_by_name_follows_each_edit(run_copy, finished_run, snakemake):
     tables = [read_csv(run_copy / SIGNIFICANCE)]
     quieter = {"noise_cases": {"case3": {"neq_uK_sqrt_s": 0.5}}}
-    reseeded = {"seed": 1, "noise_cases": {"case6": None}}  # only case 3's row is read
-    for edit in {"spectra": {"peak_ell": 200}}, quieter, reseeded:
+    for edit in {"spectra": {"peak_ell": 200}}, quieter, {"seed": 1}:
         snakemake(run_copy, SIGNIFICANCE, config=with_keys(run_copy, **edit))
         tables.append(read_csv(run_copy / SIGNIFICANCE))
     assert len({table["peak"][0] for table in tables}) == 4
