@@ -46,6 +46,15 @@ def test_the_page_holds_everything_and_fetches_nothing(tmp_path):
     assert 12.64 in set(read_csv(tmp_path / "tables" / "paper_comparison.csv")["paper"])
 
 
+def test_a_forecast_leads_with_its_own_results_and_judges_no_claim(tmp_path):
+    (tmp_path / "schedule.txt").touch()
+    scan = {"schedule_file": tmp_path / "schedule.txt"}
+    page = Page(add_blank_figures(make_run(tmp_path, {"a": case()}, scan=scan)))
+    headings = [attrs["id"] for tag, attrs in page.tags if tag == "h2"]
+    assert headings == ["conclusion", "figures", "tables", "checks", "settings"]
+    assert [attrs["href"][1:] for tag, attrs in page.tags if tag == "a"] == headings
+
+
 def test_the_page_names_users_files_but_not_their_folders(tmp_path):
     table = tmp_path / "private folder" / "<i>horns.csv"
     table.parent.mkdir()

@@ -65,6 +65,7 @@ def _picture(run: Run, entry: Entry) -> dict[str, Any]:
 
 def _paper_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
     return {
+        "forecast": bool(run.config["scan"].get("schedule_file")),  # the paper says nothing of it
         "claims": listings.claims(run),
         "conclusion": conclusion(run),
         "headline": pictures.pop("headline"),
