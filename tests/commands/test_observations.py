@@ -1,5 +1,7 @@
 """The Monte Carlo through a user's scans treats a simulation just as the data were treated."""
 
+from pathlib import Path
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -80,14 +82,22 @@ def test_a_simulated_sky_comes_out_as_it_would_if_it_were_added_to_the_data(tmp_
     ("faults", "readout"),
     [("glitches jumps", {}), ("atmosphere", {}), ("", {"time_constant_s": 0.03})],
 )
-def test_simulated_noise_maps_are_as_noisy_as_the_datas(tmp_path, faults, readout):
+def test_simulated_noise_maps_are_as_noisy_as_the_datas(tmp_path, monkeypatch, faults, readout):
+    monkeypatch.chdir(tmp_path)  # a scan's path is part of the key of its simulated noise
     scans = observe(4, *faults.split(), duration_s=400, readout=readout)
-    data, found = treated(tmp_path, scans, remedies=readout)
+    data, found = treated(Path(), scans, remedies=readout)
     own = data_map(found["observations"], "destripe")
-    simulated = maps.noise_maps(found["observations"], data.case, METHODS[:1], 1, range(2))
-    real = weighted_rms(own.values - sky_values()[own.pixels], own)
-    modelled = weighted_rms(simulated["noise_only/destripe"], own)
-    assert real / modelled == pytest.approx(1, abs=4 / np.sqrt(2 * own.solved.sum()))
+    simulated = maps.noise_maps(found["observations"], data.case, METHODS[:1], 1, range(8))
+    variance = np.diagonal(own.covariance(), axis1=1, axis2=2)[own.solved, 1:]
+
+    def roughness(values):
+        """From pixel to pixel, since one smooth mode can outweigh the rest of so small a map."""
+        steps = np.diff(values[..., own.solved, 1:], axis=-2)
+        return np.sqrt(np.mean(steps**2 / (variance[1:] + variance[:-1])))
+
+    ratio = roughness(own.values - sky_values()[own.pixels])
+    ratio /= roughness(simulated["noise_only/destripe"])
+    assert ratio == pytest.approx(1, abs=4 / np.sqrt(2 * own.solved.sum()))
 
 
 def test_a_very_bright_temperature_sky_does_not_stop_the_solver():
