@@ -14,7 +14,7 @@ from stripeless._runtime.progress import log, track
 from stripeless.api.spectra import partial_map
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
-from stripeless.data.beam import beam_power
+from stripeless.data.beam import beam_reach
 from stripeless.data.scan import ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.io.choices import parse_frame
@@ -31,7 +31,6 @@ GivenSky = SkyMap | np.ndarray | FilePath
 _PIXEL_ARCMIN = 3518  # the side of a pixel, times nside
 _PIXELS_IN_BEAM = 4
 _FINEST_NSIDE, _LAST_ELL = 4096, 4000
-_LEAST_BEAM_POWER = 1e-4
 _COLUMNS = {1: [0], 2: [1, 2], 3: [0, 1, 2]}  # among I, Q and U, by how many a map has
 
 
@@ -42,7 +41,7 @@ def resolution(beam_arcmin: float) -> tuple[int, int]:
     nside = _FINEST_NSIDE
     while _PIXELS_IN_BEAM * _PIXEL_ARCMIN / (nside // 2) <= beam_arcmin:
         nside //= 2
-    return nside, int(np.sum(beam_power(beam_arcmin, _LAST_ELL) > _LEAST_BEAM_POWER)) - 1
+    return nside, beam_reach(beam_arcmin, _LAST_ELL)
 
 
 def drawn_sky(survey: Survey, cl: np.ndarray | None, beam_arcmin: float | None, draw: Draw) -> Sky:

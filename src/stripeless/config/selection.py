@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.systematics import Solver
-from stripeless.data.beam import beam_power, with_pixel_window
+from stripeless.data.beam import beam_reach, with_pixel_window
 from stripeless.data.remedies import Remedies, changes, flags_of, lines_text
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filters import SPECTRAL
@@ -19,8 +19,7 @@ REFERENCE = "destripe"  # every case has this method, and the others are compare
 _ADDED = "ground", "atmosphere", "hwpss", "lines", "glitches", "jumps", "source", "hot"
 UNCONTAMINATED = dict.fromkeys((*_ADDED, "readout", "gain"))
 _SKY_LMAX = 1536  # the paper's beam leaves under 1% of the power there
-# A finer sky goes on until its beam leaves this much of the power, or the CMB has died away.
-_FINER_LEAST_POWER, _FINER_LMAX = 1e-4, 3000
+_FINER_LMAX = 3000  # a finer sky goes as far as its beam reaches, or until the CMB has died away
 _USUAL_OVERSAMPLING, _FINEST_NSIDE = 4, 8192
 _NULL_SIMULATIONS = 3, 49  # the range of their usual number, for the data
 _SEASON_DIODES = 4
@@ -76,8 +75,7 @@ def sky_lmax(config: Config) -> int:
     """Far enough past the last band for the window to couple nothing back."""
     bands, oversampling, reach = config.spectra.bands, oversampling_of(config), _SKY_LMAX
     if oversampling > 1:
-        power = beam_power(config.instrument.beam_fwhm_arcmin, _FINER_LMAX)
-        reach = int((power > _FINER_LEAST_POWER).sum()) - 1
+        reach = beam_reach(config.instrument.beam_fwhm_arcmin, _FINER_LMAX)
     wanted = max(reach, bands.stop + max(2 * bands.width, 200))
     return min(wanted, 3 * config.maps.nside * oversampling - 1)
 

@@ -2,12 +2,19 @@
 
 import numpy as np
 
+_LEAST_POWER = 1e-4
+
 
 def beam_power(fwhm_arcmin: float, lmax: int) -> np.ndarray:
     """B_l^2 of a Gaussian beam."""
     ell = np.arange(lmax + 1.0)
     sigma = np.radians(fwhm_arcmin / 60) / np.sqrt(8 * np.log(2))
     return np.exp(-ell * (ell + 1) * sigma**2)
+
+
+def beam_reach(fwhm_arcmin: float, lmax: int) -> int:
+    """The last multipole, up to `lmax`, at which the beam leaves power worth simulating."""
+    return int(np.sum(beam_power(fwhm_arcmin, lmax) > _LEAST_POWER)) - 1
 
 
 def with_pixel_window(fwhm_arcmin: float, nside: int) -> float:
