@@ -263,11 +263,10 @@ def gauges_of(layout: ScanLayout, signal: np.ndarray, events: list[Event]) -> li
     gauges = []
     for rows in layout.horn_rows():
         for pair in np.split(rows, range(2, len(rows), 2)):
-            for event in (event for event in events if event.jump and event.row in pair):
-                own, other = [_blocks(layout, signal, row) for row in pair], None
-                red = len(pair) == 2 and min(map(_redness, own)) > 2
-                if red and _is_quieter(_blocks(layout, signal, *pair), own):
-                    other = int(sum(pair)) - event.row
+            jumps = [event for event in events if event.jump and event.row in pair]
+            paired = bool(jumps) and _difference_is_better(layout, signal, pair)
+            for event in jumps:
+                other = int(sum(pair)) - event.row if paired else None
                 means = _blocks(layout, signal, event.row, other).mean
                 gauges.append(Gauge(event, _steadiest_length(means, event), other))
     return gauges
@@ -278,6 +277,12 @@ def mend_errors(layout: ScanLayout, signal: np.ndarray, gauges: list[Gauge]) -> 
     for event, length, other in gauges:
         means = _blocks(layout, signal, event.row, other).mean
         mend(signal, None, [replace(event, jump=_step_left(means, event, length))])
+
+
+def _difference_is_better(layout: ScanLayout, signal: np.ndarray, pair: np.ndarray) -> bool:
+    own = [_blocks(layout, signal, row) for row in pair]
+    red = len(pair) == 2 and min(map(_redness, own)) > 2
+    return red and _is_quieter(_blocks(layout, signal, *pair), own)
 
 
 def _blocks(layout: ScanLayout, signal: np.ndarray, row: int, less: int | None = None) -> Outliers:
