@@ -87,6 +87,7 @@ def write(folder: Path, geometry: Geometry, variant: str, fraction: float) -> No
         arrays = {"signal": whole(signal, layout.detectors)}
         arrays |= {key: getattr(layout.pointing, key) for key in ("pixel", "cos2psi", "sin2psi")}
         arrays |= {key: getattr(layout.detectors, key) for key in ("horn", "angle", "intensity")}
+        arrays |= {"azimuth": layout.azimuth}
         arrays |= {"flags": bursts(layout, rng)} if variant == "flagged" else {}
         (folder / scan.name).mkdir(parents=True)
         for name, array in arrays.items():
@@ -107,7 +108,12 @@ def write_scan_files(folder: Path, geometry: Geometry, fraction: float) -> list[
     for scan in scans:
         arrays = np.load(folder / scan.name / "signal.npy"), *horn_angles(scan, plane)
         paths.append(folder / f"file_{scan.name}.h5")
-        write_scan(paths[-1], Scan(*arrays, scan.sample_rate_hz, **known))
+        extra = {
+            key: np.load(path)
+            for key in ("flags", "azimuth")
+            if (path := folder / scan.name / f"{key}.npy").exists()
+        }
+        write_scan(paths[-1], Scan(*arrays, scan.sample_rate_hz, **known, **extra))
     return paths
 
 
@@ -124,5 +130,5 @@ def read_scan(folder: Path) -> tuple[ScanLayout, np.ndarray]:
     shape = (about[key] * ones for key in ("sigma", "f_knee_hz", "alpha"))
     noise = NoiseModel(*shape, Correlation.uniform(about["rho"], len(ones)))
     rate_hz = about["sample_rate_hz"]
-    layout = ScanLayout(folder.name, rate_hz, detectors, pointing, noise, scan.get("flags"))
-    return layout, scan["signal"]
+    extra = scan.get("flags"), scan["azimuth"]
+    return ScanLayout(folder.name, rate_hz, detectors, pointing, noise, *extra), scan["signal"]

@@ -13,7 +13,7 @@ from stripeless._kernels.random import Draw
 from stripeless.analysis.experiment import Experiment
 from stripeless.config import load_config
 from stripeless.config.selection import solver_of
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
 

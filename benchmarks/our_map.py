@@ -17,7 +17,8 @@ import numpy as np
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime import parallel
-from stripeless.mapmaking.mapmaker import BatchMapper, map_scans
+from stripeless.mapmaking.batch import BatchMapper
+from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.pointing import scan_layout

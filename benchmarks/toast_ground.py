@@ -1,6 +1,6 @@
 """TOAST's side of `dirty_ground.py`. It runs in an environment that has TOAST.
 
-    python toast_ground.py FAULTS FOLDER SEED PAIRS
+    python toast_ground.py FAULTS FOLDER SEED PAIRS RATE_HZ
 
 It observes a known sky with TOAST's own simulators, and saves the scans in FOLDER/obs. Then it maps
 them with TOAST's own cleaning. FOLDER/maps.npz holds that map and the truth, NESTED and in uK.
@@ -19,7 +19,8 @@ import toast
 from astropy.utils import iers
 from toast import ops, templates
 
-NSIDE, SKY_NSIDE, BEAM_DEG, RATE_HZ, NET_K = 256, 1024, 0.5, 40.0, 50e-6
+NSIDE, SKY_NSIDE, BEAM_DEG, NET_K = 256, 1024, 0.5, 50e-6
+RATE_HZ = float(sys.argv[5])
 INVALID = 1  # TOAST's flag bit
 CENTRE = hp.ang2vec(40, -42, lonlat=True)
 SITE = -22.958 * u.deg, -67.786 * u.deg, 5200 * u.m

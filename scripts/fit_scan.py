@@ -34,7 +34,7 @@ from stripeless.config.experiment import NoiseCase
 from stripeless.config.layers import merge
 from stripeless.config.selection import level_of, noise_shape, solver_of
 from stripeless.io.tables import write_csv
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.report.paper import published
 from stripeless.simulate.noise import NoiseTOD
@@ -75,7 +75,7 @@ def predicted_table(config: Config, cl: np.ndarray) -> np.ndarray:
     reduced = replace(full, scan=full.scan.model_copy(update={"sample_rate_hz": rate_hz}))
     hit, white_layouts = footprint(full), reduced.layouts()
     binner = BatchMapper(white_layouts, MapSettings("bin"))
-    pixels, draws = binner.space.pixels, [Draw(config.seed, "fit", n) for n in range(SKIES)]
+    pixels, draws = binner.hit.pixels, [Draw(config.seed, "fit", n) for n in range(SKIES)]
 
     def in_discs(where: np.ndarray, values: np.ndarray) -> np.ndarray:
         inside = degrees_from(full.nside, where, full.scan.ra_deg, full.scan.dec_deg)

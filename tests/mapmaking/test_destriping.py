@@ -18,7 +18,8 @@ from toy import (
 from stripeless._runtime.errors import ConvergenceError, StripelessError
 from stripeless.data.noise import Correlation
 from stripeless.data.skymap import combine_maps
-from stripeless.mapmaking.mapmaker import BatchMapper, map_scans
+from stripeless.mapmaking.batch import BatchMapper
+from stripeless.mapmaking.mapmaker import map_scans
 
 
 @pytest.mark.parametrize("flagged", [0, 0.2])
@@ -197,7 +198,6 @@ OPTIONS = {
     "mask": {"mask": lambda pixels: pixels == 41},
     "templates": {"templates": ("azimuth:3", "common-mode"), "drop_unmeasured": True},
     "mask and template": {"mask": lambda pixels: pixels == 41, "templates": ("azimuth:3",)},
-    "keep_unsolved": {"keep_unsolved": True},
     "threads": {"threads": 2},
     "gls": {"method": "gls"},
 }

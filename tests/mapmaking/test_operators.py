@@ -7,7 +7,7 @@ from toy import offset_matrix, pointing_matrix, toy_scan, white_weights
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import Correlation, NoiseModel
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.pointing import PointingCompressor
 from stripeless.mapmaking.prior import OffsetPrior, SharedModes
 from stripeless.mapmaking.sample_kernels import renumber
@@ -47,7 +47,7 @@ def test_the_system_is_symmetric_and_lies_between_0_and_1(seed, samples, length,
     layouts = [toy_scan(rng, n, bolometers=True, flagged=0.2) for n in (samples, 30)]
     chosen = MapSettings(stokes=stokes, baseline_s=length / 10, tolerance=1e-9)
     system = BatchMapper(layouts, chosen).destriper
-    x, y = rng.normal(size=(2, 1, system.size))
+    x, y = rng.normal(size=(2, system.size, 1))
     for matrix in system.apply, system.precondition:
         assert system.dot(matrix(x), y) == pytest.approx(system.dot(x, matrix(y)), abs=1e-7)
     assert -1e-9 <= system.dot(x, system.apply(x))[0] <= system.dot(x, x)[0]

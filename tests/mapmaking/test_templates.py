@@ -14,7 +14,8 @@ from toy import (
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import Correlation
-from stripeless.mapmaking.mapmaker import BatchMapper, map_scans
+from stripeless.mapmaking.batch import BatchMapper
+from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 
 LENGTHS = 83, 47

@@ -1,6 +1,6 @@
 """Short complex FFTs of eight sequences side by side, by Cooley and Tukey's decimation in time.
 
-A row is one point of all eight sequences, as 16 float32: the real parts, then the imaginary. Every
+A row is one point of all eight sequences, as 16 numbers: the real parts, then the imaginary. Every
 operation acts on whole rows, so none has to move numbers between lanes. An index gives every axis
 of a C-contiguous array but the last, which is such a row. Nothing here checks bounds.
 """
@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import ducc0
 import numpy as np
 from llvmlite import ir
 from numba import types
@@ -19,11 +20,10 @@ from stripeless._kernels.lanes import Lanes, intrinsic, join, negative, shuffle,
 
 LANES = 8
 WIDTH = 2 * LANES
-_ROW = Lanes(types.float32, WIDTH)
 _CACHED_ROWS = 320
-_SIN_60 = np.float32(np.sin(np.pi / 3))
-_COS_72, _COS_144 = np.cos(np.array([2, 4]) * np.pi / 5).astype(np.float32)
-_SIN_72, _SIN_144 = np.sin(np.array([2, 4]) * np.pi / 5).astype(np.float32)
+_SIN_60 = np.sin(np.pi / 3)
+_COS_72, _COS_144 = np.cos(np.array([2, 4]) * np.pi / 5)
+_SIN_72, _SIN_144 = np.sin(np.array([2, 4]) * np.pi / 5)
 
 
 def as_rows(numbers: np.ndarray) -> np.ndarray:
@@ -38,13 +38,12 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     row = context.get_constant(types.intp, 0)
     for (value, kind), size in zip(index, cgutils.unpack_tuple(builder, array.shape), strict=False):
         row = builder.add(builder.mul(row, size), context.cast(builder, value, kind, types.intp))
-    return builder.gep(
-        builder.bitcast(array.data, context.get_value_type(_ROW).as_pointer()), [row]
-    )
+    vector = context.get_value_type(Lanes(signature.args[0].dtype, WIDTH))
+    return builder.gep(builder.bitcast(array.data, vector.as_pointer()), [row])
 
 
 def _holds_rows(array: Any, index: Any) -> bool:
-    return array.layout == "C" and array.dtype == types.float32 and array.ndim == len(index) + 1
+    return array.layout == "C" and array.ndim == len(index) + 1
 
 
 @intrinsic
@@ -52,7 +51,7 @@ def get(_: Any, array: Any, index: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, signature, args), align=4)
 
-    return (_ROW(array, index), build) if _holds_rows(array, index) else None
+    return (Lanes(array.dtype, WIDTH)(array, index), build) if _holds_rows(array, index) else None
 
 
 @intrinsic
@@ -60,7 +59,8 @@ def put(_: Any, array: Any, index: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(context, builder, signature, args), align=4)
 
-    return (types.void(array, index, _ROW), build) if _holds_rows(array, index) else None
+    fits = _holds_rows(array, index) and row == Lanes(array.dtype, WIDTH)
+    return (types.void(array, index, row), build) if fits else None
 
 
 @intrinsic
@@ -109,47 +109,102 @@ def product(w: Any, z: Any) -> Any:
     return scaled(real, imaginary, z)
 
 
-class Plan(NamedTuple):
-    passes: np.ndarray  # (pass, 4): radix, span, and the rows at which it starts and stops
+class Passes(NamedTuple):
+    """The passes of radix 2 to 5."""
+
+    table: np.ndarray  # (pass, 4): radix, span, and the rows at which it starts and stops
     roots: np.ndarray  # (point, 2): the cosine and sine of -2 pi point / length
-    place: np.ndarray  # the row in which `transform` expects each point
+    place: np.ndarray  # the row in which each point is expected
 
 
-def plan(length: int) -> Plan:
-    """For a length with no prime factor above 5."""
-    radices, place = [], np.zeros(1, np.uint32)
+class Plan(NamedTuple):
+    """The length's prime factors above 5 make one first pass, by Bluestein's convolution."""
+
+    outer: Passes
+    inner: Passes  # of the convolution
+    chirp: np.ndarray  # (point, 2), for as many points as the product of those factors
+    response: np.ndarray  # (frequency, 2): the transform of the conjugate chirp
+
+    @property
+    def spare_shape(self) -> tuple[int, int, int]:
+        return 2, len(self.response), WIDTH
+
+
+def plan(length: int, dtype: type[np.floating] = np.float32) -> Plan:
+    outer, rough = _passes_of(length, dtype)
+    padded = ducc0.fft.good_size(2 * rough - 1, True)
+    turns = np.arange(rough) ** 2 % (2 * rough) / (2 * rough)
+    wrapped = np.zeros(padded, complex)
+    wrapped[np.arange(rough)] = wrapped[-np.arange(rough)] = np.exp(2j * np.pi * turns)
+    response = as_pairs(ducc0.fft.c2c(wrapped, inorm=2), dtype)
+    return Plan(outer, _passes_of(padded, dtype)[0], unit_roots(turns, dtype), response)
+
+
+def _passes_of(length: int, dtype: type[np.floating]) -> tuple[Passes, int]:
+    """And the factor of the length that they leave."""
+    radices, rough = [], length
     for radix in (4, 2, 3, 5):
-        while length % (radix * len(place)) == 0:
-            radices.append(radix)
-            place = (place[:, None] + len(place) * np.arange(radix, dtype=np.uint32)).ravel()
-    passes = np.array(list(_passes(radices, 0)), np.int64).reshape(-1, 4)
-    return Plan(passes, unit_roots(np.arange(length) / length), place)
+        while rough % radix == 0:
+            radices, rough = [*radices, radix], rough // radix
+    place = np.arange(rough, dtype=np.uint32)
+    for radix in radices:
+        place = (place[:, None] + len(place) * np.arange(radix, dtype=np.uint32)).ravel()
+    table = np.array(list(_in_order(radices, rough, 0)), np.int64).reshape(-1, 4)
+    return Passes(table, unit_roots(np.arange(length) / length, dtype), place), rough
 
 
-def _passes(radices: list[int], start: int) -> Iterator[tuple[int, int, int, int]]:
+def _in_order(radices: list[int], rough: int, start: int) -> Iterator[tuple[int, int, int, int]]:
     """Each part that fits in the fastest cache is finished before the next is begun."""
-    size = math.prod(radices)
-    if size <= _CACHED_ROWS:
+    size = rough * math.prod(radices)
+    if size <= _CACHED_ROWS or not radices:
         for done, radix in enumerate(radices):
-            yield radix, math.prod(radices[:done]), start, start + size
+            yield radix, rough * math.prod(radices[:done]), start, start + size
         return
     span = size // radices[-1]
     for part in range(start, start + size, span):
-        yield from _passes(radices[:-1], part)
+        yield from _in_order(radices[:-1], rough, part)
     yield radices[-1], span, start, start + size
 
 
-def unit_roots(turns: np.ndarray) -> np.ndarray:
-    """`exp(-2 pi i turns)`, with a last axis for the real and imaginary parts."""
-    return np.exp(-2j * np.pi * turns).astype(np.complex64)[..., None].view(np.float32)
+def as_pairs(numbers: np.ndarray, dtype: type[np.floating] = np.float32) -> np.ndarray:
+    """Complex numbers, with a last axis for the real and imaginary parts."""
+    return np.stack([numbers.real, numbers.imag], axis=-1).astype(dtype)
+
+
+def unit_roots(turns: np.ndarray, dtype: type[np.floating] = np.float32) -> np.ndarray:
+    """`exp(-2 pi i turns)`, as pairs."""
+    return as_pairs(np.exp(-2j * np.pi * turns), dtype)
+
+
+@inline
+def times(pairs: np.ndarray, k: int, z: Any) -> Any:
+    """`z` times the complex number `pairs[k]`."""
+    return scaled(pairs[np.uint64(k), 0], pairs[np.uint64(k), 1], z)
 
 
 @kernel
-def transform(data: np.ndarray, passes: np.ndarray, roots: np.ndarray) -> None:
-    """The forward FFT in place. Point `n` comes in row `place[n]`, and frequency `k` leaves in `k`.
-
-    Each pass joins `radix` neighbouring transforms of `span` points into one.
+def transform(data: np.ndarray, plan: Plan, spare: np.ndarray) -> None:
+    """The forward FFT in place. Point `n` comes in row `plan.outer.place[n]`, and frequency `k`
+    leaves in row `k`. `spare` has the plan's `spare_shape`.
     """
+    chirp, inner, one, other = plan.chirp, plan.inner, spare[0], spare[1]
+    for start in range(0, len(plan.outer.place) if len(chirp) > 1 else 0, len(chirp)):
+        one[:] = 0
+        for k in range(len(chirp)):
+            put(one, (inner.place[k],), times(chirp, k, get(data, (start + k,))))
+        _run_passes(one, inner.table, inner.roots)
+        for k in range(len(inner.place)):
+            put(other, (inner.place[k],), times(plan.response, k, get(one, (k,))))
+        _run_passes(other, inner.table, inner.roots)
+        for k in range(len(chirp)):  # a second forward FFT gives the points in reverse
+            convolved = get(other, (len(inner.place) - k if k else 0,))
+            put(data, (start + k,), times(chirp, k, convolved))
+    _run_passes(data, plan.outer.table, plan.outer.roots)
+
+
+@kernel
+def _run_passes(data: np.ndarray, passes: np.ndarray, roots: np.ndarray) -> None:
+    """Each pass joins `radix` neighbouring transforms of `span` points into one."""
     for p in range(len(passes)):
         radix, span, start, stop = passes[p, 0], passes[p, 1], passes[p, 2], passes[p, 3]
         step = len(roots) // (radix * span)
@@ -170,8 +225,7 @@ def transform(data: np.ndarray, passes: np.ndarray, roots: np.ndarray) -> None:
 
 @inline
 def _turned(data: np.ndarray, row: int, roots: np.ndarray, turn: int) -> Any:
-    z, at = get(data, (row,)), np.uint64(turn)
-    return scaled(roots[at, 0], roots[at, 1], z) if turn else z
+    return times(roots, turn, get(data, (row,))) if turn else get(data, (row,))
 
 
 @inline

@@ -31,12 +31,13 @@ from stripeless._kernels.butterflies import (
     unit_roots,
 )
 from stripeless._kernels.jit import kernel
-from stripeless._kernels.lanes import prefetch
+from stripeless._kernels.lanes import load, prefetch, store
 from stripeless._kernels.scratch import aligned
 
 _KEPT_LENGTHS = 6
+_STRIP = (np.float32(0),) * WIDTH  # 16 real columns, which are taken as 8 complex ones
 _threads = threading.local()
-_FFT = TypeVar("_FFT", bound="RealFFT | LibraryFFT")
+_FFT = TypeVar("_FFT", bound="RealFFT | OrderedFFT")
 
 
 @functools.cache
@@ -46,25 +47,42 @@ def smooth_length(samples: int) -> int:
     return min(odd << max(4, ((samples - 1) // odd).bit_length()) for odd in odd_parts)
 
 
+@functools.cache
+def _columns(length: int) -> int:
+    """The width of the squarest matrix that holds a stream, or 0 if each is too narrow."""
+    low = np.flatnonzero(length % np.arange(1, math.isqrt(length) + 1) == 0) + 1
+    widths = [int(width) for width in np.union1d(low, length // low) if width >= WIDTH]
+    if length == smooth_length(length):
+        widths = [width for width in widths if width % WIDTH == 0]
+    elif low[-1] < WIDTH:
+        return 0
+    return min(widths, key=lambda width: abs(math.log(width**2 / length)))
+
+
+def has_real_fft(length: int) -> bool:
+    """True of a `smooth_length`, and of any other product of two numbers from 16 up."""
+    return _columns(length) > 0
+
+
 class RealFFT:
-    """Unnormalised transforms of a `smooth_length`, between a spectrum and the buffer `time`.
+    """Unnormalised transforms between a spectrum and the buffer `time`. See `has_real_fft`.
 
     A spectrum is (block, column) of `rows`, with this `shape`. `freq` is a buffer for one.
     """
 
     def __init__(self, length: int) -> None:
-        widths = [width for width in range(WIDTH, length + 1, WIDTH) if length % width == 0]
-        columns = min(widths, key=lambda width: abs(math.log(width**2 / length)))
+        columns = _columns(length)
         self.length, rows = length, length // columns
         blocks = rows // 2 // LANES + 1  # the other half of the rows is their conjugate
         self.shape = blocks, columns, WIDTH
         self.time, self.freq = aligned((length,)), aligned(self.shape)
-        # A strip is 16 real columns, which are taken as 8 complex ones.
-        self._strips = self.time.reshape(rows, -1, WIDTH)
+        self._matrix = self.time.reshape(rows, columns)
         self._down, self._along = plan(rows), plan(columns)
         # The inverse FFT is the forward one with the frequencies negated.
-        self._along_back = self._along._replace(place=np.roll(self._along.place[::-1], 1))
-        self._work = aligned((max(rows, columns) + WIDTH, WIDTH))
+        negated = self._along.outer._replace(place=np.roll(self._along.outer.place[::-1], 1))
+        self._along_back = self._along._replace(outer=negated)
+        spare = max(self._down.spare_shape, self._along.spare_shape)
+        self._work = aligned((max(rows, columns) + WIDTH, WIDTH)), aligned(spare)
         row = np.arange(blocks * LANES)
         self._row = row.reshape(blocks, 1, LANES)
         # 2 where a coefficient's conjugate is held too, 0 in spare lanes, and else 1.
@@ -82,31 +100,43 @@ class RealFFT:
 
         Above half the length it stands for the conjugate of a lower one.
         """
-        return (self._row + len(self._strips) * np.arange(self.shape[1])[:, None]) % self.length
+        return (self._row + len(self._matrix) * np.arange(self.shape[1])[:, None]) % self.length
 
     def forward(self, spectrum: np.ndarray) -> None:
-        _columns_forward(self._strips, self._down, self._turns, self._work, spectrum)
-        _along_rows(spectrum, self._along, self._work)
+        _columns_forward(self._matrix, self._down, self._turns, *self._work, spectrum)
+        _along_rows(spectrum, self._along, *self._work)
 
-    def backward(self) -> None:
-        """From `freq`, which is destroyed. Of what is held twice, the mean is taken."""
-        _along_rows(self.freq, self._along_back, self._work)
-        _columns_backward(self.freq, self._down, self._turns, self._work, self._strips)
+    def backward(self, kept: np.ndarray | None = None) -> None:
+        """From `freq`, which is destroyed unless `kept` takes a copy of it.
+
+        Of what is held twice, the mean is taken.
+        """
+        if kept is not None:
+            kept[:] = self.freq
+        _along_rows(self.freq, self._along_back, *self._work)
+        _columns_backward(self.freq, self._down, self._turns, *self._work, self._matrix)
 
 
-class LibraryFFT:
-    """The inverse transform of `RealFFT` for any length, at a quarter of the speed or less."""
+class OrderedFFT:
+    """The inverse transform for any length, of a spectrum that is in order of frequency."""
 
     def __init__(self, length: int) -> None:
-        self.time, self.freq = aligned((length,)), aligned((length // 2 + 1, 2))
+        self._own = real_fft(length) if has_real_fft(length) else None
+        self.time = self._own.time if self._own else aligned((length,))
+        self.freq = aligned((length // 2 + 1, 2))
         self.copies = 1 + (2 * self.index() % length == 0)
 
     def index(self) -> np.ndarray:
         return np.arange(len(self.freq))[:, None]
 
-    def backward(self) -> None:
-        spectrum, length = self.freq.view(np.complex64)[:, 0], len(self.time)
-        ducc0.fft.c2r(spectrum, lastsize=length, forward=False, out=self.time)
+    def backward(self, kept: np.ndarray | None = None) -> None:
+        """`kept` gets the spectrum as `RealFFT` holds it, which needs `has_real_fft`."""
+        if self._own is None:
+            spectrum, length = self.freq.view(np.complex64)[:, 0], len(self.time)
+            ducc0.fft.c2r(spectrum, lastsize=length, forward=False, out=self.time)
+        else:
+            _from_order(self.freq, len(self.time), self._own.freq)
+            self._own.backward(kept)
 
 
 def real_fft(length: int) -> RealFFT:
@@ -114,9 +144,9 @@ def real_fft(length: int) -> RealFFT:
     return _planned(RealFFT, length)
 
 
-def inverse_fft(length: int) -> RealFFT | LibraryFFT:
+def inverse_fft(length: int) -> RealFFT | OrderedFFT:
     """As `real_fft`, for any length."""
-    return _planned(RealFFT if length == smooth_length(length) else LibraryFFT, length)
+    return _planned(RealFFT if length == smooth_length(length) else OrderedFFT, length)
 
 
 def _planned(kind: type[_FFT], length: int) -> _FFT:
@@ -126,27 +156,45 @@ def _planned(kind: type[_FFT], length: int) -> _FFT:
 
 
 @kernel
-def _along_rows(spectrum: np.ndarray, plan: Plan, work: np.ndarray) -> None:
-    passes, roots, place = plan
+def _from_order(ordered: np.ndarray, length: int, spectrum: np.ndarray) -> None:
+    rows = length // spectrum.shape[1]
+    for column in range(spectrum.shape[1]):
+        for block in range(len(spectrum)):
+            first, out = LANES * block + rows * column, spectrum[block, column]
+            for lane in range(LANES):
+                low = 2 * (first + lane) <= length
+                k = np.uint64(first + lane if low else abs(length - first - lane))
+                out[lane], out[LANES + lane] = ordered[k, 0], ordered[k, 1] * (2 * low - 1)
+
+
+@kernel
+def _along_rows(spectrum: np.ndarray, plan: Plan, work: np.ndarray, spare: np.ndarray) -> None:
+    place = plan.outer.place
     for block in range(len(spectrum)):
         for column in range(len(place)):
             put(work, (place[column],), get(spectrum, (block, column)))
-        transform(work, passes, roots)
+        transform(work, plan, spare)
         for column in range(len(place)):
             put(spectrum, (block, column), get(work, (column,)))
 
 
 @kernel
 def _columns_forward(
-    strips: np.ndarray, plan: Plan, turns: tuple, work: np.ndarray, spectrum: np.ndarray
+    matrix: np.ndarray,
+    plan: Plan,
+    turns: tuple,
+    work: np.ndarray,
+    spare: np.ndarray,
+    spectrum: np.ndarray,
 ) -> None:
     """Transform each column, and store it with rows for lanes, times its twiddles."""
-    (passes, roots, place), (by_block, by_lane, pairs), rows = plan, turns, len(strips)
+    place, (by_block, by_lane, pairs), (rows, columns) = plan.outer.place, turns, matrix.shape
     tile = work[rows:]
-    for strip in range(strips.shape[1]):
+    for strip in range(0, columns, WIDTH):
+        first = min(strip, columns - WIDTH)  # the last strip may repeat some columns
         for row in range(rows):
-            put(work, (place[row],), get(strips, (row, strip)))
-        transform(work, passes, roots)
+            put(work, (place[row],), load(matrix, (row, first), _STRIP))
+        transform(work, plan, spare)
         for block in range(len(spectrum)):
             for lane in range(LANES):
                 at = np.uint64(LANES * block + lane)
@@ -156,8 +204,8 @@ def _columns_forward(
             transpose(tile, (0,))
             transpose(tile, (LANES,))
             for k in range(WIDTH):
-                column = np.uint64(WIDTH * strip + k)
-                prefetch(strips, (WIDTH * block + k, strip + 1))
+                column = np.uint64(first + k)
+                prefetch(matrix, (WIDTH * block + k, first + WIDTH))
                 prefetch(spectrum, (block + 2, column))
                 z = product(get(by_lane, (column,)), get(tile, (k,)))
                 cos, sin = by_block[column, block, 0], by_block[column, block, 1]
@@ -166,16 +214,22 @@ def _columns_forward(
 
 @kernel
 def _columns_backward(
-    spectrum: np.ndarray, plan: Plan, turns: tuple, work: np.ndarray, strips: np.ndarray
+    spectrum: np.ndarray,
+    plan: Plan,
+    turns: tuple,
+    work: np.ndarray,
+    spare: np.ndarray,
+    matrix: np.ndarray,
 ) -> None:
     """The steps of `_columns_forward`, each undone, from the last."""
-    (passes, roots, place), (by_block, by_lane, pairs), rows = plan, turns, len(strips)
+    place, (by_block, by_lane, pairs), (rows, columns) = plan.outer.place, turns, matrix.shape
     tile = work[rows:]
-    for strip in range(strips.shape[1]):
+    for strip in range(0, columns, WIDTH):
+        first = min(strip, columns - WIDTH)
         for block in range(len(spectrum)):
             for k in range(WIDTH):
-                column = np.uint64(WIDTH * strip + k)
-                prefetch(strips, (WIDTH * block + k, strip))
+                column = np.uint64(first + k)
+                prefetch(matrix, (WIDTH * block + k, first))
                 prefetch(spectrum, (block + 2, column))
                 z = product(conjugate(get(by_lane, (column,))), get(spectrum, (block, column)))
                 put(tile, (k,), scaled(by_block[column, block, 0], -by_block[column, block, 1], z))
@@ -189,6 +243,6 @@ def _columns_backward(
                     z = mirrored = 0.5 * (z + mirrored)
                 put(work, (place[pairs[at, 1]],), z)
                 put(work, (place[pairs[at, 0]],), mirrored)
-        transform(work, passes, roots)
+        transform(work, plan, spare)
         for row in range(rows):
-            put(strips, (row, strip), get(work, (row,)))
+            store(matrix, (row, first), get(work, (row,)))

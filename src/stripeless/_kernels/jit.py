@@ -22,8 +22,12 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For the parts of a kernel: a call that is left in a loop stops it from being vectorised."""
-    return numba.njit(forceinline=True, fastmath={"contract"}, error_model="numpy")(function)
+    """For the parts of a kernel: a call that is left in a loop stops it from being vectorised.
+
+    They cannot allocate arrays, and so need not count references to them, which is slow.
+    """
+    options = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+    return numba.njit(forceinline=True, **options)(function)
 
 
 def cache_on_disk(dispatcher: Any) -> Any:

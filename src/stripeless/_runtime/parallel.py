@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -52,6 +53,30 @@ class Comm:
         """Every rank's value, in rank order, on every rank."""
         return [value] if self.size == 1 else list(self._mpi.allgather(value))
 
+    def gather_on_first(self, value: Any) -> list[Any]:
+        """Every rank's value on the first rank, and none on the others."""
+        return [value] if self.size == 1 else list(self._mpi.gather(value) or ())
+
+    def concatenate(self, rows: np.ndarray) -> np.ndarray:
+        """Every rank's rows, in rank order, on every rank."""
+        if self.size == 1:
+            return rows
+        counts = self.gather(len(rows))
+        whole = np.empty((sum(counts), *rows.shape[1:]), rows.dtype)
+        with _row_type(rows) as row:
+            self._mpi.Allgatherv([np.ascontiguousarray(rows), len(rows), row], [whole, counts, row])
+        return whole
+
+    def exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        """Send `sent[k]` of the rows, in turn, to rank `k`, and get `received[k]` from it."""
+        if self.size == 1:
+            return rows
+        got = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        with _row_type(rows) as row:
+            outgoing = [np.ascontiguousarray(rows), sent.tolist(), row]
+            self._mpi.Alltoallv(outgoing, [got, received.tolist(), row])
+        return got
+
     def split(self, colour: int) -> Comm:
         """The ranks that pass the same `colour`."""
         return ALONE if self.size == 1 else Comm(self._mpi.Split(colour, self.rank), owned=True)
@@ -62,6 +87,18 @@ class Comm:
 
 
 ALONE = Comm()
+
+
+@contextlib.contextmanager
+def _row_type(rows: np.ndarray) -> Iterator[Any]:
+    """MPI counts up to 2³¹, which is enough for a map's pixels but not for its bytes."""
+    from mpi4py import MPI
+
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    try:
+        yield row
+    finally:
+        row.Free()
 
 
 def share_scans(scans: int, comm: Comm) -> tuple[range, Comm]:

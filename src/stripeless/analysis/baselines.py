@@ -15,7 +15,7 @@ from stripeless.analysis.reduced import noise_in_memory
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.systematics import BaselineStudy
 from stripeless.data.scan import ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean
 from stripeless.spectra.window import Window
@@ -87,7 +87,7 @@ def _measure(
         mapper = BatchMapper(layouts, solver)
         made = mapper.maps([realisation])
         seconds = time.process_time() - start
-        noise = window.take(mapper.space.pixels, made.values[solver.method][..., -2:]).astype(float)
+        noise = window.take(mapper.hit.pixels, made.values[solver.method][..., -2:]).astype(float)
         best = noise if best is None else best
         found.append((np.mean(noise**2), np.mean((noise - best) ** 2), seconds, made.iterations[0]))
     return found

@@ -15,9 +15,9 @@ from stripeless.analysis.reduced import ReducedExperiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import CovarianceStudy
 from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.covariance import UNMODELLED, PixelCovariance, dense_covariance
 from stripeless.mapmaking.filters import SPECTRAL
-from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import slowest_period
 
@@ -107,7 +107,7 @@ def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str
     exact = find()
     if solver.method == "bin":
         return {"exact": exact} | ({} if drift_scans == 1 else {"periodic": find(drift_scans=1)})
-    white = block_diag(*np.linalg.inv(mapper.space.weight[mapper.space.solved]))
+    white = block_diag(*np.linalg.inv(mapper.hit.weight[mapper.hit.solved]))
     return {"exact": exact, "white": replace(exact, matrix=white)}
 
 

@@ -11,7 +11,7 @@ from stripeless.analysis.observer import Observer
 from stripeless.analysis.products import Footprint
 from stripeless.config.selection import Method
 from stripeless.data.scan import ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
+from stripeless.mapmaking.batch import BatchMapper, Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.splits import Half
 from stripeless.spectra.estimator import Estimator
@@ -48,7 +48,7 @@ class Halves:
             BatchMapper(methods[0].sees(half), settings, self._comm, also=self._names[1:])
             for half in _both_halves(observer, split)
         ]
-        own = [Footprint.of(m.space, m.space.solved, settings.stokes) for m in self._mappers]
+        own = [Footprint.of(m.hit, m.hit.solved, settings.stokes) for m in self._mappers]
         pixels = np.intersect1d(*(half.pixels[half.solved] for half in own))
         hits, variance = np.zeros(len(pixels), int), np.zeros(len(pixels))
         for half in own:
@@ -70,10 +70,7 @@ class Halves:
         for start in range(0, len(realisations), _AT_ONCE):
             some = realisations[start : start + _AT_ONCE]
             halves = [
-                [
-                    window.take(mapper.space.pixels, maps)
-                    for maps in mapper.maps(some).values.values()
-                ]
+                [window.take(mapper.hit.pixels, maps) for maps in mapper.maps(some).values.values()]
                 for mapper in self._mappers
             ]
             for place, (name, *pair) in enumerate(zip(self._names, *halves, strict=True)):
@@ -91,7 +88,8 @@ class Halves:
         found = [np.zeros((len(self.footprint.stokes) * len(window.pixels), 0))]
         for mapper in self._mappers:
             if mapper.unmeasured is not None:
-                inside = mapper.unmeasured[np.searchsorted(mapper.space.pixels, window.pixels)]
+                modes = self._comm.concatenate(mapper.unmeasured)
+                inside = modes[np.searchsorted(mapper.hit.pixels, window.pixels)]
                 found.append(inside.reshape(len(found[0]), -1))
         vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
         return vectors[:, sizes > _DISTINCT * sizes.max(initial=0)]

@@ -18,9 +18,9 @@ from stripeless.analysis.products import DATA, NOISE_ONLY, UNFILTERED, Footprint
 from stripeless.analysis.sky import SkyModel, scanned_skies
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import Method
+from stripeless.mapmaking.batch import BatchMapper, Realisation
 from stripeless.mapmaking.compression import ScanCompressor
-from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
-from stripeless.mapmaking.pixels import PixelSpace
+from stripeless.mapmaking.mapmaker import MapMaker
 from stripeless.mapmaking.settings import MapSettings
 
 Simulator = Callable[[str, int], Realisation]  # from a kind of draw and its number
@@ -30,11 +30,10 @@ def footprint(experiment: Experiment | Observations) -> Footprint:
     """The pixels that are hit, and how well each is measured. It holds one scan at a time."""
     if isinstance(experiment, Observations):
         return experiment.footprint
-    settings, coverages = MapSettings("bin", experiment.stokes), []
-    for number in track(range(len(experiment.scans)), "scans"):
-        (layout,) = experiment.layouts(numbers=[number])
-        coverages.append(ScanCompressor(layout, settings).scan.subsets[0].coverage)
-    space = PixelSpace(coverages, len(settings.stokes), ALONE)
+    settings = MapSettings("bin", experiment.stokes)
+    numbers = track(range(len(experiment.scans)), "scans")
+    layouts = (layout for number in numbers for layout in experiment.layouts(numbers=[number]))
+    space = MapMaker((ScanCompressor(one, settings).reduced() for one in layouts), settings).space
     return Footprint.of(space, space.solved, settings.stokes)
 
 
@@ -109,7 +108,7 @@ def _maps(
         for name, values in zip(names, batch.values.values(), strict=True)
         for kind, maps in zip(counts, np.split(values, cuts), strict=True)
     }
-    shared = {"pixels": mapper.space.pixels, "weight": mapper.space.weight}
+    shared = {"pixels": mapper.hit.pixels, "weight": mapper.hit.weight}
     if first.solver and NOISE_ONLY in counts:  # (realisation, kind)
         arrays[f"iterations/{first.name}"] = batch.iterations.reshape(len(counts), -1).T
         arrays[f"residuals/{first.name}"] = batch.residuals.reshape(len(counts), -1).T

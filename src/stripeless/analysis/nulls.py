@@ -30,7 +30,7 @@ from stripeless.analysis.window import window_within
 from stripeless.config.analysis import BandEdges, WindowShape
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import UNCONTAMINATED, Method
-from stripeless.mapmaking.mapmaker import Realisation
+from stripeless.mapmaking.batch import Realisation
 from stripeless.simulate.tod import SumTOD
 from stripeless.spectra.debias import TT, Estimates, Skies, estimate
 from stripeless.spectra.engines import SPECTRA

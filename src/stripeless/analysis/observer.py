@@ -24,7 +24,7 @@ from stripeless.config.selection import Method
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.reader import ScanReader
-from stripeless.mapmaking.mapmaker import Realisation
+from stripeless.mapmaking.batch import Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.events import gauges_of
 from stripeless.preprocess.sources import or_within

@@ -14,7 +14,7 @@ from stripeless.analysis.reduced import ReducedExperiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import PriorGain
 from stripeless.data.scan import ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
 
 _PRIORS = ("independent", "correlated")
@@ -46,8 +46,8 @@ def _compare(
     nside = layouts[0].pointing.nside
     large, middle = min(large, nside), min(4 * large, nside)
     mappers = [BatchMapper(layouts, replace(MapSettings(**solver), prior=p)) for p in _PRIORS]
-    maps, solved = experiment.noise_maps(layouts, _KIND, mappers), mappers[0].space.solved
-    pixels, hits = mappers[0].space.pixels[solved], mappers[0].space.hits[solved]
+    maps, solved = experiment.noise_maps(layouts, _KIND, mappers), mappers[0].hit.solved
+    pixels, hits = mappers[0].hit.pixels[solved], mappers[0].hit.hits[solved]
 
     def power(scale: int) -> np.ndarray:
         return np.array([noise_power(m, pixels // (nside // scale) ** 2, hits) for m in maps])

@@ -13,7 +13,7 @@ from stripeless.analysis.experiment import Experiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import CovarianceStudy, PriorGain
 from stripeless.data.scan import ScanLayout
-from stripeless.mapmaking.mapmaker import BatchMapper, Realisation
+from stripeless.mapmaking.batch import BatchMapper, Realisation
 from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.pointing import scan_layout
 from stripeless.simulate.tod import whole
@@ -50,7 +50,7 @@ class ReducedExperiment:
             noises = [noise_in_memory(layouts, Draw(self._seed, kind, n)) for n in numbers]
             for mapper, maps in zip(mappers, found, strict=True):
                 values = mapper.maps(noises).values[mapper.settings.method]
-                maps.append(values[:, mapper.space.solved])
+                maps.append(values[:, mapper.hit.solved])
         return [np.concatenate(maps, dtype=float) for maps in found]
 
     def columns(self) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import numpy as np
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.batch import Realisation
 from stripeless.mapmaking.filter_bank import EDGE, fill_gaps
-from stripeless.mapmaking.mapmaker import Realisation
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
 from stripeless.preprocess.events import Gauge, mend_errors

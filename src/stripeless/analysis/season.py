@@ -18,7 +18,7 @@ from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import Arrays, FiducialSpectra
 from stripeless.config.experiment import NoiseCase
 from stripeless.data.skymap import SkyMap, combine_maps
-from stripeless.mapmaking.compression import BinnedScan, CompressedScan, ScanCompressor
+from stripeless.mapmaking.compression import ReducedScan, ScanCompressor
 from stripeless.mapmaking.mapmaker import MapMaker
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
@@ -37,7 +37,7 @@ class _Campaign:
     ) -> None:
         self.experiment, self.comm = experiment, comm
         self._noise, self._solver, self._team = noise, solver, team
-        self._compressed: dict[int, tuple[CompressedScan, BinnedScan]] = {}
+        self._compressed: dict[int, ReducedScan] = {}
 
     def simulate(self, cl: np.ndarray, beam_fwhm_arcmin: float, draw: Draw) -> Sky:
         """Compress this rank's part of the scans, one at a time. Returns the sky that they saw."""
@@ -51,15 +51,14 @@ class _Campaign:
         }
         return sky
 
-    def _compress(self, number: int, sky: Sky, draw: Draw) -> tuple[CompressedScan, BinnedScan]:
+    def _compress(self, number: int, sky: Sky, draw: Draw) -> ReducedScan:
         (layout,) = self.experiment.layouts(self._noise, [number], self._team)
         compressor = ScanCompressor(layout, self._solver)
-        return compressor.scan, compressor.bin(SumTOD(SkyTOD(layout, sky), NoiseTOD(layout, draw)))
+        return compressor.reduced(SumTOD(SkyTOD(layout, sky), NoiseTOD(layout, draw)))
 
     def solve(self, members: Iterable[int]) -> SkyMap:
         own = [self._compressed[number] for number in members if number in self._compressed]
-        mapmaker = MapMaker([scan for scan, _ in own], self._solver, self.comm)
-        return mapmaker.sky_map([binned for _, binned in own]).sky
+        return MapMaker(own, self._solver, self.comm).sky_map().sky.gathered(self.comm)
 
     def clock(self) -> float:
         """The time, once every rank has come this far."""

@@ -79,26 +79,32 @@ def _sky_lost(remedies: Remedies) -> list[str]:
 
 
 def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
-    """Every rank must call it."""
+    """Every rank must call it, with its share of the map."""
     survey, notes = made.treated.survey, notes_of(sky.info["findings"])
     if strict and notes:
         lines = (f"{note.where}: {note.message}" for note in notes)
         raise StripelessError(f"the data fail the check, and --strict is set. {'. '.join(lines)}")
-    if survey.comm.rank > 0:
+    mask, comm = made.settings.mask, survey.comm
+    masked = 0 if mask is None else np.count_nonzero(mask(sky.pixels))
+    counts = comm.sum(np.array([len(sky.pixels), np.count_nonzero(~sky.solved), masked]))
+    mean_is_noise = mean_polarisation_is_noise(sky, comm)
+    if comm.rank > 0:
         return
     if "auto" in sky.info:
         flags = sky.info["auto"]["flags"]
         log.info(f"these flags repeat the map: {flags}" if flags else "no remedy was called for")
     for loss in sky.info["sky_lost"]:
         log.info(loss)
-    if mean_polarisation_is_noise(sky):
+    if mean_is_noise:
         why = "only sky rotation tells them from the streams' own levels"
         log.info(f"{describe_mean_polarisation(sky)}: {why}")
     report(notes)
-    _warn_of_surprises(sky, made.settings, survey)
+    _warn_of_surprises(sky, made.settings, survey, *counts)
 
 
-def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> None:
+def _warn_of_surprises(
+    sky: SkyMap, settings: MapSettings, survey: Survey, hit: int, unsolved: int, masked: int
+) -> None:
     own = {
         s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
     }
@@ -107,12 +113,11 @@ def _warn_of_surprises(sky: SkyMap, settings: MapSettings, survey: Survey) -> No
             f"a Q and U that are uniform in frame {own.pop()} look like these streams' own levels, "
             "and in a rotated map noise fills that pattern: fit it out, or map without --coord"
         )
-    if settings.mask is not None and settings.mask(sky.pixels).mean() > 0.5:
+    if 2 * masked > hit:
         log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")
-    unsolved = np.count_nonzero(~sky.solved)
-    if 2 * unsolved > len(sky.pixels):
+    if 2 * unsolved > hit:
         log.warning(
-            f"{unsolved:,} of {len(sky.pixels):,} hit pixels are seen at too few angles to solve "
+            f"{unsolved:,} of {hit:,} hit pixels are seen at too few angles to solve "
             f"for {sky.stokes}: try a lower nside{', or I alone' * (sky.stokes == 'IQU')}"
         )
     if len(parts := sky.info.get("free_levels", ())) > 1:

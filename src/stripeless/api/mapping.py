@@ -71,6 +71,7 @@ def make_map(
     keep_spectra: bool = False,
     threads: int = 1,
     comm: Any = None,
+    gather: bool = True,
     **choices: Any,
 ) -> SkyMap:
     """Map some scans, holding the samples of one at a time (one for each thread).
@@ -119,6 +120,8 @@ def make_map(
         keep_spectra: Measure every detector's spectrum, for `write_quality_report`.
         threads: How many to use in this process.
         comm: An mpi4py communicator. Every rank passes all the scans and gets the whole map.
+        gather: False gives each rank its own share of the pixels instead, for a map that is too
+            large for one. `write_map` takes the shares, with the same `comm`.
         choices: The keywords of `open_scan`, such as `detectors`, `band`, `time`, `flags` and
             `coord`. They apply to every scan.
 
@@ -171,7 +174,7 @@ def make_map(
         offsets = _whole_scans(result.made.sky.offsets, survey)
         sky = replace(result.made.sky, info=info, offsets=offsets)
         say_what_was_found(sky, result.made, strict)
-        return sky
+        return sky.gathered(survey.comm) if gather else sky
 
 
 def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLayout], None] | None:

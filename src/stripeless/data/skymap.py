@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.offsets import Offsets
 from stripeless.data.quality import Quality
 
@@ -40,8 +41,26 @@ class SkyMap:
     def covariance(self) -> np.ndarray:
         """Each pixel's white-noise covariance in uK²; NaN where not solved."""
         covariance = np.full(self.weight.shape, np.nan)
-        covariance[self.solved] = np.linalg.inv(self.weight[self.solved])
+        solved = self.solved
+        covariance[solved] = _inverses(self.weight[solved])
         return covariance
+
+    def rows(self, rows: np.ndarray) -> SkyMap:
+        """The map on some of its pixels."""
+        return self._with_each(lambda array: array[rows])
+
+    def gathered(self, comm: Comm) -> SkyMap:
+        """The whole map on every rank, from each rank's share of its pixels."""
+        return self._with_each(comm.concatenate)
+
+    def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> SkyMap:
+        names = "pixels", "values", "hits", "weight", "unmeasured"
+        arrays: dict[str, Any] = {
+            n: change(a) for n in names if (a := getattr(self, n)) is not None
+        }
+        on_source = self.quality.on_source
+        quality = replace(self.quality, on_source=None if on_source is None else change(on_source))
+        return replace(self, quality=quality, **arrays)
 
     def full(self, nest: bool = False) -> np.ndarray:
         """I, Q and U over the whole sky, with `healpy.UNSEEN` wherever not solved."""
@@ -55,11 +74,23 @@ class SkyMap:
         return sky
 
 
-def mean_polarisation_is_noise(sky: SkyMap) -> bool:
+def _inverses(blocks: np.ndarray) -> np.ndarray:
+    """Of symmetric positive-definite blocks, by elimination. LAPACK is slow on so many so small."""
+    inverse = np.moveaxis(blocks, 0, -1).astype(float, order="C")
+    for k in range(len(inverse)):
+        pivot = 1 / inverse[k, k]
+        row = inverse[k] * pivot
+        inverse -= inverse[:, k, None] * row
+        inverse[k] = inverse[:, k] = row
+        inverse[k, k] = -pivot
+    return -np.moveaxis(inverse, -1, 0)
+
+
+def mean_polarisation_is_noise(sky: SkyMap, comm: Comm = ALONE) -> bool:
     """Whether the error of the mean Q and U is several times what white noise would give."""
     if "mean_polarisation" not in sky.info:
         return False
-    white = np.sqrt(2 / np.trace(sky.weight[:, -2:, -2:].sum(axis=0)))
+    white = np.sqrt(2 / sum(comm.gather(sky.weight[:, -2, -2].sum() + sky.weight[:, -1, -1].sum())))
     return bool((sky.info["mean_polarisation"]["error_uK"] or np.inf) > 5 * white)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,12 @@ from stripeless.data.scan import TOD, ScanLayout
 from stripeless.mapmaking.filter_bank import FilterBank
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.pixels import Coverage
-from stripeless.mapmaking.pointing import BinnedTOD, CompressedPointing, PointingCompressor
+from stripeless.mapmaking.pointing import (
+    BinnedTOD,
+    CompressedPointing,
+    PointingCompressor,
+    SkyMatrix,
+)
 from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
 from stripeless.mapmaking.template_operators import sky_products
@@ -23,9 +29,8 @@ class CompressedSubset:
     """The pointing of a scan's samples outside the source mask, or of those inside it."""
 
     pointing: CompressedPointing
-    coverage: Coverage
     to_microkelvin: sparse.csr_array  # from baseline amplitudes to each detector's offset
-    with_templates: sparse.csr_array | None  # Pᵀ C_W⁻¹ T
+    with_templates: list[SkyMatrix]  # Pᵀ C_W⁻¹ T
 
 
 @dataclass(frozen=True)
@@ -33,12 +38,22 @@ class CompressedScan:
     """All that is kept of a scan's layout once its samples are dropped."""
 
     name: str
+    nside: int
     detectors: tuple[str, ...]
     intensity: np.ndarray  # each detector's response to I
     sample_rate_hz: float
     baseline_samples: int
     subsets: list[CompressedSubset]  # the offsets are fitted to the first; a second is masked
     operators: ScanOperators | None  # None if the method only bins
+    inner: ScanOperators | None  # with longer baselines, for the preconditioner
+
+
+class ReducedScan(NamedTuple):
+    """A compressed scan with its sums over pixels, which a map-maker adds up and drops."""
+
+    scan: CompressedScan
+    coverages: list[Coverage]  # for each subset
+    binned: BinnedScan  # of one TOD, or empty
 
 
 class ScanCompressor:
@@ -70,49 +85,55 @@ class ScanCompressor:
             layouts = [layout.flagged(masked), layout.flagged(~masked)]
         form = settings.stokes, length, settings.dtype(layout)
         self._subsets = [PointingCompressor(subset, *form) for subset in layouts]
+        self._horn_rows = {h.number: h.all_rows for s in self._subsets for h in s.horns}
+        self._places = [{h.number: k for k, h in enumerate(s.horns)} for s in self._subsets]
         operators = ScanOperators(self._subsets[0], settings) if solving else None
         self._templates = templates = operators.templates if operators else None
-        products = [None] * len(layouts)
+        products: list[list[SkyMatrix]] = [[]] * len(layouts)
         if templates:
             others = (sky_products(subset, templates.matrix) for subset in self._subsets[1:])
             products = [templates.with_sky, *others]
         subsets = [
-            CompressedSubset(subset.pointing, subset.coverage, subset.to_microkelvin(), product)
+            CompressedSubset(subset.pointing, subset.to_microkelvin(), product)
             for subset, product in zip(self._subsets, products, strict=True)
         ]
-        detectors = layout.detectors.name, layout.detectors.intensity
-        rate_hz = layout.sample_rate_hz
-        self.scan = CompressedScan(layout.name, *detectors, rate_hz, length, subsets, operators)
+        inner = None
+        if solving and (usual := settings.inner(layout)):
+            form = usual.stokes, usual.baseline_samples(layout), usual.dtype(layout)
+            inner = ScanOperators(PointingCompressor(layouts[0], *form), usual)
+        about = layout.name, layout.pointing.nside, layout.detectors.name
+        timing = layout.detectors.intensity, layout.sample_rate_hz, length
+        self.scan = CompressedScan(*about, *timing, subsets, operators, inner)
+
+    def reduced(self, tod: TOD | None = None) -> ReducedScan:
+        coverages = [subset.coverage for subset in self._subsets]
+        return ReducedScan(self.scan, coverages, {} if tod is None else self.bin(tod))
 
     def bin(self, tod: TOD) -> BinnedScan:
         """Read each horn's samples once, for all the methods."""
         amplitudes = self._templates.matrix.size if self._templates else 0
         binned = {m: [s.empty_tod(amplitudes) for s in self._subsets] for m in self._methods}
-        horns = {horn: rows for subset in self._subsets for horn, rows in subset.horn_rows.items()}
-        for horn, rows in horns.items():
+        for number, rows in self._horn_rows.items():
             streams = tod[rows]
             for method in self._methods:
                 if method not in FILTERS:
-                    self._add(binned[method], horn, streams, method in SOLVED_METHODS)
+                    self._add(binned[method], number, streams, method in SOLVED_METHODS)
             if self._bank is not None:
-                filtered = self._bank.apply(rows, streams)
+                filtered = self._bank.apply(rows, streams, getattr(tod, "spectra", None))
                 for method, clean in zip(self._filters, filtered, strict=True):
-                    self._add(binned[method], horn, clean, False)
+                    self._add(binned[method], number, clean, False)
         return binned
 
     def _add(
-        self, binned: list[BinnedTOD], horn: int, horn_streams: np.ndarray, solving: bool
+        self, binned: list[BinnedTOD], number: int, all_streams: np.ndarray, solving: bool
     ) -> None:
-        for subset, sums in zip(self._subsets, binned, strict=True):
-            for g in subset.horn_groups.get(horn, ()):
-                group, streams = subset.groups[g], subset.streams_of(g, horn_streams)
-                subset.add(sums, g, streams, free_level=solving and not self._pinned)
+        for subset, places, sums in zip(self._subsets, self._places, binned, strict=True):
+            if number in places:
+                horn = subset.horns[places[number]]
+                streams = horn.streams_of(all_streams)
+                subset.add(sums, places[number], streams, free_level=solving and not self._pinned)
                 if solving and self._templates:
-                    # In the samples' own precision, as in the kernel, so that the sums agree.
-                    data = streams - sums.level[group.rows, None].astype(streams.dtype)
-                    data = np.where(group.bad, 0, data) if len(group.bad) else data
-                    weighted = group.whitening.T @ group.whitening @ data
-                    self._templates.matrix.add_tod(sums.templates, group.rows, weighted)
+                    self._templates.matrix.add_tod(sums.templates, horn, streams, sums.level)
 
 
 def with_pairs_flagged(layout: ScanLayout) -> ScanLayout:

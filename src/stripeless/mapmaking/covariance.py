@@ -14,11 +14,11 @@ from scipy import linalg, sparse
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import track
 from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.destriper import Destriper
 from stripeless.mapmaking.filter_bank import FilterBank, Operator
 from stripeless.mapmaking.filters import SPECTRAL
-from stripeless.mapmaking.mapmaker import BatchMapper
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.tod_operators import Baselines, TODNoise, WeightedPointing
@@ -112,7 +112,7 @@ def dense_covariance(
         matrix = _binned(scans, space, [scan.noise.total for scan in scans])
     stokes = "QU" if settings.marginalise_i else settings.stokes
     wanted = np.outer(space.solved, [name in stokes for name in settings.stokes])
-    to_sky = sparse.block_diag(space.basis, "csr")[wanted.ravel()]
+    to_sky = sparse.block_diag(space.basis(), "csr")[wanted.ravel()]
     matrix = to_sky @ (to_sky @ matrix).T
     about = layouts[0].pointing.nside, stokes, space.pixels[space.solved]
     return PixelCovariance(*about, (matrix + matrix.T) / 2, _span(to_sky, unmeasured))
@@ -132,11 +132,11 @@ def _columns(operator: Operator, vectors: np.ndarray) -> np.ndarray:
 
 
 def _sky(space: PixelSpace, vector: np.ndarray) -> np.ndarray:
-    return space.to_sky(vector[None, : space.size])
+    return space.to_sky(vector[: space.size, None].copy())
 
 
 def _vector(space: PixelSpace, binned: np.ndarray) -> np.ndarray:
-    return space.from_sky(binned.reshape(-1, space.stokes, 1))[0]
+    return space.from_sky(binned.reshape(-1, space.stokes, 1).copy())[:, 0]
 
 
 def _binned(
@@ -186,7 +186,9 @@ def _inverse_fisher(destriper: Destriper) -> tuple[np.ndarray, np.ndarray]:
 
     The modes that have no inverse come second. The unknowns of the gaps follow the map's.
     """
-    fisher = _columns(lambda unit: destriper.apply(unit[None])[0], np.eye(destriper.size))
+    fisher = _columns(
+        lambda unit: destriper.apply(unit[:, None].copy())[:, 0], np.eye(destriper.size)
+    )
     weight, modes = np.linalg.eigh(fisher)
     measured = weight > _UNMEASURED
     return modes[:, measured] / weight[measured] @ modes[:, measured].T, modes[:, ~measured]
@@ -203,15 +205,16 @@ def _propagated(
     units = [scan.subsets[0].to_microkelvin for scan in mapper.scans]
 
     def column(x: np.ndarray) -> np.ndarray:
-        sky, mimicked = _sky(space, x), destriper.to_baselines(x[None])
+        sky, vector = _sky(space, x), x[:, None].copy()
         binned, sums = np.zeros(space.size), []
         for k, (scan, unit) in enumerate(zip(scans, units, strict=True)):
-            offsets = unit @ destriper.scans[k].fit_offsets(mimicked(k))[..., 0]
-            stripes = scan.pointing.weight * scan.baselines.spread(offsets)
+            operators, own = destriper.scans[k], vector[destriper.own[k]]
+            offsets = operators.stripes(*operators.to_baselines(sky[destriper.rows[k]], own))
+            stripes = scan.pointing.weight * scan.baselines.spread(unit @ offsets[..., 0])
             noise = scan.noise.total(scan.pointing.scan(sky) - stripes)
             binned += scan.pointing.bin(noise)
             sums.append((unit.T @ scan.baselines.sum(scan.pointing.weight * noise))[..., None])
-        right_side = -destriper.bin_offsets(sums.__getitem__, 1)[0]
+        right_side = destriper.absorbed(0 * vector, sums.__getitem__)[:, 0]
         right_side[: space.size] += _vector(space, binned)
         return right_side
 

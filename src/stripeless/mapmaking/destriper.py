@@ -7,115 +7,133 @@ offsets. We eliminate the offsets, `a = K⁻¹ Fᵀ C_W⁻¹ (d - T x)`, and ite
 
 The minimum is the same, but an iteration needs one pair of transforms instead of two, and its
 vectors are the size of a map. `T` is `P` and then each scan's own unknowns (gaps and templates), in
-a basis where `Tᵀ C_W⁻¹ T` is the identity but for the templates' overlaps. Every rank holds the
-map's part of a vector, followed by the parts of its own scans.
+a basis where `Tᵀ C_W⁻¹ T` is the identity but for the templates' overlaps. A rank's part of a
+vector is the pixels that it owns, followed by the unknowns of its own scans.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from stripeless._runtime.parallel import each
-from stripeless._runtime.progress import track
-from stripeless.mapmaking.pcg import Convergence, conjugate_gradients
+from stripeless._runtime.progress import Progress
+from stripeless.mapmaking.pcg import Convergence, conjugate_gradients, own_dot
 from stripeless.mapmaking.pixels import PixelSpace
-from stripeless.mapmaking.pointing import BinnedTOD
-from stripeless.mapmaking.preconditioner import CoarseLevel, SmoothModes, modes_worth_building
+from stripeless.mapmaking.preconditioner import CoarseLevel, modes_worth_building
 from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.mapmaking.template_operators import UnmeasuredModes
+from stripeless.mapmaking.unmeasured import UnmeasuredModes
 
 _ROUNDINGS = 2  # that the offsets go through on their way to the map
 # A bright sky leaves about one rounding in a null mode, and PCG diverges if it aims lower.
 _SKY_ROUNDINGS = 8
 _UNMEASURED = 1e6  # times its white-noise variance: more than this is rounding, and means infinite
 _VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
+_INNER_TOLERANCE, _INNER_STEPS = 0.02, 100
+
+OfScan = Callable[[int], np.ndarray]  # from a scan's number, so that one array is held at a time
 
 
 @dataclass(frozen=True)
 class Solution:
-    sky: np.ndarray  # (pixel, stokes, realisation), uK
+    sky: np.ndarray  # (owned pixel, stokes, realisation), uK
+    own: list[np.ndarray]  # each scan's unknowns
     convergence: Convergence
-    # For each scan: offsets (detector, baseline, realisation), templates (amplitude, realisation).
-    amplitudes: Callable[[], Iterator[tuple[np.ndarray, np.ndarray]]]
-    residuals: Callable[[int], np.ndarray]  # a scan's `Fᵀ C_W⁻¹ (d - T x)`: the noise alone
-    templates: Callable[[], Iterator[np.ndarray]]  # those amplitudes alone, which cost less
 
 
 class Destriper:
-    """The system of this rank's scans. `space.rows` places each scan's pixels."""
+    """The system of this rank's scans. `rows` places each one's pixels among those that it hits.
 
-    def __init__(self, scans: Sequence[ScanOperators], space: PixelSpace, settings: MapSettings):
-        self.scans, self.space, self.settings = scans, space, settings
+    `inner` are the same scans with longer baselines: see `MapSettings.inner`.
+    """
+
+    def __init__(
+        self,
+        scans: Sequence[ScanOperators],
+        rows: Sequence[np.ndarray],
+        space: PixelSpace,
+        settings: MapSettings,
+        inner: Sequence[ScanOperators] | None = None,
+    ) -> None:
+        self.scans, self.rows, self.space, self.settings = scans, rows, space, settings
         ends = space.size + np.cumsum([0] + [scan.size for scan in scans])
-        self._own = [slice(*ends[k : k + 2]) for k in range(len(scans))]
+        self.own = [slice(*ends[k : k + 2]) for k in range(len(scans))]
         self.size = int(ends[-1])
         self._threads = settings.threads if len(scans) > 1 else 1
-        self._dtype = np.result_type(np.float32, *{scan.dtype for scan in scans}).type
+        double = any(space.comm.gather(any(scan.dtype == np.float64 for scan in scans)))
+        self._dtype = np.float64 if double else np.float32
+        self.inner = None if inner is None else Destriper(inner, rows, space, settings)
+        self.flexible = inner is not None
         self.coarse: CoarseLevel | None = None
-        self._may_improve = True
+        self._may_improve = not (settings.plain or self.flexible)
 
     @cached_property
     def unmeasured(self) -> UnmeasuredModes | None:
-        templates = [scan.templates for scan in self.scans if scan.templates is not None]
-        wanted = templates and self.settings.find_unmeasured
-        return UnmeasuredModes(self.space, templates) if wanted else None
+        wanted = self.settings.templates and self.settings.find_unmeasured
+        return UnmeasuredModes(self.space, self.scans, self.settings.templates) if wanted else None
 
-    def to_baselines(self, x: np.ndarray) -> Callable[[int], np.ndarray]:
-        """`Fᵀ C_W⁻¹ T x`, as a function of the scan's number so that one is held at a time."""
-        sky = self.space.to_sky(x, self._dtype)
-        rows, own = self.space.rows, self._own
-        return lambda k: self.scans[k].to_baselines(sky.take(rows[k], axis=0), x[:, own[k]])
+    def on_scans(self, x: np.ndarray) -> OfScan:
+        """The map of a vector on each scan's pixels, in uK."""
+        space = self.space
+        sky = np.empty((len(space.pixels), space.stokes, x.shape[1]), self._dtype)
+        sky = space.shared.from_owners(space.to_sky(x, sky))
+        return lambda k: sky.take(self.rows[k], axis=0)
 
-    def bin_offsets(self, baselines: Callable[[int], np.ndarray], count: int) -> np.ndarray:
-        """`Tᵀ C_W⁻¹ F K⁻¹ baselines`."""
+    def absorbed(
+        self, x: np.ndarray, data: OfScan | None = None, power: np.ndarray | None = None
+    ) -> np.ndarray:
+        """`x - A x - Tᵀ C_W⁻¹ F K⁻¹ data`, for the system's matrix `A` and `data = Fᵀ C_W⁻¹ d`.
+
+        `power` (scan, realisation) gets that of `Fᵀ C_W⁻¹ (d - T x)`.
+        """
+        absorbed, skies = np.empty_like(x), self.on_scans(x)
 
         def of_scan(k: int) -> tuple[np.ndarray, np.ndarray]:
-            return self.scans[k].from_baselines(self.scans[k].fit_offsets(baselines(k)))
+            scan, sky, own = self.scans[k], skies(k), x[self.own[k]]
+            seen = scan.to_baselines(sky, own, data(k) if data else None)
+            if power is not None:
+                power[k] = _power_about_mean(seen[0])
+            return self.rows[k], scan.absorb(sky, own, absorbed[self.own[k]], seen)
 
-        return self._collect(of_scan, count)
-
-    def _overlap(self, x: np.ndarray) -> np.ndarray:
-        """`(Tᵀ C_W⁻¹ T - 1) x`, which is zero without templates."""
-        sky, rows = self.space.to_sky(x), self.space.rows
-        return self._collect(
-            lambda k: self.scans[k].overlap(sky[rows[k]], x[:, self._own[k]]), len(x)
-        )
-
-    def _collect(
-        self, of_scan: Callable[[int], tuple[np.ndarray, np.ndarray]], count: int
-    ) -> np.ndarray:
-        """One vector from each scan's weighted sums on its pixels and on its own unknowns."""
-        vector = np.empty((count, self.size))
-
-        def sky_part(k: int) -> np.ndarray:
-            sky, vector[:, self._own[k]] = of_scan(k)
-            return sky
-
-        parts = each(sky_part, range(len(self.scans)), self._threads, ahead=self._threads)
-        binned = self.space.collect(parts, (self.space.stokes, count))
-        return self.space.from_sky(binned, vector)
+        parts = each(of_scan, range(len(self.scans)), self._threads, ahead=self._threads)
+        self.space.collect(parts, self.space.map_part(absorbed))
+        self.space.from_sky(self.space.map_part(absorbed))
+        return absorbed
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """The system's matrix, which is also the inverse of the paper's map covariance."""
-        absorbed = self.bin_offsets(self.to_baselines(x), len(x))
-        if self.settings.templates:
-            absorbed -= self._overlap(x)
+        """The system's matrix, whose inverse holds the paper's map covariance."""
+        absorbed = self.absorbed(x)
         return np.subtract(x, absorbed, out=absorbed)
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        if self.coarse is None:
-            step = residual.copy()
+    def precondition(self, residual: np.ndarray, target: np.ndarray | float = 0.0) -> np.ndarray:
+        step, sky = np.empty_like(residual), slice(self.space.size)
+        for scan, own in zip(self.scans, self.own, strict=True):
+            scan.precondition(residual[own], step[own])
+        if self.inner:
+            step[sky] = self.inner.rough_solution(residual[sky], target)
+        elif self.coarse:
+            self.coarse.correct(residual, step, [own.stop for own in self.own])
+            step[sky] += residual[sky]
         else:
-            step = self.coarse.correction(residual)
-            step += residual
-        for scan, own in zip(self.scans, self._own, strict=True):
-            scan.precondition(step[:, own])
+            step[sky] = residual[sky]
         return step
+
+    def rough_solution(self, right_side: np.ndarray, least: np.ndarray | float) -> np.ndarray:
+        """The map's part of `A⁻¹ right_side`. A residual of `least` may be rounding alone."""
+        residual = self._padded(right_side)
+        x, norm = np.zeros_like(residual), np.sqrt(self.dot(residual, residual))
+        scale = np.maximum(norm, least / 2 / _INNER_TOLERANCE)
+        limits = _INNER_TOLERANCE, _INNER_STEPS, at_most(_INNER_STEPS)
+        conjugate_gradients(self, x, residual, scale, *limits)
+        return np.add(x, residual, out=x)[: self.space.size]
+
+    def _padded(self, sky: np.ndarray) -> np.ndarray:
+        """A new vector, with zeros after the map."""
+        return np.pad(sky, ((0, self.size - self.space.size), (0, 0)))
 
     def improve(self, history: list[float]) -> bool:
         """Add or enlarge the coarse level if, at the recent rate, it would pay for itself."""
@@ -126,112 +144,100 @@ class Destriper:
         return modes > 0
 
     def build_coarse_level(self, most: int) -> None:
-        modes, numbers = SmoothModes(self.space, most), range(len(self.scans))
-
-        def of_scan(k: int) -> np.ndarray:
-            return modes.matrix_of(self.scans[k].absorb, self.space.rows[k])
-
-        parts = each(of_scan, track(numbers, "preconditioner"), self._threads, ahead=self._threads)
-        absorbed = self.space.comm.sum(sum(parts, np.zeros((modes.count, modes.count))))
-        self.coarse = CoarseLevel(modes, absorbed, self.size)
+        if self.inner:
+            self.inner.build_coarse_level(most)
+        elif not self.settings.plain and (self.coarse is None or self.coarse.most < most):
+            self.coarse = CoarseLevel(self.space, self.scans, most, self._threads)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        comm, sky = self.space.comm, self.space.comm.part(self.space.size)
-        parts = slice(sky.start, sky.stop), slice(self.space.size, None)
-        shared, own = (np.einsum("lk,lk->l", x[:, part], y[:, part]) for part in parts)
-        return comm.sum(shared + own)
+        return self.space.comm.sum(own_dot(x, y))
 
-    def solve(self, realisations: Sequence[Sequence[BinnedTOD]]) -> Solution:
-        """Destripe each realisation's sums, which has one item for each scan."""
-        space, count = self.space, len(realisations)
-        scans = list(zip(*realisations, strict=True))
+    def solve(self, binned: np.ndarray, baselines: OfScan, templates: OfScan) -> Solution:
+        """From the data's products with `P` (on the owned pixels), `F` and `T`, each times `C_W⁻¹`.
 
-        def stacked(name: str, k: int) -> np.ndarray:
-            return np.stack([getattr(sums, name) for sums in scans[k]], axis=-1)
-
-        def binned(k: int) -> tuple[np.ndarray, np.ndarray]:
-            return stacked("binned", k), self.scans[k].own_sums(stacked("templates", k))
-
-        def cleaned(x: np.ndarray) -> Callable[[int], np.ndarray]:
-            model = self.to_baselines(x)
-            return lambda k: stacked("baselines", k) - model(k)
-
-        data = self._collect(binned, count)  # Tᵀ C_W⁻¹ d
-        x = np.where(np.arange(self.size) < space.size, data, 0)  # the naive map
-        residual, scale = self._naive_residual(x, cleaned(x))
-        if self.settings.templates:
-            residual += data - x - self._overlap(x)
+        The last axis of each is the realisation. `binned` is destroyed.
+        """
+        space, settings = self.space, self.settings
+        x = space.from_sky(binned)  # the naive map
+        del binned
+        x = self._padded(x) if self.size > space.size else x
+        residual, scale = self._naive_residual(x, baselines)
+        from_zero = self.absorbed(np.zeros_like(x), baselines)
+        from_zero += x
+        for k, (scan, own) in enumerate(zip(self.scans, self.own, strict=True)):
+            sums = scan.own_sums(templates(k))
+            residual[own] += sums
+            from_zero[own] += sums
         # Under a steep drift the naive map's stripes are a worse start than no map at all.
-        from_zero = data - self.bin_offsets(lambda k: stacked("baselines", k), count)
         better = self.dot(from_zero, from_zero) < self.dot(residual, residual)
-        x[better], residual[better] = 0, from_zero[better]
-        tolerance, most = self.settings.tolerance, self.settings.max_iterations
-        enough = most.__le__ if self.settings.rough else None
-        convergence = conjugate_gradients(self, x, residual, scale, tolerance, most, enough)
+        np.copyto(x, 0, where=better)
+        np.copyto(residual, from_zero, where=better)
+        del from_zero
+        with Progress("PCG") as progress:
 
-        def templates() -> Iterator[np.ndarray]:
-            for scan, own in zip(self.scans, self._own, strict=True):
-                yield scan.template_amplitudes(x[:, own])
+            def enough(so_far: Convergence) -> bool:
+                steps, (first, worst) = len(so_far.history) - 1, so_far.history[[0, -1]].max(axis=1)
+                state = f"iteration {steps}: residual {worst:.1e}, aiming for {tolerance:g}"
+                progress.update(np.log(first / worst) / np.log(first / tolerance), state)
+                return settings.rough and steps == most
 
-        def amplitudes() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            baselines = cleaned(x)
-            for k, own in enumerate(templates()):
-                yield self.scans[k].fit_offsets(baselines(k)), own
-
+            tolerance, most = settings.tolerance, settings.max_iterations
+            convergence = conjugate_gradients(self, x, residual, scale, tolerance, most, enough)
         # With the residual added, this is the paper's destriped map: d - F a, binned.
-        return Solution(space.to_sky(x + residual), convergence, amplitudes, cleaned(x), templates)
+        x[: space.size] += residual[: space.size]
+        return Solution(space.to_sky(x, space.map_part(x)), [x[k] for k in self.own], convergence)
 
     def variance(self, weights: np.ndarray) -> float:
-        """That of the sum of a map times `weights` (pixel, stokes), under the noise model.
+        """That of the sum of a map times `weights` (pixel, stokes), which are destroyed.
 
         It is `wᵀ A⁻¹ w`, which PCG approaches from below, and far sooner than it does `A⁻¹ w`.
         """
-        target = self.space.from_sky(weights[..., None], np.zeros((1, self.size)))
-        x, found, white = np.zeros_like(target), [0.0], self.dot(target, target)
+        target = self.space.from_sky(weights[..., None])
+        del weights
+        target = self._padded(target) if self.size > self.space.size else target
+        white = self.dot(target, target)
 
-        def settled(iteration: int) -> bool:
-            now, before = float(self.dot(x, target)[0]), found[-1]
+        def found(so_far: Convergence) -> float:
             # Where nothing measures the sum, the steps grow until rounding turns them round.
-            found.append(now if 0.99 * before <= now <= _UNMEASURED * white[0] else np.inf)
-            return (
-                iteration == _VARIANCE_STEPS or found[-1] == np.inf or 0 < now < _SETTLED * before
-            )
+            gained = so_far.gained[:, 0]
+            steady = np.all(gained[1:] >= 0.99 * gained[:-1])
+            return gained.max() if steady and gained.max() <= _UNMEASURED * white[0] else np.inf
 
-        self._may_improve = False  # a coarse level would not pay for so few iterations
-        conjugate_gradients(self, x, target.copy(), white**0.5, 1e-2, _VARIANCE_STEPS, settled)
-        self._may_improve = True
-        settled(0)
-        return max(found)
+        def settled(so_far: Convergence) -> bool:
+            before, now = np.append(0, so_far.gained[:, 0])[-2:]
+            out_of_steps = at_most(_VARIANCE_STEPS)(so_far)
+            return out_of_steps or found(so_far) == np.inf or 0 < now < _SETTLED * before
 
-    def _naive_residual(
-        self, naive: np.ndarray, cleaned: Callable[[int], np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
+        allowed, self._may_improve = self._may_improve, False  # it would not pay for so few steps
+        steps = conjugate_gradients(self, None, target, white**0.5, 1e-2, _VARIANCE_STEPS, settled)
+        self._may_improve = allowed
+        return float(found(steps))
+
+    def _naive_residual(self, naive: np.ndarray, data: OfScan) -> tuple[np.ndarray, np.ndarray]:
         """The residual at the naive map, and the norm that the tolerance refers to.
 
-        `cleaned` gives `Fᵀ C_W⁻¹ Z d`, the right side of the paper's offset equation. The paper
+        There `Fᵀ C_W⁻¹ (d - T x)` is the right side of the paper's offset equation. The paper
         stops when that equation's residual falls below the tolerance times its right side. The
         norm of our residual is never less than the norm of that one, so we stop no sooner.
         A steep drift inflates the right side until the test passes with stripes still in the map,
         so the norm is capped at what white noise alone would give.
         """
-        power = np.zeros((len(self.scans), len(naive)))
-
-        def measured(k: int) -> np.ndarray:
-            baselines = cleaned(k)
-            power[k] = _power_about_mean(baselines)
-            return baselines
-
-        residual = -self.bin_offsets(measured, len(naive))
+        power = np.zeros((len(self.scans), naive.shape[1]))
+        residual = self.absorbed(naive, data, power)
         white = sum(np.prod(scan.pointing.baseline_shape) for scan in self.scans)
         *total, white = self.space.comm.sum(np.append(power.sum(axis=0), white))
         norm, signal = np.sqrt(total), np.sqrt(self.dot(naive, naive))
-        eps = max(np.finfo(scan.dtype).eps for scan in self.scans)
+        eps = max((np.finfo(scan.dtype).eps for scan in self.scans), default=0)
         # Rounding leaves some residual in null modes, such as the I monopole. No step removes it.
         rounded = np.maximum(_SKY_ROUNDINGS * (signal - norm), _ROUNDINGS * norm)
         rounding = max(1e-14, *self.space.comm.gather(eps)) * rounded
         return residual, np.maximum(
             np.minimum(norm, white**0.5), rounding / self.settings.tolerance
         )
+
+
+def at_most(steps: int) -> Callable[[Convergence], bool]:
+    return lambda so_far: len(so_far.history) > steps
 
 
 def _power_about_mean(baselines: np.ndarray) -> np.ndarray:

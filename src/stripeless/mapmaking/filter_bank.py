@@ -67,7 +67,9 @@ class FilterBank:
                 nothing = np.zeros(self._layout.samples, np.float32)
                 TEMPORAL[name](nothing, nothing == 0, self._sweeps, self._shape)
 
-    def apply(self, rows: Rows, streams: np.ndarray) -> Iterator[np.ndarray]:
+    def apply(
+        self, rows: Rows, streams: np.ndarray, known: np.ndarray | None = None
+    ) -> Iterator[np.ndarray]:
         """Yield each filter's float32 (detector, sample) streams, in a buffer that is reused."""
         rows = np.arange(len(self._layout.detectors))[rows]
         out = self._streams.shaped(streams.shape)

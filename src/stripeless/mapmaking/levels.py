@@ -13,42 +13,70 @@ import numpy as np
 from stripeless._kernels.jit import kernel
 from stripeless.mapmaking.compression import CompressedScan
 from stripeless.mapmaking.pixels import PixelSpace
+from stripeless.mapmaking.sharing import rows_in, run_starts
 
 _MOST_LISTED = 100
 
 
 class FreeLevels:
-    """`part` numbers each pixel's part, and `of_detectors` that of each scan's detectors."""
+    """`part` numbers the part of each owned pixel, and `of_detectors` that of a scan's detectors.
+
+    Parts are in the order of their lowest pixels. Pixels in which nothing sees I are in part 0.
+    """
 
     def __init__(self, scans: Sequence[CompressedScan], space: PixelSpace) -> None:
-        self._space = space
-        parent, rows = np.arange(len(space.pixels), dtype=np.int32), iter(space.rows)
+        self._space, hit = space, space.shared.hit
+        parent = np.arange(len(hit), dtype=np.int32)
         anchors = [np.full(len(scan.detectors), -1, np.int32) for scan in scans]
+        crossed = np.zeros(len(hit), bool)
         for scan, anchor in zip(scans, anchors, strict=True):
             for runs in (subset.pointing for subset in scan.subsets):
-                arrays = runs.first, runs.pixel, runs.bounds, runs.members, next(rows)
-                _join_crossed(*arrays, scan.intensity != 0, anchor, parent)
-        _merge(parent, parent)
-        for other in space.comm.gather(parent.copy()) if space.comm.size > 1 else ():
-            _merge(other, parent)
-        self.part = np.unique(parent, return_inverse=True)[1]
-        self.of_detectors = [self.part[anchor] for anchor in anchors]
-        self._weight = space.hits * (space.solved & (space.weight[:, 0, 0] > 0))
+                arrays = runs.first, runs.pixel, runs.weights, runs.bounds, runs.members
+                unshared = runs.unshared.pixel, runs.unshared.column, runs.unshared.weights
+                found = rows_in(hit, runs.pixels), scan.intensity != 0, anchor, parent, crossed
+                _join_crossed(*arrays, *unshared, *found)
+        _point_at_roots(parent)
+        # Each rank names a part by its lowest pixel. An owner sees which names mean the same part.
+        label = np.append(np.where(crossed, hit.astype(np.int32)[parent], -1), -1).astype(np.int32)
+        owned, links = np.full(len(space.pixels), -1, np.int32), [np.full((1, 2), -1)]
+        for rows, theirs in space.shared.each_ranks(label[:-1]):
+            owned[rows] = ours = np.where(owned[rows] < 0, theirs, owned[rows])
+            changes = np.union1d(run_starts(ours), run_starts(theirs))
+            links.append(np.stack([ours[changes], theirs[changes]], axis=1)[theirs[changes] >= 0])
+        links = space.comm.gather(np.unique(np.vstack(links), axis=0))
+        names, pairs = np.unique(np.vstack(links), return_inverse=True)
+        same = np.arange(len(names), dtype=np.int32)
+        for one, other in pairs.reshape(-1, 2).tolist():
+            _join(same, one, other)
+        _point_at_roots(same)
+        number = np.unique(same, return_inverse=True)[1].astype(np.int32)
+        self._count, self.part = number.max() + 1, number[np.searchsorted(names, owned)]
+        self.of_detectors = [number[np.searchsorted(names, label[anchor])] for anchor in anchors]
+
+    @property
+    def _weight(self) -> np.ndarray:
+        space = self._space
+        return space.hits * (space.solved & (space.weight[:, 0, 0] > 0))
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return self._space.comm.sum(np.bincount(self.part, values, self._count).astype(float))
 
     def means(self, intensity: np.ndarray) -> np.ndarray:
         """Each part's mean over its solved pixels, weighted by hits."""
-        hits = np.bincount(self.part, self._weight)
-        return np.bincount(self.part, self._weight * intensity) / np.maximum(hits, 1)
+        weight = self._weight
+        return self._sums(weight * intensity) / np.maximum(self._sums(weight), 1)
 
     def record(self) -> list[dict[str, Any]]:
         """The largest parts that have solved pixels: how many, and where the deepest is."""
-        counts, found = np.bincount(self.part, self._weight > 0).astype(int), []
-        base = ducc0.healpix.Healpix_Base(self._space.nside, "NEST")
-        for part in np.argsort(-counts, kind="stable")[
-            : min(np.count_nonzero(counts), _MOST_LISTED)
-        ]:
-            deepest = self._space.pixels[[np.argmax(self._weight * (self.part == part))]]
-            theta, phi = np.degrees(base.pix2ang(deepest.astype(np.int64))[0]).tolist()
+        space, weight, found = self._space, self._weight, []
+        counts = self._sums(weight > 0).astype(int)
+        base = ducc0.healpix.Healpix_Base(space.nside, "NEST")
+        listed = min(np.count_nonzero(counts), _MOST_LISTED)
+        for part in np.argsort(-counts, kind="stable")[:listed]:
+            hits = np.append(weight * (self.part == part), 0)
+            own = (-hits.max(), space.pixels[hits.argmax()]) if hits.any() else (0, 0)
+            deepest = np.array([min(space.comm.gather(own))[1]])
+            theta, phi = np.degrees(base.pix2ang(deepest)[0]).tolist()
             place = {"lon_deg": round(phi, 2), "lat_deg": round(90 - theta, 2)}
             found.append({"pixels": int(counts[part])} | place)
         return found
@@ -71,30 +99,40 @@ def _join(parent: np.ndarray, a: int, b: int) -> int:
 def _join_crossed(
     first: np.ndarray,
     pixel: np.ndarray,
+    weights: np.ndarray,
     bounds: np.ndarray,
     members: np.ndarray,
+    unshared_pixel: np.ndarray,
+    unshared_place: np.ndarray,
+    unshared_weights: np.ndarray,
     rows: np.ndarray,
     sees_i: np.ndarray,
     anchor: np.ndarray,
     parent: np.ndarray,
+    crossed: np.ndarray,
 ) -> None:
-    """Join the pixels of each group's runs. `anchor` gets a pixel that each detector crosses."""
-    for g in range(len(first)):
-        root = -1
-        for d in members[bounds[g] : bounds[g + 1]]:
-            if sees_i[d] and first[g, 0] < first[g, -1]:
-                start = np.int64(rows[pixel[first[g, 0]]])
-                root = anchor[d] = _join(parent, start, start if anchor[d] < 0 else anchor[d])
-        for r in range(first[g, 0], first[g, -1] if root >= 0 else first[g, 0]):
-            crossed = np.int64(rows[pixel[r]])
-            if parent[crossed] != root:
-                root = _join(parent, root, crossed)
+    """Join the pixels that each detector crosses, and mark them. `anchor` gets one of them."""
+    for h in range(len(first)):
+        own, root = members[bounds[h] : bounds[h + 1]], -1
+        for r in range(first[h, 0], first[h, -1] if sees_i[own].any() else first[h, 0]):
+            if weights[r, 0]:
+                p = np.int64(rows[pixel[r]])
+                crossed[p] = True
+                if parent[p] != root:
+                    root = _join(parent, p if root < 0 else root, p)
+        for d in own:
+            if sees_i[d] and root >= 0:
+                anchor[d] = _join(parent, root, root if anchor[d] < 0 else anchor[d])
+    for e in range(len(unshared_pixel)):
+        d, p = (
+            np.int64(unshared_place[e]) // (first.shape[1] - 1),
+            np.int64(rows[unshared_pixel[e]]),
+        )
+        if unshared_weights[e, 0]:
+            anchor[d], crossed[p] = _join(parent, p if anchor[d] < 0 else anchor[d], p), True
 
 
 @kernel
-def _merge(other: np.ndarray, parent: np.ndarray) -> None:
-    """Add the links of `other`, and point every pixel straight at its root."""
-    for p in range(len(parent)):
-        _join(parent, np.int64(other[p]), p)
+def _point_at_roots(parent: np.ndarray) -> None:
     for p in range(len(parent)):
         parent[p] = parent[parent[p]]

@@ -7,16 +7,23 @@ from typing import Protocol
 import numpy as np
 
 from stripeless._kernels.jit import kernel
+from stripeless._kernels.lanes import like, load, store, zeros
 from stripeless._runtime.errors import ConvergenceError
-from stripeless._runtime.progress import Progress
 
 
 class System(Protocol):
-    """A symmetric, positive semi-definite matrix on vectors of shape (realisation, unknown)."""
+    """A symmetric, positive semi-definite matrix on vectors of shape (unknown, realisation)."""
+
+    @property
+    def flexible(self) -> bool:
+        """Whether `precondition` is itself an iteration, and so not quite linear."""
+        ...
 
     def apply(self, x: np.ndarray) -> np.ndarray: ...
 
-    def precondition(self, residual: np.ndarray) -> np.ndarray: ...
+    def precondition(self, residual: np.ndarray, target: np.ndarray) -> np.ndarray:
+        """`target` is the norm of the residual at which the solve will stop."""
+        ...
 
     def improve(self, history: list[float]) -> bool:
         """Given the residuals under the present preconditioner, say whether it has changed."""
@@ -29,52 +36,56 @@ class System(Protocol):
 
 @dataclass(frozen=True)
 class Convergence:
+    """The arrays of (iteration, realisation) begin before the first step."""
+
     iterations: np.ndarray  # (realisation,)
-    history: (
-        np.ndarray
-    )  # (iteration, realisation): the relative residual, before the first step too
+    history: np.ndarray  # the relative residual
+    gained: np.ndarray  # `rᵀ (x - x₀)`, for the first residual `r`. It rises to `rᵀ A⁻¹ r`
 
 
 def conjugate_gradients(
     system: System,
-    x: np.ndarray,
+    x: np.ndarray | None,
     residual: np.ndarray,
     scale: np.ndarray,
     tolerance: float,
     max_iterations: int,
-    enough: Callable[[int], bool] | None = None,
+    enough: Callable[[Convergence], bool] = lambda so_far: False,
 ) -> Convergence:
-    """Update `x` and its `residual` in place, until its norm is below `tolerance * scale`.
+    """Update `x`, if it is wanted, and its `residual` until that is below `tolerance * scale`.
 
-    A realisation stops moving once it has converged. All stop if `enough(iteration)`.
+    A realisation stops moving once it has converged. All stop if `enough` says so.
     """
-    iterations, history = np.zeros(len(x), int), []
-    direction, previous = np.zeros_like(x), np.zeros(len(x))
-    restart = 0
-    with Progress("PCG") as progress:
-        for iteration in range(max_iterations + 1):
-            history.append(_ratio(np.sqrt(system.dot(residual, residual)), scale))
-            active = ~(history[-1] <= tolerance)
-            if not active.any() or (
-                enough and enough(iteration) and np.isfinite(history[-1]).all()
-            ):
-                return Convergence(iterations, np.array(history))
-            if iteration == max_iterations or not np.isfinite(history[-1]).all():
-                break
-            first, worst = history[0].max(), history[-1].max()
-            state = f"iteration {iteration}: residual {worst:.1e}, aiming for {tolerance:g}"
-            progress.update(np.log(first / worst) / np.log(first / tolerance), state)
-            if system.improve([residuals.max() for residuals in history[restart:]]):
-                restart, previous = iteration, np.zeros(len(x))
-            step = system.precondition(residual)
-            current = system.dot(residual, step)
-            _combine(np.ones(len(x)), step, _ratio(current, previous), direction)
-            applied = system.apply(direction)
-            length = active * _ratio(current, system.dot(direction, applied))
-            _combine(length, direction, np.ones(len(x)), x)
-            _combine(-length, applied, np.ones(len(x)), residual)
-            previous = active * current
-            iterations += active
+    count, ones = residual.shape[1], np.ones(residual.shape[1])
+    iterations, history, gained = np.zeros(count, int), [], [np.zeros(count)]
+    direction, applied, restart = np.zeros_like(residual), None, 0
+    previous = curvature = np.zeros(count)
+    for iteration in range(max_iterations + 1):
+        history.append(_ratio(np.sqrt(system.dot(residual, residual)), scale))
+        active, finite = ~(history[-1] <= tolerance), np.isfinite(history[-1]).all()
+        so_far = Convergence(iterations, np.array(history), np.array(gained))
+        if not active.any() or (finite and enough(so_far)):
+            return so_far
+        if iteration == max_iterations or not finite:
+            break
+        if system.improve(so_far.history[restart:].max(axis=1).tolist()):
+            restart, previous = iteration, np.zeros(count)
+        step = system.precondition(residual, tolerance * scale)
+        current = system.dot(residual, step)
+        kept = _ratio(current, previous)
+        if applied is not None:
+            kept = -_ratio(system.dot(step, applied), curvature)
+        _combine(ones, step, kept, direction)
+        del step, applied  # a large map has room for four vectors
+        applied = system.apply(direction)
+        curvature = active * system.dot(direction, applied)
+        length = _ratio(current, curvature)
+        if x is not None:
+            _combine(length, direction, ones, x)
+        _combine(-length, applied, ones, residual)
+        applied, previous = applied if system.flexible else None, active * current
+        iterations += active
+        gained.append(gained[-1] + length * current)
     raise ConvergenceError(
         f"the solver did not converge: the residual is {history[-1].max():.2e} after {iteration} "
         f"iterations, and the tolerance {tolerance:g}. Allow more iterations, or use longer "
@@ -82,15 +93,36 @@ def conjugate_gradients(
     )
 
 
+def own_dot(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """This rank's part of the dot product of each realisation."""
+    if x.shape[1] == 1:
+        return np.array([np.dot(x[:, 0], y[:, 0])])
+    total = np.empty(x.shape[1])
+    _dot(x, y, total, like(x))
+    return total
+
+
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
     """`top / bottom`, and 0 for a realisation that holds nothing."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
 
-@kernel
 def _combine(a: np.ndarray, x: np.ndarray, b: np.ndarray, y: np.ndarray) -> None:
-    """`y = a x + b y`, in place, with one `a` and `b` for each lane."""
-    for lane in range(len(x)):
-        own_a, own_b, own_x, own_y = a[lane], b[lane], x[lane], y[lane]
-        for k in range(len(own_x)):
-            own_y[k] = own_a * own_x[k] + own_b * own_y[k]
+    """`y = a x + b y`, in place, with one `a` and `b` for each realisation."""
+    _combine_flat(tuple(a.tolist()), x.reshape(-1), tuple(b.tolist()), y.reshape(-1))
+
+
+@kernel
+def _combine_flat(a: tuple, x: np.ndarray, b: tuple, y: np.ndarray) -> None:
+    for k in range(len(x) // len(a)):
+        for lane in range(len(a)):
+            at = np.uint64(k * len(a) + lane)
+            y[at] = a[lane] * x[at] + b[lane] * y[at]
+
+
+@kernel
+def _dot(x: np.ndarray, y: np.ndarray, out: np.ndarray, like: tuple) -> None:
+    total = zeros(like)
+    for k in range(len(x)):
+        total += load(x, (k,), like) * load(y, (k,), like)
+    store(out, (0,), total)

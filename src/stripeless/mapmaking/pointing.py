@@ -11,6 +11,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -30,40 +32,84 @@ ROTATION = np.array([np.diag([1, 0, 0]), np.diag([0, 1, 1]), [[0, 0, 0], [0, 0, 
 
 
 @dataclass(frozen=True)
+class SkyMatrix:
+    """A sparse (pixel * stokes, column) matrix `W`. Entries may repeat."""
+
+    pixel: np.ndarray  # (entry,), unsigned like `column`
+    column: np.ndarray
+    weights: np.ndarray  # (entry, stokes)
+
+    @classmethod
+    def of(cls, pixel: np.ndarray, column: np.ndarray, weights: np.ndarray) -> SkyMatrix:
+        index = np.uint32 if column.max(initial=0) < 2**32 else np.uint64
+        return cls(pixel.astype(np.uint32, copy=False), column.astype(index), weights)
+
+    def multiply(
+        self,
+        from_sky: tuple[np.ndarray, np.ndarray] | None = None,
+        to_sky: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> None:
+        """Each pair is a source and a target, to which `Wᵀ source` or `W source` is added."""
+        if len(self.pixel):
+            like = lanes.like(next(filter(None, (from_sky, to_sky)))[0])
+            absent = (np.zeros(0, self.weights.dtype),) * 2
+            arrays = (a.reshape(-1) for a in (*(from_sky or absent), *(to_sky or absent)))
+            entries = self.pixel, self.column, self.weights.reshape(-1)
+            run_kernels.multiply_entries(*entries, *arrays, lanes.like(self.weights), like)
+
+
+@dataclass(frozen=True)
 class CompressedPointing:
-    """What the iterations keep of a scan's pointing. See `run_kernels` for the arrays."""
+    """What the iterations keep of a scan's pointing. See `run_kernels` for the arrays.
+
+    A horn's runs hold the samples that are good in all of its detectors. Those that are good in
+    only some are in `unshared`, whose columns are (detector, baseline), flattened and sorted.
+    """
 
     pixels: np.ndarray  # the hit pixels, NESTED and sorted; `pixel` indexes them
     first: np.ndarray
     pixel: np.ndarray
     weights: np.ndarray
-    count: np.ndarray
     bounds: np.ndarray
     members: np.ndarray
     response: np.ndarray
+    unshared: SkyMatrix
 
     @property
     def baseline_shape(self) -> tuple[int, int]:
         return len(self.response), self.first.shape[1] - 1
+
+    def horn_rows(self, h: int) -> np.ndarray:
+        return self.members[self.bounds[h] : self.bounds[h + 1]].astype(np.intp)
+
+    def unshared_of(self, row: int) -> SkyMatrix:
+        """One detector's entries, whose columns are its baselines."""
+        entries, baselines = self.unshared, self.baseline_shape[1]
+        ends = (np.array([row, row + 1]) * baselines).astype(entries.column.dtype)
+        own = slice(*np.searchsorted(entries.column, ends))
+        return SkyMatrix(entries.pixel[own], entries.column[own] - ends[0], entries.weights[own])
 
     def to_baselines(self, sky: np.ndarray) -> np.ndarray:
         """`Fᵀ C_W⁻¹ P sky`: (pixel, stokes, realisation) to (detector, baseline, realisation)."""
         all_live = len(self.members) == len(self.response)
         shape = (*self.baseline_shape, sky.shape[-1])
         baselines = np.empty(shape, sky.dtype) if all_live else np.zeros(shape, sky.dtype)
-        run_kernels.sky_to_baselines(*self._arrays(), sky, baselines, lanes.like(sky))
+        run_kernels.sky_to_baselines(*self._arguments(sky, baselines))
+        self.unshared.multiply(from_sky=(sky, baselines))
         return baselines
 
     def to_sky(self, baselines: np.ndarray) -> np.ndarray:
         """`Pᵀ C_W⁻¹ F baselines`: the transpose of `to_baselines`."""
-        stokes = (len(self.count) > 0) + 2 * (len(self.weights) > 0)
-        sky = np.zeros((len(self.pixels), stokes, baselines.shape[-1]), baselines.dtype)
-        run_kernels.baselines_to_sky(*self._arrays(), sky, baselines, lanes.like(sky))
+        shape = len(self.pixels), self.weights.shape[1], baselines.shape[-1]
+        sky = np.zeros(shape, baselines.dtype)
+        run_kernels.baselines_to_sky(*self._arguments(sky, baselines))
+        self.unshared.multiply(to_sky=(baselines, sky))
         return sky
 
-    def _arrays(self) -> tuple[np.ndarray, ...]:
-        pointing = self.first, self.pixel, self.weights, self.count
-        return *pointing, self.bounds, self.members, self.response
+    def _arguments(self, sky: np.ndarray, baselines: np.ndarray) -> tuple[np.ndarray | tuple, ...]:
+        runs = self.first, self.pixel, self.weights.reshape(-1)
+        sizes = lanes.like(self.weights), lanes.like(sky)
+        return *runs, self.bounds, self.members, self.response, sky.reshape(-1), baselines, *sizes
 
 
 @dataclass(frozen=True)
@@ -78,13 +124,37 @@ class BinnedTOD:
 
 @dataclass(frozen=True)
 class Group:
-    """The detectors of one horn that share their flags, and so their runs."""
+    """The detectors of one horn that share their flags."""
 
     horn: int
     rows: np.ndarray
-    within_horn: Rows  # their places among the horn's detectors
     bad: np.ndarray  # (sample,), or empty if every sample is good
     whitening: np.ndarray  # (row, row): W, with Wᵀ W = C_W⁻¹
+
+
+@dataclass(frozen=True)
+class Horn:
+    """A horn's detectors that have any good sample."""
+
+    number: int
+    rows: np.ndarray
+    all_rows: Rows  # with those that have none
+    within: Rows  # the places of `rows` among those
+    bad: np.ndarray  # (row, sample), with no samples if every one is good
+    groups: list[Group]
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """That of its groups, as one matrix."""
+        matrix = np.zeros((len(self.rows),) * 2)
+        for group in self.groups:
+            matrix[np.ix_(*[np.searchsorted(self.rows, group.rows)] * 2)] = group.whitening
+        return matrix
+
+    def streams_of(self, all_streams: np.ndarray) -> np.ndarray:
+        """Its `rows` of the streams of `all_rows`, in a form that the kernels take."""
+        own = all_streams[self.within]
+        return np.ascontiguousarray(own, np.float32 if own.dtype == np.float32 else np.float64)
 
 
 class PointingCompressor:
@@ -97,40 +167,41 @@ class PointingCompressor:
         self, layout: ScanLayout, stokes: str, length: int, dtype: type[np.floating]
     ) -> None:
         self.layout, self.stokes, self.length, self.dtype = layout, stokes, length, dtype
-        self.groups = list(_groups(layout))
+        self.horns = list(_horns(layout))
+        self.groups = [group for horn in self.horns for group in horn.groups]
         self.response = layout.detectors.response()  # of the whitened detectors
         for group in self.groups:
             self.response[group.rows] = group.whitening @ self.response[group.rows]
-        first, self._stop, pixel = self._find_runs()
+        self._first, self._stop, self._pixel = self._find_runs()
+        pixels = sample_kernels.renumber(self._pixel, 12 * layout.pointing.nside**2)
+        pixels, weights = pixels.astype(np.int32), np.empty((len(self._pixel), len(stokes)), dtype)
+        sums = _Moments(len(pixels), stokes)
+        for h, horn in enumerate(self.horns):
+            moments = sums.table(self.response[horn.rows])
+            pointing = self._kernel_arguments(h, horn.bad.any(axis=0))
+            sample_kernels.sum_pointing(*pointing, weights, moments, lanes.like(weights))
         self.pointing = CompressedPointing(
-            pixels=sample_kernels.renumber(pixel, 12 * layout.pointing.nside**2),
-            first=first,
-            pixel=pixel,
-            weights=np.empty((len(pixel) * ("Q" in stokes), 2), dtype),
-            count=np.empty(len(pixel) * ("I" in stokes), dtype),
-            bounds=np.cumsum([0] + [len(group.rows) for group in self.groups], dtype=np.uint64),
-            members=np.array([row for group in self.groups for row in group.rows], np.uint64),
+            pixels=pixels,
+            first=self._first,
+            pixel=self._pixel,
+            weights=weights,
+            bounds=np.cumsum([0] + [len(horn.rows) for horn in self.horns], dtype=np.uint64),
+            members=np.array([row for horn in self.horns for row in horn.rows], np.uint64),
             response=(self.response / np.sqrt(length)).astype(dtype),
+            unshared=self._unshared(sums),
         )
-        self.coverage = Coverage(layout.pointing.nside, self.pointing.pixels, *self._sum_pointing())
-        self.horn_groups: dict[int, list[int]] = {}  # of the horns that have any good sample
-        for g, group in enumerate(self.groups):
-            self.horn_groups.setdefault(group.horn, []).append(g)
-        self.horn_rows = {
-            horn: _as_slice(np.flatnonzero(layout.detectors.horn == horn))
-            for horn in self.horn_groups
-        }
+        self.coverage = Coverage(*sums.finished())
 
     def _find_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         samples = self.layout.samples
-        first = np.zeros((len(self.groups), -(-samples // self.length) + 1), np.uint64)
+        first = np.zeros((len(self.horns), -(-samples // self.length) + 1), np.uint64)
         # Room for a run a sample. Pages that are never written cost no memory.
-        stop, pixel = (np.empty(len(self.groups) * samples + 1, np.uint32) for _ in range(2))
+        stop, pixel = (np.empty(len(self.horns) * samples + 1, np.uint32) for _ in range(2))
         found = 0
-        for group, starts in zip(self.groups, first, strict=True):
-            pixels = self.layout.pointing.pixel[group.horn]
-            if len(group.bad):
-                pixels = pixels | -group.bad.view(np.int8)  # -1 where bad
+        for horn, starts in zip(self.horns, first, strict=True):
+            pixels = self.layout.pointing.pixel[horn.number]
+            if horn.bad.size:
+                pixels = pixels | -horn.bad.all(axis=0).view(np.int8)  # -1 where bad
             starts[0] = found
             sample_kernels.find_runs(pixels, self.length, starts, stop, pixel)
             found = int(starts[-1])
@@ -138,36 +209,39 @@ class PointingCompressor:
         pixel.resize(found, refcheck=False)
         return first, stop, pixel
 
-    def _sum_pointing(self) -> tuple[np.ndarray, np.ndarray]:
-        """Fill in the runs' weights, and return each pixel's hits and `Pᵀ C_W⁻¹ P`."""
-        runs, count = self.pointing, len(self.pointing.pixels)
-        # Horns whose detectors respond alike can share one table of moments.
-        alike: dict[tuple[float, ...], list[int]] = {}
-        for g, group in enumerate(self.groups):
-            gram = self.response[group.rows].T @ self.response[group.rows]
-            alike.setdefault((len(group.rows), *gram.ravel()), []).append(g)
-        hits, weight = np.zeros(count), np.zeros((count, len(self.stokes) ** 2))
-        for (detectors, *gram), indices in alike.items():
-            moments = np.zeros((count, 6))
-            for g in indices:
-                sample_kernels.sum_pointing(
-                    *self._kernel_arguments(g), runs.weights, runs.count, moments
+    def _unshared(self, sums: _Moments) -> SkyMatrix:
+        """The samples that are good in some of a horn's groups, and add them to `sums`."""
+        none = np.zeros(0, np.uint32)
+        found = {-1: (none, none, np.zeros((0, len(self.stokes)), self.dtype))}
+        for h, horn in enumerate(self.horns):
+            for group in horn.groups if len(horn.groups) > 1 else ():
+                cos, sin, some_bad = self._kernel_arguments(h, horn.bad.any(axis=0))[:3]
+                samples = np.flatnonzero(some_bad > group.bad if len(group.bad) else some_bad)
+                stop, pixel = (array[self._runs_of(h)] for array in (self._stop, self._pixel))
+                moments = sums.table(self.response[group.rows])
+                runs, totals = sample_kernels.sum_some_pointing(
+                    samples, cos, sin, stop, pixel, moments
                 )
-            hits += detectors * moments[:, 0]
-            weight += moments @ _weight_of_moments(np.reshape(gram, (3, 3)), self.stokes)
-        return hits.astype(np.int64), weight.reshape(count, len(self.stokes), len(self.stokes))
+                baseline = (stop[runs] - 1) // self.length
+                for row in group.rows:
+                    seen = to_sky_frame(self.response[row] / np.sqrt(self.length), self.stokes)
+                    place = row * (self._first.shape[1] - 1) + baseline
+                    found[row] = pixel[runs], place, (totals @ seen).astype(self.dtype)
+        parts = zip(*(found[row] for row in sorted(found)), strict=True)
+        return SkyMatrix.of(*map(np.concatenate, parts))
 
-    def _kernel_arguments(self, g: int) -> tuple[np.ndarray | int, ...]:
-        group, pointing = self.groups[g], self.layout.pointing
-        angles = pointing.cos2psi[group.horn], pointing.sin2psi[group.horn]
-        return (
-            *angles,
-            group.bad,
-            self.length,
-            self.pointing.first[g],
-            self._stop,
-            self.pointing.pixel,
-        )
+    def _runs_of(self, h: int) -> slice:
+        return slice(int(self._first[h, 0]), int(self._first[h, -1]))
+
+    def sample_pixels(self, h: int) -> np.ndarray:
+        """Each sample's place in `pointing.pixels`. That of a bad sample is arbitrary."""
+        stop, pixel = (array[self._runs_of(h)] for array in (self._stop, self._pixel))
+        return pixel.repeat(np.diff(stop[:-1], prepend=0, append=self.layout.samples))
+
+    def _kernel_arguments(self, h: int, bad: np.ndarray) -> tuple[Any, ...]:
+        pointing, number = self.layout.pointing, self.horns[h].number
+        angles = pointing.cos2psi[number], pointing.sin2psi[number]
+        return *angles, bad, self.length, self._first[h], self._stop, self._pixel
 
     def missing(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each group, its detectors and how many samples each baseline lacks."""
@@ -186,23 +260,19 @@ class PointingCompressor:
             binned, np.zeros(shape, self.dtype), np.zeros(shape[0]), np.zeros(amplitudes)
         )
 
-    def streams_of(self, g: int, horn_streams: np.ndarray) -> np.ndarray:
-        """A group's rows of its horn's streams, in a form that the kernels take."""
-        own = horn_streams[self.groups[g].within_horn]
-        return np.ascontiguousarray(own, np.float32 if own.dtype == np.float32 else np.float64)
-
-    def add(self, sums: BinnedTOD, g: int, streams: np.ndarray, free_level: bool) -> None:
-        """Add a group's streams to `sums`. With `free_level`, take out large raw levels first."""
-        group = self.groups[g]
-        level = np.zeros(len(group.rows), streams.dtype)
+    def add(self, sums: BinnedTOD, h: int, streams: np.ndarray, free_level: bool) -> None:
+        """Add a horn's streams to `sums`. With `free_level`, take out large raw levels first."""
+        horn = self.horns[h]
+        level = np.zeros(len(horn.rows), streams.dtype)
         if free_level:
-            level[:] = _raw_level(streams, group.bad)
-        totals = np.empty((len(group.rows), sums.baselines.shape[1]), self.dtype)
-        weight = (group.whitening.T @ self.response[group.rows]).astype(self.dtype)
+            level[:] = [_raw_level(*one) for one in zip(streams, horn.bad, strict=True)]
+        totals = np.empty((len(horn.rows), sums.baselines.shape[1]), self.dtype)
+        weight = (horn.whitening.T @ self.response[horn.rows]).astype(self.dtype)
         outputs = sums.binned, totals, (self.dtype(0),) * sample_kernels.STRIDE
-        sample_kernels.sum_signal(streams, level, weight, *self._kernel_arguments(g), *outputs)
-        sums.baselines[group.rows] = group.whitening @ totals / np.sqrt(self.length)
-        sums.level[group.rows] = level
+        pointing = self._kernel_arguments(h, horn.bad)
+        sample_kernels.sum_signal(streams, level, weight, *pointing, *outputs)
+        sums.baselines[horn.rows] = horn.whitening / np.sqrt(self.length) @ totals
+        sums.level[horn.rows] = level
 
     def whiten(self, per_sigma: np.ndarray) -> np.ndarray:
         """Mix (detector, ...) values in units of sigma as the streams are. Dead rows become 0."""
@@ -214,16 +284,47 @@ class PointingCompressor:
 
     def to_microkelvin(self) -> sparse.csr_array:
         """The matrix that takes baseline amplitudes to each detector's offset in uK."""
-        matrix = sparse.lil_array((len(self.response),) * 2)
+        entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for group in self.groups:
-            matrix[np.ix_(group.rows, group.rows)] = np.linalg.inv(group.whitening)
-        return matrix.tocsr() / np.sqrt(self.length)
+            rows, inverse = group.rows, np.linalg.inv(group.whitening) / np.sqrt(self.length)
+            entries.append((inverse.ravel(), rows.repeat(len(rows)), np.tile(rows, len(rows))))
+        values, *places = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, tuple(places)), (len(self.response),) * 2)
 
 
-def _groups(layout: ScanLayout) -> Iterator[Group]:
+class _Moments:
+    """Adds up a scan's hits and `Pᵀ C_W⁻¹ P`. Detectors that respond alike share one table."""
+
+    def __init__(self, pixels: int, stokes: str) -> None:
+        self._stokes, self._table = stokes, np.zeros((pixels, 6))
+        self._hits, self._weight = np.zeros(pixels, np.int64), np.zeros((pixels, len(stokes) ** 2))
+        self._detectors, self._gram = 0, np.zeros((3, 3))
+
+    def table(self, response: np.ndarray) -> np.ndarray:
+        """Where to add the moments of samples that detectors of this `response` see."""
+        gram = response.T @ response
+        if len(response) != self._detectors or not np.array_equal(gram, self._gram):
+            self.finished()
+            self._detectors, self._gram = len(response), gram
+        return self._table
+
+    def finished(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._detectors:
+            to_weight = _weight_of_moments(self._gram, self._stokes)
+            sums = self._hits, self._weight
+            sample_kernels.empty_moments(self._table, self._detectors, to_weight, *sums)
+        return self._hits, self._weight.reshape(-1, len(self._stokes), len(self._stokes))
+
+
+def to_sky_frame(response: np.ndarray, stokes: str) -> np.ndarray:
+    """What Σ1, Σcos and Σsin each weigh on the sky, for a `response` (..., 3): (..., 3, stokes)."""
+    return np.einsum("aij,...j->...ai", ROTATION[:, ["IQU".index(s) for s in stokes]], response)
+
+
+def _horns(layout: ScanLayout) -> Iterator[Horn]:
     """Split each horn's detectors by their flags, and leave out those with no good sample."""
-    for horn, all_rows in enumerate(layout.horn_rows()):
-        rows, pixel = all_rows, layout.pointing.pixel[horn]
+    for number, all_rows in enumerate(layout.horn_rows()):
+        rows, pixel = all_rows, layout.pointing.pixel[number]
         bad = np.zeros((len(rows), 0), bool) if layout.flags is None else layout.flags[rows]
         if pixel.min() < 0:
             bad = bad | (pixel < 0) if bad.size else np.tile(pixel < 0, (len(rows), 1))
@@ -232,13 +333,17 @@ def _groups(layout: ScanLayout) -> Iterator[Group]:
             rows, bad = rows[live], bad[live]
         if layout.white_correlation is not None:
             bad[:] = bad.any(axis=0)  # a whitened sample needs all of the horn's detectors
+        bad = np.ascontiguousarray(bad) if bad.any() else np.zeros((len(rows), 0), bool)
         alike: dict[bytes, list[int]] = {}
         for k, flags in enumerate(bad):
             alike.setdefault(np.packbits(flags).tobytes(), []).append(k)
+        groups = []
         for same in alike.values():
             flags = bad[same[0]] if bad[same[0]].any() else _NONE_BAD
-            within_horn = _as_slice(np.searchsorted(all_rows, rows[same]))
-            yield Group(horn, rows[same], within_horn, flags, _whitening(layout, rows[same]))
+            groups.append(Group(number, rows[same], flags, _whitening(layout, rows[same])))
+        if groups:
+            within = _as_slice(np.searchsorted(all_rows, rows))
+            yield Horn(number, rows, _as_slice(all_rows), within, bad, groups)
 
 
 def _whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
@@ -265,18 +370,16 @@ def _as_slice(rows: np.ndarray) -> Rows:
     return slice(int(rows[0]), int(rows[-1]) + 1, step) if np.all(np.diff(rows) == step) else rows
 
 
-def _raw_level(streams: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    """A rough mean, where it exceeds the scatter and would cost the sums their precision.
+def _raw_level(stream: np.ndarray, bad: np.ndarray) -> float:
+    """A rough mean, if it exceeds the scatter and would cost the sums their precision.
 
     It need not be exact, since the prior leaves each level free.
     """
-    picked = np.arange(0, streams.shape[1], max(1, streams.shape[1] // _LEVEL_SAMPLES))
-    if len(bad):
-        picked = picked[~bad[picked]]
-        picked = picked if len(picked) else np.flatnonzero(~bad)
-    few = streams[:, picked].astype(float)
-    mean = few.mean(axis=1)
-    return np.where(np.abs(mean) > few.std(axis=1), mean, 0.0)
+    step = max(1, len(stream) // _LEVEL_SAMPLES)
+    few = stream[::step][~bad[::step]] if len(bad) else stream[::step]
+    few = (few if len(few) else stream[~bad]).astype(float)
+    mean = few.sum() / len(few)
+    return mean if 2 * mean**2 > few @ few / len(few) else 0.0
 
 
 def _weight_of_moments(gram: np.ndarray, stokes: str) -> np.ndarray:

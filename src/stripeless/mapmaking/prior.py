@@ -6,17 +6,17 @@ level is arbitrary, so by default a cosine transform (DCT-II) diagonalises `C_a`
 zeroth mode, the level, is left free. Amplitudes are in the units of `pointing`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 
-import ducc0
 import numpy as np
 from scipy import sparse
 
 from stripeless._kernels import lanes
 from stripeless._kernels.jit import kernel
-from stripeless._kernels.lanes import load, store, zeros
+from stripeless._kernels.lanes import BATCH, load, store, zeros
+from stripeless._kernels.many_transforms import many_transforms
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.noise import Correlation, NoiseModel, one_over_f
@@ -123,7 +123,8 @@ class OffsetPrior:
         if not circulant:
             inverse[:, 0] = 0  # the level is free
         self.kind, self.gain, self._team = kind.ravel(), (1 - inverse).astype(dtype), team
-        self._modes = np.ascontiguousarray(modes, dtype)
+        self._transform = many_transforms(baselines, dtype, circulant)
+        self._modes, self.shared_modes = np.ascontiguousarray(modes, dtype), modes.shape[1]
         self._unmix = None if unmix is None else unmix.astype(dtype)
         if modes.shape[1]:
             # A drift's mode is scaled by each detector's own 1/f amplitude, and any other by 1.
@@ -163,30 +164,58 @@ class OffsetPrior:
 
     def _solve_unmixed(self, baselines: np.ndarray) -> np.ndarray:
         like = lanes.like(baselines)
-        self._transform(baselines, back=False)
-        if self._modes.shape[1]:
+        self._transform(baselines)
+        if self.shared_modes:
+            shared = np.zeros((self.shared_modes, *baselines.shape[1:]), baselines.dtype)
             coupling = self._modes, self._spectrum, self._scale, self.kind
-            shared = self._team.sum(_to_modes(*coupling, baselines, like))
-            _from_modes(*coupling, self.gain, self._core, shared, baselines, like)
+            _to_modes(*coupling, baselines, shared, like)
+            _from_modes(*coupling, self.gain, self._core, self._team.sum(shared), baselines, like)
         else:
             _apply_gain(self.gain, self.kind, baselines, like)
         return self._transform(baselines, back=True)
 
-    def _transform(self, baselines: np.ndarray, back: bool) -> np.ndarray:
-        """To the modes that diagonalise the prior, or back from them, in place."""
-        if baselines.size and self.circulant:
-            ducc0.fft.separable_hartley(baselines, axes=(1,), inorm=1, out=baselines)
-        elif baselines.size:
-            ducc0.fft.dct(baselines, type=3 if back else 2, axes=(1,), inorm=1, out=baselines)
-        return baselines
+    def absorbed(
+        self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
+    ) -> np.ndarray:
+        """This rank's part of `Bᵀ K⁻¹ B`, which needs no transform back.
+
+        `horns` gives each horn's detectors, and their part of `B`, which is destroyed: (detector,
+        baseline, count), where `count` is a multiple of `BATCH` and the same on a team's ranks.
+        Without `shared`, the modes that detectors share are left out, and no rank waits.
+        """
+        dtype, total = self.gain.dtype, np.zeros((count, count))
+        modes = np.zeros((self.shared_modes * shared, self.gain.shape[1], count), dtype)
+        for rows, part in horns:
+            if self._unmix is not None:  # then K⁻¹ = 1 - Uᵀ (1 - K⁻¹ of the unmixed) U
+                total += square(part)
+                part = np.tensordot(self._unmix[rows][:, rows].toarray(), part, 1)
+            self._transform(part)
+            if len(modes):
+                coupling = self._modes[rows], self._spectrum, self._scale, self.kind[rows]
+                _to_modes(*coupling, part, modes, (dtype.type(0),) * BATCH)
+            gain, sign = self.gain[self.kind[rows], :, None], 1 if self._unmix is None else -1
+            part *= np.sqrt(np.maximum(gain if sign > 0 else 1 - gain, 0))
+            total += sign * square(part)
+        if len(modes):
+            modes = self._team.sum(modes)
+            for k, mode in enumerate(modes if self._team.rank == 0 else ()):
+                total += mode.T @ np.einsum("fj,jfm->fm", self._core[:, k], modes)
+        return total
+
+
+def square(matrix: np.ndarray) -> np.ndarray:
+    """`matrixᵀ matrix`, where all axes but the last count as rows."""
+    flat = matrix.reshape(-1, matrix.shape[-1])
+    return flat.T @ flat
 
 
 @kernel
 def _apply_gain(gain: np.ndarray, kind: np.ndarray, data: np.ndarray, like: tuple) -> None:
     for d in range(data.shape[0]):
-        own_gain = gain[kind[d]]
-        for f in range(data.shape[1]):
-            store(data, (d, f), own_gain[f] * load(data, (d, f), like))
+        own_gain, flat = gain[kind[d]], data[d].reshape(-1)
+        for f in range(len(own_gain)):
+            for lane in range(len(like)):
+                flat[np.uint64(f * len(like) + lane)] *= own_gain[f]
 
 
 @kernel
@@ -200,8 +229,9 @@ def _add_scaled(
             flat_target[f] += factor * scale[f] * flat_source[f]
         return
     for f in range(len(scale)):
-        part = (factor * scale[f]) * load(source, (f,), like)
-        store(target, (f,), load(target, (f,), like) + part)
+        for lane in range(0, source.shape[1], len(like)):
+            part = (factor * scale[f]) * load(source, (f, lane), like)
+            store(target, (f, lane), load(target, (f, lane), like) + part)
 
 
 @kernel
@@ -211,14 +241,13 @@ def _to_modes(
     scale: np.ndarray,
     kind: np.ndarray,
     data: np.ndarray,
+    shared: np.ndarray,
     like: tuple,
-) -> np.ndarray:
-    """`Vᵀ Λ⁻¹ data`: (mode, frequency, lane)."""
-    shared = np.zeros((modes.shape[1], data.shape[1], data.shape[2]), data.dtype)
+) -> None:
+    """`shared += Vᵀ Λ⁻¹ data`: (mode, frequency, lane)."""
     for d in range(data.shape[0]):
         for k in np.flatnonzero(modes[d]):
             _add_scaled(modes[d, k], scale[spectrum[k], kind[d]], data[d], shared[k], like)
-    return shared
 
 
 @kernel

@@ -12,11 +12,12 @@ if there are none. Outputs belong to the caller. Unsigned indices spare Numba's 
 import numpy as np
 
 from stripeless._kernels.jit import inline, kernel
-from stripeless._kernels.lanes import load, prefetch, total
+from stripeless._kernels.lanes import load, prefetch, store, total
 
 _BLOCK = 1024  # samples; the block's buffers stay in the fastest cache
 _PAGE_BITS = 10
 STRIDE = 16  # samples of a run that are summed at once
+_MOMENTS = (0.0,) * 6
 _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
@@ -27,13 +28,14 @@ def find_runs(
     """Append runs from `first[0]` on, and fill the rest of `first`. Negative pixels get none."""
     run = np.uint64(first[0])
     for b in range(len(first) - 1):
-        begin, end = np.uint64(b * length), np.uint64(min((b + 1) * length, len(pixel)))
-        for t in range(begin, end):
-            after = t + _ONE
-            following = pixel[after] if after < end else np.int32(-1)
-            stop[run], run_pixel[run] = after, pixel[t]
-            run += np.uint64((pixel[t] != following) & (pixel[t] >= 0))
-        first[b + 1] = run
+        last = np.uint64(min((b + 1) * length, len(pixel)) - 1)
+        for t in range(np.uint64(b * length), last):
+            stop[run] = t + _ONE
+            run += np.uint64((pixel[t] != pixel[t + _ONE]) & (pixel[t] >= 0))
+        stop[run] = last + _ONE
+        first[b + 1] = run = run + np.uint64(pixel[last] >= 0)
+    for r in range(first[0], run):
+        run_pixel[r] = pixel[stop[r] - _ONE]
 
 
 @kernel
@@ -72,37 +74,80 @@ def sum_pointing(
     stop: np.ndarray,
     run_pixel: np.ndarray,
     run_weights: np.ndarray,
-    run_count: np.ndarray,
     moments: np.ndarray,
+    stokes: tuple,
 ) -> None:
-    """Fill `run_weights` (run, 2) with Σcos and Σsin, and `run_count`, unless they are empty.
+    """Add Σ1, Σcos, Σsin, Σcos², Σcos·sin and Σsin² to `moments` (pixel, 6).
 
-    Add Σ1, Σcos, Σsin, Σcos², Σcos·sin and Σsin² to `moments` (pixel, 6).
+    Fill `run_weights` (run, stokes) with those of the first three that the map needs.
     """
-    step = max(1, _BLOCK // length)
+    step, skipped = max(1, _BLOCK // length), np.uint64(len(stokes) == 2)
     sums = np.zeros((step * length + 1, 6))
     for b in range(0, len(first) - 1, step):
         begin = min(b * length, len(cos))
         end = min(begin + step * length, len(cos))
-        block_cos, block_sin, block_bad = cos[begin:end], sin[begin:end], bad[begin:end]
-        n = c = s = cc = cs = ss = 0.0
-        for t in range(end - begin):
-            good = 0.0 if len(bad) and block_bad[t] else 1.0
-            x, y = good * block_cos[t], good * block_sin[t]
-            n, c, s, cc, cs, ss = n + good, c + x, s + y, cc + x * x, cs + x * y, ss + y * y
-            row = sums[t + 1]
-            row[0], row[1], row[2], row[3], row[4], row[5] = n, c, s, cc, cs, ss
+        _accumulate(cos[begin:end], sin[begin:end], bad[begin:end], sums.reshape(-1))
         before = np.uint64(0)
         for r in range(first[b], first[min(b + step, len(first) - 1)]):
-            after = np.uint64(stop[r] - begin)
-            for k in range(6):
-                moments[run_pixel[r], k] += sums[after, k] - sums[before, k]
-            if len(run_count):
-                run_count[r] = sums[after, 0] - sums[before, 0]
-            if len(run_weights):
-                run_weights[r, 0] = sums[after, 1] - sums[before, 1]
-                run_weights[r, 1] = sums[after, 2] - sums[before, 2]
+            after, at = np.uint64(stop[r] - begin), (run_pixel[r],)
+            in_run = load(sums, (after,), _MOMENTS) - load(sums, (before,), _MOMENTS)
+            store(moments, at, load(moments, at, _MOMENTS) + in_run)
+            for k in range(np.uint64(len(stokes))):
+                run_weights[r, k] = sums[after, k + skipped] - sums[before, k + skipped]
             before = after
+
+
+@inline
+def _accumulate(cos: np.ndarray, sin: np.ndarray, bad: np.ndarray, sums: np.ndarray) -> None:
+    """The six moments of the samples before each one, in a flattened (sample, 6) array."""
+    n = c = s = cc = cs = ss = 0.0
+    for t in range(len(cos)):
+        good = np.float64(not bad[t]) if len(bad) else 1.0
+        x, y = good * cos[t], good * sin[t]
+        n, c, s, cc, cs, ss = n + good, c + x, s + y, cc + x * x, cs + x * y, ss + y * y
+        for k, moment in enumerate((n, c, s, cc, cs, ss)):
+            sums[np.uint64(6 * t + 6 + k)] = moment
+
+
+@kernel
+def sum_some_pointing(
+    samples: np.ndarray,
+    cos: np.ndarray,
+    sin: np.ndarray,
+    stop: np.ndarray,
+    run_pixel: np.ndarray,
+    moments: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `sum_pointing`, for a few sorted `samples` among one horn's runs.
+
+    Returns the runs that hold them, and the three sums (run, 3) over them in each.
+    """
+    runs, sums = np.empty(len(samples), np.intp), np.zeros((len(samples), 3))
+    r, found = 0, -1
+    for t in samples:
+        while stop[r] <= t:
+            r += 1
+        found += found < 0 or runs[found] != r
+        runs[found], x, y = r, np.float64(cos[t]), np.float64(sin[t])
+        for k, moment in enumerate((1.0, x, y, x * x, x * y, y * y)):
+            moments[run_pixel[r], k] += moment
+            if k < 3:
+                sums[found, k] += moment
+    return runs[: found + 1], sums[: found + 1]
+
+
+@kernel
+def empty_moments(
+    moments: np.ndarray, detectors: int, to_weight: np.ndarray, hits: np.ndarray, weight: np.ndarray
+) -> None:
+    """Add the hits and `moments @ to_weight` of the pixels that have any, and set those to 0."""
+    for p in range(len(moments)):
+        if moments[p, 0]:
+            hits[p] += detectors * np.int64(moments[p, 0])
+            for k in range(6):
+                for j in range(weight.shape[1]):
+                    weight[p, j] += moments[p, k] * to_weight[k, j]
+                moments[p, k] = 0
 
 
 @kernel
@@ -124,8 +169,8 @@ def sum_signal(
     """Read `streams - level` (detector, sample) once, into a map and into baselines.
 
     Add `Pᵀ C_W⁻¹ d` to `binned` (pixel, stokes), and put `Fᵀ d` in `baseline_sums` (detector,
-    baseline). `weight` (detector, 3) is the response to I, Q and U over the variance, and `like`
-    is `STRIDE` numbers of its type.
+    baseline). `bad` has a row for each detector. `weight` (detector, 3) is the response to I, Q and
+    U over the variance, and `like` is `STRIDE` numbers of its type.
     """
     step, stokes = max(1, _BLOCK // length), binned.shape[1]
     data = np.zeros(step * length, weight.dtype)
@@ -139,7 +184,7 @@ def sum_signal(
         end = min(begin + step * length, len(cos))
         horn[int(stokes == 2) :] = 0
         for d in range(len(streams)):
-            _without_level(streams[d, begin:end], level[d], bad[begin:end], data)
+            _without_level(streams[d, begin:end], level[d], bad[d, begin:end], data)
             _sum_baselines(data, length, baseline_sums[d, b:last])
             if stokes != 2:
                 _add_scaled(weight[d, 0], data, i)

@@ -1,6 +1,8 @@
 """One scan's part of the destriper: its compressed pointing, its prior, and its own unknowns."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +11,7 @@ from stripeless.data.noise import BinnedSpectra, Correlation
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.gaps import Gaps
 from stripeless.mapmaking.pointing import PointingCompressor
-from stripeless.mapmaking.prior import OffsetPrior, SharedModes
+from stripeless.mapmaking.prior import OffsetPrior, SharedModes, square
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import TemplateMatrix, TemplateOperators
 
@@ -18,7 +20,8 @@ class ScanOperators:
     """One scan's operators in the destriping equation. They hold no samples.
 
     Besides the sky, a scan has unknowns of its own: one amplitude for each gap, and then one for
-    each template column. Arrays of them are called `own`, and are (realisation, unknown).
+    each template column. Arrays of them are called `own`, and are (unknown, realisation). `data` is
+    `Fᵀ C_W⁻¹ d`, and is 0 if it is not given.
     """
 
     def __init__(self, scan: PointingCompressor, settings: MapSettings) -> None:
@@ -27,53 +30,81 @@ class ScanOperators:
             self.templates = TemplateOperators(
                 scan, TemplateMatrix(scan.layout, scan.length, settings.templates)
             )
+        self.team = scan.layout.team
         self.prior = None if settings.prior == "none" else _prior(scan, settings, self.templates)
         self.gaps = Gaps(scan.missing(), scan.pointing.baseline_shape[1], scan.length, self.prior)
         self.size = self.gaps.size + (self.templates.size if self.templates else 0)
+        self.has_ground = self.templates is not None and self.templates.ground is not None
+        if self.templates:
+            self.templates.build_preconditioner(partial(self.absorbed, shared=False))
 
-    def to_baselines(self, sky: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """`Fᵀ C_W⁻¹ T x`."""
+    def to_baselines(
+        self, sky: np.ndarray, own: np.ndarray, data: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`Fᵀ C_W⁻¹ (T x - d)`, and the gaps' amplitudes."""
         baselines = self.pointing.to_baselines(sky.astype(self.dtype, copy=False))
-        self.gaps.add_to_baselines(own[:, : self.gaps.size], baselines)
         if self.templates:
-            self.templates.add_to_baselines(own[:, self.gaps.size :], baselines)
-        return baselines
-
-    def from_baselines(self, baselines: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The transpose of `to_baselines`."""
-        own = self.gaps.from_baselines(baselines)
-        if self.templates:
-            own = np.hstack([own, self.templates.from_baselines(baselines)])
-        return self.pointing.to_sky(baselines), own
+            self.templates.add_to_baselines(own[self.gaps.size :], baselines)
+        if data is not None:
+            baselines -= data
+        return baselines, self.gaps.layout.fill(baselines, own[: self.gaps.size])
 
     def fit_offsets(self, baselines: np.ndarray) -> np.ndarray:
         """`K⁻¹ baselines`, in place. Without a prior, an offset is its baseline's mean."""
         return baselines if self.prior is None else self.prior.solve(baselines)
 
-    def absorb(self, sky: np.ndarray) -> np.ndarray:
-        """`Pᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ P sky`: what the offsets can mimic of it."""
-        return self.pointing.to_sky(
-            self.fit_offsets(self.pointing.to_baselines(sky.astype(self.dtype)))
-        )
+    def stripes(self, baselines: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
+        """What the offsets and gaps take from the good samples. In place, after `to_baselines`."""
+        self.gaps.layout.unfill(self.fit_offsets(baselines), amplitudes)
+        return baselines
 
-    def precondition(self, own: np.ndarray) -> None:
-        """In place."""
-        own[:, : self.gaps.size] = self.gaps.precondition(own[:, : self.gaps.size])
+    def absorb(
+        self, sky: np.ndarray, own: np.ndarray, out: np.ndarray, seen: tuple[np.ndarray, ...]
+    ) -> np.ndarray:
+        """This scan's part of `(1 - A) x`, where `A` is the system's matrix.
 
-    def overlap(self, sky: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        assert self.templates is not None
-        onto_sky, onto_templates = self.templates.overlap(sky, own[:, self.gaps.size :])
-        return onto_sky, np.pad(onto_templates, ((0, 0), (self.gaps.size, 0)))
+        `seen` is the result of `to_baselines`, and is destroyed. The part on the sky is returned,
+        still weighted and in uK, and that on the scan's own unknowns is put in `out`.
+        """
+        offsets, gaps = self.stripes(*seen), self.gaps.size
+        np.subtract(own[:gaps], seen[1], out=out[:gaps])
+        onto_sky = self.pointing.to_sky(offsets)
+        if self.templates:
+            out[gaps:] = self.templates.absorb(offsets, sky, own[gaps:], onto_sky)
+        return onto_sky
+
+    def absorbed(
+        self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
+    ) -> np.ndarray:
+        """As `OffsetPrior.absorbed`, with each gap at its guess: the weight that offsets take."""
+        in_gaps, baselines = np.zeros((count, count)), self.pointing.baseline_shape[1]
+
+        def filled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for rows, part in horns:
+                for row, own in zip(rows, part, strict=True):
+                    gaps = self.gaps.layout.between(row * baselines, (row + 1) * baselines)
+                    in_gaps[:] += square(gaps.fill(own, np.zeros((len(gaps.place), count), "f4")))
+                yield rows, part
+
+        if self.prior is None:
+            return sum((square(part) for _, part in filled()), 0 * in_gaps) - in_gaps
+        return self.prior.absorbed(filled(), count, shared) - in_gaps
+
+    def precondition(self, residual: np.ndarray, step: np.ndarray) -> None:
+        gaps = self.gaps.size
+        self.gaps.precondition(residual[:gaps], step[:gaps])
+        if self.templates:
+            step[gaps:] = self.templates.precondition(residual[gaps:])
 
     def own_sums(self, templates: np.ndarray) -> np.ndarray:
         """`Tᵀ C_W⁻¹ d` for the scan's own unknowns. Gaps hold no data."""
-        found = self.templates.vector(templates) if self.templates else templates.T
-        return np.pad(found, ((0, 0), (self.gaps.size, 0)))
+        found = self.templates.vector(templates) if self.templates else templates
+        return np.pad(found, ((self.gaps.size, 0), (0, 0)))
 
     def template_amplitudes(self, own: np.ndarray) -> np.ndarray:
         """In uK: (amplitude, realisation)."""
-        templates = own[:, self.gaps.size :]
-        return self.templates.amplitudes(templates) if self.templates else templates.T
+        templates = own[self.gaps.size :]
+        return self.templates.amplitudes(templates) if self.templates else templates
 
 
 def _prior(

@@ -1,7 +1,8 @@
 """The choices that decide a map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -17,6 +18,7 @@ STOKES = ("I", "QU", "IQU")
 
 _BINNING_BLOCK = 1024  # binning has no baselines, and works through blocks of this many samples
 _MOST_SINGLE_DRIFT = 1e5  # 1/f power over white power, in a scan's slowest mode
+_LEAST_STRETCH = 12  # how many times as long the baselines of an inner destriper must be, to pay
 _SHORTEST_BASELINE = 4  # samples, of one that is not given, under a power law
 
 
@@ -33,9 +35,9 @@ class MapSettings:
     tolerance: float = 1e-6
     max_iterations: int = 1000
     rough: bool = False  # the map after `max_iterations` will do, and needs no very short baselines
+    plain: bool = False  # no coarse level and no inner destriper: what they are tested against
     threads: int = 1
     keep_offsets: bool = False
-    keep_unsolved: bool = False  # leave an unsolved pixel the directions that it does measure
     find_unmeasured: bool = True  # the search takes a second or two
     drop_unmeasured: bool = False  # take the sky modes that templates mimic out of the map
     report_levels: bool = False  # the error of the mean Q and U takes about ten iterations
@@ -95,6 +97,18 @@ class MapSettings:
             samples = baseline_for(max(layout.team.gather(knees.max()))) * layout.sample_rate_hz
             samples = samples if measured else max(samples, _SHORTEST_BASELINE)
         return max(1, round(min(samples, layout.samples)))
+
+    def inner(self, layout: ScanLayout) -> Self | None:
+        """Those of a much cheaper destriper that gives nearly the same map, if there is one.
+
+        Baselines that are far shorter than the noise needs, as in `gls`, add little to what the
+        usual ones find. So a rough solve with the usual ones is an excellent preconditioner.
+        """
+        if self.templates or self.prior == "none" or self.circulant_prior or self.plain:
+            return None
+        usual = replace(self, method="destripe", baseline_s=None, tolerance=MapSettings.tolerance)
+        stretch = usual.baseline_samples(layout) / self.baseline_samples(layout)
+        return usual if stretch >= _LEAST_STRETCH else None
 
 
 def _measured_knee_hz(layout: ScanLayout) -> float:

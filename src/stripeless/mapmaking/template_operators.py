@@ -1,26 +1,30 @@
 """A scan's templates as further columns `T` of the solver.
 
-Their products with each other, with the sky and with the offsets are formed once, as sparse
-matrices, so that iterations still touch no sample. Amplitudes have no prior.
+Their products with each other, with the sky and with the offsets are formed once, so that
+iterations still touch no sample. Amplitudes have no prior.
 """
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from stripeless.data.offsets import SolvedTemplate
+from stripeless._kernels.lanes import BATCH
+from stripeless.data.offsets import SolvedTemplate, TemplateBasis
 from stripeless.data.scan import ScanLayout
-from stripeless.mapmaking.pixels import PixelSpace
-from stripeless.mapmaking.pointing import ROTATION, Group, PointingCompressor
-from stripeless.mapmaking.preconditioner import SmoothModes
-from stripeless.mapmaking.templates import common_mode, ground, parse_template
-
-Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # values, rows and columns
+from stripeless.mapmaking import template_kernels
+from stripeless.mapmaking.pointing import Group, Horn, PointingCompressor, SkyMatrix, to_sky_frame
+from stripeless.mapmaking.sharing import run_starts
+from stripeless.mapmaking.templates import against_ground, common_mode, parse_template
 
 _UNSEEN = 1e-20  # the share of the best amplitude's weight below which there is only rounding
-LEAST_WEIGHT = 0.02  # a mode that keeps less than this share of its white-noise weight
-_SEARCHED = 1500  # smooth modes
+_LARGEST_BLOCK = 256  # amplitudes of a series, for the preconditioner
+_NULL = 1e-9  # the share of its weight that offsets leave a pattern that they can make as well
+
+Absorbed = Callable[[Iterable[tuple[np.ndarray, np.ndarray]], int], np.ndarray]
 
 
 class TemplateMatrix:
@@ -33,60 +37,115 @@ class TemplateMatrix:
         parsed = [parse_template(name) for name in names]
         self.names, self.sharing = list(names), [template.shared_by for template, _ in parsed]
         self.bases = [template.basis(layout, length, number) for template, number in parsed]
+        self.sizes = [basis.size for basis in self.bases]
         # Who shares the templates that can make any baseline's constant.
         self.sharing_offsets = [t.shared_by for t, _ in parsed if t.basis is common_mode]
         own, horn = np.arange(len(layout.detectors)), layout.detectors.horn
         series = {"detector": own, "horn": horn, "plane": 0 * own}
         counts = {"detector": len(own), "horn": len(layout.pointing.pixel), "plane": 1}
         self.series = [series[sharing] for sharing in self.sharing]
-        pairs = zip(self.sharing, self.bases, strict=True)
-        self.starts = np.cumsum([0] + [counts[sharing] * p.size for sharing, p in pairs])
+        pairs = zip(self.sharing, self.sizes, strict=True)
+        self.starts = np.cumsum([0] + [counts[sharing] * size for sharing, size in pairs])
         self.size = int(self.starts[-1])
-        self.in_time = [
-            sparse.csr_array((p.value.ravel(), p.index.ravel(), _even_rows(p.index)))
-            for p in self.bases
-        ]
+        self._stretches = [_stretches(basis) for basis in self.bases]
 
-    def first_of(self, k: int, rows: np.ndarray) -> np.ndarray:
-        """Where template `k`'s series of each of these detectors begins."""
-        return self.starts[k] + self.series[k][rows] * self.bases[k].size
+    def table(self, k: int, amplitudes: np.ndarray) -> np.ndarray:
+        """A view of template `k`'s part of `amplitudes`, as (series, amplitude, ...)."""
+        own = amplitudes[self.starts[k] : self.starts[k + 1]]
+        return own.reshape(len(own) // self.sizes[k], self.sizes[k], *amplitudes.shape[1:])
 
-    def add_tod(self, out: np.ndarray, rows: np.ndarray, weighted: np.ndarray) -> None:
-        """`out += Tᵀ weighted`, for some detectors' `C_W⁻¹ d`."""
-        for k, in_time in enumerate(self.in_time):
-            for first, stream in zip(self.first_of(k, rows), weighted, strict=True):
-                out[first : first + in_time.shape[1]] += stream @ in_time
+    def mixing(self, k: int, group: Group | Horn) -> tuple[np.ndarray, np.ndarray]:
+        """The series of some detectors, and what 1 uK of each is in them once they are whitened."""
+        series, own = np.unique(self.series[k][group.rows], return_inverse=True)
+        mixing = group.whitening @ np.eye(len(series))[own]
+        return series, mixing * (np.abs(mixing) > 1e-15 * np.abs(mixing).max())
+
+    def add_tod(self, out: np.ndarray, horn: Horn, streams: np.ndarray, level: np.ndarray) -> None:
+        """`out += Tᵀ C_W⁻¹ (d - level)`, for one horn's streams."""
+        data = streams, level[horn.rows].astype(streams.dtype), horn.bad
+        for k, (basis, starts) in enumerate(zip(self.bases, self._stretches, strict=True)):
+            series, mixing = self.mixing(k, horn)
+            for one, weights in zip(series, mixing.T @ horn.whitening, strict=True):
+                in_time = starts, basis.index, basis.value
+                template_kernels.sum_signal(*data, weights, *in_time, self.table(k, out)[one])
 
     def solved(self, amplitudes: np.ndarray) -> tuple[SolvedTemplate, ...]:
-        def by_detector(k: int) -> np.ndarray:
-            own = amplitudes[self.starts[k] : self.starts[k + 1]]
-            return own.reshape(-1, self.bases[k].size)[self.series[k]]
+        return tuple(
+            SolvedTemplate(name, basis, self.table(k, amplitudes)[self.series[k]])
+            for k, (name, basis) in enumerate(zip(self.names, self.bases, strict=True))
+        )
 
-        named = enumerate(zip(self.names, self.bases, strict=True))
-        return tuple(SolvedTemplate(name, basis, by_detector(k)) for k, (name, basis) in named)
+
+class _WithOffsets(NamedTuple):
+    """`Fᵀ C_W⁻¹ T = mixing ⊗ in_time`, for one template and the detectors that share flags."""
+
+    template: int
+    rows: np.ndarray
+    series: np.ndarray
+    mixing: sparse.csr_array  # (row, series)
+    in_time: sparse.csr_array  # (baseline, amplitude)
+
+
+class GroundFit(NamedTuple):
+    """The ground that goes with each of some patterns on the sky."""
+
+    unknowns: np.ndarray  # (unknown, pattern)
+    taken: np.ndarray  # (pattern, pattern): the white-noise weight that it takes from them
+    add_to_baselines: Callable[[np.ndarray, np.ndarray], None]  # given a horn's detectors
 
 
 class TemplateOperators:
     """`Tᵀ C_W⁻¹` times `T`, `P` and `F`, and the solver's view of the amplitudes.
 
-    The solver sees each amplitude in units of its white noise, as (realisation, amplitude).
+    The solver sees each amplitude in units of its white noise, as (amplitude, realisation).
     Those that a team's ranks share are held by its first rank alone.
     """
 
     def __init__(self, scan: PointingCompressor, matrix: TemplateMatrix) -> None:
         self.matrix, self._team = matrix, scan.layout.team
         self.with_sky = sky_products(scan, matrix)
-        shape = int(np.prod(scan.pointing.baseline_shape)), matrix.size
-        offsets = (e for group in scan.groups for e in _offset_entries(scan, matrix, group))
-        self._with_offsets = _assemble(list(offsets), shape)
-        grams = (e for group in scan.groups for e in _gram_entries(scan, matrix, group))
-        gram = _assemble(list(grams), (matrix.size, matrix.size))
+        self._horn_rows = [horn.rows for horn in scan.horns]
+        self._with_offsets: list[_WithOffsets] = []
+        gram = sparse.csr_array((matrix.size, matrix.size))
+        for bad, groups in _by_flags(scan.groups):
+            gram += self._add_products(scan, groups, bad)
         self._off_diagonal = sparse.csr_array(gram - sparse.diags_array(gram.diagonal()))
         self._shared = np.repeat([s == "plane" for s in matrix.sharing], np.diff(matrix.starts))
         self.weight = self._sum_shared(gram.diagonal())
         seen = self.weight > _UNSEEN * self.weight.max(initial=0)
         self._held = np.flatnonzero(seen & (~self._shared | (self._team.rank == 0)))
-        self._error, self.size = self.weight[self._held] ** -0.5, len(self._held)
+        self._error, self.size = self.weight[self._held, None] ** -0.5, len(self._held)
+        self._blocks: list[tuple[slice, np.ndarray]] = []
+        self._baselines = scan.pointing.baseline_shape[1]
+        # The ground template that the preconditioner knows of.
+        grounds = map(matrix.names.index, against_ground(matrix.names))
+        self.ground = next((k for k in grounds if matrix.sizes[k] <= _LARGEST_BLOCK), None)
+        parts = (part for part in self._with_offsets if part.template == self.ground)
+        self._ground_parts = {row: (p, k) for p in parts for k, row in enumerate(p.rows)}
+
+    def _add_products(
+        self, scan: PointingCompressor, groups: list[Group], bad: np.ndarray
+    ) -> sparse.sparray:
+        """Of detectors with the same flags: keep `Fᵀ C_W⁻¹ T`, and return `Tᵀ C_W⁻¹ T`."""
+        matrix, rows = self.matrix, np.concatenate([group.rows for group in groups])
+        offsets = TemplateBasis.steps(np.arange(scan.layout.samples) // scan.length)
+        mixings = []
+        for k, basis in enumerate(matrix.bases):
+            parts = [matrix.mixing(k, group) for group in groups]
+            series = np.concatenate([own for own, _ in parts])
+            every = sparse.eye_array(len(matrix.table(k, np.empty((matrix.size, 0)))), format="csr")
+            mixings.append(sparse.block_diag([own for _, own in parts], "csr") @ every[series])
+            in_time = _in_time(offsets, basis, bad) / np.sqrt(scan.length)
+            used = np.unique(series)
+            own = sparse.csr_array(mixings[k][:, used])
+            self._with_offsets.append(_WithOffsets(k, rows, used, own, in_time))
+        both = list(zip(mixings, matrix.bases, strict=True))
+        return sparse.block_array(
+            [
+                [sparse.kron(a.T @ b, _in_time(left, right, bad), "coo") for b, right in both]
+                for a, left in both
+            ]
+        )
 
     def _sum_shared(self, array: np.ndarray) -> np.ndarray:
         if self._team.size > 1:
@@ -95,164 +154,182 @@ class TemplateOperators:
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
         """The solver's vector in uK, on every rank: (amplitude, realisation)."""
-        amplitudes = np.zeros((self.matrix.size, len(x)))
-        amplitudes[self._held] = (self._error * x).T
+        if self.size == self.matrix.size:
+            return self._sum_shared(self._error * x)
+        amplitudes = np.zeros((self.matrix.size, x.shape[1]))
+        amplitudes[self._held] = self._error * x
         return self._sum_shared(amplitudes)
 
     def vector(self, weighted: np.ndarray) -> np.ndarray:
         """The transpose of `amplitudes`. It may overwrite `weighted`."""
-        return self._error * self._sum_shared(weighted)[self._held].T
+        weighted = self._sum_shared(weighted)
+        return self._error * (weighted if self.size == self.matrix.size else weighted[self._held])
 
     def add_to_baselines(self, x: np.ndarray, baselines: np.ndarray) -> None:
-        baselines += (self._with_offsets @ self.amplitudes(x)).reshape(baselines.shape)
-
-    def from_baselines(self, baselines: np.ndarray) -> np.ndarray:
-        return self.vector(self._with_offsets.T @ baselines.reshape(-1, baselines.shape[-1]))
-
-    def overlap(self, sky: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The off-diagonal part of the white-noise normal matrix: onto the sky, and onto `x`."""
         amplitudes = self.amplitudes(x)
-        own = self.with_sky.T @ sky.reshape(-1, len(x)) + self._off_diagonal @ amplitudes
-        return self.with_sky @ amplitudes, self.vector(own)
+        for k, rows, series, mixing, in_time in self._with_offsets:
+            seen = np.array([in_time @ own for own in self.matrix.table(k, amplitudes)[series]])
+            mixed = mixing @ seen.reshape(len(series), -1)
+            baselines[rows] += mixed.reshape(len(rows), *baselines.shape[1:])
 
-    def absorbed(self, k: int, sky_modes: sparse.csr_array) -> np.ndarray:
-        """This rank's part of the weight that template `k` takes from some modes: (mode, mode)."""
-        own = slice(*self.matrix.starts[k : k + 2])
-        seen = sparse.csr_array(self.with_sky[:, own].T @ sky_modes)
-        weight = self.weight[own]
-        fitted = sparse.diags_array(np.divide(1, weight, out=0 * weight, where=weight > 0)) @ seen
-        if self.matrix.sharing[k] == "plane":
-            fitted = sum(self._team.gather(fitted))
-        return (seen.T @ fitted).toarray()
+    def absorb(
+        self, offsets: np.ndarray, sky: np.ndarray, x: np.ndarray, onto_sky: np.ndarray
+    ) -> np.ndarray:
+        """`Tᵀ C_W⁻¹ F offsets`, less the off-diagonal part of the white-noise normal matrix.
+
+        That part is also taken from `onto_sky`.
+        """
+        amplitudes = self.amplitudes(x)
+        overlap = self._off_diagonal @ amplitudes
+        np.negative(amplitudes, out=amplitudes)
+        for entries in self.with_sky:
+            entries.multiply(from_sky=(sky, overlap), to_sky=(amplitudes, onto_sky))
+        np.negative(overlap, out=overlap)
+        for k, rows, series, mixing, in_time in self._with_offsets:
+            mixed, back = mixing.T @ offsets[rows].reshape(len(rows), -1), in_time.T
+            for one, own in zip(series, mixed, strict=True):
+                self.matrix.table(k, overlap)[one] += back @ own.reshape(offsets.shape[1:])
+        return self.vector(overlap)
+
+    def build_preconditioner(self, absorbed: Absorbed) -> None:
+        """Invert the system's matrix within each series of the ground template.
+
+        `absorbed` is the weight that the offsets take from some patterns: see `ScanOperators`.
+        """
+        if (k := self.ground) is None:
+            return
+        size = self.matrix.sizes[k]
+        count, baselines = size + -size % BATCH, self._baselines
+        for rows in self._horn_rows:
+            for series in np.unique(self.matrix.series[k][rows]):
+                units, seen = {series: np.eye(size, count)}, np.zeros((len(rows), baselines, count))
+                self._add_ground(rows, units, seen)
+                own, places, gram = self._series(series)
+                error = self._error[own]
+                taken = error * absorbed([(rows, seen)], count)[np.ix_(places, places)] * error.T
+                self._blocks.append((own, _inverse(gram - taken)))
+
+    def _series(self, series: int) -> tuple[slice, np.ndarray, np.ndarray]:
+        """A ground series' unknowns, their places in it, and their white-noise normal matrix."""
+        assert self.ground is not None
+        size = self.matrix.sizes[self.ground]
+        first = self.matrix.starts[self.ground] + series * size
+        own = slice(*np.searchsorted(self._held, (first, first + size)))
+        places, error = self._held[own] - first, self._error[own]
+        block = self._off_diagonal[first : first + size, first : first + size].toarray()
+        return own, places, np.eye(len(places)) + error * block[np.ix_(places, places)] * error.T
+
+    def _add_ground(
+        self, rows: np.ndarray, amplitudes: Mapping[int, np.ndarray], seen: np.ndarray
+    ) -> None:
+        """Add `Fᵀ C_W⁻¹ T amplitudes` of some series to `seen` (row, baseline, pattern)."""
+        for row, own in zip(rows, seen, strict=True):
+            part, place = self._ground_parts[row]
+            entries = slice(*part.mixing.indptr[place : place + 2])
+            shares = zip(part.series[part.mixing.indices[entries]], part.mixing.data[entries], strict=True)
+            mixed = [share * amplitudes[series] for series, share in shares if series in amplitudes]
+            if mixed:
+                own += part.in_time @ sum(mixed)
+
+    def fitted_ground(self, nodes: np.ndarray, weights: np.ndarray, count: int) -> GroundFit:
+        """The ground that best cancels each of `count` smooth modes, under white noise."""
+        assert self.ground is not None
+        seen = self.seen_of(self.ground, 1, nodes, weights, count)[0].toarray()
+        unknowns, taken = np.zeros((self.size, count)), np.zeros((count, count))
+        for series, one in enumerate(np.split(seen, len(seen) // self.matrix.sizes[self.ground]) if len(seen) else ()):
+            own, places, gram = self._series(series)
+            products = self._error[own] * one[places]
+            unknowns[own] = -_inverse(gram) @ products
+            taken -= products.T @ unknowns[own]
+        in_uK = np.zeros((self.matrix.size, count))
+        in_uK[self._held] = self._error * unknowns
+        table = dict(enumerate(self.matrix.table(self.ground, in_uK)))
+        return GroundFit(unknowns, taken, lambda rows, seen: self._add_ground(rows, table, seen))
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        step = residual.copy()
+        for own, inverse in self._blocks:
+            step[own] = inverse @ residual[own]
+        return step
+
+    def steps_in_a_pixel(self, k: int) -> float:
+        """How many of the amplitudes of a template that the plane shares pass in one pixel."""
+        own = (e.pixel for e in self._sky_products_of(k))
+        counts = sum((np.array([len(p), len(run_starts(p))]) for p in own), np.zeros(2))
+        entries, stays = self._team.sum(counts)
+        return float(entries / max(stays, 1))
+
+    def _sky_products_of(self, k: int) -> Iterator[SkyMatrix]:
+        low, high = self.matrix.starts[k : k + 2]
+        return (entries for entries in self.with_sky if low <= entries.column[0] < high)
+
+    def seen_of(
+        self, k: int, joined: int, nodes: np.ndarray, weights: np.ndarray, count: int
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """This rank's part of template `k`'s `Tᵀ C_W⁻¹ P E`, and the diagonal of `Tᵀ C_W⁻¹ T`.
+
+        `E` is `count` smooth modes, with these `nodes` and `weights` in each pixel. Every `joined`
+        amplitudes in a row count as one.
+        """
+        low, high = self.matrix.starts[k : k + 2]
+        weight = np.add.reduceat(self.weight[low:high], np.arange(0, high - low, joined))
+        found, entry_of = [(np.zeros(0), *np.zeros((2, 0), np.int32))], np.empty(count, int)
+        for entries in self._sky_products_of(k):
+            room, stokes = nodes.shape[1] * len(entries.pixel), entries.weights.shape[1]
+            places, sums = np.empty((2, room), np.int32), np.empty((room, stokes))
+            rows = (entries.column - entries.column.dtype.type(low)) // joined
+            arrays = entries.pixel, rows, entries.weights, nodes, weights, entry_of, places, sums
+            used = template_kernels.sum_nodes(*arrays)
+            modes = places[0, :used, None] * stokes + np.arange(stokes, dtype=np.int32)
+            found.append((sums[:used].flatten(), places[1, :used].repeat(stokes), modes.ravel()))
+        values, *where = map(np.concatenate, zip(*found, strict=True))
+        return sparse.csr_array((values, tuple(where)), (len(weight), count)), weight
 
 
-def sky_products(scan: PointingCompressor, matrix: TemplateMatrix) -> sparse.csr_array:
-    """`Pᵀ C_W⁻¹ T`: (pixel * stokes, amplitude)."""
-    pointing, stokes = scan.layout.pointing, ["IQU".index(name) for name in scan.stokes]
-    shape = len(scan.pointing.pixels) * len(stokes), matrix.size
-    entries = []
-    for group in scan.groups:
-        good = _good(scan, group)
-        pixel = np.searchsorted(scan.pointing.pixels, pointing.pixel[group.horn, good])
-        factors = 1.0, pointing.cos2psi[group.horn, good], pointing.sin2psi[group.horn, good]
-        for k, in_time in enumerate(matrix.in_time):
-            first, mixing = _mixing(scan, matrix, group, k)
-            for rotation, factor in zip(ROTATION, factors, strict=True):
-                small = (rotation @ scan.response[group.rows].T @ mixing)[stokes]
-                if small.any():
-                    large = _sum_rows(pixel, factor, in_time[good]).tocoo()
-                    entries += _blocks(small, range(len(stokes)), first, large, len(stokes))
-    return _assemble(entries, shape)
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """Of a symmetric matrix in units of white noise. Its null directions are left as they are."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / np.where(values > _NULL, values, 1) @ vectors.T
 
 
-def _offset_entries(
-    scan: PointingCompressor, matrix: TemplateMatrix, group: Group
-) -> list[Entries]:
-    good, entries = _good(scan, group), []
-    for k, in_time in enumerate(matrix.in_time):
-        first, mixing = _mixing(scan, matrix, group, k)
-        large = _sum_rows(good // scan.length, scan.length**-0.5, in_time[good]).tocoo()
-        entries += _blocks(mixing, group.rows * scan.pointing.baseline_shape[1], first, large)
-    return entries
+def sky_products(scan: PointingCompressor, matrix: TemplateMatrix) -> list[SkyMatrix]:
+    """`Pᵀ C_W⁻¹ T`, in a part for each template, group of detectors and series."""
+    pointing, found = scan.layout.pointing, []
+    entry_of = np.empty(len(scan.pointing.pixels), int)
+    for k, basis in enumerate(matrix.bases):
+        rows = np.arange(len(basis.index) + 1) * basis.index.shape[1]
+        columns = sparse.csr_array((basis.value.ravel(), basis.index.ravel(), rows)).tocsc()
+        places, sums = np.empty((2, columns.nnz), np.uint32), np.empty((columns.nnz, 3))
+        for h, horn in enumerate(scan.horns):
+            angles = pointing.cos2psi[horn.number], pointing.sin2psi[horn.number]
+            in_time = columns.indptr, columns.indices, columns.data, scan.sample_pixels(h), *angles
+            for group in horn.groups:
+                used = template_kernels.sum_pointing(*in_time, group.bad, entry_of, places, sums)
+                series, mixing = matrix.mixing(k, group)
+                pixel, responses = places[0, :used].copy(), mixing.T @ scan.response[group.rows]
+                for one, turned in zip(series, to_sky_frame(responses, scan.stokes), strict=True):
+                    column = matrix.starts[k] + one * matrix.sizes[k] + places[1, :used]
+                    found.append(SkyMatrix.of(pixel, column, sums[:used] @ turned))
+    return found
 
 
-def _gram_entries(scan: PointingCompressor, matrix: TemplateMatrix, group: Group) -> list[Entries]:
-    good, entries = _good(scan, group), []
-    parts = [(*_mixing(scan, matrix, group, k), t[good]) for k, t in enumerate(matrix.in_time)]
-    for rows, left_mixing, left in parts:
-        for first, mixing, right in parts:
-            entries += _blocks(left_mixing.T @ mixing, rows, first, (left.T @ right).tocoo())
-    return entries
+def _by_flags(groups: list[Group]) -> Iterator[tuple[np.ndarray, list[Group]]]:
+    alike: dict[bytes, list[Group]] = {}
+    for group in groups:
+        alike.setdefault(np.packbits(group.bad).tobytes(), []).append(group)
+    return ((same[0].bad, same) for same in alike.values())
 
 
-def _good(scan: PointingCompressor, group: Group) -> np.ndarray:
-    return np.flatnonzero(~group.bad) if len(group.bad) else np.arange(scan.layout.samples)
+def _stretches(*bases: TemplateBasis) -> np.ndarray:
+    """Where any of the bases moves on to other amplitudes, and then the scan's length."""
+    changes = np.any([np.any(basis.index[1:] != basis.index[:-1], axis=1) for basis in bases], 0)
+    return np.flatnonzero(np.concatenate([[True], changes, [True]]))
 
 
-def _mixing(
-    scan: PointingCompressor, matrix: TemplateMatrix, group: Group, k: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Where the group's series begin, and what 1 uK of each is in its whitened detectors."""
-    first, series = np.unique(matrix.first_of(k, group.rows), return_inverse=True)
-    return first, group.whitening @ np.eye(len(first))[series]
-
-
-def _sum_rows(
-    target: np.ndarray, factor: np.ndarray | float, in_time: sparse.csr_array
-) -> sparse.csr_array:
-    """Add `factor` times each sample's row to the row `target`."""
-    factors = np.broadcast_to(factor, target.shape).astype(float)
-    return sparse.csr_array((factors, target, np.arange(len(target) + 1))).T.tocsr() @ in_time
-
-
-def _blocks(
-    small: np.ndarray,
-    first_rows: Sequence[int] | np.ndarray,
-    first_columns: np.ndarray,
-    large: sparse.coo_array,
-    row_stride: int = 1,
-) -> list[Entries]:
-    """A Kronecker product: a copy of `large` for each entry of `small`, at the given corners."""
-    rows, columns = large.row.astype(np.int64) * row_stride, large.col.astype(np.int64)
-    return [
-        (small[i, j] * large.data, rows + first_rows[i], columns + first_columns[j])
-        for i, j in np.argwhere(np.abs(small) > 1e-15 * np.abs(small).max())
-    ]
-
-
-def _assemble(entries: list[Entries], shape: tuple[int, int]) -> sparse.csr_array:
-    if not entries:
-        return sparse.csr_array(shape)
-    values, rows, columns = zip(*entries, strict=True)
-    index = np.int32 if max(shape) < 2**31 else np.int64
-    places = np.concatenate(rows, dtype=index), np.concatenate(columns, dtype=index)
-    return sparse.csr_array((np.concatenate(values), places), shape=shape)
-
-
-def _even_rows(index: np.ndarray) -> np.ndarray:
-    return np.arange(len(index) + 1) * index.shape[1]
-
-
-class UnmeasuredModes:
-    """The smooth patterns on the sky that templates can mimic, and so leave unmeasured.
-
-    A ground template absorbs any pattern that depends on declination alone, and a common mode any
-    pattern of I wider than the focal plane. Pixels and bins spoil the likeness slightly, so the
-    solver still returns these patterns, but with little weight behind them.
-
-    `patterns` (pixel, stokes, mode) are orthonormal under the white-noise weights. Each template
-    is judged by itself, with its amplitudes taken as independent.
-    """
-
-    def __init__(self, space: PixelSpace, scans: Sequence[TemplateOperators]) -> None:
-        self._space = space
-        modes = SmoothModes(space, _SEARCHED)
-        basis, on_sky, found = modes.orthonormal(), modes.on_sky(), []
-        for k in range(len(scans[0].matrix.names)):
-            absorbed = np.zeros((modes.count,) * 2)
-            for scan, rows in zip(scans, space.rows, strict=True):
-                own = (rows[:, None].astype(int) * space.stokes + np.arange(space.stokes)).ravel()
-                absorbed += scan.absorbed(k, on_sky[own])
-            share, vectors = np.linalg.eigh(basis.T @ space.comm.sum(absorbed) @ basis)
-            found.append(vectors[:, share > 1 - LEAST_WEIGHT])
-        vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
-        distinct = vectors[:, sizes > 0.5]  # two templates may find the same mode
-        self.patterns = (on_sky @ (basis @ distinct)).reshape(len(space.pixels), space.stokes, -1)
-        if any(parse_template(name)[0].basis is ground for name in scans[0].matrix.names):
-            self._add_uniform_patterns()
-
-    def _add_uniform_patterns(self) -> None:
-        """Under a smooth template a uniform Q or U can be huge, so all of it must go, not most."""
-        weight, count = self._space.weight, self.patterns.shape[2]
-        for unit in np.eye(self._space.stokes):
-            whole = np.broadcast_to(unit[:, None], (len(weight), len(unit), 1))
-            rest = self.remove(whole)
-            norm, left = (float(np.sum(one * (weight @ one))) for one in (whole, rest))
-            if count and 1e-12 * norm < left < LEAST_WEIGHT * norm:
-                self.patterns = np.dstack([self.patterns, rest / left**0.5])
-
-    def remove(self, sky: np.ndarray) -> np.ndarray:
-        """`sky` (pixel, stokes, realisation) without its best fit of the patterns."""
-        patterns = self.patterns.reshape(self._space.size, -1)
-        weighted = (self._space.weight @ sky).reshape(self._space.size, -1)
-        return sky - (patterns @ (patterns.T @ weighted)).reshape(sky.shape)
+def _in_time(left: TemplateBasis, right: TemplateBasis, bad: np.ndarray) -> sparse.csr_array:
+    """`leftᵀ right`, over the good samples."""
+    starts = _stretches(left, right)
+    sums = template_kernels.sum_products(starts, left.value, right.value, bad)
+    places = np.broadcast_arrays(left.index[starts[:-1], :, None], right.index[starts[:-1], None])
+    rows, columns = (place.ravel() for place in places)
+    return sparse.csr_array((sums.ravel(), (rows, columns)), (left.size, right.size))

@@ -18,7 +18,7 @@ from stripeless._runtime.progress import track
 from stripeless.data.quality import ScanSpectra
 from stripeless.data.remedies import Band, Remedies
 from stripeless.data.scan import ScanLayout
-from stripeless.data.skymap import SkyMap
+from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.preprocess.cleaning import Loader
 from stripeless.preprocess.events import Event, find_events, mend
 from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
@@ -65,7 +65,7 @@ class Examination(NamedTuple):
 
 
 def examine(
-    loaders: Mapping[int, Loader], sky: SkyMap, comm: Comm, knows_drift: Callable[[int], bool]
+    loaders: Mapping[int, Loader], sky: FittedSky, comm: Comm, knows_drift: Callable[[int], bool]
 ) -> Examination:
     """Read these scans again, one at a time. Every rank gets all ranks' results.
 

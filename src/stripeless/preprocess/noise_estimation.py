@@ -16,7 +16,7 @@ from stripeless.data.remedies import Remedies
 from stripeless.data.scan import TOD, ScanLayout
 from stripeless.data.skymap import SkyMap
 from stripeless.mapmaking.compression import with_pairs_flagged
-from stripeless.mapmaking.mapmaker import map_scans
+from stripeless.mapmaking.mapmaker import FittedSky, Solved, solve_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
 from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
@@ -85,8 +85,7 @@ def first_map(loaders: dict[int, Loader], nside: int, settings: MapSettings, com
     """A quick destriped map, which needs no noise model. Arguments are as for `estimate_noise`."""
     scans = [_first_look(load, key) for key, load in track(loaders.items(), "first look")]
     rounds = _Rounds(scans, nside, settings, comm)
-    rounds.settings = replace(rounds.settings, keep_unsolved=False)
-    return rounds.map(rounds.data)
+    return rounds.solve(rounds.data).sky.gathered(comm)
 
 
 def _without_sources(load: Loader, settings: MapSettings) -> Loaded:
@@ -131,10 +130,8 @@ class _Rounds:
             max_iterations=_MOST_ITERATIONS[bool(against_ground(settings.templates))],
             rough=True,
             threads=settings.threads,
-            keep_unsolved=True,
             # Ground pick-up would pass for 1/f noise. The other templates fit real noise.
             templates=against_ground(settings.templates),
-            keep_offsets=bool(against_ground(settings.templates)),
             find_unmeasured=False,
         )
 
@@ -157,7 +154,7 @@ class _Rounds:
                 return
             before, self.settings = change, replace(self.settings, tolerance=_TOLERANCE)
 
-    def _map_without_lines(self) -> SkyMap:
+    def _map_without_lines(self) -> FittedSky:
         """The first map. Lines and the plate's signal are not noise, so the fit takes them out."""
         loaders, remedies = [scan.load for scan in self.scans], [Remedies()] * len(self.scans)
         sky = self.map(self.data)
@@ -186,13 +183,18 @@ class _Rounds:
         modes = CosineModes.for_fitting(layout.samples, layout.sample_rate_hz, scan.passband)
         return layout, Probe(layout, modes, scan.key)
 
-    def map(self, load: Callable[[_ScanFit], tuple[ScanLayout, TOD]]) -> SkyMap:
+    def map(self, load: Callable[[_ScanFit], tuple[ScanLayout, TOD]]) -> FittedSky:
+        model = self.solve(load).model
+        assert model is not None
+        return model
+
+    def solve(self, load: Callable[[_ScanFit], tuple[ScanLayout, TOD]]) -> Solved:
         sigma = typical_sigma([scan.fit for scan in self.scans], self.comm)
         self.sigma = sigma if np.isfinite(sigma) else 1.0
-        return map_scans([partial(load, scan) for scan in self.scans], self.settings, self.comm)
+        return solve_scans([partial(load, scan) for scan in self.scans], self.settings, self.comm)
 
     def _refit(
-        self, scan: _ScanFit, sky: SkyMap, probe_sky: SkyMap | None, spectrum: str
+        self, scan: _ScanFit, sky: FittedSky, probe_sky: FittedSky | None, spectrum: str
     ) -> np.ndarray:
         """Replace the scan's fit, and return the rms change in each detector's ln(power)."""
         layout, signal = self.data(scan)

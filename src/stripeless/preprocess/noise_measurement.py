@@ -12,7 +12,7 @@ import numpy as np
 from stripeless._runtime.parallel import each
 from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.data.scan import TOD, ScanLayout
-from stripeless.data.skymap import SkyMap
+from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.preprocess.binned_fit import BinnedPower, DetectorPower, placed, split_horn
 from stripeless.preprocess.noise_fit import NoiseFit, filled, fit_measured
 from stripeless.preprocess.noise_likelihood import (
@@ -51,8 +51,8 @@ class Measurement:
 
     layout: ScanLayout
     signal: TOD
-    sky: SkyMap
-    probe_sky: SkyMap | None  # without it, the fit is not corrected for what the map absorbs
+    sky: FittedSky
+    probe_sky: FittedSky | None  # without it, the fit is not corrected for what the map absorbs
     key: int  # of the probe
     passband: float = 1.0  # the fraction of the frequencies, from 0, that are fitted
 

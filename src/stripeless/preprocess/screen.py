@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stripeless.data.scan import Pointing, ScanLayout
-from stripeless.data.skymap import SkyMap
+from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.preprocess.lines import PLATE_LIMIT
 from stripeless.preprocess.outliers import Outliers
 from stripeless.preprocess.periodogram import band_edges, chance, ratio
@@ -102,7 +102,7 @@ class Screen:
         self._plate = found.plate / layout.noise.power(found.plate_hz.clip(segments.f_hz[1]))
         self._noise, self._followed = layout.noise, _first_horn(layout, segments)
 
-    def passes(self, sky: SkyMap | None, baselines: tuple[np.ndarray, int] | None) -> bool:
+    def passes(self, sky: FittedSky | None, baselines: tuple[np.ndarray, int] | None) -> bool:
         """Given the map, and the scan's baselines in uK with their length, once it is taken out."""
         slow = self._slow.run(*baselines) if baselines and self._has_baselines else self._raw_slow
         odd = self._odd or (slow is not None and _is_odd(slow))
@@ -110,7 +110,7 @@ class Screen:
             odd = self._fast_is_odd(self._fast, sky, slow.f_hz[-1] if slow else 0.0)
         return not any(self._team.gather(odd))
 
-    def _fast_is_odd(self, fast: FastPower, sky: SkyMap | None, lowest_hz: float) -> bool:
+    def _fast_is_odd(self, fast: FastPower, sky: FittedSky | None, lowest_hz: float) -> bool:
         sky_power, sky_plate = np.zeros(len(fast.f_hz)), np.zeros(self._plate.shape)
         if sky is not None:
             count = len(self._segments.starts)

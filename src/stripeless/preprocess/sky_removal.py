@@ -13,8 +13,8 @@ import numpy as np
 from stripeless._runtime.parallel import Comm
 from stripeless.data.noise import Correlation, one_over_f
 from stripeless.data.scan import Rows, ScanLayout
-from stripeless.data.skymap import SkyMap
-from stripeless.mapmaking.pixels import union
+from stripeless.mapmaking.mapmaker import FittedSky
+from stripeless.mapmaking.sharing import SharedPixels, run_starts
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
 
 # A pixel's value soaks up the slow noise of one visit, so each needs several to leave any.
@@ -28,7 +28,7 @@ class Visits:
 
     def __init__(self, nside: int) -> None:
         self._nside = nside
-        self._pixels = np.zeros(0, np.int32)
+        self._hit = np.zeros(12 * nside**2, bool)  # pages that are never written cost no memory
         self._visits = np.zeros(nside.bit_length())
 
     def add(self, layout: ScanLayout) -> None:
@@ -36,17 +36,19 @@ class Visits:
             rows = np.flatnonzero(layout.detectors.horn == horn)
             if layout.flags is not None:
                 pixel = pixel[~layout.flags[rows].all(axis=0)]
-            pixel = pixel[_run_starts(pixel)]
-            self._pixels = union([self._pixels, pixel[pixel >= 0]])
+            pixel = pixel[run_starts(pixel)]
+            self._hit[pixel[pixel >= 0]] = True
             for level in range(len(self._visits)):
                 self._visits[level] += len(rows) * len(pixel)
-                pixel = pixel[_run_starts(pixel >> 2)] >> 2
+                pixel = pixel[run_starts(pixel >> 2)] >> 2
 
     def finest_nside(self, unknowns_per_pixel: int, comm: Comm) -> int:
         """The finest nside at which a map of all ranks' scans leaves most of the noise behind."""
-        pixels = union(comm.gather(self._pixels))
+        pixels = SharedPixels(np.flatnonzero(self._hit), self._nside, comm).owned
         for level, visits in enumerate(comm.sum(self._visits.copy())):
-            count = len(_run_starts(pixels >> 2 * level))
+            coarse = pixels >> 2 * level
+            pixels_at_ends = set().union(*comm.gather({*coarse[:1], *coarse[-1:]}))
+            count = len(pixels_at_ends) + sum(comm.gather(max(len(run_starts(coarse)) - 2, 0)))
             if visits >= _FEWEST_VISITS * unknowns_per_pixel * count:
                 return self._nside >> level
         return 1
@@ -58,15 +60,15 @@ def coarsened(layout: ScanLayout, nside: int) -> ScanLayout:
     return replace(layout, pointing=replace(layout.pointing, nside=nside, pixel=pixel))
 
 
-def sky_streams(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
+def sky_streams(sky: FittedSky, layout: ScanLayout, horn: int) -> np.ndarray:
     """`P x`, and any templates solved with it, for the detectors of one horn."""
     rows = np.flatnonzero(layout.detectors.horn == horn)
-    solved = (t for part in sky.offsets if part.scan == layout.name for t in part.templates)
+    solved = sky.templates.get(layout.name, ())
     return sum((t.pattern.expand(t.values[rows]) for t in solved), scanned(sky, layout, horn))
 
 
 def with_and_without_sky(
-    sky: SkyMap, layout: ScanLayout, signal: np.ndarray
+    sky: FittedSky, layout: ScanLayout, signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The streams with and without `sky_streams`, in single precision and less their raw levels."""
     raw, residual = np.empty((2, *signal.shape), np.float32)
@@ -79,10 +81,10 @@ def with_and_without_sky(
     return raw, residual
 
 
-def scanned(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
+def scanned(sky: FittedSky, layout: ScanLayout, horn: int) -> np.ndarray:
     """A sample outside the map gets an arbitrary value."""
     pointing, response = layout.pointing, layout.detectors.response()[layout.detectors.horn == horn]
-    starts = _run_starts(pointing.pixel[horn])
+    starts = run_starts(pointing.pixel[horn])
     rows = np.searchsorted(sky.pixels, pointing.pixel[horn, starts]).clip(max=len(sky.pixels) - 1)
     lengths = np.diff(starts, append=layout.samples)
     seen = dict(zip(sky.stokes, np.repeat(sky.values[rows].T, lengths, axis=1), strict=True))
@@ -90,10 +92,6 @@ def scanned(sky: SkyMap, layout: ScanLayout, horn: int) -> np.ndarray:
         cos, sin, q, u = pointing.cos2psi[horn], pointing.sin2psi[horn], seen["Q"], seen["U"]
         seen["Q"], seen["U"] = q * cos + u * sin, u * cos - q * sin
     return response[:, ["IQU".index(name) for name in seen]] @ np.array(list(seen.values()))
-
-
-def _run_starts(values: np.ndarray) -> np.ndarray:
-    return np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
 
 
 class Probe:

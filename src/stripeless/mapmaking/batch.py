@@ -1,0 +1,114 @@
+"""Monte Carlo maps: many realisations of the same scans, solved eight at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from stripeless._kernels.lanes import BATCH
+from stripeless._runtime.parallel import ALONE, Comm, each
+from stripeless._runtime.progress import track
+from stripeless.data.offsets import Offsets
+from stripeless.data.scan import TOD, ScanLayout
+from stripeless.mapmaking.compression import ScanCompressor
+from stripeless.mapmaking.mapmaker import BinnedData, MapMaker
+from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
+from stripeless.mapmaking.sharing import add_rows
+
+Realisation = Callable[[int], TOD]  # from the number of a layout to its TOD
+
+# Building a coarse mode costs up to half an iteration, so build at most this many per realisation.
+_COARSE_MODES_EACH, _MOST_COARSE_MODES = 8, 600
+_FEWEST_FOR_BATCH = 3  # fewer realisations are quicker one by one than padded to a whole batch
+
+
+@dataclass(frozen=True)
+class Batch:
+    """The maps of some realisations, and the record of their solves."""
+
+    values: dict[str, np.ndarray]  # by method: (realisation, pixel, stokes), NaN if not solved
+    histories: list[np.ndarray]  # for each realisation, the residual at each iteration
+    offsets: list[list[Offsets]]  # for each realisation, if the settings keep them
+
+    @property
+    def iterations(self) -> np.ndarray:
+        return np.array([len(history) - 1 for history in self.histories])
+
+    @property
+    def residuals(self) -> np.ndarray:
+        return np.array([history[-1] for history in self.histories])
+
+
+class BatchMapper(MapMaker):
+    """Compresses this rank's layouts once, for any number of realisations.
+
+    `also` names filters, or "bin", whose maps are made in the same pass over the samples. Every
+    rank gets the whole maps, on the pixels of `hit`.
+    """
+
+    def __init__(
+        self,
+        layouts: Sequence[ScanLayout],
+        settings: MapSettings,
+        comm: Comm = ALONE,
+        also: Sequence[str] = (),
+    ) -> None:
+        self._threads = settings.threads if len(layouts) > 1 else 1
+        self._compressors = list(
+            each(lambda layout: ScanCompressor(layout, settings, also), layouts, self._threads)
+        )
+        super().__init__((one.reduced() for one in self._compressors), settings, comm)
+        self._methods, self.hit = [settings.method, *also], self.space.gathered()
+
+    def prepare(self, realisations: int) -> None:
+        """Build as much of a coarse preconditioner as pays over this many realisations."""
+        if self.solves and realisations >= BATCH:
+            modes = min(_COARSE_MODES_EACH * realisations, _MOST_COARSE_MODES)
+            self.destriper.build_coarse_level(modes)
+
+    def maps(self, realisations: Sequence[Realisation]) -> Batch:
+        """Each realisation's maps, in single precision."""
+        self.prepare(len(realisations))
+        shape = len(realisations), len(self.hit.pixels), self.space.stokes
+        batch = Batch({method: np.empty(shape, np.float32) for method in self._methods}, [], [])
+        waiting = []
+        for number, tod_of in enumerate(track(realisations, "realisations"), start=1):
+            waiting.append(self._bin(tod_of))
+            # Only then does a rank wait for the others.
+            if len(waiting) == BATCH or number == len(realisations):
+                for method, maps in batch.values.items():
+                    made = self._map([one[method] for one in waiting], method, batch)
+                    for k, values in enumerate(made, start=number - len(waiting)):
+                        values[~self.space.solved] = np.nan
+                        maps[k] = self.comm.concatenate(values.astype(np.float32))
+                waiting = []
+        batch.histories.extend([] if self.solves else [np.zeros(1)] * len(realisations))
+        return batch
+
+    def _bin(self, tod_of: Realisation) -> dict[str, BinnedData]:
+        shape, subsets = (len(self.space.shared.hit), self.space.stokes), range(1 + self._masked)
+        sums = {name: BinnedData([np.zeros(shape) for _ in subsets], []) for name in self._methods}
+        numbers = range(len(self._compressors))
+        binned = each(lambda k: self._compressors[k].bin(tod_of(k)), numbers, self._threads)
+        for rows, scan in zip(self._rows, binned, strict=True):
+            for method, tods in scan.items():
+                for k, tod in enumerate(tods):
+                    add_rows(tod.binned, rows[k], sums[method].on_pixels[k])
+                if method in SOLVED_METHODS:
+                    sums[method].scans.append([replace(tod, binned=np.empty(0)) for tod in tods])
+        return sums
+
+    def _map(
+        self, realisations: list[BinnedData], method: str, batch: Batch
+    ) -> Iterator[np.ndarray]:
+        """Their maps on the owned pixels. The record of each solve is added to `batch`."""
+        if method not in SOLVED_METHODS:
+            yield from (self._binned_map([sum(sums.on_pixels)]) for sums in realisations)
+            return
+        few = len(realisations) < _FEWEST_FOR_BATCH
+        for together in [[one] for one in realisations] if few else [realisations]:
+            for sums, fit in zip(together, self._destripe(together), strict=True):
+                values, offsets = self._levelled(fit, sums)
+                batch.histories.append(fit.history)
+                batch.offsets.extend([offsets] if self.settings.keep_offsets else [])
+                yield values

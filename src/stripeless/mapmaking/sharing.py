@@ -1,0 +1,129 @@
+"""How the ranks share a map: each holds the pixels that it hits, and owns a range of all those hit.
+
+A sum over the ranks goes to the pixel's owner, and a map goes from its owners to the ranks that hit
+it. No rank holds the rest, so the memory of each falls as ranks are added.
+"""
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+
+import numpy as np
+
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.lanes import like
+from stripeless._runtime.parallel import Comm
+
+_PAGE_NSIDE = 128  # owners' ranges are whole pixels of this nside
+
+
+class SharedPixels:
+    """`hit` and `owned` are NESTED and sorted, and the ranks' `owned` follow each other in order.
+
+    With one rank they are the same, and no array is copied.
+    """
+
+    def __init__(self, hit: np.ndarray, nside: int, comm: Comm) -> None:
+        self.nside, self.comm = nside, comm
+        self.hit = self.owned = hit.astype(np.int64, copy=False)
+        if comm.size > 1:
+            self._sent = np.diff(np.searchsorted(self.hit, self._even_ranges()))
+            ones = np.ones(comm.size, int)
+            self._received = comm.exchange(self._sent, ones, ones)
+            asked = comm.exchange(self.hit, self._sent, self._received)
+            self.owned = union(np.split(asked, np.cumsum(self._received)[:-1]))
+            self._rows = rows_in(self.owned, asked)
+        self.count: int = sum(comm.gather(len(self.owned)))
+
+    def _even_ranges(self) -> np.ndarray:
+        """The first pixel of each rank's range, and the end of the last."""
+        size = max(self.nside // _PAGE_NSIDE, 1) ** 2
+        edges = np.arange(0, 12 * self.nside**2 + 1, size)
+        # Ranks may hit the same pixels, so this is an upper bound for each page.
+        counts = np.minimum(self.comm.sum(np.diff(np.searchsorted(self.hit, edges))), size)
+        before = np.append(0, np.cumsum(counts))
+        return edges[np.searchsorted(before, np.linspace(0, before[-1], self.comm.size + 1))]
+
+    def to_owners(self, on_hit: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Sum an array over the ranks. `out` must hold zeros, and is not used by a single rank."""
+        if self.comm.size == 1:
+            return on_hit
+        total = np.zeros((len(self.owned), *on_hit.shape[1:]), on_hit.dtype) if out is None else out
+        add_rows(self.comm.exchange(on_hit, self._sent, self._received), self._rows, total)
+        return total
+
+    def each_ranks(self, on_hit: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+        """For each rank: the places in `owned` that it hits, and its values there."""
+        if self.comm.size == 1:
+            return iter([(slice(None), on_hit)])
+        values = self.comm.exchange(on_hit, self._sent, self._received)
+        ends = np.cumsum(self._received)[:-1]
+        return zip(np.split(self._rows, ends), np.split(values, ends), strict=True)
+
+    def from_owners(self, on_owned: np.ndarray) -> np.ndarray:
+        """The transpose of `to_owners`."""
+        if self.comm.size == 1:
+            return on_owned
+        return self.comm.exchange(on_owned.take(self._rows, axis=0), self._received, self._sent)
+
+
+class PixelTotals:
+    """Named sums over a rank's scans. Each scan's can be dropped as soon as they are added."""
+
+    def __init__(self, nside: int) -> None:
+        self.nside = nside
+        # One more than each pixel's row. Pages that are never written cost no memory.
+        self._row_of = np.zeros(12 * nside**2, np.uint32)
+        self._pixels = [np.zeros(0, np.int32)]  # in the order of their rows
+        self._count = 0
+        self._sums: dict[Hashable, np.ndarray] = {}
+
+    def add(self, pixels: np.ndarray, arrays: Mapping[Hashable, np.ndarray]) -> None:
+        """Each array has a row for each of the distinct `pixels`."""
+        new = pixels[self._row_of[pixels] == 0]
+        self._row_of[new] = np.arange(self._count + 1, self._count + 1 + len(new))
+        self._pixels.append(new)
+        self._count += len(new)
+        rows = self._row_of[pixels] - np.uint32(1)
+        for name, values in arrays.items():
+            total = self._sums.setdefault(name, np.zeros((0, *values.shape[1:]), values.dtype))
+            total.resize((self._count, *values.shape[1:]), refcheck=False)  # it is not copied
+            add_rows(values, rows, total)
+
+    def finish(self) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
+        """The hit pixels in order, and the sums on them. No scan can be added afterwards."""
+        pixels = np.sort(np.concatenate(self._pixels))
+        rows = self._row_of[pixels] - np.uint32(1)
+        del self._row_of, self._pixels
+        for name, total in self._sums.items():
+            total.resize((self._count, *total.shape[1:]), refcheck=False)
+            self._sums[name] = total.take(rows, axis=0)
+        return pixels, self._sums
+
+
+def union(lists: Iterable[np.ndarray]) -> np.ndarray:
+    """The pixels that are in any of the sorted lists."""
+    merged = np.sort(np.concatenate([np.zeros(0, np.int64), *lists]), kind="stable")
+    return merged[run_starts(merged)]
+
+
+def run_starts(values: np.ndarray) -> np.ndarray:
+    """Where each stretch of equal values begins."""
+    return np.flatnonzero(np.append(len(values) > 0, values[1:] != values[:-1]))
+
+
+def rows_in(pixels: np.ndarray, some: np.ndarray) -> np.ndarray:
+    return np.searchsorted(pixels, some).astype(np.uint32)
+
+
+def add_rows(part: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
+    """`total[rows] += part`, for a C-contiguous `total`. Rows may repeat."""
+    if len(rows):
+        part = np.ascontiguousarray(part).reshape(len(rows), -1)
+        _add_rows(part.reshape(-1), rows, total.reshape(-1), like(part))
+
+
+@kernel
+def _add_rows(part: np.ndarray, rows: np.ndarray, total: np.ndarray, row: tuple) -> None:
+    width = np.uint64(len(row))  # known when compiling, so the loop unrolls
+    for p in range(np.uint64(len(rows))):
+        for k in range(width):
+            total[rows[p] * width + k] += part[p * width + k]
