@@ -1,6 +1,6 @@
 """`python -m stripeless` is the `stripeless` command."""
 
-from stripeless.cli import main
+from stripeless.cli import program
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    program()

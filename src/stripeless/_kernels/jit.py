@@ -1,12 +1,14 @@
 """How kernels are compiled, and cached on disk where many ranks may write at once."""
 
 import contextlib
+import functools
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.runtime import rtsys
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
@@ -37,8 +39,17 @@ def cache_on_disk(dispatcher: Any) -> Any:
     """
     with contextlib.suppress(RuntimeError, AttributeError):
         dispatcher.enable_caching()
-        dispatcher._cache._cache_file = _CheckedEntries(dispatcher._cache._cache_file)
+        cache = dispatcher._cache
+        cache._cache_file = _CheckedEntries(cache._cache_file)
+        cache.load_overload = functools.partial(_load, cache)
     return dispatcher
+
+
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first import all that it needs to compile, which takes a third of a second."""
+    rtsys.initialize(context)
+    with cache._guard_against_spurious_io_errors():
+        return cache._load_overload(signature, context)
 
 
 class _CheckedEntries:

@@ -50,7 +50,7 @@ def all_or_none(comm: "Comm") -> Iterator[Callable[[str | Path], Path]]:
     """Yield a function that gives the path at which to write an output for now.
 
     The outputs take their names once every rank has written all of its own. Every rank must
-    enter, and none may wait for another inside.
+    enter, and none may wait inside for one that could have failed.
     """
     finals: dict[str, str] = {}
     with ExitStack() as files:

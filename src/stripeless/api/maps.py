@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -14,28 +15,36 @@ import stripeless
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import all_or_none, whole_file
 from stripeless._runtime.notes import listed
-from stripeless._runtime.parallel import ALONE
+from stripeless._runtime.parallel import ALONE, Comm
 from stripeless._runtime.progress import log
 from stripeless.api.treatment import remedies_of, treated_scan
 from stripeless.data.offsets import Offsets
 from stripeless.data.remedies import Remedies
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
-from stripeless.io.maps import read_map, write_map_fits
+from stripeless.io.maps import MapRows, read_map, write_map_fits
 from stripeless.io.open import FilePath
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import write_scan
 from stripeless.io.selection import distinct_bands
 
 
-def write_map(path: FilePath, sky: SkyMap) -> None:
-    """Write the map as a HEALPix FITS file, and `sky.info` beside it as JSON."""
-    with all_or_none(ALONE) as staged:
-        stage_map(Path(path), sky, staged)
+def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
+    """Write the map as a HEALPix FITS file, and `sky.info` beside it as JSON.
+
+    With an mpi4py `comm`, every rank passes its share, from `make_map(..., gather=False)`.
+    """
+    ranks = comm if isinstance(comm, Comm) else Comm(comm)
+    with all_or_none(ranks) as staged:
+        stage_map(Path(path), sky, staged, ranks)
 
 
-def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path]) -> None:
-    write_map_fits(staged(path), sky)
+def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Comm = ALONE) -> None:
+    """Every rank calls it, with its share of the map."""
+    with MapRows(sky, comm) as rows:
+        if comm.rank > 0:
+            return
+        write_map_fits(staged(path), sky, rows)
     with whole_file(staged(json_path(path))) as partial:
         text = json.dumps(sky.info, indent=2, default=lambda number: number.tolist())
         partial.write_text(text + "\n", encoding="utf-8")

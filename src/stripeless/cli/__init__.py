@@ -5,6 +5,7 @@ help comes up at once and the thread limits are set before any library reads the
 """
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -39,6 +40,16 @@ class _UsageError(Exception):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise _UsageError(f"{message} (see `{self.prog} --help`)")
+
+
+def program() -> NoReturn:
+    """`main`, as a process of its own."""
+    # Imports make millions of objects that never die. Looking them over for cycles, then and
+    # again at exit, would take a quarter of a second.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -223,10 +223,12 @@ def run(args: argparse.Namespace) -> None:
         keep_spectra=bool(args.report),
         threads=args.threads,
         comm=comm,
+        gather=False,
     )
     _write(args, sky, opened.scans, cleaned, comm)
+    solved = sum(comm.gather(sky.solved.sum()))
     log.info(
-        f"wrote {args.out}: {sky.stokes} in {sky.solved.sum():,} pixels, after "
+        f"wrote {args.out}: {sky.stokes} in {solved:,} pixels, after "
         f"{sky.info['iterations']} iterations on {comm.size} rank{'s' * (comm.size > 1)}"
     )
 
@@ -244,22 +246,23 @@ def _write(
 
     offsets = [part for own in comm.gather(sky.offsets) for part in own] if args.offsets else []
     places = {source.name: (path, source) for source, path in zip(sources, cleaned, strict=False)}
+    whole = sky.gathered(comm) if args.unmeasured or args.preview or args.report else sky
     with all_or_none(comm) as staged:
+        stage_map(args.out, sky, staged, comm)
         if comm.rank == 0:
-            stage_map(args.out, sky, staged)
             if args.offsets:
                 mapped = [source for source in sources if source.name not in sky.info["left_out"]]
                 write_offsets(staged(args.offsets), offsets, mapped)
             if args.unmeasured:
-                write_unmeasured(staged(args.unmeasured), sky)
+                write_unmeasured(staged(args.unmeasured), whole)
             if args.preview:
                 from stripeless.report.preview import write_preview
 
-                write_preview(staged(args.preview), sky)
+                write_preview(staged(args.preview), whole)
             if args.report:
                 from stripeless.report.quality import write_quality_report
 
-                write_quality_report(staged(args.report), sky)
+                write_quality_report(staged(args.report), whole)
         for part in track(sky.offsets if cleaned else [], "cleaned scans"):
             path, source = places[part.scan]
             write_cleaned(staged(path), source, sky, part)

@@ -11,7 +11,6 @@ from typing import Any
 
 import ducc0
 import numpy as np
-from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import Note, listed
@@ -41,6 +40,8 @@ class PartialMap:
 @contextmanager
 def fits_tables(path: str | Path) -> Iterator[tuple[Any, list[Any]]]:
     """A FITS file's primary header and its tables. A damaged file gives one plain message."""
+    from astropy.io import fits  # slow to import, and making a map does not need it
+
     try:
         # Given a name, astropy would also fetch a URL.
         with warnings.catch_warnings(action="ignore"), open(path, "rb") as f, fits.open(f) as hdus:

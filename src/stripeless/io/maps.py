@@ -1,20 +1,24 @@
 """Map files: ours to write and read back, and anyone's map of I, Q and U."""
 
+from __future__ import annotations
+
 import json
 import logging
 import re
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
+from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.skymap import SkyMap
 from stripeless.io.checks import Checker
 from stripeless.io.choices import parse_frame
+from stripeless.io.fits_table import write_table
 from stripeless.io.frames import FRAMES
 from stripeless.io.healpix import (
     UNSEEN,
@@ -29,39 +33,90 @@ from stripeless.io.stokes_columns import stokes_columns
 #: Above this, a file lists its hit pixels alone.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
+_BLOCK = 1 << 17  # pixels that are written at a time
 
 
-def write_map_fits(path: str | Path, sky: SkyMap) -> None:
-    """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header."""
+def write_map_fits(path: str | Path, sky: SkyMap, rows: MapRows | None = None) -> None:
+    """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header.
+
+    `rows` is for a map of which `sky` is only the first rank's share.
+    """
     if sky.coord not in FRAMES:
         raise StripelessError(f"coord must be C, G or E, not {sky.coord!r}")
-    partial = sky.nside > LARGEST_FULL_SKY_NSIDE
-    table = fits.BinTableHDU(_records(sky, partial), name="MAP")
-    for column in table.columns:
-        column.unit = {"STOKES": "uK_CMB", "COV": "uK_CMB^2"}.get(column.name.split("_")[-1])
-    table.header.update(_cards(sky, partial))
+    rows = rows or MapRows(sky, ALONE)
+    units = {"STOKES": "uK_CMB", "COV": "uK_CMB^2"}
+    columns = {name: units.get(name.split("_")[-1]) for name in rows.layout.names or ()}
+    cards = {"EXTNAME": "MAP"} | _cards(sky, rows.partial)
     with whole_file(path) as temporary:
-        table.writeto(temporary)
+        write_table(temporary, rows.layout, columns, rows.count, cards, rows.blocks)
 
 
-def _records(sky: SkyMap, partial: bool) -> np.ndarray:
-    columns = {f"{name}_STOKES": sky.values[:, index] for index, name in enumerate(sky.stokes)}
-    covariance = sky.covariance()
-    for name, (row, column) in _covariance_columns(sky.stokes).items():
-        columns[name] = covariance[:, row, column]
-    layout = [(f"{name}_STOKES", ">f8") for name in "IQU"] + [("HITS", ">i8")]
-    layout += [(f"{pair}_COV", ">f8") for pair in _PAIRS]
-    ring = to_ring(sky.nside, sky.pixels)
-    rows = np.argsort(np.argsort(ring)) if partial else ring
-    size = len(ring) if partial else 12 * sky.nside**2
-    records = np.empty(size, [("PIXEL", ">i8")] * partial + layout)
-    records[:] = (0,) * partial + tuple(0 if name == "HITS" else UNSEEN for name, _ in layout)
-    if partial:
-        records["PIXEL"][rows] = ring
-    records["HITS"][rows] = sky.hits
-    for name, values in columns.items():
-        records[name][rows] = np.where(np.isfinite(values), values.astype(float), UNSEEN)
-    return records
+class MapRows:
+    """The rows of a map's file, in RING order, a block at a time on the first rank.
+
+    Every rank makes it, from its share of the map, and enters it. The others give their rows as
+    they leave, so that none is left waiting if the first cannot write.
+    """
+
+    def __init__(self, share: SkyMap, comm: Comm) -> None:
+        self._share, self._comm = share, comm
+        self.partial = share.nside > LARGEST_FULL_SKY_NSIDE
+        layout = [("PIXEL", ">i8")] * self.partial + [(f"{s}_STOKES", ">f8") for s in "IQU"]
+        self.layout = np.dtype([*layout, ("HITS", ">i8"), *((f"{p}_COV", ">f8") for p in _PAIRS)])
+        self.count = sum(comm.gather(len(share.pixels))) if self.partial else 12 * share.nside**2
+        ends = [
+            end
+            for own in comm.gather(share.pixels[[0, -1][: 2 * len(share.pixels)]])
+            for end in own
+        ]
+        if comm.size > 1 and any(np.less_equal(ends[2::2], ends[1:-1:2])):
+            raise StripelessError("each rank must pass its own share: use make_map(gather=False)")
+        self.blocks = self._blocks()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
+        if failure is None or issubclass(failure, StripelessError):
+            deque(self.blocks, 0)
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        ring, whole_sky = to_ring(self._share.nside, self._share.pixels), 12 * self._share.nside**2
+        order = np.argsort(ring)
+        ring, edges = ring[order], np.append(np.arange(0, whole_sky, _BLOCK), whole_sky)
+        bounds = np.searchsorted(ring, edges)
+        wanted = self._comm.sum(np.diff(bounds)) + (not self.partial)
+        for k in np.flatnonzero(wanted):
+            own = slice(*bounds[k : k + 2])
+            parts = self._comm.gather_on_first((ring[own], self._records(order[own])))
+            if parts:
+                pixels = np.concatenate([part for part, _ in parts])
+                records = np.concatenate([part for _, part in parts], dtype=self.layout)
+                yield self._placed(pixels, records, *edges[k : k + 2])
+
+    def _empty(self, count: int) -> np.ndarray:
+        names = self.layout.names or ()
+        blank = tuple(0 if name in ("PIXEL", "HITS") else UNSEEN for name in names)
+        return np.array([blank], self.layout).repeat(count)
+
+    def _records(self, rows: np.ndarray) -> np.ndarray:
+        sky, records = self._share.rows(rows), self._empty(len(rows))
+        columns = {f"{name}_STOKES": sky.values[:, k] for k, name in enumerate(sky.stokes)}
+        covariance = sky.covariance()
+        for name, (row, column) in _covariance_columns(sky.stokes).items():
+            columns[name] = covariance[:, row, column]
+        records["HITS"] = sky.hits
+        for name, values in columns.items():
+            records[name] = np.where(np.isfinite(values), values.astype(float), UNSEEN)
+        return records
+
+    def _placed(self, pixels: np.ndarray, records: np.ndarray, start: int, stop: int) -> np.ndarray:
+        if self.partial:
+            records["PIXEL"] = pixels
+            return records.take(np.argsort(pixels, kind="stable"))
+        block = self._empty(stop - start)
+        block.view(f"V{block.itemsize}")[pixels - start] = records.view(f"V{block.itemsize}")
+        return block
 
 
 def _covariance_columns(stokes: str) -> dict[str, tuple[int, int]]:

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import ducc0
 import numpy as np
-from astropy.io import fits
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
@@ -48,6 +47,8 @@ def write_mask(
     else:
         records = np.zeros(12 * nside**2, [("WEIGHT", ">f8")])
         records["WEIGHT"][ring] = values
+    from astropy.io import fits
+
     table = fits.BinTableHDU(records, name="MASK")
     table.header.update(
         PIXTYPE="HEALPIX",

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
+import scipy
+from scipy import sparse
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import track
@@ -50,7 +51,7 @@ class PixelCovariance:
 
         It is blind to the unmeasured modes, and to any that a filter removes entirely.
         """
-        measured = linalg.qr(self.unmeasured)[0][:, self.unmeasured.shape[1] :]
+        measured = scipy.linalg.qr(self.unmeasured)[0][:, self.unmeasured.shape[1] :]
         variance, modes = np.linalg.eigh(measured.T @ self.matrix @ measured)
         kept = variance > _ROUNDING * variance.max(initial=0)
         return (measured @ modes[:, kept] / np.sqrt(variance[kept])).T

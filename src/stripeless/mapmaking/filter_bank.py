@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import inv
 
 from stripeless._kernels.cosine import CosineTransform
 from stripeless._kernels.jit import kernel
@@ -135,7 +134,7 @@ class FilterBank:
             for row, drift in zip(rows, measured, strict=True):
                 gains[row] = self._gain(name, *self._power_law(row), drift, exact=True)
         h, mix = np.array(gains), mixing.tocsc()
-        unmix = sparse.csr_array(inv(mix).reshape(count, count))
+        unmix = sparse.csr_array(sparse.linalg.inv(mix).reshape(count, count))
 
         def filtered(streams: np.ndarray) -> np.ndarray:
             seen = mix.T @ transform.exact_transpose(unmix.T @ streams, h)

@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from stripeless._kernels.lanes import BATCH
 from stripeless._runtime.errors import StripelessError
@@ -250,8 +251,6 @@ class MapMaker:
 
     def _rebinned(self, sums: BinnedData, amplitudes: list[_Amplitudes]) -> np.ndarray:
         """The destriped map, `(Pᵀ C_W⁻¹ P)⁻¹ Pᵀ C_W⁻¹ (d - F a)`, masked samples included."""
-        from scipy.sparse.linalg import splu
-
         cleaned = np.add(*sums.on_pixels)[..., None]
         for k, (scan, (offsets, templates)) in enumerate(zip(self.scans, amplitudes, strict=True)):
             offsets_uK = _offsets(scan, sums.scans[k], (offsets, templates), np.zeros(1)).values
@@ -259,7 +258,8 @@ class MapMaker:
                 own, live = np.zeros(offsets.shape, offsets.dtype), subset.pointing.members
                 if len(live):
                     stripes = (offsets_uK - tod.level[:, None])[live]
-                    own[live] = splu(subset.to_microkelvin[live][:, live].tocsc()).solve(stripes)
+                    to_uK = subset.to_microkelvin[live][:, live].tocsc()
+                    own[live] = sparse.linalg.splu(to_uK).solve(stripes)
                 binned = subset.pointing.to_sky(own[..., None])
                 for entries in subset.with_templates:
                     entries.multiply(to_sky=(templates[:, None].copy(), binned))

@@ -78,7 +78,11 @@ class CoarseLevel:
         Each scan's unknowns, whose last are its templates', stop at one of `ends`.
         """
         seen = self._modes.project(residual, step)
-        parts = [(slice(end - len(g), end), own, g) for end, (own, g) in zip(ends, self._grounds, strict=True) if len(g)]
+        parts = [
+            (slice(end - len(g), end), own, g)
+            for end, (own, g) in zip(ends, self._grounds, strict=True)
+            if len(g)
+        ]
         for rows, own, ground in parts:
             seen[own] += ground.T @ residual[rows]
         amplitudes = self._inverse @ self._comm.sum(seen)

@@ -226,7 +226,9 @@ class TemplateOperators:
         for row, own in zip(rows, seen, strict=True):
             part, place = self._ground_parts[row]
             entries = slice(*part.mixing.indptr[place : place + 2])
-            shares = zip(part.series[part.mixing.indices[entries]], part.mixing.data[entries], strict=True)
+            shares = zip(
+                part.series[part.mixing.indices[entries]], part.mixing.data[entries], strict=True
+            )
             mixed = [share * amplitudes[series] for series, share in shares if series in amplitudes]
             if mixed:
                 own += part.in_time @ sum(mixed)
@@ -236,7 +238,9 @@ class TemplateOperators:
         assert self.ground is not None
         seen = self.seen_of(self.ground, 1, nodes, weights, count)[0].toarray()
         unknowns, taken = np.zeros((self.size, count)), np.zeros((count, count))
-        for series, one in enumerate(np.split(seen, len(seen) // self.matrix.sizes[self.ground]) if len(seen) else ()):
+        for series, one in enumerate(
+            np.split(seen, len(seen) // self.matrix.sizes[self.ground]) if len(seen) else ()
+        ):
             own, places, gram = self._series(series)
             products = self._error[own] * one[places]
             unknowns[own] = -_inverse(gram) @ products

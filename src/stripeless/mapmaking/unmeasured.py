@@ -8,7 +8,7 @@ still returns these patterns, but with little weight behind them.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
+import scipy
 from scipy import sparse
 
 from stripeless.mapmaking.pixels import PixelSpace

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from stripeless.data.quality import Cut
 from stripeless.data.scan import ScanLayout
@@ -82,7 +82,9 @@ def _heights(
     heights[0] = _sudden_steps(stream, bad, _NEARLY * found.limit[0, 0], _SUDDEN / 2)
     fast, slow = found.height * (found.height > _NEARLY * found.limit)
     # A glitch raises its block's mean too, and that is no sighting of a source.
-    spikes = maximum_filter1d(np.maximum.reduceat(heights[0], range(0, len(stream), BLOCK)), 5)
+    spikes = scipy.ndimage.maximum_filter1d(
+        np.maximum.reduceat(heights[0], range(0, len(stream), BLOCK)), 5
+    )
     heights[1] = np.repeat(
         np.maximum(fast, slow) * (spikes == 0) + slow * (slow > spikes / 3) * (spikes > 0), BLOCK
     )[: len(stream)]

@@ -7,7 +7,7 @@ held as the few common modes that the data show.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from stripeless.data.noise import MOST_MODES, Correlation, NoiseModel, one_over_f, principal_factors
 from stripeless.preprocess.periodogram import Periodogram, ratio

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+import scipy
 
 from stripeless._kernels.jit import kernel
 
@@ -49,7 +49,7 @@ def with_outliers(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
     hot = np.array([Outliers.of(*one).hot for one in zip(signal, bad, strict=True)])
     if not hot.any():
         return bad
-    return bad | maximum_filter1d(hot, 3).repeat(BLOCK, axis=1)[:, : signal.shape[1]]
+    return bad | scipy.ndimage.maximum_filter1d(hot, 3).repeat(BLOCK, axis=1)[:, : signal.shape[1]]
 
 
 @kernel

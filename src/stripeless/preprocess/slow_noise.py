@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.ndimage import uniform_filter1d
 
 from stripeless.data.scan import ScanLayout
 from stripeless.preprocess.periodogram import (
@@ -102,8 +101,9 @@ class SlowTests:
             noise = model
             for _ in range(3 if robust else 1):
                 ground, fitted = _fit(modes, terms, noise)
-                left = uniform_filter1d(np.square(modes - fitted, dtype=float), _LOCAL_MODES)
-                noise = np.maximum(model, left) if robust else model
+                if robust:
+                    left = np.square(modes - fitted, dtype=float)
+                    noise = np.maximum(model, scipy.ndimage.uniform_filter1d(left, _LOCAL_MODES))
             if robust:
                 phase = np.linspace(0, np.pi, blocks, dtype=np.float32)
                 changing = (

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solveh_banded
+import scipy
 
 from stripeless.data.offsets import cubic_splines
 from stripeless.data.remedies import (
@@ -139,7 +139,9 @@ class Tones:
             alike.setdefault(np.flatnonzero(unused[row] & ~always).tobytes(), []).append(row)
         for extra, rows in alike.items():
             band = _banded(gram - self._gram(np.frombuffer(extra, np.intp)), _STIFFNESS * scale)
-            solved = solveh_banded(band, right[rows].reshape(len(rows), -1).T, lower=True)
+            solved = scipy.linalg.solveh_banded(
+                band, right[rows].reshape(len(rows), -1).T, lower=True
+            )
             right[rows] = solved.T.reshape(len(rows), -1, size // 4)
         return right
 
