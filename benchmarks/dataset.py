@@ -105,6 +105,7 @@ def write_scan_files(folder: Path, geometry: Geometry, fraction: float) -> list[
     (scans, plane, noise), paths = plan(geometry, fraction), []
     known = {"horn": plane.detectors.horn, "angle": plane.detectors.angle, "intensity": 0}
     known |= {"sigma": noise.sigma, "f_knee_hz": noise.f_knee_hz, "alpha": noise.alpha}
+    known |= {"correlation": noise.correlation.matrix()}
     for scan in scans:
         arrays = np.load(folder / scan.name / "signal.npy"), *horn_angles(scan, plane)
         paths.append(folder / f"file_{scan.name}.h5")

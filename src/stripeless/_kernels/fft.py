@@ -106,15 +106,20 @@ class RealFFT:
         _columns_forward(self._matrix, self._down, self._turns, *self._work, spectrum)
         _along_rows(spectrum, self._along, *self._work)
 
-    def backward(self, kept: np.ndarray | None = None) -> None:
-        """From `freq`, which is destroyed unless `kept` takes a copy of it.
+    def backward(self, kept: np.ndarray | None = None, out: np.ndarray | None = None) -> None:
+        """From `freq`, which is destroyed unless `kept` takes a copy of it, to `time`.
 
-        Of what is held twice, the mean is taken.
+        Or to `out`, which takes as many points as it has room for. Of what is held twice, the
+        mean is taken.
         """
         if kept is not None:
             kept[:] = self.freq
         _along_rows(self.freq, self._along_back, *self._work)
-        _columns_backward(self.freq, self._down, self._turns, *self._work, self._matrix)
+        whole = out if out is not None and len(out) == self.length else self.time
+        matrix = whole.reshape(self._matrix.shape)
+        _columns_backward(self.freq, self._down, self._turns, *self._work, matrix)
+        if out is not None and out is not whole:
+            out[:] = whole[: len(out)]
 
 
 class OrderedFFT:
@@ -129,14 +134,16 @@ class OrderedFFT:
     def index(self) -> np.ndarray:
         return np.arange(len(self.freq))[:, None]
 
-    def backward(self, kept: np.ndarray | None = None) -> None:
+    def backward(self, kept: np.ndarray | None = None, out: np.ndarray | None = None) -> None:
         """`kept` gets the spectrum as `RealFFT` holds it, which needs `has_real_fft`."""
         if self._own is None:
             spectrum, length = self.freq.view(np.complex64)[:, 0], len(self.time)
-            ducc0.fft.c2r(spectrum, lastsize=length, forward=False, out=self.time)
+            ducc0.fft.c2r(
+                spectrum, lastsize=length, forward=False, out=self.time if out is None else out
+            )
         else:
             _from_order(self.freq, len(self.time), self._own.freq)
-            self._own.backward(kept)
+            self._own.backward(kept, out)
 
 
 def real_fft(length: int) -> RealFFT:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -20,6 +20,15 @@ class TOD(Protocol):
 
     def __getitem__(self, rows: Rows, /) -> np.ndarray:
         """The streams of one horn. The caller leaves them unchanged; the next call may not."""
+        ...
+
+
+@runtime_checkable
+class SpectralTOD(Protocol):
+    """A `TOD` that is made from its spectra, which spares a periodic filter one of its FFTs."""
+
+    def last_spectra(self, count: int) -> np.ndarray | None:
+        """Of the `count` streams that this thread last asked for, as `RealFFT` holds them."""
         ...
 
 

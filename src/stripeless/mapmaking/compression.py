@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from stripeless.data.scan import TOD, ScanLayout
+from stripeless.data.scan import TOD, ScanLayout, SpectralTOD
 from stripeless.mapmaking.filter_bank import FilterBank
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.pixels import Coverage
@@ -119,7 +119,8 @@ class ScanCompressor:
                 if method not in FILTERS:
                     self._add(binned[method], number, streams, method in SOLVED_METHODS)
             if self._bank is not None:
-                filtered = self._bank.apply(rows, streams, getattr(tod, "spectra", None))
+                known = tod.last_spectra(len(streams)) if isinstance(tod, SpectralTOD) else None
+                filtered = self._bank.apply(rows, streams, known)
                 for method, clean in zip(self._filters, filtered, strict=True):
                     self._add(binned[method], number, clean, False)
         return binned

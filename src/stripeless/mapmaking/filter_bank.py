@@ -69,11 +69,16 @@ class FilterBank:
     def apply(
         self, rows: Rows, streams: np.ndarray, known: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:
-        """Yield each filter's float32 (detector, sample) streams, in a buffer that is reused."""
+        """Yield each filter's float32 (detector, sample) streams, in a buffer that is reused.
+
+        `known` is what a `SpectralTOD` gives for the streams.
+        """
         rows = np.arange(len(self._layout.detectors))[rows]
         out = self._streams.shaped(streams.shape)
         spectra = self._spectra.shaped((len(rows), *self._transform.shape))
-        if any(name in SPECTRAL for name in self._names):
+        if known is not None and self._keeps_mean and self._layout.flags is None:
+            spectra = known
+        elif any(name in SPECTRAL for name in self._names):
             for row, raw, spectrum in zip(rows, streams, spectra, strict=True):
                 if self._layout.flags is None and raw.dtype == np.float32:  # spares a copy
                     level = self._level(row, raw)

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from stripeless._kernels.fft import inverse_fft, smooth_length
+from stripeless._kernels.fft import has_real_fft, inverse_fft, real_fft, smooth_length
 from stripeless._kernels.jit import kernel
 from stripeless._kernels.random import Draw, fill_gaussian
+from stripeless._kernels.scratch import Scratch
 from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import NoiseCase
 from stripeless.data.noise import Correlation, NoiseModel
@@ -101,22 +102,32 @@ class NoiseTOD(SimulatedTOD):
         super().__init__(layout)
         self._white = layout.white_correlation if white else None
         self._own_white = self._white.own if self._white else np.full(len(layout.detectors), +white)
-        self._draw = draw
+        self._draw, self._spectra = draw, Scratch()
         self._bands = _Band.covering(layout.samples, layout.noise.periodic)
         correlation = layout.noise.correlation or Correlation(np.zeros((len(layout.detectors), 0)))
         shared = correlation if layout.noise.spectra is None else layout.noise.spectra
         self._own, self._mixing = correlation.own, shared.modes.astype(np.float32)
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
-        for row, stream in zip(rows, streams, strict=True):
+        spectra = self.last_spectra(len(rows))
+        for k, (row, stream) in enumerate(zip(rows, streams, strict=True)):
             if self.layout.noise.periodic:
-                stream[:] = self._synthesise(self._bands[0], row)
+                self._synthesise(
+                    self._bands[0], row, None if spectra is None else spectra[k], stream
+                )
             else:
                 fast, slow = self._bands
                 drift = self._synthesise(slow, row)[: len(stream) // slow.step + 2].copy()
                 _add_drift(self._synthesise(fast, row), drift, slow.step, stream)
         if self._white:
             self._add_shared_white(self._white.modes[rows], self.layout.noise.sigma[rows], streams)
+
+    def last_spectra(self, count: int) -> np.ndarray | None:
+        """See `SpectralTOD`. Only periodic noise is one FFT over the scan."""
+        samples = self.layout.samples
+        if not (self.layout.noise.periodic and has_real_fft(samples)) or self._white:
+            return None
+        return self._spectra.shaped((count, *real_fft(samples).shape))
 
     def _add_shared_white(self, modes: np.ndarray, sigma: np.ndarray, streams: np.ndarray) -> None:
         for mode in np.flatnonzero(modes.any(axis=0)):
@@ -141,8 +152,10 @@ class NoiseTOD(SimulatedTOD):
                     spectrum *= self._amplitude(band, spectra.mode_power[mode])
         return drawn
 
-    def _synthesise(self, band: _Band, row: int) -> np.ndarray:
-        """One band of one detector on the band's grid, in a buffer that the next call reuses."""
+    def _synthesise(
+        self, band: _Band, row: int, kept: np.ndarray | None = None, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        """One band of one detector on its grid: in `out`, or a buffer that the next call reuses."""
         noise, fft = self.layout.noise, inverse_fft(band.length)
         self._gaussian(band, fft.freq.ravel(), "detector", self.layout.detectors.name[row])
         level = noise.sigma[row] / np.sqrt(band.length)
@@ -153,8 +166,8 @@ class NoiseTOD(SimulatedTOD):
             self._add_binned(band, row, level, white, fft.freq.ravel())
         # The transform averages what is held twice, which would halve its power.
         fft.freq[[0, -1]] *= np.tile(np.sqrt(fft.copies[[0, -1]], dtype=np.float32), 2)
-        fft.backward()
-        return fft.time
+        fft.backward(kept, out)
+        return fft.time if out is None else out
 
     def _amplitude(self, band: _Band, power: np.ndarray) -> np.ndarray:
         """The band's share of the root of a binned spectrum, for each number in its transform."""
