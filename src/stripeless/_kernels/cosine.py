@@ -12,6 +12,8 @@ import numpy as np
 import scipy.fft
 
 from stripeless._kernels.butterflies import (
+    LANES,
+    WIDTH,
     as_rows,
     conjugate,
     get,
@@ -69,6 +71,26 @@ class CosineTransform:
         return np.pad(np.arange(samples), (0, self.length - samples), "symmetric")
 
 
+def cosines_of(stream: np.ndarray) -> np.ndarray:
+    """The orthonormal DCT-II in order of frequency, of a float32 stream that `has_real_fft`."""
+    fft, cosines = real_fft(len(stream)), np.empty(len(stream) + 1, np.float32)
+    _fold(np.ascontiguousarray(stream), np.float32(0), fft.time)
+    fft.forward(fft.freq)
+    _to_order(fft.freq, *_twiddles(len(stream)), (2 / len(stream)) ** 0.5, cosines)
+    cosines[0] *= 0.5**0.5
+    return cosines[:-1]
+
+
+def stream_of(cosines: np.ndarray, first: int, stream: np.ndarray) -> None:
+    """The inverse of `cosines_of`, into `stream`, from the cosines that start at number `first`."""
+    fft, padded = real_fft(len(stream)), np.zeros(len(stream) + 1, np.float32)
+    padded[first : first + len(cosines)] = cosines
+    padded[0] *= 2**0.5
+    _from_order(padded, *_twiddles(len(stream)), (2 * len(stream)) ** -0.5, fft.freq)
+    fft.backward()
+    _unfold(fft.time, stream)
+
+
 def _exactly_weighed(streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
     return scipy.fft.idct(gain * scipy.fft.dct(streams))
 
@@ -105,6 +127,39 @@ def _unfold(folded: np.ndarray, stream: np.ndarray) -> None:
         stream[2 * k], stream[2 * k + 1] = folded[k], folded[np.uint64(len(folded) - 1 - k)]
     if len(stream) % 2:
         stream[-1] = folded[len(stream) // 2]
+
+
+@kernel
+def _to_order(
+    spectrum: np.ndarray, by_block: np.ndarray, by_column: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    """`out` has one spare place, for cosine `length`."""
+    length, row = len(out) - 1, np.empty((1, WIDTH), np.float32)
+    rows = length // len(by_column)
+    for column in range(len(by_column)):
+        for block in range(len(by_block)):
+            twiddle = scaled(by_column[column, 0], by_column[column, 1], get(by_block, (block,)))
+            put(row, (0,), scale * product(twiddle, get(spectrum, (block, column))))
+            first = LANES * block + rows * column
+            for lane in range(min(LANES, rows // 2 + 1 - LANES * block)):
+                out[np.uint64(length - first - lane)] = -row[0, LANES + lane]
+                out[np.uint64(first + lane)] = row[0, lane]
+
+
+@kernel
+def _from_order(
+    cosines: np.ndarray, by_block: np.ndarray, by_column: np.ndarray, scale: float, out: np.ndarray
+) -> None:
+    length, row = len(cosines) - 1, np.zeros((1, WIDTH), np.float32)
+    rows = length // len(by_column)
+    for column in range(len(by_column)):
+        for block in range(len(by_block)):
+            first = LANES * block + rows * column
+            for lane in range(min(LANES, rows // 2 + 1 - LANES * block)):
+                row[0, lane] = cosines[np.uint64(first + lane)]
+                row[0, LANES + lane] = -cosines[np.uint64(length - first - lane)]
+            twiddle = scaled(by_column[column, 0], by_column[column, 1], get(by_block, (block,)))
+            put(out, (block, column), scale * product(conjugate(twiddle), get(row, (0,))))
 
 
 @kernel

@@ -30,6 +30,7 @@ def treat_until_clean(
     if not (auto or find_lines):
         made = attempts.make(asked)
         return Result(made, asked, findings_of(made.symptoms, asked, made.options), None)
+    attempts.survey.expect_rereading()
     treatment = asked
     answered: dict[str, list[dict[str, Any]]] = {}
     for number in range(1, _MOST_MAPS + 1):

@@ -21,8 +21,8 @@ from stripeless.mapmaking.mapmaker import Solved, solve_scans
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.templates import against_ground, parse_template
 from stripeless.preprocess.check import Examination, Symptom, examine
-from stripeless.preprocess.cleaning import Loaded
 from stripeless.preprocess.findings import Options, Treatment
+from stripeless.preprocess.kept import Loaded
 from stripeless.preprocess.screen import LONGEST_BASELINE, Screen
 from stripeless.preprocess.splits import Half
 

@@ -150,7 +150,8 @@ def _fit(
             )
         spectrum = "power-law"
     settings = replace(settings, mask=treated.mask)
-    fits = estimate_noise(treated.loaders, survey.nside, settings, survey.comm, spectrum)
+    scans = treated.loaders, survey.nside
+    fits = estimate_noise(*scans, settings, survey.comm, spectrum, survey.allowance)
     return [fit.select(scan.detectors.name) for fit, scan in zip(fits, survey.own, strict=True)]
 
 

@@ -22,7 +22,8 @@ from stripeless.io.loading import load_scan
 from stripeless.io.open import FilePath, OpenScans, open_scans
 from stripeless.io.reader import ALL_BITS, ScanReader
 from stripeless.io.selection import bands_of
-from stripeless.preprocess.cleaning import Loaded, Loader, dead_cuts, with_cuts
+from stripeless.preprocess.cleaning import dead_cuts, with_cuts
+from stripeless.preprocess.kept import Allowance, Loaded, Loader, allowance_bytes
 
 Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath] | OpenScans
 
@@ -65,15 +66,19 @@ class Survey:
         by_name = sorted(self.sources, key=lambda s: (Path(s.origin).parts[::-1], s.span.start))
         self.keys = {source: place for place, source in enumerate(by_name)}
         self.dead: dict[ScanReader, list[Cut]] = {}  # of this rank's detectors, once loaded
-        self._kept: Loader | None = None
+        self._kept: dict[ScanReader, Loader] = {}
+        self.allowance = Allowance()
 
     def __enter__(self) -> Self:
+        # Ranks that share a scan talk while they clean it, so none of them may skip that.
+        self.allowance.size_bytes = allowance_bytes() if self.team.size == 1 else 0
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
         # After a failure the other ranks may be anywhere, so each can only speak for itself.
         report(self._notes(), ALONE if failure else self.comm)
         self.team.__exit__()
+        self._kept.clear()
 
     def ignore_stated_noise(self) -> None:
         self._own_noise = False
@@ -98,7 +103,7 @@ class Survey:
 
     def loader(self, source: ScanReader) -> Loader:
         """Loads the scan with its dead detectors flagged."""
-        return lambda: self._kept() if self._kept else self._load(source)
+        return lambda: self._kept[source]() if self._kept else self._load(source)
 
     def _load(self, source: ScanReader) -> Loaded:
         layout, signal = load_scan(source, self.nside, self.team)
@@ -141,9 +146,10 @@ class Survey:
         return {"scans": names, "read": read, "left_out": self.left_out}
 
     def expect_rereading(self) -> None:
-        """A rank with one scan has room to keep it."""
-        if len(self.own) == 1 and not self._kept:
-            self._kept = functools.cache(functools.partial(self._load, self.own[0]))
+        """Keep the scans that the allowance has room for. A rank's only scan always fits."""
+        keeping = functools.cache if len(self.own) == 1 else self.allowance.keeping
+        if not self._kept:
+            self._kept = {s: keeping(functools.partial(self._load, s)) for s in self.own}
 
     def stokes(self, asked: str | None = None) -> str:
         """The Stokes parameters that the detectors can see, or those `asked` for if they can."""

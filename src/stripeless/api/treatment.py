@@ -29,6 +29,7 @@ from stripeless.io.user_tables import read_table
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner, events_of, with_cuts
 from stripeless.preprocess.events import Event
+from stripeless.preprocess.kept import Loader
 from stripeless.preprocess.sources import find_sources, or_within
 from stripeless.preprocess.tones import plate_frequency_hz
 
@@ -92,7 +93,11 @@ class Treated:
             loaders = {key: survey.loader(source) for key, source in self.sources.items()}
             stated = {key for key, scan in self.sources.items() if "sigma" in scan.stated_noise}
             self._cleaner = Cleaner(loaders, remedies, survey.comm, stated.__contains__)
-        self.loaders = self._cleaner.loaders
+        self.loaders: dict[int, Loader] = self._cleaner.loaders
+        if earlier and earlier._cleaner is self._cleaner:
+            self.loaders = earlier.loaders
+        elif remedies != Remedies():
+            self.loaders = {k: survey.allowance.keeping(load) for k, load in self.loaders.items()}
         self.mask: OnSource | None = settings.mask
         self.masked_pixels = np.zeros(0, np.int64)  # that were found
         if remedies.mask_sources:
@@ -103,7 +108,10 @@ class Treated:
                 log.info(f"masking {len(self.masked_pixels):,} pixels on bright sources")
 
     def replay(self, cuts: Sequence[Cut]) -> dict[int, list[Event]]:
-        """Mend the glitches and jumps that an earlier map found. Returns each scan's."""
+        """Mend the glitches and jumps that an earlier map found. Returns each scan's.
+
+        It must come before any scan is loaded.
+        """
         by_scan: dict[str, list[Cut]] = {}
         for cut in cuts:
             by_scan.setdefault(cut.scan, []).append(cut)

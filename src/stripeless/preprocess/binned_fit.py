@@ -67,7 +67,7 @@ def split_horn(
         trust = ratio(bins.counts * (together > _DOMINANT * own_in_mean), own)
         if not (measure_gains and trust.any()):
             break
-        gain_errors = bins.bin_mean(rest * mean.astype(float)) @ trust / (together @ trust)
+        gain_errors = bins.power(rest, mean) @ trust / (together @ trust)
         refined = np.maximum(coupling + gain_errors, 0) * paired
         coupling = refined if np.count_nonzero(refined) > 1 else coupling
     apart = np.where(paired[:, None], np.outer(sigma**2, own), total)

@@ -19,8 +19,8 @@ from stripeless.data.quality import ScanSpectra
 from stripeless.data.remedies import Band, Remedies
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.mapmaker import FittedSky
-from stripeless.preprocess.cleaning import Loader
 from stripeless.preprocess.events import Event, find_events, mend
+from stripeless.preprocess.kept import Loader
 from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
 from stripeless.preprocess.outliers import BLOCK, Outliers
 from stripeless.preprocess.periodogram import ratio

@@ -15,12 +15,10 @@ from stripeless.data.quality import Cut
 from stripeless.data.remedies import Remedies
 from stripeless.data.scan import ScanLayout
 from stripeless.preprocess.events import Event, find_events, mend
+from stripeless.preprocess.kept import Loaded, Loader
 from stripeless.preprocess.periodogram import bridged, bridging_reach
 from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.tones import Tones, remove_tones
-
-Loaded = tuple[ScanLayout, np.ndarray]
-Loader = Callable[[], Loaded]
 
 _PEEKED = 512  # steps, spread over a stream, that show whether it is alive
 _QUIETEST = 0.02  # of the usual detector's noise, relative to what each states

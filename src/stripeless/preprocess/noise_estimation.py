@@ -19,7 +19,8 @@ from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.mapmaker import FittedSky, Solved, solve_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.templates import against_ground
-from stripeless.preprocess.cleaning import Cleaner, Loaded, Loader
+from stripeless.preprocess.cleaning import Cleaner
+from stripeless.preprocess.kept import Allowance, Loaded, Loader
 from stripeless.preprocess.lines import SEARCHES, find_tones, remedies_for
 from stripeless.preprocess.noise_fit import NoiseFit, filled, quantile_over_ranks, typical_sigma
 from stripeless.preprocess.noise_measurement import FEWEST_SAMPLES, Measurement
@@ -40,7 +41,7 @@ _FLAT = 0.7  # of a low-pass filter's cut-off: below this it takes no power
 
 @dataclass
 class _ScanFit:
-    """A scan between rounds. Its samples are read again for each step."""
+    """A scan between rounds. Its samples are loaded for each step."""
 
     load: Loader
     key: int
@@ -54,25 +55,27 @@ def estimate_noise(
     settings: MapSettings,
     comm: Comm = ALONE,
     spectrum: str = "auto",
+    allowance: Allowance | None = None,
 ) -> list[NoiseFit]:
-    """Fit the noise of each of this rank's scans, holding one scan's samples at a time.
+    """Fit the noise of each of this rank's scans.
 
     Args:
         loaders: Each gives a scan at `nside`. Its key sets it apart from all other ranks' scans.
         nside: The finest at which the sky is removed.
         settings: Their `stokes`, `mask`, `threads` and ground template are used.
         spectrum: One of `SPECTRA`. With "auto", a scan gets binned spectra if a power law fails it.
+        allowance: For keeping scans between the rounds. By default one is held at a time.
     """
     check_spectrum(spectrum)
-    visits = Visits(nside)
+    visits, keeping = Visits(nside), (allowance or Allowance()).keeping
     scans = [
-        _first_look(partial(_without_sources, load, settings), key, visits)
+        _first_look(keeping(partial(_without_sources, load, settings)), key, visits)
         for key, load in track(loaders.items(), "noise fit, first look")
     ]
     if np.isfinite(typical_sigma([scan.fit for scan in scans], comm)):
         coarser = visits.finest_nside(len(settings.stokes), comm)
         log.info(f"fitting the noise, with the sky removed at nside {coarser}")
-        _Rounds(scans, coarser, settings, comm).run(spectrum)
+        _Rounds(scans, coarser, settings, comm).run(spectrum, keeping)
     return [scan.fit for scan in scans]
 
 
@@ -135,9 +138,9 @@ class _Rounds:
             find_unmeasured=False,
         )
 
-    def run(self, spectrum: str) -> None:
+    def run(self, spectrum: str, keeping: Callable[[Loader], Loader]) -> None:
         """The first round gives the probe its spectrum. The rest use it, until the fit rests."""
-        before, sky = 0.0, self._map_without_lines()
+        before, sky = 0.0, self._map_without_lines(keeping)
         for number in range(_MOST_ROUNDS):
             if not np.isfinite(typical_sigma([scan.fit for scan in self.scans], self.comm)):
                 return  # the data hold no noise
@@ -154,7 +157,7 @@ class _Rounds:
                 return
             before, self.settings = change, replace(self.settings, tolerance=_TOLERANCE)
 
-    def _map_without_lines(self) -> FittedSky:
+    def _map_without_lines(self, keeping: Callable[[Loader], Loader]) -> FittedSky:
         """The first map. Lines and the plate's signal are not noise, so the fit takes them out."""
         loaders, remedies = [scan.load for scan in self.scans], [Remedies()] * len(self.scans)
         sky = self.map(self.data)
@@ -165,7 +168,7 @@ class _Rounds:
                 found = find_tones(layout, *with_and_without_sky(sky, layout, signal))
                 remedies[k] = remedies_for(layout, found, remedies[k])
                 if remedies[k] != before[k]:
-                    load = Cleaner({0: loaders[k]}, remedies[k]).loaders[0]
+                    load = keeping(Cleaner({0: loaders[k]}, remedies[k]).loaders[0])
                     vars(scan).update(vars(_first_look(load, scan.key)))
             if not any(self.comm.gather(remedies != before)):
                 break

@@ -72,8 +72,8 @@ class Measurement:
         if probes:
             kept = kept_fraction(probes[0], probes[1], shape(f_hz, guess))
 
-        bins, rows = modes.coarser(), np.flatnonzero(live)
-        bins_kept = np.array([bins.bin_mean(np.repeat(own, modes.counts)) for own in kept[rows]])
+        bins, rows = modes.coarser, np.flatnonzero(live)
+        bins_kept = kept[rows] @ modes.shares_of(bins)
         splits = [DetectorPower(*(field[rows] for field in split)) for split in splits]
         power = BinnedPower.of(splits, horn[rows], bins_kept, good[rows], bins)
         highest_hz = roll_off_hz(power.f_hz, power.power.apart, power.modes)
@@ -130,7 +130,7 @@ class Measurement:
                 kinds[1, k] = probe.amplitudes(row)
                 left = modes.stream(kinds[1, k]) - absorbed[k]
                 kinds[2, k] = self._transform(left, gaps, row, modes)
-        sees = layout.noise.sigma[rows], layout.detectors.intensity[rows], modes.coarser()
+        sees = layout.noise.sigma[rows], layout.detectors.intensity[rows], modes.coarser
         splits = [split_horn(kind, *sees) for kind in (raw, *kinds)]
         return {
             layout.detectors.name[row]: (
@@ -166,8 +166,9 @@ def _stacked(kind: Callable[..., Record], by_detector: Sequence[Sequence[Any]]) 
 def _is_rounding(amplitudes: np.ndarray, stream: np.ndarray, gaps: np.ndarray) -> bool:
     if not amplitudes.any():
         return True
-    some = slice(None, None, 1 + np.count_nonzero(~gaps) // 4096)
-    return bool(amplitudes.std(dtype=float) < _NOISELESS * stream[~gaps][some].std(dtype=float))
+    good = stream[~gaps] if gaps.any() else stream
+    spread = good[:: 1 + len(good) // 4096].std(dtype=float)
+    return bool(np.linalg.norm(amplitudes) < _NOISELESS * spread * len(amplitudes) ** 0.5)
 
 
 def _correlation(

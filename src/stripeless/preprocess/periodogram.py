@@ -7,6 +7,7 @@ taper would cost half of the few modes that lie below a low knee.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,12 +15,16 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
+from stripeless._kernels.cosine import cosines_of, stream_of
+from stripeless._kernels.fft import has_real_fft
+from stripeless._kernels.jit import kernel
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filter_bank import fill_gaps
 
 FIRST_MODE = 2  # mode 0 is the raw level, and mode 1 depends on how the drift began
 _FEWEST_MODES = 16
 _FEW = 64
+_LONG = 1 << 15  # samples, from which our own FFT is the quicker
 _CHANCE = 1e-10  # of a false alarm, in one bin of one stream
 _BINS_PER_OCTAVE = 8  # so narrow that a bin's mean power is the power at its centre, to 0.3%
 
@@ -80,17 +85,20 @@ class CosineModes:
         self._length, self._sample_rate_hz = length or self._last, sample_rate_hz
         self.f_hz = np.arange(self._first, self._last) * sample_rate_hz / (2 * self._length)
         self.counts, self.starts = np.diff(edges), edges[:-1] - self._first
+        self._long = self._length >= _LONG and has_real_fft(self._length)
 
-    @classmethod
-    def for_fitting(cls, samples: int, sample_rate_hz: float, passband: float = 1) -> CosineModes:
+    @staticmethod
+    @functools.lru_cache(4)
+    def for_fitting(samples: int, sample_rate_hz: float, passband: float = 1) -> CosineModes:
         """In narrow bins that are the same for every scan, up to `passband` times Nyquist."""
         # A length with a large prime factor takes several times as long: drop the last per cent.
-        length = int(scipy.fft.prev_fast_len(samples))
+        length = int(scipy.fft.prev_fast_len(samples, real=samples >= _LONG))
         last = min(max(round(passband * length), _FEWEST_MODES), length)
         f_hz = np.arange(FIRST_MODE, last) * sample_rate_hz / (2 * length)
         starts = np.flatnonzero(np.diff(_bin_index(f_hz, _BINS_PER_OCTAVE), prepend=-np.inf))
-        return cls(samples, sample_rate_hz, np.append(FIRST_MODE + starts, last), length)
+        return CosineModes(samples, sample_rate_hz, np.append(FIRST_MODE + starts, last), length)
 
+    @functools.cached_property
     def coarser(self) -> CosineModes:
         """The same modes, in bins of half an octave that hold enough of them to stand alone."""
         if not len(self.f_hz):
@@ -98,26 +106,54 @@ class CosineModes:
         edges = band_edges(self._first, self._last, _FEWEST_MODES)
         return CosineModes(self._samples, self._sample_rate_hz, edges, self._length)
 
-    @property
+    @functools.cached_property
     def centres_hz(self) -> np.ndarray:
         return np.exp(self.bin_mean(np.log(self.f_hz)))
 
     def transform(self, streams: np.ndarray) -> np.ndarray:
         """The amplitude of each mode, along the last axis. Streams must have no gaps."""
-        amplitudes = scipy.fft.dct(streams[..., : self._length], norm="ortho")
+        streams = streams[..., : self._length]
+        own = self._long and streams.ndim == 1 and streams.dtype == np.float32
+        amplitudes = cosines_of(streams) if own else scipy.fft.dct(streams, norm="ortho")
         return amplitudes[..., self._first : self._last]
 
     def stream(self, amplitudes: np.ndarray) -> np.ndarray:
         """The inverse of `transform`, continued to the scan's end by its mirror image."""
-        padded = np.pad(amplitudes, (self._first, self._length - self._last))
-        stream = scipy.fft.idct(padded, norm="ortho", overwrite_x=True)[: self._samples]
+        if self._long:
+            stream = np.empty(self._length, np.float32)
+            stream_of(amplitudes, self._first, stream)
+        else:
+            padded = np.pad(amplitudes, (self._first, self._length - self._last))
+            stream = scipy.fft.idct(padded, norm="ortho", overwrite_x=True)
+        stream = stream[: self._samples]
         return np.pad(stream, (0, self._samples - len(stream)), mode="symmetric")
 
-    def power(self, amplitudes: np.ndarray) -> np.ndarray:
-        return self.bin_mean(np.square(amplitudes, dtype=float))
+    def power(self, amplitudes: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """The mean square in each bin, or the mean product with `others`, along the last axis."""
+        rows = amplitudes.reshape(np.prod(amplitudes.shape[:-1], dtype=int), len(self.f_hz))
+        sums = np.empty((len(rows), len(self.counts)))
+        for row, out in zip(rows, sums, strict=True):
+            _sum_products(row, row if others is None else others, self.starts, self.counts, out)
+        return sums.reshape(*amplitudes.shape[:-1], len(self.counts)) / self.counts
+
+    def shares_of(self, other: CosineModes) -> np.ndarray:
+        """The share that each of these bins has in each of `other`'s, for the same modes."""
+        ends = np.minimum.outer(self.starts + self.counts, other.starts + other.counts)
+        return np.maximum(ends - np.maximum.outer(self.starts, other.starts), 0) / other.counts
 
     def bin_mean(self, values: np.ndarray) -> np.ndarray:
         return np.add.reduceat(values, self.starts, axis=-1) / self.counts
+
+
+@kernel
+def _sum_products(
+    first: np.ndarray, second: np.ndarray, starts: np.ndarray, counts: np.ndarray, out: np.ndarray
+) -> None:
+    for b in range(len(out)):
+        total = 0.0
+        for k in range(np.uint64(starts[b]), np.uint64(starts[b] + counts[b])):
+            total += np.float64(first[k]) * second[k]
+        out[b] = total
 
 
 def band_edges(first: int, last: int, fewest: int) -> np.ndarray:
@@ -154,8 +190,9 @@ def bridging_reach(layout: ScanLayout) -> np.ndarray:
 def bridged(stream: np.ndarray, gaps: np.ndarray, reach: int) -> np.ndarray:
     """A copy in single precision, less its raw level, with straight lines across its gaps."""
     with np.errstate(all="ignore"):  # flagged samples may hold anything
-        single = (stream - stream[np.argmin(gaps)]).astype(np.float32)
-    fill_gaps(single, gaps, reach)
+        single = (stream - stream[np.argmin(gaps)]).astype(np.float32, copy=False)
+    if gaps.any():
+        fill_gaps(single, gaps, reach)
     return single
 
 

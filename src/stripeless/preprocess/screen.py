@@ -18,7 +18,7 @@ from stripeless.preprocess.lines import PLATE_LIMIT
 from stripeless.preprocess.outliers import Outliers
 from stripeless.preprocess.periodogram import band_edges, chance, ratio
 from stripeless.preprocess.segments import FIRST_BIN, SHORTEST, SegmentPower, Segments
-from stripeless.preprocess.sky_removal import scanned
+from stripeless.preprocess.sky_removal import sky_streams
 from stripeless.preprocess.slow_noise import GROUND_LIMIT, SlowPower, SlowTests, block_means
 
 LONGEST_BASELINE = 512  # samples: longer ones leave a gap below the segments' frequencies
@@ -115,7 +115,8 @@ class Screen:
         if sky is not None:
             count = len(self._segments.starts)
             segments = replace(self._segments, starts=np.arange(count) * self._segments.length)
-            found = segments.measure(self._followed, scanned(sky, self._followed, 0))
+            seen = sky_streams(sky._replace(templates={}), self._followed, 0)
+            found = segments.measure(self._followed, seen)
             sky_power = found.power.max(axis=0)[: self._edges[-1]]
             sky_power = np.maximum.reduceat(sky_power, self._edges[:-1])
             if found.plate.size == self._plate.shape[1] * len(found.power):

@@ -5,13 +5,16 @@ at low frequency, where it would pull the knee down. A bridged gap has no white 
 a closed form, so a probe drawn from the current model goes through the same steps as the data.
 """
 
+import math
 import zlib
 from dataclasses import replace
 
 import numpy as np
 
+from stripeless._kernels.jit import kernel
+from stripeless._kernels.random import fill_gaussian
 from stripeless._runtime.parallel import Comm
-from stripeless.data.noise import Correlation, one_over_f
+from stripeless.data.noise import Correlation
 from stripeless.data.scan import Rows, ScanLayout
 from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.mapmaking.sharing import SharedPixels, run_starts
@@ -61,10 +64,44 @@ def coarsened(layout: ScanLayout, nside: int) -> ScanLayout:
 
 
 def sky_streams(sky: FittedSky, layout: ScanLayout, horn: int) -> np.ndarray:
-    """`P x`, and any templates solved with it, for the detectors of one horn."""
-    rows = np.flatnonzero(layout.detectors.horn == horn)
-    solved = sky.templates.get(layout.name, ())
-    return sum((t.pattern.expand(t.values[rows]) for t in solved), scanned(sky, layout, horn))
+    """`P x`, and any templates solved with it, for the detectors of one horn.
+
+    A sample outside the map gets an arbitrary value.
+    """
+    pointing, rows = layout.pointing, np.flatnonzero(layout.detectors.horn == horn)
+    streams = np.empty((len(rows), layout.samples))
+    seen = pointing.pixel[horn], pointing.cos2psi[horn], pointing.sin2psi[horn]
+    columns = np.array([sky.stokes.find(name) for name in "IQU"])
+    _scan(sky.pixels, sky.values, columns, *seen, layout.detectors.response()[rows], streams)
+    for template in sky.templates.get(layout.name, ()):
+        streams += template.pattern.expand(template.values[rows])
+    return streams
+
+
+@kernel
+def _scan(
+    pixels: np.ndarray,
+    values: np.ndarray,
+    columns: np.ndarray,
+    pixel: np.ndarray,
+    cos2psi: np.ndarray,
+    sin2psi: np.ndarray,
+    response: np.ndarray,
+    streams: np.ndarray,
+) -> None:
+    """`columns` are those of I, Q and U in `values`, or -1."""
+    row, last, i, q, u = 0, -1, 0.0, 0.0, 0.0
+    for t in range(len(pixel)):
+        if pixel[t] != last and pixel[t] >= 0:
+            # Where the map has no holes, rows advance as the pixels' numbers do.
+            row, last = min(max(row + pixel[t] - pixels[row], 0), len(pixels) - 1), pixel[t]
+            if pixels[row] != last:
+                row = min(np.searchsorted(pixels, last), len(pixels) - 1)
+            i = values[row, columns[0]] if columns[0] >= 0 else 0.0
+            q, u = (values[row, -2], values[row, -1]) if columns[1] >= 0 else (0.0, 0.0)
+        horn_q, horn_u = q * cos2psi[t] + u * sin2psi[t], u * cos2psi[t] - q * sin2psi[t]
+        for d in range(len(streams)):
+            streams[d, t] = response[d, 0] * i + response[d, 1] * horn_q + response[d, 2] * horn_u
 
 
 def with_and_without_sky(
@@ -74,24 +111,11 @@ def with_and_without_sky(
     raw, residual = np.empty((2, *signal.shape), np.float32)
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         for horn, rows in enumerate(layout.horn_rows()):
-            first = [np.argmin(layout.bad(row)) for row in rows]
-            own = signal[rows]
-            for out, streams in (raw, own), (residual, own - sky_streams(sky, layout, horn)):
-                out[rows] = streams - streams[np.arange(len(rows)), first, None]
+            for row, seen in zip(rows, sky_streams(sky, layout, horn), strict=True):
+                first, left = np.argmin(layout.bad(row)), np.subtract(signal[row], seen, out=seen)
+                np.subtract(signal[row], signal[row, first], out=raw[row], casting="same_kind")
+                np.subtract(left, left[first], out=residual[row], casting="same_kind")
     return raw, residual
-
-
-def scanned(sky: FittedSky, layout: ScanLayout, horn: int) -> np.ndarray:
-    """A sample outside the map gets an arbitrary value."""
-    pointing, response = layout.pointing, layout.detectors.response()[layout.detectors.horn == horn]
-    starts = run_starts(pointing.pixel[horn])
-    rows = np.searchsorted(sky.pixels, pointing.pixel[horn, starts]).clip(max=len(sky.pixels) - 1)
-    lengths = np.diff(starts, append=layout.samples)
-    seen = dict(zip(sky.stokes, np.repeat(sky.values[rows].T, lengths, axis=1), strict=True))
-    if "Q" in seen:  # into the horn's frame
-        cos, sin, q, u = pointing.cos2psi[horn], pointing.sin2psi[horn], seen["Q"], seen["U"]
-        seen["Q"], seen["U"] = q * cos + u * sin, u * cos - q * sin
-    return response[:, ["IQU".index(name) for name in seen]] @ np.array(list(seen.values()))
 
 
 class Probe:
@@ -100,6 +124,7 @@ class Probe:
     def __init__(self, layout: ScanLayout, modes: CosineModes, key: int) -> None:
         self._layout, self._modes, self._key = layout, modes, key
         self._f_hz = modes.f_hz.astype(np.float32)
+        self._log_f = np.log(self._f_hz)
         noise = layout.noise
         self._correlation = noise.correlation or Correlation(np.zeros((len(noise.sigma), 0)))
         count = (self._correlation if noise.spectra is None else noise.spectra).modes.shape[1]
@@ -118,18 +143,21 @@ class Probe:
         if (spectra := noise.spectra) is not None:
             first = detectors.name[np.argmax(detectors.horn == detectors.horn[row])]
             drift, shared = spectra.at(np.array([spectra.own[row], spectra.horn[row]]), self._f_hz)
-            amplitudes = own * np.sqrt(1 + drift) + spectra.modes[row] @ self._common
-            amplitudes += np.sqrt(shared) * self._normals(2, zlib.crc32(first.encode()))
-            return (amplitudes * noise.sigma[row]).astype(np.float32)
-        shares = self._correlation.select(slice(row, row + 1))
-        drift = one_over_f(self._f_hz, float(noise.f_knee_hz[row]), float(noise.alpha[row]))
-        amplitudes = own * np.sqrt(1 + float(shares.own[0]) * drift)
-        amplitudes += np.sqrt(drift) * (shares.modes[0].astype(np.float32) @ self._common)
-        return amplitudes * float(noise.sigma[row])
+            own *= np.sqrt(1 + drift)
+            own += spectra.modes[row].astype(np.float32) @ self._common
+            own += np.sqrt(shared) * self._normals(2, zlib.crc32(first.encode()))
+        elif noise.f_knee_hz[row] > 0:
+            shares, slope = self._correlation.select(slice(row, row + 1)), float(noise.alpha[row])
+            drift = np.exp(slope / 2 * (math.log(noise.f_knee_hz[row]) - self._log_f))  # its root
+            own *= np.sqrt(1 + float(shares.own[0]) * drift * drift)
+            for share, common in zip(shares.modes[0].tolist(), self._common, strict=True):
+                own += share * drift * common
+        return np.multiply(own, float(noise.sigma[row]), out=own)
 
     def _normals(self, *labels: int) -> np.ndarray:
-        generator = np.random.default_rng([self._key, *labels])
-        return generator.standard_normal(len(self._f_hz), np.float32)
+        pairs = np.empty(-(-len(self._f_hz) // 2), np.complex64)
+        halves = fill_gaussian(np.random.default_rng([self._key, *labels]), pairs).view(np.float32)
+        return np.multiply(halves, 2**0.5, out=halves)[: len(self._f_hz)]
 
 
 def kept_fraction(before: Periodogram, after: Periodogram, shapes: np.ndarray) -> np.ndarray:

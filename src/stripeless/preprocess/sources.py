@@ -12,7 +12,7 @@ import numpy as np
 from stripeless._runtime.parallel import Comm
 from stripeless.data.skymap import SkyMap
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.preprocess.cleaning import Loader
+from stripeless.preprocess.kept import Loader
 from stripeless.preprocess.noise_estimation import first_map
 
 _USUAL_CONTRASTS = 8.0  # by which a pixel must differ from its neighbours, and as many errors

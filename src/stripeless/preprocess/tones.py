@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
+from stripeless._kernels.jit import kernel
 from stripeless.data.offsets import cubic_splines
 from stripeless.data.remedies import (
     FEWEST_TURNS,
@@ -26,8 +28,9 @@ from stripeless.preprocess.outliers import BLOCK, with_outliers
 
 _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cut around a jump
 _STIFFNESS = 1e-7  # holds an amplitude steady through a gap
-_CHUNK = 1 << 21  # numbers in the design matrix at a time
+_CHUNK = 1 << 18  # numbers in the design matrix at a time
 _MOST_SWEEPS = 8
+_ENOUGH_STEPS = 4096  # to measure the usual one
 
 
 def plate_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float:
@@ -73,24 +76,17 @@ class Tones:
     def pieces(self) -> int:
         return -(-len(self.phase) // self.piece)
 
-    def _waves(self, samples: np.ndarray) -> np.ndarray:
-        """Each harmonic's cosine and sine: (..., 2 harmonics)."""
-        turn = np.exp(1j * self.phase.take(samples, mode="clip"))[..., None]
-        return np.cumprod(turn.repeat(self.harmonics, axis=-1), axis=-1).view(float)
+    @cached_property
+    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fundamental at each sample, and a piece's splines: (now or a lag ago, sample, 4)."""
+        places = np.arange(self.piece) + 0.5 - np.array([[0], [self.lag]])
+        return np.exp(1j * self.phase), np.array([cubic_splines(p / self.piece) for p in places])
 
-    def _design(self, samples: np.ndarray, lag: int = 0) -> np.ndarray:
-        """Their pieces' four splines times the waves, `lag` samples earlier: (..., 8 harmonics)."""
-        splines = cubic_splines((np.arange(self.piece) + 0.5 - lag) / self.piece)[
-            samples % self.piece
-        ]
-        return (splines[..., None] * self._waves(samples - lag)[..., None, :]).reshape(
-            *samples.shape, -1
-        )
-
-    def _steps(self, samples: np.ndarray) -> np.ndarray:
-        steps = self._design(samples)
-        steps -= self._design(samples, self.lag)
-        return steps
+    def _design(self, samples: np.ndarray, steps: bool = False) -> np.ndarray:
+        """Their pieces' four splines times each harmonic's cosine and sine: (..., 8 harmonics)."""
+        design = np.empty((samples.size, 4, 2 * self.harmonics))
+        _fill_design(*self._factors, samples.ravel(), self.lag * steps, design)
+        return design.reshape(*samples.shape, -1)
 
     def _chunks(self, rows: int) -> Iterator[tuple[slice, slice, np.ndarray]]:
         """Some pieces, their samples, and those as (piece, sample), running past the scan's end."""
@@ -105,9 +101,7 @@ class Tones:
         for pieces, span, samples in self._chunks(len(signal)):
             knots = np.arange(pieces.start, pieces.stop)[:, None] + np.arange(4)
             own = amplitudes[:, knots].reshape(len(signal), len(knots), -1).swapaxes(0, 1)
-            model = own @ self._design(samples).mT
-            part = signal[:, span]
-            part -= model.swapaxes(0, 1).reshape(len(signal), -1)[:, : part.shape[1]]
+            _subtract_pieces(own @ self._design(samples).mT, span.start, signal)
 
     def fit(self, signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
         """The amplitudes that best fit the good samples."""
@@ -119,16 +113,12 @@ class Tones:
         gram, sums = np.empty((self.pieces, size, size)), np.empty((self.pieces, len(signal), size))
         scale = 0.0
         for pieces, span, samples in self._chunks(len(signal)):
-            design = self._steps(samples)
+            design = self._design(samples, steps=True)
             scale = max(scale, np.mean(design[0] ** 2) * 8 * self.piece)
             design[always[samples]] = 0
             gram[pieces] = design.mT @ design
-            data = np.zeros((len(signal), samples.size))
-            now = slice(max(span.start, lag), min(span.stop, signal.shape[1]))
-            with np.errstate(all="ignore"):  # flagged samples may hold anything
-                step = signal[:, now] - signal[:, now.start - lag : now.stop - lag]
-            data[:, now.start - span.start : now.stop - span.start] = step
-            data[unused[:, span]] = 0
+            data = np.empty((len(signal), samples.size))
+            _good_steps(signal, unused, span.start, lag, data)
             sums[pieces] = data.reshape(len(signal), *samples.shape).swapaxes(0, 1) @ design
 
         right = np.zeros((len(signal), self.pieces + 3, size // 4))
@@ -136,7 +126,7 @@ class Tones:
             right[:, k : k + self.pieces] += part.swapaxes(0, 1)
         alike: dict[bytes, list[int]] = {}
         for row in live:
-            alike.setdefault(np.flatnonzero(unused[row] & ~always).tobytes(), []).append(row)
+            alike.setdefault(np.flatnonzero(unused[row] > always).tobytes(), []).append(row)
         for extra, rows in alike.items():
             band = _banded(gram - self._gram(np.frombuffer(extra, np.intp)), _STIFFNESS * scale)
             solved = scipy.linalg.solveh_banded(
@@ -149,11 +139,52 @@ class Tones:
         """These samples' part of each piece's normal matrix."""
         gram = np.zeros((self.pieces, 8 * self.harmonics, 8 * self.harmonics))
         if len(samples):
-            design = self._steps(samples)
+            design = self._design(samples, steps=True)
             pieces, starts = np.unique(samples // self.piece, return_index=True)
             for piece, part in zip(pieces, np.split(design, starts[1:]), strict=True):
                 gram[piece] = part.T @ part
         return gram
+
+
+@kernel
+def _fill_design(
+    turn: np.ndarray, splines: np.ndarray, samples: np.ndarray, lag: int, design: np.ndarray
+) -> None:
+    """With a `lag`, each row is less that of so many samples earlier."""
+    waves = np.zeros((2, design.shape[2]))
+    for k, t in enumerate(samples):
+        for when in range(2 if lag else 1):
+            wave = step = turn[min(max(t - when * lag, 0), len(turn) - 1)]
+            for h in range(0, design.shape[2], 2):
+                waves[when, h], waves[when, h + 1], wave = wave.real, wave.imag, wave * step
+        place = t % splines.shape[1]
+        for j in range(4):
+            now, before = splines[0, place, j], splines[1, place, j]
+            for h in range(design.shape[2]):
+                design[k, j, h] = now * waves[0, h] - before * waves[1, h]
+
+
+@kernel
+def _subtract_pieces(model: np.ndarray, start: int, signal: np.ndarray) -> None:
+    """`model` is (piece, detector, sample), from `start` on, and may run past the scan's end."""
+    for piece in range(len(model)):
+        for row in range(len(signal)):
+            part, own = signal[row, start + piece * model.shape[2] :], model[piece, row]
+            for t in range(min(len(part), len(own))):
+                part[t] -= own[t]
+
+
+@kernel
+def _good_steps(
+    signal: np.ndarray, unused: np.ndarray, start: int, lag: int, out: np.ndarray
+) -> None:
+    """The steps over `lag` to the samples from `start` on, and 0 where they are `unused`."""
+    out[:], first = 0, max(start, lag)
+    for row in range(len(signal)):
+        now, before = signal[row, first : start + out.shape[1]], signal[row, first - lag :]
+        skipped, steps = unused[row, first:], out[row, first - start :]
+        for t in range(len(now)):
+            steps[t] = 0 if skipped[t] else now[t] - before[t]
 
 
 def _piece_and_lag(layout: ScanLayout, highest_hz: float, piece_s: float) -> tuple[int, int]:
@@ -207,7 +238,9 @@ def remove_tones(signal: np.ndarray, bad: np.ndarray, tones: list[Tones]) -> lis
 
 
 def _has_moved(before: np.ndarray, after: np.ndarray, bad: np.ndarray) -> bool:
-    good = after[~bad]
+    good = np.flatnonzero(~bad)
     if len(good) < 2:
         return False
-    return bool(np.abs(good - before[~bad]).max() > np.median(np.abs(np.diff(good))))
+    stride = 1 + len(good) // _ENOUGH_STEPS
+    usual = np.median(np.abs(after[good[1::stride]] - after[good[:-1:stride]]))
+    return bool(np.any((np.abs(after - before) > usual) > bad))
