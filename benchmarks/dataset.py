@@ -1,4 +1,4 @@
-"""The data that TOAST and we both map: one realisation of case 3, as plain arrays on disk."""
+"""The data that TOAST and we both map: one realisation of case 3, as plain arrays and as scan files."""
 
 import json
 from dataclasses import dataclass, replace
@@ -56,10 +56,13 @@ def true_sky(geometry, scans, plane):
     return draw_sky(cl, Draw(1, "benchmark", 0), geometry.nside, pixels, 12, "TEB")
 
 
+def plate_angle(layout):
+    return 2 * np.pi * (HALF_WAVE_PLATE_HZ * np.arange(layout.samples) / layout.sample_rate_hz % 1)
+
+
 def behind_half_wave_plate(layout):
     """The same scan, seen by pairs of bolometers through a spinning plate."""
-    pointing, time_s = layout.pointing, np.arange(layout.samples) / layout.sample_rate_hz
-    plate = np.exp(4j * 2 * np.pi * HALF_WAVE_PLATE_HZ * time_s).astype(np.complex64)
+    pointing, plate = layout.pointing, np.exp(4j * plate_angle(layout)).astype(np.complex64)
     turn = (pointing.cos2psi + 1j * pointing.sin2psi) * plate
     detectors = layout.detectors
     pairs = replace(detectors, angle=2 * detectors.angle, intensity=np.ones(len(detectors)))
@@ -75,11 +78,12 @@ def bursts(layout, rng):
     return np.array([np.repeat(row, length)[shift:][: layout.samples] for row, shift in pairs])
 
 
-def write(folder: Path, geometry: Geometry, variant: str, fraction: float) -> None:
-    """`variant` is plain, flagged or plate."""
+def write(folder: Path, geometry: Geometry, variant: str, fraction: float) -> list[Path]:
+    """`variant` is plain, flagged or plate. It returns the same data as scan files."""
     scans, plane, noise = plan(geometry, fraction)
     sky, rng = true_sky(geometry, scans, plane), np.random.default_rng(1)
-    for scan in scans:
+    files = [folder / f"file_{scan.name}.h5" for scan in scans]
+    for scan, path in zip(scans, files, strict=True):
         layout = scan_layout(scan, plane, geometry.nside, noise)
         layout = behind_half_wave_plate(layout) if variant == "plate" else layout
         drift = NoiseTOD(layout, Draw(1, "benchmark", 0))
@@ -92,30 +96,25 @@ def write(folder: Path, geometry: Geometry, variant: str, fraction: float) -> No
         (folder / scan.name).mkdir(parents=True)
         for name, array in arrays.items():
             np.save(folder / scan.name / name, array)
+        write_scan(path, as_scan(layout, arrays, horn_angles(scan, plane), variant == "plate"))
     stokes = "IQU" if variant == "plate" else "QU"
     np.savez(folder / "truth.npz", pixels=sky.pixels, values=sky.values[:, -len(stokes) :])
     about = {"nside": geometry.nside, "stokes": stokes, "baseline_s": 1.0, "tolerance": 1e-6}
     about |= {"sample_rate_hz": scans[0].sample_rate_hz, "sigma": noise.sigma[0]}
     about |= {"f_knee_hz": CASE.f_knee_hz, "alpha": CASE.alpha, "rho": CASE.rho}
     (folder / "about.json").write_text(json.dumps(about))
+    return files
 
 
-def write_scan_files(folder: Path, geometry: Geometry, fraction: float) -> list[Path]:
-    """The plain data of `write` once more, as scan files with angles in place of pixels."""
-    (scans, plane, noise), paths = plan(geometry, fraction), []
-    known = {"horn": plane.detectors.horn, "angle": plane.detectors.angle, "intensity": 0}
+def as_scan(layout, arrays, angles, plate):
+    """With angles in place of pixels."""
+    noise = layout.noise
+    known = {key: arrays.get(key) for key in ("horn", "angle", "intensity", "flags", "azimuth")}
     known |= {"sigma": noise.sigma, "f_knee_hz": noise.f_knee_hz, "alpha": noise.alpha}
     known |= {"correlation": noise.correlation.matrix()}
-    for scan in scans:
-        arrays = np.load(folder / scan.name / "signal.npy"), *horn_angles(scan, plane)
-        paths.append(folder / f"file_{scan.name}.h5")
-        extra = {
-            key: np.load(path)
-            for key in ("flags", "azimuth")
-            if (path := folder / scan.name / f"{key}.npy").exists()
-        }
-        write_scan(paths[-1], Scan(*arrays, scan.sample_rate_hz, **known, **extra))
-    return paths
+    if plate:  # which mirrors each detector's angle
+        known |= {"hwp": plate_angle(layout), "angle": -known["angle"]}
+    return Scan(arrays["signal"], *angles, layout.sample_rate_hz, **known)
 
 
 def read_about(folder: Path) -> dict:

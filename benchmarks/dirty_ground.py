@@ -9,58 +9,37 @@ map. One seed takes about 15 minutes.
 """
 
 import argparse
-import json
-import resource
-import sys
 import tempfile
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
-from against_toast import HERE, run
+from measure import mapped, run, solve_s
 
 from stripeless.analysis.sky import fiducial_spectra
 from stripeless.config.experiment import Cosmology
 from stripeless.io.tables import write_csv
 
 ROWS = ["clean", "hwp", "hwpss", "glitch+jump", "hot", "lines", "atm", "ground", "source"]
-ROWS += ["atm+hwpss+glitch+lines:37"]  # with 37 pairs, and not 7
-
-
-def processor_seconds():
-    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return usage.ru_utime + usage.ru_stime
+ROWS += ["atm+hwpss+glitch+lines:37:100"]  # 37 pairs at 100 Hz, and not 7 at 40
 
 
 def our_map(folder, *flags):
-    """I, Q, U and hits, NESTED; the map's record; and the seconds that it took."""
-    start, out = processor_seconds(), folder / "map.fits"
-    run(
-        sys.executable,
-        "-m",
-        "stripeless",
-        "map",
-        folder / "obs",
-        "--nside",
-        256,
-        "--out",
-        out,
-        *flags,
-    )
-    seconds = processor_seconds() - start
-    sky = hp.read_map(out, (0, 1, 2, 3), nest=True, dtype=float)
-    return sky, json.loads(out.with_suffix(".json").read_text()), seconds
+    """I, Q, U and hits, NESTED, and the map's record."""
+    out = folder / "map.fits"
+    record = mapped([folder / "obs"], out, "--nside", 256, *flags, again=False)
+    return hp.read_map(out, (0, 1, 2, 3), nest=True, dtype=float), record
 
 
 def measure(row, seed, toast_python, folder):
-    faults, _, pairs = row.partition(":")
-    script = HERE / "toast_ground.py"
-    run(toast_python, script, faults, folder, seed, pairs or 7, TOAST_LOGLEVEL="WARNING")
+    faults, pairs, rate_hz = row.split(":") if ":" in row else (row, 7, 40)
+    script = Path(__file__).with_name("toast_ground.py")
+    run(toast_python, script, faults, folder, seed, pairs, rate_hz, TOAST_LOGLEVEL="WARNING")
     known = np.load(folder / "maps.npz")
-    (plain, findings, _), (auto, record, seconds) = our_map(folder), our_map(folder, "--auto")
+    (plain, findings), (auto, record) = our_map(folder), our_map(folder, "--auto")
     on_source, truth = known["on_source"] > 0, known["truth"]
     used = (auto[3] > 300) & hp.mask_good(auto[1]) & ~on_source
-    found = {"faults": faults, "detectors": 2 * int(pairs or 7), "seed": seed}
+    found = {"faults": faults, "detectors": 2 * int(pairs), "rate_hz": int(rate_hz), "seed": seed}
     for name, sky in ("plain", plain), ("auto", auto), ("toast", known["toast"]):
         error = sky[:3] - truth
         variance = error[:, used & (sky[1] != 0)].var(
@@ -70,7 +49,8 @@ def measure(row, seed, toast_python, folder):
         if on_source.any():
             excess = np.sum(error[0, on_source] - error[0, used].mean())
             found[f"{name}_flux_percent"] = 100 * excess / truth[0, on_source].sum()
-    found |= {"auto_seconds": seconds, "toast_seconds": float(known["seconds"])}
+    found |= {"auto_seconds": record["command_s"], "auto_solve_s": solve_s(record)}
+    found |= {"auto_peak_gb": record["peak_gb"], "toast_seconds": float(known["seconds"])}
     found["findings"] = " ".join(sorted({finding["kind"] for finding in findings["findings"]}))
     found |= {"flags": record["auto"]["flags"], "findings_left": len(record["findings"])}
     return {
@@ -81,7 +61,7 @@ def measure(row, seed, toast_python, folder):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--toast-python", required=True, help="an interpreter that has TOAST 3")
-    parser.add_argument("--only", nargs="+", default=ROWS, metavar="FAULTS[:PAIRS]")
+    parser.add_argument("--only", nargs="+", default=ROWS, metavar="FAULTS[:PAIRS:HZ]")
     parser.add_argument("--seeds", nargs="+", type=int, default=[1])
     parser.add_argument("--out", type=Path, help="a CSV file for the table")
     args = parser.parse_args()

@@ -15,6 +15,8 @@ from stripeless.analysis.scan_files import write_realisation
 from stripeless.api.noise import FINEST_NSIDE, noise_fits
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
+from stripeless.data.remedies import Remedies
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.noise_fit import pool_fits
 
 
@@ -48,7 +50,9 @@ def main():
         for realisation in range(args.realisations):
             with tempfile.TemporaryDirectory() as folder:
                 paths = write_realisation(config, case, realisation, folder)
-                fits = noise_fits(Survey(paths, FINEST_NSIDE, None), True, None, None, 1)
+                with Survey(paths, FINEST_NSIDE, None, {}, own_noise=False) as survey:
+                    settings = MapSettings(**survey.solving_for(None))
+                    fits = noise_fits(survey, settings, Remedies(), True, "power-law")
                 source = stripeless.open_scan(paths[0])
             each_scan += [errors(fit, source) for fit in fits]
             together += [errors(fit, source) for fit in pool_fits(fits)]

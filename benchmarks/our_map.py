@@ -1,10 +1,9 @@
-"""Our side of `against_toast.py`. Each job runs in a process of its own and prints one JSON line.
+"""The jobs of `against_toast.py` that start from data in memory. Each prints one JSON line.
 
 python our_map.py JOB FOLDER [NUMBER]
 """
 
 import json
-import re
 import sys
 import time
 from dataclasses import replace
@@ -12,8 +11,8 @@ from functools import partial
 from pathlib import Path
 
 import dataset
-import healpy  # noqa: F401  (the solver would import it inside a timing)
 import numpy as np
+from measure import peak_gb
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime import parallel
@@ -21,7 +20,6 @@ from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.mapmaker import map_scans
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
-from stripeless.simulate.pointing import scan_layout
 from stripeless.simulate.tod import whole
 
 REPEATS = 3  # the median is reported
@@ -48,39 +46,22 @@ def median_seconds(work, clock=time.process_time):
     return float(np.median(times)), result
 
 
-def peak_gb():
-    """From Linux's own record, because `ru_maxrss` starts from the peak of the parent process."""
-    status = Path("/proc/self/status").read_text()
-    return int(re.search(r"VmHWM:\s*(\d+) kB", status)[1]) * 1024 / 1e9
-
-
-def in_memory(folder, threads=1, clock=time.process_time, comm=None):
+def wall_time(folder, threads, comm=None):
     """From pixels, weights and samples in memory to the map, with all of our set-up."""
     comm, paths = comm or parallel.world(), scans_in(folder)
     scans = [dataset.read_scan(paths[k]) for k in comm.part(len(paths))]
     settings = settings_of(folder, threads=threads)
-    seconds, sky = median_seconds(lambda: map_scans(scans, settings, comm), clock)
-    if parallel.world().rank == 0:
-        np.savez(folder / "ours.npz", pixels=sky.pixels, values=sky.values, hits=sky.hits)
-    return {"seconds": seconds, "iterations": sky.info["iterations"], "peak_gb": peak_gb()}
-
-
-def wall_time(folder, threads):
-    return {"seconds": in_memory(folder, threads, time.perf_counter)["seconds"]}
+    seconds, _ = median_seconds(lambda: map_scans(scans, settings, comm), time.perf_counter)
+    return {"seconds": seconds, "peak_gb": peak_gb()}
 
 
 def side_by_side(folder, threads):
     """Each rank makes the whole map alone: the most that this machine's cores can give together."""
-    seconds = in_memory(folder, threads, time.perf_counter, parallel.ALONE)["seconds"]
-    return {"seconds": max(parallel.world().gather(seconds)) / parallel.world().size}
-
-
-def streamed(folder):
-    """As the command runs: it loads one scan's arrays at a time, and the kernels too."""
-    scans = [partial(dataset.read_scan, path) for path in scans_in(folder)]
-    start = time.process_time()
-    map_scans(scans, settings_of(folder))
-    return {"seconds": time.process_time() - start, "peak_gb": peak_gb()}
+    seconds = wall_time(folder, threads, parallel.ALONE)["seconds"]
+    return {
+        "seconds": max(parallel.world().gather(seconds)) / parallel.world().size,
+        "peak_gb": peak_gb(),
+    }
 
 
 def floor(folder):
@@ -110,22 +91,10 @@ def batch(folder, realisations):
     start, signals = time.process_time(), [partial(signal, k) for k in range(realisations)]
     maps = BatchMapper(layouts, settings).maps(signals)
     seconds = (time.process_time() - start - sum(simulating)) / realisations
-    return {"seconds": seconds, "iterations": maps.iterations.mean()}
+    return {"seconds": seconds, "iterations": maps.iterations.mean(), "peak_gb": peak_gb()}
 
 
-def detectors(_, horns):
-    """The paper's scans, a twentieth as long, with this many horns that share their 1/f noise."""
-    geometry, data = dataset.GEOMETRIES["paper"], []
-    scans, plane, noise = dataset.plan(geometry, 0.05, horns)
-    for scan in scans:
-        layout = scan_layout(scan, plane, geometry.nside, noise)
-        drift = NoiseTOD(layout, Draw(1, "detectors", 0))
-        data.append((layout, whole(drift, layout.detectors)))
-    seconds, sky = median_seconds(lambda: map_scans(data, MapSettings(baseline_s=1)))
-    return {"seconds": seconds, "iterations": sky.info["iterations"]}
-
-
-JOBS = in_memory, wall_time, side_by_side, streamed, floor, batch, detectors
+JOBS = wall_time, side_by_side, floor, batch
 
 if __name__ == "__main__":
     job = next(job for job in JOBS if job.__name__ == sys.argv[1])

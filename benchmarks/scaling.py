@@ -1,78 +1,86 @@
-"""How the time and peak memory of `stripeless map` grow at ten times the scans.
+"""How the time and peak memory of `stripeless map` grow at ten times the scans or the detectors.
 
-    python benchmarks/scaling.py [--scans 2] [--duration 5970] [--rate 50] [--fit-noise]
+    python benchmarks/scaling.py --out scaling.csv
 
-Each map is made by a fresh process. What a tiny map costs (start-up, libraries, compiled kernels)
-is taken off, so that it cannot flatter the ratios. Linear growth gives 10. The scans are as long
-as the paper's, so that the smaller map stands well above that cost. Their files take 4 GB.
+What a tiny map with the same flags costs (start-up, libraries, compiled kernels) is taken off, so
+that it cannot flatter the ratios. Linear growth gives 10. The files take 2 GB at a time.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import yaml
+from measure import mapped, rounded, run, solve_s
 
-FACTOR = 10
+from stripeless.io.tables import write_csv
+
+FACTOR, RATE_HZ, NSIDE = 10, 50, 512
+SIZES = {"short": (6, 12, 300), "long": (2, 4, 5970)}  # scans, horns and seconds
+NOISE = {"neq_uK_sqrt_s": 50, "f_knee_hz": 0.2, "alpha": 1, "rho": 0.2}
+FAULTS = {
+    "lines": {"frequency_hz": 1.4, "amplitudes_uK": [1000, 400]},
+    "glitches": {"per_hour": 20, "amplitude_uK": 2e5},
+    "hot": {"detectors": 1, "factor": 30},
+}
+WORK = {  # the noise case, and the flags
+    "plain": ("clean", []),
+    "ground template": ("clean", ["--template", "ground"]),
+    "auto": ("faulty", ["--auto"]),
+}
 
 
-def command(*words):
-    """Run `stripeless`, and return its CPU seconds and peak megabytes."""
-    process = subprocess.Popen([sys.executable, "-m", "stripeless", *map(str, words), "--quiet"])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"stripeless {words[0]} failed")
-    bytes_in_unit = 1 if sys.platform == "darwin" else 1024
-    return np.array([usage.ru_utime + usage.ru_stime, usage.ru_maxrss * bytes_in_unit / 1e6])
-
-
-def simulate(folder, scans, duration_s, args):
+def simulate(folder, case, scans, horns, duration_s):
     """Scans of the paper's patch, rising and setting in turn, so that any few cross each other."""
     hours = [(-1) ** k * (1.5 + 1.7 * (0.618 * k % 1)) for k in range(scans)]
-    scan = {"hour_angles_h": hours, "duration_s": duration_s, "sample_rate_hz": args.rate}
-    config = {"scan": scan, "maps": {"nside": args.nside}, "spectra": {"bands": {"stop": 225}}}
-    folder.mkdir()
-    (folder / "config.yaml").write_text(yaml.safe_dump(config | {"season": None, "studies": None}))
-    command("simulate", "--case", "case3", "--out", folder, "--configfile", folder / "config.yaml")
-    return sorted(folder.glob("*.h5"))
+    config = {
+        "scan": {"hour_angles_h": hours, "duration_s": duration_s, "sample_rate_hz": RATE_HZ},
+        "instrument": {"horns": horns, "spacing_deg": 0.5 * (19 / horns) ** 0.5},
+        "noise_cases": {"clean": NOISE, "faulty": NOISE | FAULTS},
+        "maps": {"nside": NSIDE},
+        "spectra": {"bands": {"stop": 225}},
+    }
+    path, out = folder / "config.yaml", folder / case
+    path.write_text(yaml.safe_dump(config | {"season": None, "studies": None}))
+    words = "simulate", "--case", case, "--out", out, "--configfile", path
+    run(sys.executable, "-m", "stripeless", *words)
+    return sorted(out.glob("*.h5"))
 
 
-def measure(paths, args):
-    out = paths[0].with_name("map.fits")
-    flags = ["--refit-noise"] * args.fit_noise
-    cost = command("map", *paths, "--out", out, "--nside", args.nside, *flags)
-    return cost, json.loads(out.with_suffix(".json").read_text())["iterations"]
+def costs(size, repeats=1):
+    """The record of each kind of work on data of one size. A first repeat may compile."""
+    with tempfile.TemporaryDirectory() as scratch:
+        files = {case: simulate(Path(scratch), case, *size) for case in ("clean", "faulty")}
+        out = Path(scratch, "map.fits")
+        return {
+            name: mapped(files[case], out, "--nside", NSIDE, *flags, again=False)
+            for name, (case, flags) in [*WORK.items()] * repeats
+        }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scans", type=int, default=2, help="in the smaller map")
-    parser.add_argument("--duration", type=float, default=5970, help="of a scan, in seconds")
-    parser.add_argument("--rate", type=float, default=50, help="samples a second")
-    parser.add_argument("--nside", type=int, default=512)
-    parser.add_argument("--fit-noise", action="store_true", help="include the noise fit")
-    args = parser.parse_args()
-
-    with tempfile.TemporaryDirectory() as folder:
-        tiny = simulate(Path(folder, "tiny"), 1, 60, args)
-        paths = simulate(Path(folder, "scans"), FACTOR * args.scans, args.duration, args)
-        measure(tiny, args)  # compiles the kernels
-        floor, _ = measure(tiny, args)
-        print(f"start-up: {floor[0]:.1f} CPU s and {floor[1]:.0f} MB, taken off below")
-        print(f"{'scans':>6}{'files, MB':>12}{'iterations':>12}{'CPU s':>9}{'peak MB':>9}")
-        costs = []
-        for some in paths[: args.scans], paths:
-            cost, iterations = measure(some, args)
-            costs.append(cost - floor)
-            size = sum(path.stat().st_size for path in some) / 1e6
-            print(f"{len(some):6}{size:12.0f}{iterations:12}{costs[-1][0]:9.1f}{costs[-1][1]:9.0f}")
-    time, memory = costs[1] / costs[0]
-    print(f"{FACTOR} times the scans: {time:.1f} times the time, {memory:.1f} times the memory")
+    parser.add_argument("--only", nargs="+", choices=SIZES, default=SIZES)
+    parser.add_argument("--out", type=Path, help="a CSV file for the table")
+    args, rows = parser.parse_args(), []
+    tiny = costs((2, 2, 300), repeats=2)
+    for length in args.only:
+        scans, horns, duration_s = SIZES[length]
+        sizes = (scans, horns), (FACTOR * scans, horns), (scans, FACTOR * horns)
+        found = [costs((*size, duration_s)) for size in sizes]
+        for name in WORK:
+            for size, records in zip(sizes, found, strict=True):
+                record, floor, least = records[name], tiny[name], found[0][name]
+                row = {"work": name, "scan_s": duration_s, "scans": size[0]}
+                row |= {"detectors": 2 * size[1], "solve_s": solve_s(record)}
+                row |= {key: record[key] for key in ("command_s", "peak_gb", "iterations")}
+                for key, label in ("command_s", "times_the_time"), ("peak_gb", "times_the_memory"):
+                    row[label] = (record[key] - floor[key]) / (least[key] - floor[key])
+                rows.append(rounded(row | {"remedies": record.get("auto", {}).get("flags")}))
+                print(rows[-1], flush=True)
+        if args.out:
+            write_csv(args.out, rows)
 
 
 if __name__ == "__main__":

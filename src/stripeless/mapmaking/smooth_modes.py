@@ -52,7 +52,7 @@ class Interpolation(NamedTuple):
 class SmoothModes:
     """About `most` patterns, `E`, which do not depend on how the ranks share the map.
 
-    At most `of_latitude` more depend on latitude alone. Their amplitudes are (node * stokes, realisation).
+    At most `of_latitude` more depend on latitude alone. Their amplitudes are (node * stokes, lane).
     """
 
     def __init__(self, space: PixelSpace, most: int, of_latitude: int = 0) -> None:
@@ -126,8 +126,8 @@ def on_baselines(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Each horn's detectors, and `Fᵀ C_W⁻¹ P E` (detector, baseline, count) for them.
 
-    `nodes` and `weights` are (pixel, term). `count` is at least the modes, and a multiple of `BATCH`.
-    The next horn's array overwrites the last.
+    `nodes` and `weights` are (pixel, term). `count` is at least the modes, and a multiple of
+    `BATCH`. The next horn's array overwrites the last.
     """
     assert count % BATCH == 0
     dtype, stokes = pointing.weights.dtype, like(pointing.weights)
