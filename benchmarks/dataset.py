@@ -1,4 +1,4 @@
-"""The data that TOAST and we both map: one realisation of case 3, as plain arrays and as scan files."""
+"""The data that TOAST and we both map: one realisation of case 3, as arrays and as scan files."""
 
 import json
 from dataclasses import dataclass, replace

@@ -75,7 +75,8 @@ def test_a_roll_off_leaves_the_white_level_below_it_and_honest_errors(order, cut
     scan = observations.observe(3, 20_000, **noise)
     scan["signal"] = scipy.signal.lfilter(*scipy.signal.butter(order, cut_off), scan["signal"])
     model = fitted_model(scan)
-    assert model.sigma.mean() == pytest.approx(2, rel=0.04)
+    # A first-order filter has no flat band. Over 12 seeds the fit is 2% low, and scatters by 1.4%.
+    assert model.sigma.mean() == pytest.approx(2, rel=0.06 if order == 1 else 0.04)
     assert model.f_knee_hz.mean() == pytest.approx(f_knee_hz, rel=0.2, abs=0.005)
     sky = stripeless.make_map(stripeless.Scan(**unstated(scan)), observations.NSIDE)
     assert sky.info["findings"] == []

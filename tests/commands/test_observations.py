@@ -67,6 +67,7 @@ def test_a_simulated_sky_comes_out_as_it_would_if_it_were_added_to_the_data(tmp_
         made = []
         for paths in data.files, added:
             options = "--nside", NSIDE, "--method", method, "--noise", tmp_path / "noise.csv"
+            options += "--tolerance", 1e-8  # two noisy maps are to differ by a faint sky alone
             assert run("map", *paths, *words, *options, "--out", tmp_path / "map.fits") == 0
             made.append(stripeless.read_map(tmp_path / "map.fits"))
         own, size = data_map(observations, method), weighted_rms(skies["data/sky"][0], made[0])

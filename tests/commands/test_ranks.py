@@ -120,6 +120,35 @@ def test_any_number_of_calls_can_share_a_scan_among_ranks(tmp_path):
     assert done.returncode == 0, done.stderr
 
 
+SHARES = """
+import numpy as np, stripeless
+from mpi4py import MPI
+
+comm, scans = MPI.COMM_WORLD, ["a.h5", "b.h5"]
+for nside in 16, 512:  # a file of the full sky, and one of the hit pixels
+    whole = stripeless.make_map(scans, nside, comm=comm, check=False)
+    share = stripeless.make_map(scans, nside, comm=comm, check=False, gather=False)
+    assert np.array_equal(np.concatenate(comm.allgather(share.pixels)), whole.pixels)
+    assert 0.2 < len(share.pixels) / len(whole.pixels) < 0.5
+    stripeless.write_map(f"shares{nside}.fits", share, comm)
+    if comm.rank == 0:
+        stripeless.write_map(f"whole{nside}.fits", whole)
+try:
+    stripeless.write_map("thrice.fits", whole, comm)
+except stripeless.StripelessError as error:
+    print(error)
+"""
+
+
+def test_each_rank_can_keep_its_share_and_the_shares_make_the_whole_file(folder):
+    done = launch(folder, 3, "-m", "mpi4py", "-c", SHARES)
+    assert done.returncode == 0, done.stderr
+    for nside in 16, 512:
+        shares, whole = (folder / f"{name}{nside}.fits" for name in ("shares", "whole"))
+        assert shares.read_bytes() == whole.read_bytes()
+    assert done.stdout.count("gather=False") == 3 and not (folder / "thrice.fits").exists()
+
+
 def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
     folder, jobs = (
         tmp_path,

@@ -155,6 +155,16 @@ def test_help_and_version_load_no_heavy_library():
     assert done.stdout.endswith(f"stripeless {stripeless.__version__}\n")
 
 
+def test_a_plain_map_loads_no_library_that_is_slow_to_start(tmp_path):
+    words = ["map", str(save(tmp_path / "a.h5", observe(1))), f"--out={tmp_path / 'map.fits'}"]
+    script = (
+        f"import sys; from stripeless.cli import main; assert main({words}) == 0\n"
+        "print(*{'astropy', 'healpy', 'matplotlib', 'pandas', 'pydantic'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stdout) == (0, "\n"), done.stderr
+
+
 def test_help_names_every_filter(capsys):
     assert run("map", "--help") == 0
     assert set(FILTERS) <= set(capsys.readouterr().out.replace(",", " ").split())

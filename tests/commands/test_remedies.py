@@ -336,3 +336,12 @@ def test_a_bad_remedy_is_refused(tmp_path, capsys, flags, cause):
     table.write_text("detector,tau_s\nh00_Q1,0.01\n")
     flags = [table if flag == "TABLE" else flag for flag in flags]
     assert cause in refusal(capsys, tmp_path, "map", path, "--out", tmp_path / "m.fits", *flags)
+
+
+def test_scans_that_are_kept_in_memory_give_the_map_of_scans_that_are_read_again(monkeypatch):
+    scans = list(observe(1, "glitches", "hot", horns=2, scans=2))
+    kept = mapped(scans, glitches=True, refit_noise=True)
+    monkeypatch.setattr("stripeless.preprocess.kept.MOST_KEPT_BYTES", 0)
+    again = mapped(scans, glitches=True, refit_noise=True)
+    assert kept.info["cuts"]["glitch"] > 0
+    np.testing.assert_array_equal(kept.values, again.values)

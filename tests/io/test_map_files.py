@@ -100,6 +100,17 @@ def test_a_map_without_a_covariance_cannot_be_read_as_ours(tmp_path):
         read_map(tmp_path / "map.fits")
 
 
+@pytest.mark.parametrize("nside", [4, 512])
+def test_a_map_file_meets_the_fits_standard(tmp_path, nside):
+    write_map_fits(
+        tmp_path / "map.fits", replace(small_map(nside, "IQU"), info={"long": "x" * 200})
+    )
+    with fits.open(tmp_path / "map.fits") as file:
+        file.verify("exception")
+        assert file[1].header["SETTINGS"].count("x") == 200
+    assert (tmp_path / "map.fits").stat().st_size % 2880 == 0
+
+
 def test_a_stored_map_opens_whole():
     """Users keep their files for years. Never write this one again."""
     sky = read_map(Path(__file__).parents[1] / "released" / "map-release-0.1.fits")

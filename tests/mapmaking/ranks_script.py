@@ -40,6 +40,14 @@ if __name__ == "__main__":
         "gls": difference(one, replace(EXACT, method="gls")),
         "masked": difference(one, replace(EXACT, mask=lambda pixels: pixels == 41)),
     }
+    bolometers = toy_data(3, flagged=0.1, bolometers=True)
+    found["I, Q and U"] = difference(bolometers, replace(EXACT, stokes="IQU"))
+    found["Q and U of them"] = difference(
+        bolometers, replace(EXACT, stokes="IQU", marginalise_i=True)
+    )
+    found["ground"] = difference(
+        three[:2], replace(EXACT, templates=("ground:2",), drop_unmeasured=True)
+    )
     for names in ("common-mode", "azimuth:3"), ("horn-mode",):
         found[names[0]] = difference(one, replace(EXACT, templates=names))
     if world().rank == 0:

@@ -12,6 +12,7 @@ from stripeless.mapmaking.pointing import PointingCompressor
 from stripeless.mapmaking.prior import OffsetPrior, SharedModes
 from stripeless.mapmaking.sample_kernels import renumber
 from stripeless.mapmaking.settings import MapSettings
+from stripeless.mapmaking.sharing import PixelTotals
 
 seeded = settings(derandomize=True, max_examples=20, deadline=None)
 shapes = {
@@ -60,6 +61,17 @@ def test_renumbering_equals_numpy_unique(pixels):
     hit, ranks = np.unique(numbers, return_inverse=True)
     np.testing.assert_array_equal(renumber(numbers, 12 * 8192**2), hit)
     np.testing.assert_array_equal(numbers, ranks)
+
+
+@seeded
+@given(st.sampled_from([1, 128, 8192]), st.lists(st.sets(st.floats(0, 0.999)), min_size=1))
+def test_totals_over_scans_equal_numpy_unique(nside, places):
+    scans = [np.unique(np.array([12 * nside**2 * x for x in own], np.int32)) for own in places]
+    totals = PixelTotals(nside)
+    for pixels in scans:
+        totals.add(pixels, {"scans": np.ones(len(pixels), int)})
+    (found, sums), wanted = totals.finish(), np.unique(np.concatenate(scans), return_counts=True)
+    np.testing.assert_array_equal([found, sums["scans"]], wanted)
 
 
 @pytest.mark.parametrize("alpha", [0.5, 1.0, 1.5])

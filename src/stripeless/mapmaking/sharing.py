@@ -12,7 +12,7 @@ from stripeless._kernels.jit import kernel
 from stripeless._kernels.lanes import like
 from stripeless._runtime.parallel import Comm
 
-_PAGE_NSIDE = 128  # owners' ranges are whole pixels of this nside
+_PAGE_NSIDE = 128  # a page is one pixel of this nside, and owners' ranges are whole pages
 
 
 class SharedPixels:
@@ -35,7 +35,7 @@ class SharedPixels:
 
     def _even_ranges(self) -> np.ndarray:
         """The first pixel of each rank's range, and the end of the last."""
-        size = max(self.nside // _PAGE_NSIDE, 1) ** 2
+        size = _page_size(self.nside)
         edges = np.arange(0, 12 * self.nside**2 + 1, size)
         # Ranks may hit the same pixels, so this is an upper bound for each page.
         counts = np.minimum(self.comm.sum(np.diff(np.searchsorted(self.hit, edges))), size)
@@ -65,24 +65,49 @@ class SharedPixels:
         return self.comm.exchange(on_owned.take(self._rows, axis=0), self._received, self._sent)
 
 
+class PagedSky:
+    """A number for each NESTED pixel of the sky, at first 0. Only pages in use take memory."""
+
+    def __init__(self, nside: int, dtype: type) -> None:
+        self._size = _page_size(nside)
+        self._slot = np.full(12 * nside**2 // self._size, -1)  # of each page in `_values`
+        self._values: np.ndarray = np.zeros(0, dtype)
+
+    def __getitem__(self, pixels: np.ndarray) -> np.ndarray:
+        return self._values[self._places(pixels)]
+
+    def __setitem__(self, pixels: np.ndarray, values: np.ndarray | bool) -> None:
+        self._values[self._places(pixels)] = values
+
+    def nonzero(self) -> np.ndarray:
+        """Those pixels, in order."""
+        pages = np.flatnonzero(self._slot >= 0)
+        page, within = np.nonzero(self._values.reshape(-1, self._size)[self._slot[pages]])
+        return pages[page] * self._size + within
+
+    def _places(self, pixels: np.ndarray) -> np.ndarray:
+        pages, used = pixels >> (self._size.bit_length() - 1), len(self._values) // self._size
+        new = np.flatnonzero(np.bincount(pages[self._slot[pages] < 0]))
+        self._slot[new] = used + np.arange(len(new))
+        self._values.resize((used + len(new)) * self._size, refcheck=False)
+        return self._slot[pages] * self._size + (pixels & (self._size - 1))
+
+
 class PixelTotals:
     """Named sums over a rank's scans. Each scan's can be dropped as soon as they are added."""
 
     def __init__(self, nside: int) -> None:
-        self.nside = nside
-        # One more than each pixel's row. Pages that are never written cost no memory.
-        self._row_of = np.zeros(12 * nside**2, np.uint32)
-        self._pixels = [np.zeros(0, np.int32)]  # in the order of their rows
-        self._count = 0
+        self.nside, self._count = nside, 0
+        self._row_of = PagedSky(nside, np.uint32)  # one more than each pixel's row
         self._sums: dict[Hashable, np.ndarray] = {}
 
     def add(self, pixels: np.ndarray, arrays: Mapping[Hashable, np.ndarray]) -> None:
         """Each array has a row for each of the distinct `pixels`."""
-        new = pixels[self._row_of[pixels] == 0]
-        self._row_of[new] = np.arange(self._count + 1, self._count + 1 + len(new))
-        self._pixels.append(new)
+        rows = self._row_of[pixels]
+        new = np.flatnonzero(rows == 0)
+        rows[new] = self._row_of[pixels[new]] = self._count + 1 + np.arange(len(new))
         self._count += len(new)
-        rows = self._row_of[pixels] - np.uint32(1)
+        rows -= 1
         for name, values in arrays.items():
             total = self._sums.setdefault(name, np.zeros((0, *values.shape[1:]), values.dtype))
             total.resize((self._count, *values.shape[1:]), refcheck=False)  # it is not copied
@@ -90,13 +115,17 @@ class PixelTotals:
 
     def finish(self) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
         """The hit pixels in order, and the sums on them. No scan can be added afterwards."""
-        pixels = np.sort(np.concatenate(self._pixels))
+        pixels = self._row_of.nonzero()
         rows = self._row_of[pixels] - np.uint32(1)
-        del self._row_of, self._pixels
+        del self._row_of
         for name, total in self._sums.items():
             total.resize((self._count, *total.shape[1:]), refcheck=False)
             self._sums[name] = total.take(rows, axis=0)
         return pixels, self._sums
+
+
+def _page_size(nside: int) -> int:
+    return max(nside // _PAGE_NSIDE, 1) ** 2
 
 
 def union(lists: Iterable[np.ndarray]) -> np.ndarray:

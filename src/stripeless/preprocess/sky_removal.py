@@ -17,7 +17,7 @@ from stripeless._runtime.parallel import Comm
 from stripeless.data.noise import Correlation
 from stripeless.data.scan import Rows, ScanLayout
 from stripeless.mapmaking.mapmaker import FittedSky
-from stripeless.mapmaking.sharing import SharedPixels, run_starts
+from stripeless.mapmaking.sharing import PagedSky, SharedPixels, run_starts
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
 
 # A pixel's value soaks up the slow noise of one visit, so each needs several to leave any.
@@ -31,7 +31,7 @@ class Visits:
 
     def __init__(self, nside: int) -> None:
         self._nside = nside
-        self._hit = np.zeros(12 * nside**2, bool)  # pages that are never written cost no memory
+        self._hit = PagedSky(nside, bool)
         self._visits = np.zeros(nside.bit_length())
 
     def add(self, layout: ScanLayout) -> None:
@@ -47,7 +47,7 @@ class Visits:
 
     def finest_nside(self, unknowns_per_pixel: int, comm: Comm) -> int:
         """The finest nside at which a map of all ranks' scans leaves most of the noise behind."""
-        pixels = SharedPixels(np.flatnonzero(self._hit), self._nside, comm).owned
+        pixels = SharedPixels(self._hit.nonzero(), self._nside, comm).owned
         for level, visits in enumerate(comm.sum(self._visits.copy())):
             coarse = pixels >> 2 * level
             pixels_at_ends = set().union(*comm.gather({*coarse[:1], *coarse[-1:]}))
