@@ -142,7 +142,8 @@ def plan(length: int, dtype: type[np.floating] = np.float32) -> Plan:
 
 def _passes_of(length: int, dtype: type[np.floating]) -> tuple[Passes, int]:
     """And the factor of the length that they leave."""
-    radices, rough = [], length
+    radices: list[int] = []
+    rough = length
     for radix in (4, 2, 3, 5):
         while rough % radix == 0:
             radices, rough = [*radices, radix], rough // radix

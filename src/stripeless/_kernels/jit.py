@@ -28,7 +28,7 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
 
     They cannot allocate arrays, and so need not count references to them, which is slow.
     """
-    options = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
+    options: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
     return numba.njit(forceinline=True, **options)(function)
 
 

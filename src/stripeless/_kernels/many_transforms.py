@@ -6,6 +6,7 @@ can carry two real sequences. The inverse is the transpose: the same steps, from
 """
 
 import functools
+from collections.abc import Callable
 
 import ducc0
 import numpy as np
@@ -64,7 +65,8 @@ class ManyTransforms:
         return data
 
 
-many_transforms = functools.lru_cache(8)(ManyTransforms)  # scans of one length share their tables
+# Scans of one length share their tables.
+many_transforms: Callable[..., ManyTransforms] = functools.lru_cache(8)(ManyTransforms)
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -103,7 +104,7 @@ class BatchMapper(MapMaker):
     ) -> Iterator[np.ndarray]:
         """Their maps on the owned pixels. The record of each solve is added to `batch`."""
         if method not in SOLVED_METHODS:
-            yield from (self._binned_map([sum(sums.on_pixels)]) for sums in realisations)
+            yield from (self._binned_map([reduce(np.add, sums.on_pixels)]) for sums in realisations)
             return
         few = len(realisations) < _FEWEST_FOR_BATCH
         for together in [[one] for one in realisations] if few else [realisations]:

@@ -145,7 +145,8 @@ class MapMaker:
         """The map of the scans' own data, in double precision, with its record. Call it once."""
         space, settings, data = self.space, self.settings, self._data
         info: dict[str, Any] = {"method": settings.method, "iterations": 0, "residual": 0.0}
-        info["converged"], fit, offsets = True, None, []
+        info["converged"], fit = True, None
+        offsets: list[Offsets] = []
         if self.solves:
             (fit,) = self._destripe([data])
             info |= {"iterations": len(fit.history) - 1, "residual": float(fit.history[-1])}
@@ -232,9 +233,9 @@ class MapMaker:
             amplitudes = [(offsets[..., k], templates[:, k]) for offsets, templates in solved]
             lane, steps = np.s_[..., k : k + 1], solution.convergence.iterations[k]
             whole = self._rebinned(sums, amplitudes) if self._masked else solution.sky[lane]
-            own, history = [x[lane] for x in solution.own], solution.convergence.history[:, k]
+            history = solution.convergence.history[: steps + 1, k]
             kept = modes.remove(whole) if modes else whole
-            yield _Fit(whole, kept, own, amplitudes, history[: steps + 1])
+            yield _Fit(whole, kept, [x[lane] for x in solution.own], amplitudes, history)
 
     def _levelled(self, fit: _Fit, sums: BinnedData) -> tuple[np.ndarray, list[Offsets]]:
         """A copy of the map, and the offsets if they are kept."""

@@ -151,6 +151,10 @@ class Horn:
             matrix[np.ix_(*[np.searchsorted(self.rows, group.rows)] * 2)] = group.whitening
         return matrix
 
+    def some_bad(self) -> np.ndarray:
+        """The samples that any of its detectors lacks."""
+        return np.asarray(self.bad.any(axis=0))
+
     def streams_of(self, all_streams: np.ndarray) -> np.ndarray:
         """Its `rows` of the streams of `all_rows`, in a form that the kernels take."""
         own = all_streams[self.within]
@@ -178,7 +182,7 @@ class PointingCompressor:
         sums = _Moments(len(pixels), stokes)
         for h, horn in enumerate(self.horns):
             moments = sums.table(self.response[horn.rows])
-            pointing = self._kernel_arguments(h, horn.bad.any(axis=0))
+            pointing = self._kernel_arguments(h, horn.some_bad())
             sample_kernels.sum_pointing(*pointing, weights, moments, lanes.like(weights))
         self.pointing = CompressedPointing(
             pixels=pixels,
@@ -215,7 +219,7 @@ class PointingCompressor:
         found = {-1: (none, none, np.zeros((0, len(self.stokes)), self.dtype))}
         for h, horn in enumerate(self.horns):
             for group in horn.groups if len(horn.groups) > 1 else ():
-                cos, sin, some_bad = self._kernel_arguments(h, horn.bad.any(axis=0))[:3]
+                cos, sin, some_bad = self._kernel_arguments(h, horn.some_bad())[:3]
                 samples = np.flatnonzero(some_bad > group.bad if len(group.bad) else some_bad)
                 stop, pixel = (array[self._runs_of(h)] for array in (self._stop, self._pixel))
                 moments = sums.table(self.response[group.rows])
