@@ -1,6 +1,6 @@
 """A satellite's full-sky map of I, Q and U, and each rank's memory as ranks are added.
 
-    python benchmarks/large_map.py [--nside 2048] [--ranks 1 2 4 8] --out large_map.csv
+    python benchmarks/large_map.py --nside 1024 --ranks 1 2 4 8 --out large_map.csv
 
 One horn of four bolometers draws great circles, about a spin axis that follows the Sun in a
 cycloid. It takes three samples for each pixel. At nside 2048 the files take 9 GB.
@@ -67,24 +67,24 @@ def write_scans(folder, nside):
 
 def some_pixels(path, nside):
     """I, Q, U and hits of `CHECKED` pixels, and the true sky there."""
-    pixels = np.arange(0, 12 * nside**2, max(12 * nside**2 // CHECKED, 1) | 1)
     with fits.open(path) as file:
-        nested = file[1].header["ORDERING"] == "NESTED"
-        found = np.array([file[1].data.field(k).reshape(-1)[pixels] for k in range(4)], float)
-    return found[:3], found[3], np.array(sky(*hp.pix2vec(nside, pixels, nest=nested)))
+        table = file[1].data
+        rows = np.arange(0, len(table), max(len(table) // CHECKED, 1) | 1)
+        pixels = table["PIXEL"][rows] if "PIXEL" in table.names else rows
+        values = np.array([table[f"{name}_STOKES"][rows] for name in "IQU"], float)
+        return values, table["HITS"][rows], np.array(sky(*hp.pix2vec(nside, pixels.astype(int))))
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--nside", type=int, default=2048)
+    parser.add_argument("--nside", type=int, default=1024)
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2, 4, 8])
     parser.add_argument("--out", type=Path, help="a CSV file for the table")
     args, rows, first = parser.parse_args(), [], None
+    nside = args.nside
     with tempfile.TemporaryDirectory() as scratch:
-        scans, out = write_scans(Path(scratch), args.nside), Path(scratch, "map.fits")
-        # The same data on fewer pixels tell the pixels' memory from the data's.
-        ways = [(args.nside, ranks) for ranks in args.ranks] + [(args.nside // 2, args.ranks[0])]
-        for nside, ranks in ways:
+        scans, out = write_scans(Path(scratch), nside), Path(scratch, "map.fits")
+        for ranks in args.ranks:
             start = time.perf_counter()
             record = mapped(scans, out, "--nside", nside, ranks=ranks, again=False)
             row = {"nside": nside, "ranks": ranks, "command_wall_s": time.perf_counter() - start}
@@ -94,17 +94,14 @@ def main():
             solved = hp.mask_good(values[0])
             white = SIGMA * np.sqrt([[1], [2], [2]] / hits[solved])
             error = (values - truth)[:, solved] / white
-            row |= {"sky_fraction": solved.mean(), "error_over_white": np.sqrt(np.mean(error**2))}
+            row |= {"sky_fraction": solved.mean() * fits.getval(out, "NAXIS2", 1) / (12 * nside**2)}
+            row |= {"error_over_white": np.sqrt(np.mean(error**2))}
             first = values if first is None else first
-            row["most_from_first_uK"] = (
-                np.abs(values - first).max() if nside == args.nside else None
-            )
+            row["most_from_first_uK"] = np.abs(values - first).max()
             rows.append(rounded(row))
             print(rows[-1], flush=True)
             if args.out:
                 write_csv(args.out, rows)
-    added = (rows[0]["peak_gb_a_rank"] - rows[-1]["peak_gb_a_rank"]) * args.ranks[0]
-    print(f"at most {1e9 * added / (9 * args.nside**2):.0f} bytes for each further pixel")
 
 
 if __name__ == "__main__":

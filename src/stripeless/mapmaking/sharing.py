@@ -79,6 +79,10 @@ class PagedSky:
     def __setitem__(self, pixels: np.ndarray, values: np.ndarray | bool) -> None:
         self._values[self._places(pixels)] = values
 
+    def count(self, pixels: np.ndarray) -> None:
+        """Add 1 for each of `pixels`, which may repeat."""
+        np.add.at(self._values, self._places(pixels), self._values.dtype.type(1))
+
     def nonzero(self) -> np.ndarray:
         """Those pixels, in order."""
         pages = np.flatnonzero(self._slot >= 0)

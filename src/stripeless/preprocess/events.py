@@ -63,7 +63,8 @@ def find_events(
             if min(_redness(streams[k]), _redness(streams[k + 1])) > 2:
                 _use_difference(layout, signal, rows[k : k + 2], own[k : k + 2], pixel)
         events += [event for found in own for event in found]
-        sightings.visit(pixel, np.all([layout.bad(row) for row in rows], axis=0))
+        all_bad = np.all([layout.bad(row) for row in rows], axis=0)
+        sightings.visit(pixel, all_bad, layout.pointing.nside)
         if any(np.any(found.height > _NEARLY * found.limit) for found in streams):
             heights = [
                 _heights(signal[row], layout.bad(row), found, its_events)
@@ -71,6 +72,8 @@ def find_events(
             ]
             for kind, highest in enumerate(np.max(heights, axis=0)):
                 sightings.see(kind, pixel, highest)
+    for event in events:
+        sightings.will_explain(np.concatenate(event.pixels))
     return events
 
 
