@@ -78,12 +78,10 @@ def compare(folder, part, options):
         yield f"each of {options.batch} realisations", ours("batch", folder, options.batch)
     if part == "paper-plain":
         cold = mapped(files, out, *flags, again=False, NUMBA_CACHE_DIR=str(folder / "empty"))
-        yield "first map, with nothing compiled", {k: cold[k] for k in ("command_s", "peak_gb")}
+        whole = "command_s", "peak_gb"
+        yield "first map, with nothing compiled", {key: cold[key] for key in whole}
         tiny = [mapped(files[:1], out, *flags, "--time", "..+20", again=False) for _ in range(3)]
-        yield (
-            "a map of 20 s of data",
-            {k: np.median([r[k] for r in tiny]) for k in cold.keys() & COLUMNS},
-        )
+        yield "a map of 20 s of data", {key: np.median([r[key] for r in tiny]) for key in whole}
 
 
 def two_cores(folder, _, options):

@@ -76,3 +76,15 @@ def test_noise_filtered_from_its_spectrum_equals_noise_filtered_from_its_samples
     maps = mapper.maps([lambda k: drift(layouts[k]), lambda k: data[k][1]]).values
     for direct, plain in maps.values():
         assert np.nanmax(np.abs(direct - plain)) < 1e-4 * np.nanstd(plain)
+
+
+def test_a_pattern_that_ground_mimics_exactly_does_not_stall_the_coarse_level():
+    strategy = ScanStrategy(hour_angles_h=[1.5, -2.55], duration_s=300, sample_rate_hz=50)
+    case = NoiseCase(neq_uK_sqrt_s=50, f_knee_hz=0.2, alpha=1, rho=0.2)
+    scans = with_data(
+        Experiment(strategy, Instrument(horns=2, spacing_deg=1.54), 512).layouts(case)
+    )
+    settings = replace(USUAL, baseline_s=None, templates=("ground",))
+    quick, plain = (map_scans(scans, replace(settings, plain=flag)) for flag in (False, True))
+    assert quick.info["iterations"] < plain.info["iterations"] / 2
+    assert largest_error(quick, plain) < 0.01

@@ -20,12 +20,14 @@ from stripeless._runtime.parallel import each
 from stripeless._runtime.progress import track
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.scan_operators import ScanOperators
+from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.sharing import union
 from stripeless.mapmaking.smooth_modes import SmoothModes, on_baselines
 
 _SIZES = (64, 400)  # modes
 _OF_LATITUDE = 200  # modes, at most
 _NULL = {False: 3e-6, True: 1e-9}  # by whether the precision is double: less is rounding error
+_TRACE = 3e-7  # ten times the rounding of an angle's cosine
 _WORK_BYTES = 1 << 29  # for the modes' baselines, of one horn and of what detectors share
 
 
@@ -33,7 +35,7 @@ class CoarseLevel:
     """At most `most` smooth modes, and fewer if their baselines would need too much memory."""
 
     def __init__(
-        self, space: PixelSpace, scans: Sequence[ScanOperators], most: int, threads: int
+        self, space: PixelSpace, scans: Sequence[ScanOperators], most: int, settings: MapSettings
     ) -> None:
         self.most, self._comm = most, space.comm
         room = min(space.comm.gather(min(map(_modes_that_fit, scans), default=2**30)))
@@ -42,6 +44,7 @@ class CoarseLevel:
         self._modes = modes = SmoothModes(space, min(most, room - of_latitude), of_latitude)
         absorbed, self._grounds = np.zeros((modes.count,) * 2), []
         tracked = track(scans, "preconditioner")
+        threads = settings.threads if len(scans) > 1 else 1
         for own, part, unknowns in each(self._absorbed, tracked, threads, ahead=threads):
             absorbed[np.ix_(own, own)] += part[: len(own), : len(own)]
             self._grounds.append((own, unknowns[:, : len(own)]))
@@ -49,8 +52,9 @@ class CoarseLevel:
         kept = np.eye(basis.shape[1]) - basis.T @ space.comm.sum(absorbed) @ basis
         values, vectors = np.linalg.eigh(kept)
         null = _NULL[all(space.comm.gather(all(scan.dtype == np.float64 for scan in scans)))]
+        least = _least_weight(space, scans, settings.tolerance) if ground else null
         # The fine level already gives each mode a weight of 1.
-        extra = np.where(values > null, 1 / np.maximum(values, null) - 1, 0)
+        extra = np.where(values > null, 1 / np.maximum(values, max(least, null)) - 1, 0)
         self._inverse = (basis @ vectors * extra) @ (basis @ vectors).T
 
     def _absorbed(self, scan: ScanOperators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -89,6 +93,16 @@ class CoarseLevel:
         self._modes.expand(amplitudes, step)
         for rows, own, ground in parts:
             step[rows] += ground @ amplitudes[own]
+
+
+def _least_weight(space: PixelSpace, scans: Sequence[ScanOperators], tolerance: float) -> float:
+    """The weight below which a mode with its ground gets no further help.
+
+    The angles are in single precision, so a pattern that ground mimics exactly keeps a trace of the
+    noise. That is far below the tolerance, but PCG stalls on it if it is magnified too much.
+    """
+    baselines = sum(space.comm.gather(sum(np.prod(s.pointing.baseline_shape) for s in scans)))
+    return min((_TRACE / tolerance) ** 2 / baselines, 1)
 
 
 def _modes_that_fit(scan: ScanOperators) -> int:
