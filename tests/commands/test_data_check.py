@@ -10,6 +10,7 @@ from observations import record, refusal, run
 
 import stripeless
 from stripeless.api import checked_map
+from stripeless.preprocess.outliers import Outliers
 
 
 @pytest.fixture
@@ -30,6 +31,22 @@ def test_clean_data_raise_nothing_and_are_read_once(examined, caplog):
         assert kinds(mapped(observe(seed, plate=seed % 2, scans=2))) == set()
     assert not examined
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
+
+
+@pytest.mark.parametrize("glitch_uK", [0, 60])
+def test_a_sharp_step_in_the_sky_needs_no_close_look_but_a_glitch_beside_it_does(
+    examined, glitch_uK
+):
+    scan = observations.observe(
+        1, 80_000, bolometers=True, f_knee_hz=0.01, sky=0 * observations.SKY
+    )
+    visits = np.r_[10_000:10_008, 30_000:30_008]  # to one bright pixel, far from the rest
+    scan["theta"][:, visits], scan["phi"][:, visits] = 0.5, 1
+    scan["signal"][:, visits] += 60
+    scan["signal"][0, 10_020] += glitch_uK
+    assert Outliers.of(scan["signal"][1], np.zeros(80_000, bool)).hot.any()
+    found = kinds(stripeless.make_map(stripeless.Scan(**scan), observations.NSIDE))
+    assert bool(found) == bool(examined) == bool(glitch_uK)
 
 
 @pytest.mark.parametrize("seed", range(12))

@@ -44,6 +44,15 @@ class Outliers(NamedTuple):
         return over[0] | over[1]
 
 
+def is_calm(stretches: np.ndarray, sigma: float) -> bool:
+    """Whether the inner blocks of each (stretch, sample) pass even the limits for white noise."""
+    found = Outliers.of(stretches.ravel(), np.zeros(stretches.size, bool))
+    mean, fast = (a.reshape(len(stretches), -1) for a in (found.mean, found.height[0]))
+    limit = _SIGMAS * 2**0.5 * sigma
+    slow = np.abs(mean[:, 2:] - mean[:, :-2]) * BLOCK**0.5
+    return bool(np.all(np.maximum(fast[:, 1:-1], slow) < limit))
+
+
 def with_outliers(signal: np.ndarray, bad: np.ndarray) -> np.ndarray:
     """`bad`, and the samples in and beside outliers. It is `bad` itself if there are none."""
     hot = np.array([Outliers.of(*one).hot for one in zip(signal, bad, strict=True)])

@@ -15,7 +15,7 @@ import numpy as np
 from stripeless.data.scan import Pointing, ScanLayout
 from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.preprocess.lines import PLATE_LIMIT
-from stripeless.preprocess.outliers import Outliers
+from stripeless.preprocess.outliers import BLOCK, Outliers, is_calm
 from stripeless.preprocess.periodogram import band_edges, chance, ratio
 from stripeless.preprocess.segments import FIRST_BIN, SHORTEST, SegmentPower, Segments
 from stripeless.preprocess.sky_removal import sky_streams
@@ -26,6 +26,7 @@ NOISIER, QUIETER = 1.3, 0.7  # the white power over the model's, beyond which it
 _MARGIN = 1.5
 _WHITE_BANDS = 8  # half octaves, from the top
 _SLOW_PEAK = 60.0
+_MOST_KEPT = 0.01  # of a stream, about its outliers
 _SKY_MARGIN = 3.0  # other horns may see this much more of the sky than the one that is followed
 
 
@@ -87,10 +88,8 @@ class Screen:
         self._team, self._slow = layout.team, SlowTests(layout)
         self._raw_slow = None if has_baselines else self._slow.run(*block_means(layout, signal))
         self._has_baselines, self._fast = has_baselines, None
-        streams = zip(signal, range(len(signal)), layout.noise.sigma, strict=True)
-        self._odd = any(
-            Outliers.of(s, layout.bad(row), sigma).hot.any() for s, row, sigma in streams
-        )
+        self._steps: list[tuple[ScanLayout, np.ndarray]] = []
+        self._odd = not all(self._keep_steps(layout, *one) for one in enumerate(signal))
         if not len(signal) or self._odd:
             return
         if layout.samples < 16 * SHORTEST:
@@ -102,10 +101,23 @@ class Screen:
         self._plate = found.plate / layout.noise.power(found.plate_hz.clip(segments.f_hz[1]))
         self._noise, self._followed = layout.noise, _first_horn(layout, segments)
 
+    def _keep_steps(self, layout: ScanLayout, row: int, stream: np.ndarray) -> bool:
+        """Keep the samples about a stream's outliers, if they are few: they may be a bright sky."""
+        hot = np.flatnonzero(Outliers.of(stream, layout.bad(row), layout.noise.sigma[row]).hot)
+        if not len(hot):
+            return True
+        samples = BLOCK * hot[:, None] + np.arange(-2 * BLOCK, 3 * BLOCK)
+        inside = samples[0, 0] >= 0 and samples[-1, -1] < len(stream)
+        if samples.size > _MOST_KEPT * len(stream) or not inside or layout.bad(row)[samples].any():
+            return False
+        self._steps.append((_excerpt(layout, np.array([row]), samples.ravel()), stream[samples]))
+        return True
+
     def passes(self, sky: FittedSky | None, baselines: tuple[np.ndarray, int] | None) -> bool:
         """Given the map, and the scan's baselines in uK with their length, once it is taken out."""
         slow = self._slow.run(*baselines) if baselines and self._has_baselines else self._raw_slow
         odd = self._odd or (slow is not None and _is_odd(slow))
+        odd = odd or not all(sky is not None and _is_sky(sky, *step) for step in self._steps)
         if not odd and self._fast is not None:
             odd = self._fast_is_odd(self._fast, sky, slow.f_hz[-1] if slow else 0.0)
         return not any(self._team.gather(odd))
@@ -130,6 +142,11 @@ class Screen:
         return bool(excess[:, fast.f_hz > lowest_hz].any() or locked.any() or level.any())
 
 
+def _is_sky(sky: FittedSky, excerpt: ScanLayout, stretches: np.ndarray) -> bool:
+    seen = sky_streams(sky._replace(templates={}), excerpt, 0)
+    return is_calm(stretches - seen.reshape(stretches.shape), excerpt.noise.sigma[0])
+
+
 def _is_odd(slow: SlowPower) -> bool:
     ground = max(slow.ground.max(), slow.polarised_ground.max(initial=0))
     peak = slow.peak[:-1].max(initial=0)
@@ -138,11 +155,14 @@ def _is_odd(slow: SlowPower) -> bool:
 
 def _first_horn(layout: ScanLayout, segments: Segments) -> ScanLayout:
     """The segments, end to end, of the first horn that has good samples in them."""
-    samples, pointing = segments.samples.ravel(), layout.pointing
-    horns = list(enumerate(layout.horn_rows()))
-    live = (horn for horn in horns if not layout.bad(horn[1][0])[samples].all())
-    horn, rows = next(live, horns[0])
-    rows = rows[:2]
+    samples, horns = segments.samples.ravel(), list(layout.horn_rows())
+    live = (rows for rows in horns if not layout.bad(rows[0])[samples].all())
+    return _excerpt(layout, next(live, horns[0])[:2], samples)
+
+
+def _excerpt(layout: ScanLayout, rows: np.ndarray, samples: np.ndarray) -> ScanLayout:
+    """Some samples of some of one horn's detectors."""
+    horn, pointing = layout.detectors.horn[rows[0]], layout.pointing
     arrays = (a[horn, samples][None] for a in (pointing.pixel, pointing.cos2psi, pointing.sin2psi))
     return ScanLayout(
         layout.name,
