@@ -147,7 +147,8 @@ class Destriper:
         if self.inner:
             self.inner.build_coarse_level(most)
         elif not self.settings.plain and (self.coarse is None or self.coarse.most < most):
-            self.coarse = CoarseLevel(self.space, self.scans, most, self.settings)
+            tolerance = self.settings.tolerance
+            self.coarse = CoarseLevel(self.space, self.scans, most, self._threads, tolerance)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return self.space.comm.sum(own_dot(x, y))

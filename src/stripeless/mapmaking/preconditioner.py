@@ -20,7 +20,6 @@ from stripeless._runtime.parallel import each
 from stripeless._runtime.progress import track
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.scan_operators import ScanOperators
-from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.sharing import union
 from stripeless.mapmaking.smooth_modes import SmoothModes, on_baselines
 
@@ -35,7 +34,12 @@ class CoarseLevel:
     """At most `most` smooth modes, and fewer if their baselines would need too much memory."""
 
     def __init__(
-        self, space: PixelSpace, scans: Sequence[ScanOperators], most: int, settings: MapSettings
+        self,
+        space: PixelSpace,
+        scans: Sequence[ScanOperators],
+        most: int,
+        threads: int,
+        tolerance: float,
     ) -> None:
         self.most, self._comm = most, space.comm
         room = min(space.comm.gather(min(map(_modes_that_fit, scans), default=2**30)))
@@ -44,7 +48,6 @@ class CoarseLevel:
         self._modes = modes = SmoothModes(space, min(most, room - of_latitude), of_latitude)
         absorbed, self._grounds = np.zeros((modes.count,) * 2), []
         tracked = track(scans, "preconditioner")
-        threads = settings.threads if len(scans) > 1 else 1
         for own, part, unknowns in each(self._absorbed, tracked, threads, ahead=threads):
             absorbed[np.ix_(own, own)] += part[: len(own), : len(own)]
             self._grounds.append((own, unknowns[:, : len(own)]))
@@ -52,9 +55,9 @@ class CoarseLevel:
         kept = np.eye(basis.shape[1]) - basis.T @ space.comm.sum(absorbed) @ basis
         values, vectors = np.linalg.eigh(kept)
         null = _NULL[all(space.comm.gather(all(scan.dtype == np.float64 for scan in scans)))]
-        least = _least_weight(space, scans, settings.tolerance) if ground else null
+        least = max(_least_weight(space, scans, tolerance), null) if ground else null
         # The fine level already gives each mode a weight of 1.
-        extra = np.where(values > null, 1 / np.maximum(values, max(least, null)) - 1, 0)
+        extra = np.where(values > null, 1 / np.maximum(values, least) - 1, 0)
         self._inverse = (basis @ vectors * extra) @ (basis @ vectors).T
 
     def _absorbed(self, scan: ScanOperators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
