@@ -8,7 +8,7 @@ IN_VENV := PATH="$$PWD/.venv/bin:$$PATH" .venv/bin/python
 # Without cached bytecode every job starts several times more slowly.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint install
+.PHONY: run test lint docs install
 
 run: install
 	$(IN_VENV) -m stripeless run --quiet rules --cores $(CORES) --configfile "$(CONFIG)" $(ARGS)
@@ -22,6 +22,12 @@ lint: .venv/.lint-installed
 	$(IN_VENV) -m mypy src
 	.venv/bin/lint-imports --no-cache
 
+# Any warning fails the build. Each one starts afresh, so that no broken link hides in a cache.
+docs: .venv/.docs-installed
+	rm -rf build/docs
+	$(IN_VENV) -m sphinx --quiet --fail-on-warning --conf-dir docs . build/docs
+	@echo "Open build/docs/index.html"
+
 install: .venv/.installed
 
 .venv/.installed: pyproject.toml constraints.txt
@@ -30,6 +36,6 @@ install: .venv/.installed
 	.venv/bin/python -m pip install --disable-pip-version-check --no-compile --constraint constraints.txt --editable ".[$(EXTRAS)]"
 	touch $@
 
-.venv/.lint-installed: .venv/.installed
-	.venv/bin/python -m pip install --disable-pip-version-check --no-compile --quiet --constraint constraints.txt --editable ".[lint]"
+.venv/.%-installed: .venv/.installed
+	.venv/bin/python -m pip install --disable-pip-version-check --no-compile --quiet --constraint constraints.txt --editable ".[$*]"
 	touch $@

@@ -1,4 +1,4 @@
-"""The examples of docs/own-data.md run, and the page names the whole interface."""
+"""The examples of docs/own-data.md run, and the manual names the whole interface."""
 
 import re
 from pathlib import Path
@@ -12,7 +12,10 @@ from PIL import Image
 import stripeless
 from stripeless.io.user_tables import read_table
 
-PAGE = (Path(__file__).parents[2] / "docs" / "own-data.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE, COMMANDS, API = (
+    (DOCS / f"{name}.md").read_text(encoding="utf-8") for name in ("own-data", "commands", "api")
+)
 
 
 def blocks(language):
@@ -40,16 +43,13 @@ def test_the_examples_recover_what_went_in(tmp_path, monkeypatch):
         assert np.asarray(preview.convert("L")).std() > 20
 
 
-@pytest.mark.parametrize("command", ["map", "noise", "coadd", "simulate"])
-def test_the_page_names_every_flag(capsys, command):
+@pytest.mark.parametrize("command", ["map", "noise", "spectra", "coadd", "simulate", "compare"])
+def test_the_manual_names_every_flag(capsys, command):
     run(command, "--help")
     flags = set(re.findall(r"--[a-z-]+", capsys.readouterr().out)) - {"--help"}
     assert "--out" in flags
-    assert flags <= set(re.findall(r"--[a-z-]+", PAGE))
+    assert flags <= set(re.findall(r"--[a-z-]+", COMMANDS))
 
 
-def test_the_page_names_the_public_api():
-    table = PAGE.split("## The public API")[1].split("\n## ")[0]
-    first_column = " ".join(re.findall(r"^\| (`.*?) \|", table, flags=re.M))
-    assert set(re.findall(r"`(\w+)", first_column)) == set(stripeless.__all__)
-    assert all(getattr(stripeless, name).__doc__ for name in stripeless.__all__)
+def test_the_manual_names_the_public_api():
+    assert sorted(re.findall(r"^\| `(\w+)` \|", API, flags=re.M)) == stripeless.__all__

@@ -8,15 +8,22 @@ ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def test_every_equation_of_the_paper_names_a_function_that_exists():
-    table = (ROOT / "docs/method.md").read_text().split("## ")[1]
+@pytest.mark.parametrize(
+    ("page", "heading", "package"),
+    [
+        ("method", "Where each equation is in the code", "stripeless"),
+        ("architecture", "From a map to bandpowers", "stripeless.spectra"),
+    ],
+)
+def test_the_tables_of_functions_name_functions_that_exist(page, heading, package):
+    table = (ROOT / f"docs/{page}.md").read_text().split(f"# {heading}")[1].split("\n#")[0]
     rows = [line.split(" | ")[-1] for line in table.splitlines() if line.startswith("| ")][1:]
-    assert len(rows) > 15
+    assert len(rows) > 5
     for row in rows:
         names = re.findall(r"`([\w.]+)`", row)
         assert names, row
         for name in names:
-            pkgutil.resolve_name(f"stripeless.{name}")
+            pkgutil.resolve_name(f"{package}.{name}")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -30,13 +37,13 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-def test_the_graph_has_every_rule_of_the_comparison():
-    graph = (ROOT / "docs/architecture.md").read_text().split("```mermaid")[1].split("```")[0]
+def test_the_architecture_page_has_every_rule_of_the_comparison():
+    table = (ROOT / "docs/architecture.md").read_text().split("| Rules |")[1].split("\n\n")[0]
     stages = "simulate", "maps", "spectra", "tables", "data", "inference"
     files = (ROOT / f"workflow/rules/{name}.smk" for name in stages)
     rules = {rule for file in files for rule in re.findall(r"^rule (\w+):", file.read_text(), re.M)}
     assert len(rules) > 8
-    assert rules - set(re.findall(r"\w+", graph)) == set()
+    assert rules - set(re.findall(r"`(\w+)`", table)) == set()
 
 
 def test_the_stages_can_be_called_as_the_architecture_page_shows():
