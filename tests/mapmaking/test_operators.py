@@ -8,7 +8,7 @@ from toy import offset_matrix, pointing_matrix, toy_scan, white_weights
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.noise import Correlation, NoiseModel
 from stripeless.mapmaking.batch import BatchMapper
-from stripeless.mapmaking.pointing import PointingCompressor
+from stripeless.mapmaking.pointing_compressor import PointingCompressor
 from stripeless.mapmaking.prior import OffsetPrior, SharedModes
 from stripeless.mapmaking.sample_kernels import renumber
 from stripeless.mapmaking.settings import MapSettings

@@ -11,6 +11,7 @@ import numpy as np
 
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.noise import Correlation, NoiseModel
+from stripeless.data.pixel_grid import parent_pixels
 
 Rows = np.ndarray | slice
 
@@ -104,8 +105,7 @@ class ScanLayout:
         fine = self.pointing
         if nside == fine.nside:
             return self
-        # In NESTED order, a pixel's parent is its number without the last two bits.
-        pixel = fine.pixel >> 2 * (fine.nside.bit_length() - nside.bit_length())
+        pixel = parent_pixels(fine.pixel, fine.nside, nside)
         return replace(self, pointing=replace(fine, nside=nside, pixel=pixel), fine=fine)
 
     def horn_rows(self) -> list[np.ndarray]:

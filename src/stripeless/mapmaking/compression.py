@@ -11,12 +11,8 @@ from stripeless.data.scan import TOD, ScanLayout, SpectralTOD
 from stripeless.mapmaking.filter_bank import FilterBank
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.pixels import Coverage
-from stripeless.mapmaking.pointing import (
-    BinnedTOD,
-    CompressedPointing,
-    PointingCompressor,
-    SkyMatrix,
-)
+from stripeless.mapmaking.pointing import CompressedPointing, SkyMatrix
+from stripeless.mapmaking.pointing_compressor import BinnedTOD, PointingCompressor
 from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
 from stripeless.mapmaking.template_operators import sky_products

@@ -21,7 +21,7 @@ import numpy as np
 
 from stripeless._runtime.parallel import each
 from stripeless._runtime.progress import Progress
-from stripeless.mapmaking.pcg import Convergence, conjugate_gradients, own_dot
+from stripeless.mapmaking.pcg import Convergence, conjugate_gradients, local_dot
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.preconditioner import CoarseLevel, modes_worth_building
 from stripeless.mapmaking.scan_operators import ScanOperators
@@ -151,7 +151,7 @@ class Destriper:
             self.coarse = CoarseLevel(self.space, self.scans, most, self._threads, tolerance)
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return self.space.comm.sum(own_dot(x, y))
+        return self.space.comm.sum(local_dot(x, y))
 
     def solve(self, binned: np.ndarray, baselines: OfScan, templates: OfScan) -> Solution:
         """From the data's products with `P` (on the owned pixels), `F` and `T`, each times `C_W⁻¹`.
@@ -225,7 +225,7 @@ class Destriper:
         """
         power = np.zeros((len(self.scans), naive.shape[1]))
         residual = self.absorbed(naive, data, power)
-        white = sum(np.prod(scan.pointing.baseline_shape) for scan in self.scans)
+        white = sum(scan.offset_count for scan in self.scans)
         *total, white = self.space.comm.sum(np.append(power.sum(axis=0), white))
         norm, signal = np.sqrt(total), np.sqrt(self.dot(naive, naive))
         eps = max((np.finfo(scan.dtype).eps for scan in self.scans), default=0)

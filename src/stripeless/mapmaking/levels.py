@@ -39,7 +39,7 @@ class FreeLevels:
         # Each rank names a part by its lowest pixel. An owner sees which names mean the same part.
         label = np.append(np.where(crossed, hit.astype(np.int32)[parent], -1), -1).astype(np.int32)
         owned, links = np.full(len(space.pixels), -1, np.int32), [np.full((1, 2), -1)]
-        for rows, theirs in space.shared.each_ranks(label[:-1]):
+        for rows, theirs in space.shared.values_by_rank(label[:-1]):
             owned[rows] = ours = np.where(owned[rows] < 0, theirs, owned[rows])
             changes = np.union1d(run_starts(ours), run_starts(theirs))
             links.append(np.stack([ours[changes], theirs[changes]], axis=1)[theirs[changes] >= 0])

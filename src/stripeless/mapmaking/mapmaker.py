@@ -26,7 +26,7 @@ from stripeless.mapmaking.compression import CompressedScan, ReducedScan, ScanCo
 from stripeless.mapmaking.destriper import Destriper
 from stripeless.mapmaking.levels import FreeLevels
 from stripeless.mapmaking.pixels import Coverage, PixelSpace
-from stripeless.mapmaking.pointing import BinnedTOD
+from stripeless.mapmaking.pointing_compressor import BinnedTOD
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.sharing import PixelTotals, SharedPixels, add_rows, rows_in
 from stripeless.mapmaking.unmeasured import LEAST_WEIGHT

@@ -93,7 +93,7 @@ def conjugate_gradients(
     )
 
 
-def own_dot(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+def local_dot(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """This rank's part of the dot product of each realisation."""
     if x.shape[1] == 1:
         return np.array([np.dot(x[:, 0], y[:, 0])])

@@ -24,9 +24,10 @@ from stripeless.mapmaking.sharing import union
 from stripeless.mapmaking.smooth_modes import SmoothModes, on_baselines
 
 _SIZES = (64, 400)  # modes
-_OF_LATITUDE = 200  # modes, at most
-_NULL = {False: 3e-6, True: 1e-9}  # by whether the precision is double: less is rounding error
-_TRACE = 3e-7  # ten times the rounding of an angle's cosine
+_MOST_LATITUDE_MODES = 200  # modes, at most
+# In single and in double precision, a mode that keeps less of its weight than this is null.
+_NULL_SINGLE, _NULL_DOUBLE = 3e-6, 1e-9
+_ANGLE_ROUNDING = 3e-7  # ten times the rounding of an angle's cosine
 _WORK_BYTES = 1 << 29  # for the modes' baselines, of one horn and of what detectors share
 
 
@@ -43,8 +44,8 @@ class CoarseLevel:
     ) -> None:
         self.most, self._comm = most, space.comm
         room = min(space.comm.gather(min(map(_modes_that_fit, scans), default=2**30)))
-        ground = any(space.comm.gather(any(scan.has_ground for scan in scans)))
-        of_latitude = min(_OF_LATITUDE, room // 2) * ground
+        ground = any(space.comm.gather(any(scan.ground is not None for scan in scans)))
+        of_latitude = min(_MOST_LATITUDE_MODES, room // 2) * ground
         self._modes = modes = SmoothModes(space, min(most, room - of_latitude), of_latitude)
         absorbed, self._grounds = np.zeros((modes.count,) * 2), []
         tracked = track(scans, "preconditioner")
@@ -54,7 +55,8 @@ class CoarseLevel:
         basis = modes.orthonormal()
         kept = np.eye(basis.shape[1]) - basis.T @ space.comm.sum(absorbed) @ basis
         values, vectors = np.linalg.eigh(kept)
-        null = _NULL[all(space.comm.gather(all(scan.dtype == np.float64 for scan in scans)))]
+        double = all(space.comm.gather(all(scan.dtype == np.float64 for scan in scans)))
+        null = _NULL_DOUBLE if double else _NULL_SINGLE
         least = max(_least_weight(space, scans, tolerance), null) if ground else null
         # The fine level already gives each mode a weight of 1.
         extra = np.where(values > null, 1 / np.maximum(values, least) - 1, 0)
@@ -68,16 +70,16 @@ class CoarseLevel:
         own = (used[:, None] * stokes + np.arange(stokes)).ravel()
         count = max(len(own) + -len(own) % BATCH, BATCH)
         horns = on_baselines(scan.pointing, nodes, weights, count)
-        if not (scan.templates and scan.has_ground):
-            return own, scan.absorbed(horns, count), np.zeros((0, count))
-        ground = scan.templates.fitted_ground(nodes, weights, count)
+        if scan.ground is None:
+            return own, scan.absorbed_weight(horns, count), np.zeros((0, count))
+        ground = scan.ground.fit(nodes, weights, count)
 
         def with_ground() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             for horn in horns:
                 ground.add_to_baselines(*horn)
                 yield horn
 
-        return own, ground.taken + scan.absorbed(with_ground(), count), ground.unknowns
+        return own, ground.taken + scan.absorbed_weight(with_ground(), count), ground.unknowns
 
     def correct(self, residual: np.ndarray, step: np.ndarray, ends: Sequence[int]) -> None:
         """Set the map's part of `step` to what this level adds, and add to the templates' parts.
@@ -104,8 +106,8 @@ def _least_weight(space: PixelSpace, scans: Sequence[ScanOperators], tolerance: 
     The angles are in single precision, so a pattern that ground mimics exactly keeps a trace of the
     noise. That is far below the tolerance, but PCG stalls on it if it is magnified too much.
     """
-    baselines = sum(space.comm.gather(sum(np.prod(s.pointing.baseline_shape) for s in scans)))
-    return min((_TRACE / tolerance) ** 2 / baselines, 1)
+    offsets = sum(space.comm.gather(sum(scan.offset_count for scan in scans)))
+    return min((_ANGLE_ROUNDING / tolerance) ** 2 / offsets, 1)
 
 
 def _modes_that_fit(scan: ScanOperators) -> int:

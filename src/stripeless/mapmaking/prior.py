@@ -174,7 +174,7 @@ class OffsetPrior:
             _apply_gain(self.gain, self.kind, baselines, like)
         return self._transform(baselines, back=True)
 
-    def absorbed(
+    def absorbed_weight(
         self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
     ) -> np.ndarray:
         """This rank's part of `Bᵀ K⁻¹ B`, which needs no transform back.
@@ -187,7 +187,7 @@ class OffsetPrior:
         modes = np.zeros((self.shared_modes * shared, self.gain.shape[1], count), dtype)
         for rows, part in horns:
             if self._unmix is not None:  # then K⁻¹ = 1 - Uᵀ (1 - K⁻¹ of the unmixed) U
-                total += square(part)
+                total += gram_matrix(part)
                 part = np.tensordot(self._unmix[rows][:, rows].toarray(), part, 1)
             self._transform(part)
             if len(modes):
@@ -195,7 +195,7 @@ class OffsetPrior:
                 _to_modes(*coupling, part, modes, (dtype.type(0),) * BATCH)
             gain, sign = self.gain[self.kind[rows], :, None], 1 if self._unmix is None else -1
             part *= np.sqrt(np.maximum(gain if sign > 0 else 1 - gain, 0))
-            total += sign * square(part)
+            total += sign * gram_matrix(part)
         if len(modes):
             modes = self._team.sum(modes)
             for k, mode in enumerate(modes if self._team.rank == 0 else ()):
@@ -203,7 +203,7 @@ class OffsetPrior:
         return total
 
 
-def square(matrix: np.ndarray) -> np.ndarray:
+def gram_matrix(matrix: np.ndarray) -> np.ndarray:
     """`matrixᵀ matrix`, where all axes but the last count as rows."""
     flat = matrix.reshape(-1, matrix.shape[-1])
     return flat.T @ flat

@@ -137,7 +137,7 @@ def sum_some_pointing(
 
 
 @kernel
-def empty_moments(
+def flush_moments(
     moments: np.ndarray, detectors: int, to_weight: np.ndarray, hits: np.ndarray, weight: np.ndarray
 ) -> None:
     """Add the hits and `moments @ to_weight` of the pixels that have any, and set those to 0."""

@@ -1,6 +1,7 @@
 """One scan's part of the destriper: its compressed pointing, its prior, and its own unknowns."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,8 +11,9 @@ from scipy import sparse
 from stripeless.data.noise import BinnedSpectra, Correlation
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.gaps import Gaps
-from stripeless.mapmaking.pointing import PointingCompressor
-from stripeless.mapmaking.prior import OffsetPrior, SharedModes, square
+from stripeless.mapmaking.ground_preconditioner import GroundPreconditioner, ground_template
+from stripeless.mapmaking.pointing_compressor import PointingCompressor
+from stripeless.mapmaking.prior import OffsetPrior, SharedModes, gram_matrix
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.template_operators import TemplateMatrix, TemplateOperators
 
@@ -34,9 +36,11 @@ class ScanOperators:
         self.prior = None if settings.prior == "none" else _prior(scan, settings, self.templates)
         self.gaps = Gaps(scan.missing(), scan.pointing.baseline_shape[1], scan.length, self.prior)
         self.size = self.gaps.size + (self.templates.size if self.templates else 0)
-        self.has_ground = self.templates is not None and self.templates.ground is not None
-        if self.templates:
-            self.templates.build_preconditioner(partial(self.absorbed, shared=False))
+        self.offset_count = math.prod(scan.pointing.baseline_shape)
+        self.ground: GroundPreconditioner | None = None
+        if self.templates and (k := ground_template(self.templates.matrix)) is not None:
+            absorbed_weight = partial(self.absorbed_weight, shared=False)
+            self.ground = GroundPreconditioner(self.templates, k, self.pointing, absorbed_weight)
 
     def to_baselines(
         self, sky: np.ndarray, own: np.ndarray, data: np.ndarray | None = None
@@ -73,7 +77,7 @@ class ScanOperators:
             out[gaps:] = self.templates.absorb(offsets, sky, own[gaps:], onto_sky)
         return onto_sky
 
-    def absorbed(
+    def absorbed_weight(
         self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
     ) -> np.ndarray:
         """As `OffsetPrior.absorbed`, with each gap at its guess: the weight that offsets take."""
@@ -83,18 +87,21 @@ class ScanOperators:
             for rows, part in horns:
                 for row, own in zip(rows, part, strict=True):
                     gaps = self.gaps.layout.between(row * baselines, (row + 1) * baselines)
-                    in_gaps[:] += square(gaps.fill(own, np.zeros((len(gaps.place), count), "f4")))
+                    in_gaps[:] += gram_matrix(
+                        gaps.fill(own, np.zeros((len(gaps.place), count), "f4"))
+                    )
                 yield rows, part
 
         if self.prior is None:
-            return sum((square(part) for _, part in filled()), 0 * in_gaps) - in_gaps
-        return self.prior.absorbed(filled(), count, shared) - in_gaps
+            return sum((gram_matrix(part) for _, part in filled()), 0 * in_gaps) - in_gaps
+        return self.prior.absorbed_weight(filled(), count, shared) - in_gaps
 
     def precondition(self, residual: np.ndarray, step: np.ndarray) -> None:
         gaps = self.gaps.size
         self.gaps.precondition(residual[:gaps], step[:gaps])
-        if self.templates:
-            step[gaps:] = self.templates.precondition(residual[gaps:])
+        step[gaps:] = residual[gaps:]
+        if self.ground:
+            self.ground.precondition(residual[gaps:], step[gaps:])
 
     def own_sums(self, templates: np.ndarray) -> np.ndarray:
         """`Tᵀ C_W⁻¹ d` for the scan's own unknowns. Gaps hold no data."""
@@ -142,7 +149,7 @@ def _whitened(spectra: BinnedSpectra, scan: PointingCompressor) -> BinnedSpectra
     return replace(spectra, own=own, horn=0 * own, modes=modes)
 
 
-def _free_modes(layout: ScanLayout, sharing: list) -> np.ndarray:
+def _free_modes(layout: ScanLayout, sharing: Sequence[str]) -> np.ndarray:
     """The offsets that a common-mode template can make as well.
 
     Freeing them in the prior changes no map. It spares the solver the slow work of trading the

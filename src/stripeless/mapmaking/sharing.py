@@ -50,7 +50,7 @@ class SharedPixels:
         add_rows(self.comm.exchange(on_hit, self._sent, self._received), self._rows, total)
         return total
 
-    def each_ranks(self, on_hit: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
+    def values_by_rank(self, on_hit: np.ndarray) -> Iterator[tuple[np.ndarray | slice, np.ndarray]]:
         """For each rank: the places in `owned` that it hits, and its values there."""
         if self.comm.size == 1:
             return iter([(slice(None), on_hit)])

@@ -19,6 +19,7 @@ from scipy import sparse
 
 from stripeless._kernels.jit import kernel
 from stripeless._kernels.lanes import BATCH, like, load, store
+from stripeless.data.pixel_grid import parent_pixels, pixel_side
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.pointing import CompressedPointing, to_sky_frame
 from stripeless.mapmaking.sharing import run_starts, union
@@ -27,7 +28,6 @@ _SAMPLED_PIXELS = 3000  # are enough to count the nodes of a grid
 _CELLS_ACROSS = 24  # at least, between nodes, unless a cell is a pixel of the map
 _REPEATED = 1e-6  # a combination of modes with less than this share of the largest norm
 _PIXELS_IN_BAND = 4  # of latitude: finer patterns differ too much within a pixel to be slow
-_SPHERE = 4 * np.pi
 
 
 class Interpolation(NamedTuple):
@@ -60,12 +60,12 @@ class SmoothModes:
         angles, side = _sampled_angles(space)
         self._rings = _finest_grid(angles, side, most // space.stokes, space.nside)
         self.spacing = np.pi / self._rings  # radians
-        needed = 2 ** int(np.ceil(np.log2(_side(1) * _CELLS_ACROSS / self.spacing)))
+        needed = 2 ** int(np.ceil(np.log2(pixel_side(1) * _CELLS_ACROSS / self.spacing)))
         self._cell_nside, self._band = min(space.nside, needed), 0.0
         if of_latitude:
             widest = (np.ptp(angles[:, 0]) + side) * space.stokes / of_latitude
             self._cell_nside = space.nside
-            self._band = max(_PIXELS_IN_BAND * _side(space.nside), widest)
+            self._band = max(_PIXELS_IN_BAND * pixel_side(space.nside), widest)
         starts, nodes, weights = self._on_grid(space.pixels)
         self._used = union(space.comm.gather(np.unique(nodes)))
         self._own = Interpolation(starts, np.searchsorted(self._used, nodes), weights)
@@ -74,7 +74,7 @@ class SmoothModes:
         self._to_nodes = self._to_cells.T
 
     def _on_grid(self, pixels: np.ndarray) -> Interpolation:
-        cells = pixels >> _shift(self._space.nside, self._cell_nside)
+        cells = parent_pixels(pixels, self._space.nside, self._cell_nside)
         starts = run_starts(cells)
         angles = _angles(self._cell_nside, cells[starts])
         nodes, weights = _nearest_nodes(self._rings, angles)
@@ -148,14 +148,6 @@ def on_baselines(
         yield rows, seen
 
 
-def _side(nside: int) -> float:
-    return float(np.sqrt(_SPHERE / 12) / nside)
-
-
-def _shift(nside: int, coarser: int) -> int:
-    return 2 * (nside.bit_length() - coarser.bit_length())
-
-
 def _angles(nside: int, pixels: np.ndarray) -> np.ndarray:
     base = ducc0.healpix.Healpix_Base(nside, "NEST")
     return base.pix2ang(pixels.astype(np.int64)) if len(pixels) else np.zeros((0, 2))
@@ -176,13 +168,13 @@ def _sampled_angles(space: PixelSpace) -> tuple[np.ndarray, float]:
     """Those of some thousands of larger pixels that cover the hit ones, and their side."""
     levels = int(np.log2(max(space.shared.count / _SAMPLED_PIXELS, 1)) / 2)
     nside = max(space.nside >> levels, 1)
-    own = space.pixels >> _shift(space.nside, nside)
-    return _angles(nside, union(space.comm.gather(own[run_starts(own)]))), _side(nside)
+    own = parent_pixels(space.pixels, space.nside, nside)
+    return _angles(nside, union(space.comm.gather(own[run_starts(own)]))), pixel_side(nside)
 
 
 def _finest_grid(angles: np.ndarray, side: float, most: int, nside: int) -> int:
     """The rings of the finest grid with at most `most` nodes about those pixels."""
-    rings = max(2, int(np.pi / max(np.sqrt(len(angles) / max(most, 1)) * side, _side(nside))))
+    rings = max(2, int(np.pi / max(np.sqrt(len(angles) / max(most, 1)) * side, pixel_side(nside))))
     while rings > 2 and (count := len(np.unique(_nearest_nodes(rings, angles)[0]))) > most:
         rings = max(2, min(rings - 1, int(rings * np.sqrt(most / count))))
     return rings

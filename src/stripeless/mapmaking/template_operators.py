@@ -6,25 +6,22 @@ iterations still touch no sample. Amplitudes have no prior.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from stripeless._kernels.lanes import BATCH
 from stripeless.data.offsets import SolvedTemplate, TemplateBasis
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking import template_kernels
-from stripeless.mapmaking.pointing import Group, Horn, PointingCompressor, SkyMatrix, to_sky_frame
+from stripeless.mapmaking.horns import FlagGroup, Horn
+from stripeless.mapmaking.pointing import SkyMatrix, to_sky_frame
+from stripeless.mapmaking.pointing_compressor import PointingCompressor
 from stripeless.mapmaking.sharing import run_starts
-from stripeless.mapmaking.templates import against_ground, common_mode, parse_template
+from stripeless.mapmaking.templates import common_mode, parse_template
 
 _UNSEEN = 1e-20  # the share of the best amplitude's weight below which there is only rounding
-_LARGEST_BLOCK = 256  # amplitudes of a series, for the preconditioner
-_NULL = 1e-9  # the share of its weight that offsets leave a pattern that they can make as well
-
-Absorbed = Callable[[Iterable[tuple[np.ndarray, np.ndarray]], int], np.ndarray]
 
 
 class TemplateMatrix:
@@ -54,7 +51,7 @@ class TemplateMatrix:
         own = amplitudes[self.starts[k] : self.starts[k + 1]]
         return own.reshape(len(own) // self.sizes[k], self.sizes[k], *amplitudes.shape[1:])
 
-    def mixing(self, k: int, group: Group | Horn) -> tuple[np.ndarray, np.ndarray]:
+    def mixing(self, k: int, group: FlagGroup | Horn) -> tuple[np.ndarray, np.ndarray]:
         """The series of some detectors, and what 1 uK of each is in them once they are whitened."""
         series, own = np.unique(self.series[k][group.rows], return_inverse=True)
         mixing = group.whitening @ np.eye(len(series))[own]
@@ -76,7 +73,7 @@ class TemplateMatrix:
         )
 
 
-class _WithOffsets(NamedTuple):
+class OffsetProduct(NamedTuple):
     """`Fᵀ C_W⁻¹ T = mixing ⊗ in_time`, for one template and the detectors that share flags."""
 
     template: int
@@ -84,14 +81,6 @@ class _WithOffsets(NamedTuple):
     series: np.ndarray
     mixing: sparse.csr_array  # (row, series)
     in_time: sparse.csr_array  # (baseline, amplitude)
-
-
-class GroundFit(NamedTuple):
-    """The ground that goes with each of some patterns on the sky."""
-
-    unknowns: np.ndarray  # (unknown, pattern)
-    taken: np.ndarray  # (pattern, pattern): the white-noise weight that it takes from them
-    add_to_baselines: Callable[[np.ndarray, np.ndarray], None]  # given a horn's detectors
 
 
 class TemplateOperators:
@@ -104,27 +93,19 @@ class TemplateOperators:
     def __init__(self, scan: PointingCompressor, matrix: TemplateMatrix) -> None:
         self.matrix, self._team = matrix, scan.layout.team
         self.with_sky = sky_products(scan, matrix)
-        self._horn_rows = [horn.rows for horn in scan.horns]
-        self._with_offsets: list[_WithOffsets] = []
+        self.with_offsets: list[OffsetProduct] = []
         gram = sparse.csr_array((matrix.size, matrix.size))
         for bad, groups in _by_flags(scan.groups):
             gram += self._add_products(scan, groups, bad)
-        self._off_diagonal = sparse.csr_array(gram - sparse.diags_array(gram.diagonal()))
+        self.off_diagonal = sparse.csr_array(gram - sparse.diags_array(gram.diagonal()))
         self._shared = np.repeat([s == "plane" for s in matrix.sharing], np.diff(matrix.starts))
         self.weight = self._sum_shared(gram.diagonal())
         seen = self.weight > _UNSEEN * self.weight.max(initial=0)
-        self._held = np.flatnonzero(seen & (~self._shared | (self._team.rank == 0)))
-        self._error, self.size = self.weight[self._held, None] ** -0.5, len(self._held)
-        self._blocks: list[tuple[slice, np.ndarray]] = []
-        self._baselines = scan.pointing.baseline_shape[1]
-        # The ground template that the preconditioner knows of.
-        grounds = map(matrix.names.index, against_ground(matrix.names))
-        self.ground = next((k for k in grounds if matrix.sizes[k] <= _LARGEST_BLOCK), None)
-        parts = (part for part in self._with_offsets if part.template == self.ground)
-        self._ground_parts = {row: (p, k) for p in parts for k, row in enumerate(p.rows)}
+        self.held = np.flatnonzero(seen & (~self._shared | (self._team.rank == 0)))
+        self.error, self.size = self.weight[self.held, None] ** -0.5, len(self.held)
 
     def _add_products(
-        self, scan: PointingCompressor, groups: list[Group], bad: np.ndarray
+        self, scan: PointingCompressor, groups: list[FlagGroup], bad: np.ndarray
     ) -> sparse.sparray:
         """Of detectors with the same flags: keep `Fᵀ C_W⁻¹ T`, and return `Tᵀ C_W⁻¹ T`."""
         matrix, rows = self.matrix, np.concatenate([group.rows for group in groups])
@@ -138,7 +119,7 @@ class TemplateOperators:
             in_time = _in_time(offsets, basis, bad) / np.sqrt(scan.length)
             used = np.unique(series)
             own = sparse.csr_array(mixings[k][:, used])
-            self._with_offsets.append(_WithOffsets(k, rows, used, own, in_time))
+            self.with_offsets.append(OffsetProduct(k, rows, used, own, in_time))
         both = list(zip(mixings, matrix.bases, strict=True))
         return sparse.block_array(
             [
@@ -155,19 +136,19 @@ class TemplateOperators:
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
         """The solver's vector in uK, on every rank: (amplitude, realisation)."""
         if self.size == self.matrix.size:
-            return self._sum_shared(self._error * x)
+            return self._sum_shared(self.error * x)
         amplitudes = np.zeros((self.matrix.size, x.shape[1]))
-        amplitudes[self._held] = self._error * x
+        amplitudes[self.held] = self.error * x
         return self._sum_shared(amplitudes)
 
     def vector(self, weighted: np.ndarray) -> np.ndarray:
         """The transpose of `amplitudes`. It may overwrite `weighted`."""
         weighted = self._sum_shared(weighted)
-        return self._error * (weighted if self.size == self.matrix.size else weighted[self._held])
+        return self.error * (weighted if self.size == self.matrix.size else weighted[self.held])
 
     def add_to_baselines(self, x: np.ndarray, baselines: np.ndarray) -> None:
         amplitudes = self.amplitudes(x)
-        for k, rows, series, mixing, in_time in self._with_offsets:
+        for k, rows, series, mixing, in_time in self.with_offsets:
             seen = np.array([in_time @ own for own in self.matrix.table(k, amplitudes)[series]])
             mixed = mixing @ seen.reshape(len(series), -1)
             baselines[rows] += mixed.reshape(len(rows), *baselines.shape[1:])
@@ -180,81 +161,16 @@ class TemplateOperators:
         That part is also taken from `onto_sky`.
         """
         amplitudes = self.amplitudes(x)
-        overlap = self._off_diagonal @ amplitudes
+        overlap = self.off_diagonal @ amplitudes
         np.negative(amplitudes, out=amplitudes)
         for entries in self.with_sky:
             entries.multiply(from_sky=(sky, overlap), to_sky=(amplitudes, onto_sky))
         np.negative(overlap, out=overlap)
-        for k, rows, series, mixing, in_time in self._with_offsets:
+        for k, rows, series, mixing, in_time in self.with_offsets:
             mixed, back = mixing.T @ offsets[rows].reshape(len(rows), -1), in_time.T
             for one, own in zip(series, mixed, strict=True):
                 self.matrix.table(k, overlap)[one] += back @ own.reshape(offsets.shape[1:])
         return self.vector(overlap)
-
-    def build_preconditioner(self, absorbed: Absorbed) -> None:
-        """Invert the system's matrix within each series of the ground template.
-
-        `absorbed` is the weight that the offsets take from some patterns: see `ScanOperators`.
-        """
-        if (k := self.ground) is None:
-            return
-        size = self.matrix.sizes[k]
-        count, baselines = size + -size % BATCH, self._baselines
-        for rows in self._horn_rows:
-            for series in np.unique(self.matrix.series[k][rows]):
-                units, seen = {series: np.eye(size, count)}, np.zeros((len(rows), baselines, count))
-                self._add_ground(rows, units, seen)
-                own, places, gram = self._series(series)
-                error = self._error[own]
-                taken = error * absorbed([(rows, seen)], count)[np.ix_(places, places)] * error.T
-                self._blocks.append((own, _inverse(gram - taken)))
-
-    def _series(self, series: int) -> tuple[slice, np.ndarray, np.ndarray]:
-        """A ground series' unknowns, their places in it, and their white-noise normal matrix."""
-        assert self.ground is not None
-        size = self.matrix.sizes[self.ground]
-        first = self.matrix.starts[self.ground] + series * size
-        own = slice(*np.searchsorted(self._held, (first, first + size)))
-        places, error = self._held[own] - first, self._error[own]
-        block = self._off_diagonal[first : first + size, first : first + size].toarray()
-        return own, places, np.eye(len(places)) + error * block[np.ix_(places, places)] * error.T
-
-    def _add_ground(
-        self, rows: np.ndarray, amplitudes: Mapping[int, np.ndarray], seen: np.ndarray
-    ) -> None:
-        """Add `Fᵀ C_W⁻¹ T amplitudes` of some series to `seen` (row, baseline, pattern)."""
-        for row, own in zip(rows, seen, strict=True):
-            part, place = self._ground_parts[row]
-            entries = slice(*part.mixing.indptr[place : place + 2])
-            shares = zip(
-                part.series[part.mixing.indices[entries]], part.mixing.data[entries], strict=True
-            )
-            mixed = [share * amplitudes[series] for series, share in shares if series in amplitudes]
-            if mixed:
-                own += part.in_time @ sum(mixed)
-
-    def fitted_ground(self, nodes: np.ndarray, weights: np.ndarray, count: int) -> GroundFit:
-        """The ground that best cancels each of `count` smooth modes, under white noise."""
-        assert self.ground is not None
-        seen = self.seen_of(self.ground, 1, nodes, weights, count)[0].toarray()
-        unknowns, taken = np.zeros((self.size, count)), np.zeros((count, count))
-        for series, one in enumerate(
-            np.split(seen, len(seen) // self.matrix.sizes[self.ground]) if len(seen) else ()
-        ):
-            own, places, gram = self._series(series)
-            products = self._error[own] * one[places]
-            unknowns[own] = -_inverse(gram) @ products
-            taken -= products.T @ unknowns[own]
-        in_uK = np.zeros((self.matrix.size, count))
-        in_uK[self._held] = self._error * unknowns
-        table = dict(enumerate(self.matrix.table(self.ground, in_uK)))
-        return GroundFit(unknowns, taken, lambda rows, seen: self._add_ground(rows, table, seen))
-
-    def precondition(self, residual: np.ndarray) -> np.ndarray:
-        step = residual.copy()
-        for own, inverse in self._blocks:
-            step[own] = inverse @ residual[own]
-        return step
 
     def steps_in_a_pixel(self, k: int) -> float:
         """How many of the amplitudes of a template that the plane shares pass in one pixel."""
@@ -267,7 +183,7 @@ class TemplateOperators:
         low, high = self.matrix.starts[k : k + 2]
         return (entries for entries in self.with_sky if low <= entries.column[0] < high)
 
-    def seen_of(
+    def with_smooth_modes(
         self, k: int, joined: int, nodes: np.ndarray, weights: np.ndarray, count: int
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """This rank's part of template `k`'s `Tᵀ C_W⁻¹ P E`, and the diagonal of `Tᵀ C_W⁻¹ T`.
@@ -288,12 +204,6 @@ class TemplateOperators:
             found.append((sums[:used].flatten(), places[1, :used].repeat(stokes), modes.ravel()))
         values, *where = map(np.concatenate, zip(*found, strict=True))
         return sparse.csr_array((values, tuple(where)), (len(weight), count)), weight
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Of a symmetric matrix in units of white noise. Its null directions are left as they are."""
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.where(values > _NULL, values, 1) @ vectors.T
 
 
 def sky_products(scan: PointingCompressor, matrix: TemplateMatrix) -> list[SkyMatrix]:
@@ -317,8 +227,8 @@ def sky_products(scan: PointingCompressor, matrix: TemplateMatrix) -> list[SkyMa
     return found
 
 
-def _by_flags(groups: list[Group]) -> Iterator[tuple[np.ndarray, list[Group]]]:
-    alike: dict[bytes, list[Group]] = {}
+def _by_flags(groups: list[FlagGroup]) -> Iterator[tuple[np.ndarray, list[FlagGroup]]]:
+    alike: dict[bytes, list[FlagGroup]] = {}
     for group in groups:
         alike.setdefault(np.packbits(group.bad).tobytes(), []).append(group)
     return ((same[0].bad, same) for same in alike.values())

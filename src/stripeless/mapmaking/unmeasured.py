@@ -83,7 +83,7 @@ def _add_absorbed(
         pixels_across = modes.spacing * nside / _STEPS_ACROSS
         joined = max(1, int(pixels_across * templates.steps_in_a_pixel(k)))
     nodes, weights = modes.at(scan.pointing.pixels).of_pixels()
-    seen, weight = templates.seen_of(k, joined, nodes, weights, modes.count)
+    seen, weight = templates.with_smooth_modes(k, joined, nodes, weights, modes.count)
     if shared:
         seen = sum(scan.team.gather_on_first(seen), sparse.csr_array(seen.shape))
     scale = np.divide(1, np.sqrt(weight), out=0 * weight, where=weight > 0)

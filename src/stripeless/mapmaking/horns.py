@@ -1,0 +1,102 @@
+"""x"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.scan import Rows, ScanLayout
+
+_NONE_BAD = np.zeros(0, bool)
+
+
+@dataclass(frozen=True)
+class FlagGroup:
+    """The detectors of one horn that share their flags."""
+
+    horn: int
+    rows: np.ndarray
+    bad: np.ndarray  # (sample,), or empty if every sample is good
+    whitening: np.ndarray  # (row, row): W, with Wᵀ W = C_W⁻¹
+
+
+@dataclass(frozen=True)
+class Horn:
+    """A horn's detectors that have any good sample."""
+
+    number: int
+    rows: np.ndarray
+    all_rows: Rows  # with those that have none
+    within: Rows  # the places of `rows` among those
+    bad: np.ndarray  # (row, sample), with no samples if every one is good
+    groups: list[FlagGroup]
+
+    @cached_property
+    def whitening(self) -> np.ndarray:
+        """That of its groups, as one matrix."""
+        matrix = np.zeros((len(self.rows),) * 2)
+        for group in self.groups:
+            matrix[np.ix_(*[np.searchsorted(self.rows, group.rows)] * 2)] = group.whitening
+        return matrix
+
+    def some_bad(self) -> np.ndarray:
+        """The samples that any of its detectors lacks."""
+        return np.asarray(self.bad.any(axis=0))
+
+    def streams_of(self, all_streams: np.ndarray) -> np.ndarray:
+        """Its `rows` of the streams of `all_rows`, in a form that the kernels take."""
+        own = all_streams[self.within]
+        return np.ascontiguousarray(own, np.float32 if own.dtype == np.float32 else np.float64)
+
+
+def live_horns(layout: ScanLayout) -> Iterator[Horn]:
+    """Split each horn's detectors by their flags, and leave out those with no good sample."""
+    for number, all_rows in enumerate(layout.horn_rows()):
+        rows, pixel = all_rows, layout.pointing.pixel[number]
+        bad = np.zeros((len(rows), 0), bool) if layout.flags is None else layout.flags[rows]
+        if pixel.min() < 0:
+            bad = bad | (pixel < 0) if bad.size else np.tile(pixel < 0, (len(rows), 1))
+        if bad.size:
+            live = ~bad.all(axis=1)
+            rows, bad = rows[live], bad[live]
+        if layout.white_correlation is not None:
+            bad[:] = bad.any(axis=0)  # a whitened sample needs all of the horn's detectors
+        bad = np.ascontiguousarray(bad) if bad.any() else np.zeros((len(rows), 0), bool)
+        alike: dict[bytes, list[int]] = {}
+        for k, flags in enumerate(bad):
+            alike.setdefault(np.packbits(flags).tobytes(), []).append(k)
+        groups = []
+        for same in alike.values():
+            flags = bad[same[0]] if bad[same[0]].any() else _NONE_BAD
+            groups.append(FlagGroup(number, rows[same], flags, _whitening(layout, rows[same])))
+        if groups:
+            within = _as_slice(np.searchsorted(all_rows, rows))
+            yield Horn(number, rows, _as_slice(all_rows), within, bad, groups)
+
+
+def _whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
+    whitening, spectra = _white_noise_whitening(layout, rows), layout.noise.spectra
+    rotation = None if spectra is None else spectra.sum_and_differences(rows)
+    return whitening if rotation is None else rotation @ whitening
+
+
+def _white_noise_whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
+    if layout.white_correlation is None:
+        return np.diag(1 / layout.noise.sigma[rows])
+    matrix = layout.white_correlation.select(rows).matrix()
+    if np.linalg.eigvalsh(matrix)[0] < 1e-4:
+        raise StripelessError(
+            f"{layout.name}: the white-noise correlation matrix is singular in the horn of "
+            f"detector {layout.detectors.name[rows[0]]}"
+        )
+    return np.linalg.inv(np.linalg.cholesky(matrix)) / layout.noise.sigma[rows]
+
+
+def _as_slice(rows: np.ndarray) -> Rows:
+    """Evenly spaced rows as a slice, which takes a view of an array instead of a copy."""
+    step = int(rows[1] - rows[0]) if len(rows) > 1 else 1
+    return slice(int(rows[0]), int(rows[-1]) + 1, step) if np.all(np.diff(rows) == step) else rows
