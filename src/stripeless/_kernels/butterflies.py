@@ -1,8 +1,8 @@
 """Short complex FFTs of eight sequences side by side, by Cooley and Tukey's decimation in time.
 
-A row is one point of all eight sequences, as 16 numbers: the real parts, then the imaginary. Every
-operation acts on whole rows, so none has to move numbers between lanes. An index gives every axis
-of a C-contiguous array but the last, which is such a row. Nothing here checks bounds.
+A row is one point of all eight sequences, as 16 numbers: the real parts, then the imaginary parts.
+Every butterfly acts on whole rows, so it never moves numbers between lanes. The last axis of each
+C-contiguous array is such a row, and an index gives all the other axes. Nothing here checks bounds.
 """
 
 import math
@@ -27,12 +27,12 @@ _SIN_72, _SIN_144 = np.sin(np.array([2, 4]) * np.pi / 5)
 
 
 def as_rows(numbers: np.ndarray) -> np.ndarray:
-    """From complex (..., 8)."""
+    """Convert complex (..., 8) to float32 rows, (..., 16)."""
     return np.concatenate([numbers.real, numbers.imag], axis=-1, dtype=np.float32)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    """The row's width is a constant here, which spares a multiplication in every access."""
+    """A pointer to the row `array[index]`. Its constant width saves a multiplication."""
     array = context.make_array(signature.args[0])(context, builder, args[0])
     index = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
     row = context.get_constant(types.intp, 0)
@@ -104,24 +104,28 @@ def scaled(real: Any, imaginary: Any, z: Any) -> Any:
 
 @inline
 def product(w: Any, z: Any) -> Any:
-    """Of two rows, lane by lane."""
+    """The complex product of two rows, lane by lane."""
     real, imaginary = split(w)
     return scaled(real, imaginary, z)
 
 
 class Passes(NamedTuple):
-    """The passes of radix 2 to 5."""
+    """The passes of radix 2 to 5 in one FFT."""
 
     table: np.ndarray  # (pass, 4): radix, span, and the rows at which it starts and stops
     roots: np.ndarray  # (point, 2): the cosine and sine of -2 pi point / length
-    place: np.ndarray  # the row in which each point is expected
+    place: np.ndarray  # (point,): the row in which each input point must be placed
 
 
 class Plan(NamedTuple):
-    """The length's prime factors above 5 make one first pass, by Bluestein's convolution."""
+    """The tables for an FFT of one length.
 
-    outer: Passes
-    inner: Passes  # of the convolution
+    The length's prime factors above 5 are handled together in a first pass, by Bluestein's
+    convolution. The passes of radix 2 to 5 follow.
+    """
+
+    outer: Passes  # of the FFT itself
+    inner: Passes  # of the FFTs within Bluestein's convolution
     chirp: np.ndarray  # (point, 2), for as many points as the product of those factors
     response: np.ndarray  # (frequency, 2): the transform of the conjugate chirp
 
@@ -141,7 +145,7 @@ def plan(length: int, dtype: type[np.floating] = np.float32) -> Plan:
 
 
 def _passes_of(length: int, dtype: type[np.floating]) -> tuple[Passes, int]:
-    """And the factor of the length that they leave."""
+    """The passes for `length`, and the product of its prime factors above 5, which they leave."""
     radices: list[int] = []
     rough = length
     for radix in (4, 2, 3, 5):
@@ -155,7 +159,7 @@ def _passes_of(length: int, dtype: type[np.floating]) -> tuple[Passes, int]:
 
 
 def _in_order(radices: list[int], rough: int, start: int) -> Iterator[tuple[int, int, int, int]]:
-    """Each part that fits in the fastest cache is finished before the next is begun."""
+    """The rows of `Passes.table`, ordered so that each part that fits in L1 is finished first."""
     size = rough * math.prod(radices)
     if size <= _CACHED_ROWS or not radices:
         for done, radix in enumerate(radices):
@@ -185,8 +189,10 @@ def times(pairs: np.ndarray, k: int, z: Any) -> Any:
 
 @kernel
 def transform(data: np.ndarray, plan: Plan, spare: np.ndarray) -> None:
-    """The forward FFT in place. Point `n` comes in row `plan.outer.place[n]`, and frequency `k`
-    leaves in row `k`. `spare` has the plan's `spare_shape`.
+    """The forward FFT of the rows of `data`, in place.
+
+    On entry, point `n` is in row `plan.outer.place[n]`. On return, frequency `k` is in row `k`.
+    `spare` is a work array of the plan's `spare_shape`.
     """
     chirp, inner, one, other = plan.chirp, plan.inner, spare[0], spare[1]
     for start in range(0, len(plan.outer.place) if len(chirp) > 1 else 0, len(chirp)):
@@ -226,6 +232,7 @@ def _run_passes(data: np.ndarray, passes: np.ndarray, roots: np.ndarray) -> None
 
 @inline
 def _turned(data: np.ndarray, row: int, roots: np.ndarray, turn: int) -> Any:
+    """A row times its twiddle factor, `roots[turn]`."""
     return times(roots, turn, get(data, (row,))) if turn else get(data, (row,))
 
 

@@ -1,8 +1,9 @@
-"""Filtering through a cosine transform, so that a stream's end is never wrapped onto its start.
+"""Filtering by a cosine transform, which does not wrap a time stream's end onto its start.
 
-The transform is DCT-II, by one real FFT of the same length (Makhoul 1980). The stream is first
-mirrored at its end, out to a length that the FFT likes. Turned by its twiddle, coefficient `k` of
-that FFT holds cosine `k` in its real part, and cosine `length - k` in its imaginary part.
+The transform is DCT-II, done by one real FFT of the same length (Makhoul 1980). The time stream is
+first mirrored at its end, out to a fast FFT length. After multiplication by its twiddle factor,
+coefficient `k` of the FFT holds cosine `k` in its real part, and minus cosine `length - k` in its
+imaginary part.
 """
 
 import functools
@@ -27,22 +28,26 @@ from stripeless._kernels.jit import kernel
 
 
 class CosineTransform:
-    """For contiguous streams of one length. A spectrum is float32 of `shape`."""
+    """The transforms for filtering contiguous time streams of one length.
+
+    `forward` and `backward` are fast and in single precision. Their spectrum is float32 of `shape`,
+    and is not in order of frequency. The `exact` methods are in double precision, for covariances.
+    """
 
     def __init__(self, samples: int) -> None:
         self.length = smooth_length(samples)
         self.shape = real_fft(self.length).shape
 
     def exact_frequencies(self) -> np.ndarray:
-        """Those at which `exact` takes a gain, in cycles a sample."""
+        """The frequencies at which `exact` needs the gain, in cycles a sample."""
         return np.arange(self.length) / (2 * self.length)
 
     def fast_gain(self, gain: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """What `backward` takes, from a function of the frequency in cycles a sample."""
+        """Tabulate `gain`, a function of frequency in cycles a sample, as `backward` needs it."""
         return gain(_frequencies(self.length))
 
     def forward(self, stream: np.ndarray, level: float, spectrum: np.ndarray) -> None:
-        """Of `stream - level`, which is formed in the stream's own precision."""
+        """Transform `stream - level` into `spectrum`, subtracting in the precision of `stream`."""
         fft = real_fft(self.length)
         _fold(stream, stream.dtype.type(level), fft.time)
         fft.forward(spectrum)
@@ -55,12 +60,12 @@ class CosineTransform:
         _unfold(fft.time, stream)
 
     def exact(self, streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        """`forward` and then `backward` in double precision, with `gain` in order of frequency."""
+        """Filter (detector, sample) in double precision, with `gain` at `exact_frequencies`."""
         samples = streams.shape[1]
         return _exactly_weighed(streams[:, self._mirrored(samples)], gain)[:, :samples]
 
     def exact_transpose(self, streams: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        """It differs from `exact` because of the mirrored end."""
+        """The transpose of `exact`, which the mirrored end keeps from being symmetric."""
         samples = streams.shape[1]
         weighed = _exactly_weighed(np.pad(streams, ((0, 0), (0, self.length - samples))), gain)
         inside, mirror = np.split(weighed, [samples], 1)
@@ -72,7 +77,7 @@ class CosineTransform:
 
 
 def cosines_of(stream: np.ndarray) -> np.ndarray:
-    """The orthonormal DCT-II in order of frequency, of a float32 stream that `has_real_fft`."""
+    """The orthonormal DCT-II of a float32 time stream whose length `has_real_fft`, in order."""
     fft, cosines = real_fft(len(stream)), np.empty(len(stream) + 1, np.float32)
     _fold(np.ascontiguousarray(stream), np.float32(0), fft.time)
     fft.forward(fft.freq)
@@ -82,7 +87,7 @@ def cosines_of(stream: np.ndarray) -> np.ndarray:
 
 
 def stream_of(cosines: np.ndarray, first: int, stream: np.ndarray) -> None:
-    """The inverse of `cosines_of`, into `stream`, from the cosines that start at number `first`."""
+    """Invert `cosines_of` into `stream`. `cosines` starts at number `first`, and the rest are 0."""
     fft, padded = real_fft(len(stream)), np.zeros(len(stream) + 1, np.float32)
     padded[first : first + len(cosines)] = cosines
     padded[0] *= 2**0.5
@@ -110,7 +115,7 @@ def _twiddles(length: int) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _fold(stream: np.ndarray, level: float, folded: np.ndarray) -> None:
-    """The even samples in order, then the odd ones backwards, of the mirrored stream."""
+    """Makhoul's reordering of the mirrored samples: even ones in order, then odd ones reversed."""
     samples, last = len(stream), len(folded) - 1
     front, back = folded[: samples // 2], folded[len(folded) - samples // 2 :]
     for k in range(len(front)):
@@ -123,6 +128,7 @@ def _fold(stream: np.ndarray, level: float, folded: np.ndarray) -> None:
 
 @kernel
 def _unfold(folded: np.ndarray, stream: np.ndarray) -> None:
+    """The inverse of `_fold`, without the mirrored part."""
     for k in range(len(stream) // 2):
         stream[2 * k], stream[2 * k + 1] = folded[k], folded[np.uint64(len(folded) - 1 - k)]
     if len(stream) % 2:
@@ -133,7 +139,7 @@ def _unfold(folded: np.ndarray, stream: np.ndarray) -> None:
 def _to_order(
     spectrum: np.ndarray, by_block: np.ndarray, by_column: np.ndarray, scale: float, out: np.ndarray
 ) -> None:
-    """`out` has one spare place, for cosine `length`."""
+    """Put an FFT's cosines in order of frequency. `out` has a spare place, for cosine `length`."""
     length, row = len(out) - 1, np.empty((1, WIDTH), np.float32)
     rows = length // len(by_column)
     for column in range(len(by_column)):
@@ -150,6 +156,7 @@ def _to_order(
 def _from_order(
     cosines: np.ndarray, by_block: np.ndarray, by_column: np.ndarray, scale: float, out: np.ndarray
 ) -> None:
+    """The inverse of `_to_order`, apart from `scale`."""
     length, row = len(cosines) - 1, np.zeros((1, WIDTH), np.float32)
     rows = length // len(by_column)
     for column in range(len(by_column)):
@@ -171,6 +178,7 @@ def _weigh(
     scale: float,
     out: np.ndarray,
 ) -> None:
+    """Multiply each cosine in `spectrum` by `scale` and its `gain`, into `out`."""
     for block in range(len(by_block)):
         for column in range(len(by_column)):
             twiddle = scaled(by_column[column, 0], by_column[column, 1], get(by_block, (block,)))

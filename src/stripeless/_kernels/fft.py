@@ -1,9 +1,9 @@
-"""The real FFT of a whole time stream, in single precision, by Bailey's four steps.
+"""The real FFT of a whole time stream, in single precision, by Bailey's four-step algorithm.
 
-A stream does not fit in the processor's fast caches, and a library spends much of its time putting
-the spectrum in order. Here the stream is a matrix. Short FFTs go down its columns and then along
-its rows, eight at a time, and the spectrum stays in the order in which it falls. That is all that
-a filter or a noise generator needs: `RealFFT.index` says which frequency is where.
+A time stream does not fit in the processor's fast caches, and a library spends much of its time
+putting the spectrum in order. Here the samples are viewed as a matrix. Short FFTs go down its
+columns and then along its rows, eight at a time, and the spectrum is left unordered. A filter or a
+noise generator needs no more: `RealFFT.index` gives the frequency of each coefficient.
 """
 
 import functools
@@ -42,14 +42,14 @@ _FFT = TypeVar("_FFT", bound="RealFFT | OrderedFFT")
 
 @functools.cache
 def smooth_length(samples: int) -> int:
-    """The shortest multiple of 16 from `samples` up that has no prime factor above 5."""
+    """A fast FFT length: a multiple of 16, at least `samples`, with no prime factor above 5."""
     odd_parts = [3**threes * 5**fives for threes in range(4) for fives in range(6)]
     return min(odd << max(4, ((samples - 1) // odd).bit_length()) for odd in odd_parts)
 
 
 @functools.cache
 def _columns(length: int) -> int:
-    """The width of the squarest matrix that holds a stream, or 0 if each is too narrow."""
+    """The width of the squarest matrix of `length` points, or 0 if every one is too narrow."""
     low = np.flatnonzero(length % np.arange(1, math.isqrt(length) + 1) == 0) + 1
     widths = [int(width) for width in np.union1d(low, length // low) if width >= WIDTH]
     if length == smooth_length(length):
@@ -60,14 +60,15 @@ def _columns(length: int) -> int:
 
 
 def has_real_fft(length: int) -> bool:
-    """True of a `smooth_length`, and of any other product of two numbers from 16 up."""
+    """Whether `RealFFT` takes `length`: a `smooth_length`, or a product of two numbers >= 16."""
     return _columns(length) > 0
 
 
 class RealFFT:
-    """Unnormalised transforms between a spectrum and the buffer `time`. See `has_real_fft`.
+    """Unnormalised FFTs between the buffer `time` and a spectrum, for lengths that `has_real_fft`.
 
-    A spectrum is (block, column) of `rows`, with this `shape`. `freq` is a buffer for one.
+    A spectrum is float32 of `shape`, (block, column, 16). Its last axis holds 8 complex
+    coefficients, laid out as a row of `butterflies`. `freq` is a buffer for one spectrum.
     """
 
     def __init__(self, length: int) -> None:
@@ -85,7 +86,8 @@ class RealFFT:
         self._work = aligned((max(rows, columns) + WIDTH, WIDTH)), aligned(spare)
         row = np.arange(blocks * LANES)
         self._row = row.reshape(blocks, 1, LANES)
-        # 2 where a coefficient's conjugate is held too, 0 in spare lanes, and else 1.
+        # How often each frequency is stored: 2 if its conjugate is stored too, 0 in unused lanes,
+        # and otherwise 1.
         self.copies = (2 * self._row <= rows) * (1 + (2 * self._row % rows == 0))
         # The twiddle of a row and column is one for the row's block times one for its lane.
         turns = np.arange(columns)[:, None] / length
@@ -96,21 +98,22 @@ class RealFFT:
         )
 
     def index(self) -> np.ndarray:
-        """The frequency of each coefficient, in cycles a stream: (block, column, lane).
+        """The frequency of each coefficient, in cycles over the length: (block, column, lane).
 
-        Above half the length it stands for the conjugate of a lower one.
+        A coefficient above half the length is the conjugate of that at `length - index`.
         """
         return (self._row + len(self._matrix) * np.arange(self.shape[1])[:, None]) % self.length
 
     def forward(self, spectrum: np.ndarray) -> None:
+        """Transform `time` into `spectrum`."""
         _columns_forward(self._matrix, self._down, self._turns, *self._work, spectrum)
         _along_rows(spectrum, self._along, *self._work)
 
     def backward(self, kept: np.ndarray | None = None, out: np.ndarray | None = None) -> None:
-        """From `freq`, which is destroyed unless `kept` takes a copy of it, to `time`.
+        """Transform `freq` into `time`, or into `out`, which may be shorter and takes the start.
 
-        Or to `out`, which takes as many points as it has room for. Of what is held twice, the
-        mean is taken.
+        `freq` is destroyed, so `kept` gets a copy of it first. A frequency that is stored twice
+        counts as the mean of its two copies.
         """
         if kept is not None:
             kept[:] = self.freq
@@ -135,7 +138,7 @@ class OrderedFFT:
         return np.arange(len(self.freq))[:, None]
 
     def backward(self, kept: np.ndarray | None = None, out: np.ndarray | None = None) -> None:
-        """`kept` gets the spectrum as `RealFFT` holds it, which needs `has_real_fft`."""
+        """As `RealFFT.backward`. `kept` gets `RealFFT`'s layout, so it needs `has_real_fft`."""
         if self._own is None:
             spectrum, length = self.freq.view(np.complex64)[:, 0], len(self.time)
             ducc0.fft.c2r(
@@ -147,12 +150,12 @@ class OrderedFFT:
 
 
 def real_fft(length: int) -> RealFFT:
-    """This thread's transform of `length` points. Whoever asks next may overwrite its buffers."""
+    """This thread's cached transform of `length` points. Its buffers are shared by all callers."""
     return _planned(RealFFT, length)
 
 
 def inverse_fft(length: int) -> RealFFT | OrderedFFT:
-    """As `real_fft`, for any length."""
+    """As `real_fft`, but for any length, and for the inverse transform only."""
     return _planned(RealFFT if length == smooth_length(length) else OrderedFFT, length)
 
 
@@ -164,6 +167,7 @@ def _planned(kind: type[_FFT], length: int) -> _FFT:
 
 @kernel
 def _from_order(ordered: np.ndarray, length: int, spectrum: np.ndarray) -> None:
+    """Copy a spectrum from order of frequency into the layout of `RealFFT`."""
     rows = length // spectrum.shape[1]
     for column in range(spectrum.shape[1]):
         for block in range(len(spectrum)):
@@ -194,7 +198,7 @@ def _columns_forward(
     spare: np.ndarray,
     spectrum: np.ndarray,
 ) -> None:
-    """Transform each column, and store it with rows for lanes, times its twiddles."""
+    """Transform each column, multiply by the twiddle factors, and store 8 rows to a vector."""
     place, (by_block, by_lane, pairs), (rows, columns) = plan.outer.place, turns, matrix.shape
     tile = work[rows:]
     for strip in range(0, columns, WIDTH):
@@ -228,7 +232,7 @@ def _columns_backward(
     spare: np.ndarray,
     matrix: np.ndarray,
 ) -> None:
-    """The steps of `_columns_forward`, each undone, from the last."""
+    """The inverse of `_columns_forward`: its steps undone in reverse order."""
     place, (by_block, by_lane, pairs), (rows, columns) = plan.outer.place, turns, matrix.shape
     tile = work[rows:]
     for strip in range(0, columns, WIDTH):

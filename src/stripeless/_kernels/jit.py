@@ -1,4 +1,4 @@
-"""How kernels are compiled, and cached on disk where many ranks may write at once."""
+"""The decorators that compile kernels, and a disk cache that many MPI ranks can write at once."""
 
 import contextlib
 import functools
@@ -12,21 +12,22 @@ from numba.core.runtime import rtsys
 
 # Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
-# Numba notices edits to a kernel's own file alone, but this folder's code goes into others too.
+# Numba notices edits only to a kernel's own file, but code from this folder is compiled into
+# kernels in other files too. So a cached kernel is also tied to a digest of this folder.
 _SHARED_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use, cache it on disk, and let it run beside other threads."""
+    """Compile `function` on first use and cache it on disk. It runs without the GIL."""
     return cache_on_disk(numba.njit(nogil=True, fastmath=_FAST_MATH, error_model="numpy")(function))
 
 
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For the parts of a kernel: a call that is left in a loop stops it from being vectorised.
+    """Compile a helper into the kernels that call it, since a call stops a loop from vectorising.
 
-    They cannot allocate arrays, and so need not count references to them, which is slow.
+    Such a helper cannot allocate arrays. In return it skips reference counting, which is slow.
     """
     options: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "_nrt": False}
     return numba.njit(forceinline=True, **options)(function)
@@ -46,17 +47,17 @@ def cache_on_disk(dispatcher: Any) -> Any:
 
 
 def _load(cache: Any, signature: Any, context: Any) -> Any:
-    """Numba would first import all that it needs to compile, which takes a third of a second."""
+    """Load a cached kernel without importing Numba's compiler, which takes a third of a second."""
     rtsys.initialize(context)
     with cache._guard_against_spurious_io_errors():
         return cache._load_overload(signature, context)
 
 
 class _CheckedEntries:
-    """Stores each entry with its identity, and ignores one that turns out to be another's.
+    """Numba's cache files, each stored with its key so that a misfiled entry is ignored.
 
-    Numba numbers its files without a lock. Two ranks that compile for different types or
-    processors at once take the same number, and one could later run the other's code.
+    Numba numbers its files without a lock. Two ranks that compile for different types or processors
+    at once can take the same number, and one could later run the other's code.
     """
 
     def __init__(self, files: Any) -> None:

@@ -1,8 +1,8 @@
-"""Short vectors for the kernels, held in registers: a batch's realisations, or an FFT's columns.
+"""SIMD vectors for the kernels. Their lanes hold a batch's realisations, or an FFT's columns.
 
-Numba does not vectorise a loop of 8 numbers well, so these few operations map straight onto
-LLVM's vector type. A kernel learns the width and precision from the type of a tuple, `like`, and
-so is written once for a single map and for a batch. Nothing here checks bounds.
+Numba does not vectorise a loop of 8 numbers well, so these few operations map straight onto LLVM's
+vector type. A kernel learns the width and precision from the type of a tuple, `like`, and so is
+written once for a single map and for a batch. Nothing here checks bounds.
 """
 
 import operator
@@ -15,12 +15,12 @@ from numba import extending, types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
-BATCH = 8  # fills an AVX2 register, and with Q and U a cache line
+BATCH = 8  # realisations: they fill an AVX2 register, and their Q and U fill a cache line
 _FLAGS = ("contract",)
 
 
 def intrinsic(typer: Callable[..., Any]) -> Callable[..., Any]:
-    """Make an operation from a function of the argument types, after Numba's context."""
+    """Numba's `intrinsic`. `typer` takes Numba's typing context, and then the arguments' types."""
     return extending.intrinsic(typer)
 
 
@@ -30,6 +30,8 @@ def like(array: np.ndarray) -> tuple[np.floating, ...]:
 
 
 class Lanes(types.Type):
+    """The Numba type of a vector of `width` floats."""
+
     def __init__(self, dtype: types.Float, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype} x {width})")
@@ -62,7 +64,10 @@ def zeros(_: Any, like: Any) -> Any:
 
 @intrinsic
 def load(_: Any, array: Any, index: Any, like: Any) -> Any:
-    """`array[index]` of a C-contiguous array. A `like` twice as long takes the next row too."""
+    """The vector at `array[index]`, in a C-contiguous array.
+
+    It is as long as `like`, so a `like` of twice the last axis takes the next row too.
+    """
     lanes = Lanes(like.dtype, like.count)
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -86,7 +91,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring `array[index]` into the second cache. An index past the end does no harm."""
+    """Start to bring `array[index]` into the L2 cache. An index past the end does no harm."""
 
     def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address, number = _address(context, builder, signature, args, ir.IntType(8)), ir.IntType(32)
@@ -98,12 +103,14 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def shuffle(builder: Any, left: Any, right: Any, picked: Sequence[int]) -> Any:
+    """Emit a vector of the `picked` lanes, counted through `left` and then `right`."""
     mask = ir.VectorType(ir.IntType(32), len(picked))(list(picked))
     return builder.shuffle_vector(left, right, mask)
 
 
 @intrinsic
 def join(_: Any, left: Any, right: Any) -> Any:
+    """Concatenate two vectors of the same width."""
     both = Lanes(left.dtype, 2 * left.width)
     return both(left, right), lambda _, b, __, args: shuffle(b, args[0], args[1], range(both.width))
 
@@ -163,6 +170,8 @@ def negative(_: Any, value: Any) -> Any:
 
 
 def _define(symbol: Any, operation: Any) -> None:
+    """Overload an arithmetic operator for a right operand that is a vector."""
+
     @overload(symbol)
     def _for_lanes(left, right):  # type: ignore[no-untyped-def]
         if isinstance(right, Lanes):

@@ -1,8 +1,9 @@
 """Orthonormal cosine (DCT-II) and Hartley transforms of many sequences, sixteen at a time.
 
-Either is an FFT of the reordered points, and then a sum of frequencies `k` and `length - k`
-(Makhoul 1980). That sum is linear over complex numbers, so the real and imaginary parts of one FFT
-can carry two real sequences. The inverse is the transpose: the same steps, from the last.
+Each transform is an FFT of the reordered points, and then a weighted sum of frequencies `k` and
+`length - k` (Makhoul 1980). That sum is linear over complex numbers, so the real and imaginary
+parts of one FFT can carry two real sequences. The inverse is the transpose: the same steps in
+reverse order.
 """
 
 import functools
@@ -31,14 +32,18 @@ _FEWEST = 6  # sequences: with fewer, most lanes would be idle and the library i
 
 
 class ManyTransforms:
-    """In place along the middle axis of a C-contiguous (row, point, lane) array."""
+    """Transforms a C-contiguous (row, point, lane) array in place, along its middle axis."""
 
     def __init__(self, length: int, dtype: type[np.floating], hartley: bool) -> None:
         self._length, self._dtype, self._hartley = length, dtype, hartley
 
     @functools.cached_property
     def _steps(self) -> tuple[Plan, tuple, tuple]:
-        """The FFT, and for each direction: the rows that points go in, are mixed in and leave."""
+        """The FFT's plan, and the tables of the forward and of the backward transform.
+
+        Each direction has the work row in which each point goes in, the row from which each comes
+        out, and the two sets of weights for `_mix`.
+        """
         length, points = self._length, np.arange(self._length, dtype=np.uint32)
         if self._hartley:
             order, own = points, np.full(length, (1 - 1j) / (2 * length**0.5))
@@ -102,14 +107,14 @@ def _mix(work: np.ndarray, rows: np.ndarray, own: np.ndarray, other: np.ndarray)
 
 @kernel
 def _read(data: np.ndarray, first: int, work: np.ndarray, rows: np.ndarray, half: tuple) -> None:
-    """Put 16 sequences side by side, from the `first`. Past the last one, it is repeated."""
+    """Copy 16 sequences, from number `first`, into rows of `work`. The last fills spare lanes."""
     count, length, lanes = data.shape
     if lanes > 1:
         (a, i), (b, j) = divmod(first, lanes), divmod(min(first + 8, count * lanes - 8), lanes)
         for t in range(length):
             put(work, (rows[t],), join(load(data, (a, t, i), half), load(data, (b, t, j), half)))
         return
-    for start in range(0, length, LANES):  # the tile lies after the points
+    for start in range(0, length, LANES):  # transpose through a tile at the end of `work`
         t = min(start, length - LANES)
         for k in range(LANES):
             a, b = min(first + k, count - 1), min(first + LANES + k, count - 1)

@@ -1,7 +1,8 @@
-"""Filtering as by one unpadded FFT, which wraps a stream's end onto its start.
+"""Periodic filtering: one unpadded FFT, which wraps a time stream's end onto its start.
 
-That is a circular convolution. Where `RealFFT` lacks the stream's length, it is done at twice the
-length, with the filter's kernel laid out over every lag.
+That is a circular convolution. If `RealFFT` does not support the number of samples, the same
+convolution is done with an FFT of at least twice the length, with the filter's impulse response
+written out for every lag.
 """
 
 from collections.abc import Callable
@@ -13,9 +14,10 @@ from stripeless._kernels.fft import has_real_fft, real_fft, smooth_length
 
 
 class PeriodicTransform:
-    """The counterpart of `CosineTransform`, with the same methods.
+    """The periodic counterpart of `CosineTransform`, whose docstrings describe the methods.
 
-    If `length` is that of the stream, a spectrum is the one that `RealFFT.backward` makes it from.
+    If `length` equals the number of samples, a spectrum is scaled so that `RealFFT.backward` turns
+    it into the time stream. A `SpectralTOD` can then supply it directly.
     """
 
     def __init__(self, samples: int) -> None:

@@ -1,7 +1,7 @@
-"""Angles to NESTED pixels and polarisation weights.
+"""Convert pointing angles to NESTED HEALPix pixels and polarisation weights.
 
 The C library's trigonometry would take most of the time of reading a scan, because a loop that
-calls it cannot use vector instructions. The series here can, and are good to 1e-15.
+calls it cannot be vectorised. The series here can be, and are accurate to 1e-15.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from stripeless._kernels.jit import inline, kernel
 
 _BLOCK = 1 << 15  # samples: any converted copy stays in the processor's cache
 _POLE_SLACK = 1e-6  # pi in single precision lies just beyond the pole
-_LARGEST_ANGLE = 1e12  # beyond it a double no longer resolves an arcminute
+_LARGEST_ANGLE = 1e12  # radians; much beyond this, a double does not resolve an arcminute
 
 # Taylor coefficients in x², highest first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
@@ -75,7 +75,7 @@ def _spread_bits(value: float) -> np.int32:
 
 @inline
 def _belt_cell(side: float, z: float, quarters: float) -> tuple[float, float, float]:
-    """The base pixel, and the position in it, for |z| <= 2/3."""
+    """The base pixel, and x and y within it, for |z| <= 2/3. `quarters` is phi over 90 degrees."""
     rising, falling = quarters + 0.5 + 0.75 * z, quarters + 0.5 - 0.75 * z
     up, down = np.floor(rising), np.floor(falling)
     on_equator = 4.0 if up == 4 else up + 4
@@ -85,7 +85,7 @@ def _belt_cell(side: float, z: float, quarters: float) -> tuple[float, float, fl
 
 @inline
 def _cap_cell(side: float, z: float, polar: float, quarters: float) -> tuple[float, ...]:
-    """The same for |z| > 2/3."""
+    """As `_belt_cell`, for the polar caps, |z| > 2/3."""
     face = np.floor(quarters)
     from_pole = side * polar
     east = min(np.floor((quarters - face) * from_pole), side - 1)
@@ -97,11 +97,14 @@ def _cap_cell(side: float, z: float, polar: float, quarters: float) -> tuple[flo
 
 @inline
 def _pixel(nside: int, z: float, polar: float, phi: float) -> np.int32:
-    """`polar` is sqrt(3 (1 - |z|)), given apart because z has no precision left at the poles."""
+    """The NESTED pixel at z = cos(theta) and phi.
+
+    `polar` is sqrt(3 (1 - |z|)). It is passed separately because z loses its precision at a pole.
+    """
     side = float(nside)
     turns = phi * (0.5 / np.pi)
     quarters = 4 * (turns - np.floor(turns))
-    quarters = quarters if (quarters >= 0) & (quarters < 4) else 0.0  # rounding, next to zero
+    quarters = quarters if (quarters >= 0) & (quarters < 4) else 0.0  # phi may round up to 2 pi
     belt, cap = _belt_cell(side, z, quarters), _cap_cell(side, z, polar, quarters)
     face, x, y = belt if abs(z) < 2 / 3 - 1e-12 else cap  # only the cap is safe on the border
     return np.int32(np.int32(face * side * side) + _spread_bits(x) + 2 * _spread_bits(y))

@@ -1,4 +1,4 @@
-"""Random numbers keyed by what they are for, never by the rank or the order that asks."""
+"""Random numbers that are seeded by their purpose, never by the MPI rank or the order of use."""
 
 import hashlib
 import math
@@ -19,14 +19,14 @@ _ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 @dataclass(frozen=True)
 class Draw:
-    """One realisation of one set of simulations. Draws that differ share no random stream."""
+    """Identifies one realisation in one set of simulations. Different draws are independent."""
 
     seed: int
     kind: str
     realisation: int
 
     def rng(self, *labels: str | int) -> np.random.Generator:
-        """The stream that `labels` name within this draw, from its start."""
+        """A new generator, seeded by this draw and `labels`. Equal labels give equal numbers."""
         identity = [str(part) for part in (self.seed, self.kind, self.realisation, *labels)]
         digest = hashlib.sha256(ascii(identity).encode()).digest()
         return np.random.Generator(np.random.SFC64(int.from_bytes(digest, "little")))
@@ -74,7 +74,7 @@ def _series(coefficients: tuple[np.float32, ...], x: np.float32) -> np.float32:
 
 @inline
 def _log(x: np.float32) -> np.float32:
-    """The logarithm of a positive number, in a form that vector instructions can take."""
+    """The natural logarithm of a positive number, in a form that can be vectorised."""
     bits = np.float32(x).view(np.int32)
     exponent = np.int32(np.int32(bits - _ROOT_HALF_BITS) >> 23)
     mantissa = np.int32(bits - (exponent << 23)).view(np.float32)  # within sqrt(2) of 1
@@ -87,7 +87,7 @@ def _log(x: np.float32) -> np.float32:
 @kernel
 def _box_muller(bits: np.ndarray, out: np.ndarray) -> None:
     """Turn each pair of random int32 into a complex Gaussian number, out to 6.6 sigma."""
-    # Three short loops, because the processor can overlap the turns of a short one.
+    # Three loops, because the processor can overlap the iterations of a short loop.
     radius = np.empty(len(out) // 2, np.float32)
     for i in range(len(radius)):
         uniform = np.float32(np.int32(bits[2 * i] & 0x7FFFFFFF)) + np.float32(0.5)

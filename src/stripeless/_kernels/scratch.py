@@ -1,4 +1,4 @@
-"""Arrays for the kernels to work in."""
+"""Aligned and reusable work arrays for the kernels."""
 
 import math
 import threading
@@ -9,7 +9,7 @@ _CACHE_LINE = 64  # bytes
 
 
 def aligned(shape: tuple[int, ...], dtype: type[np.floating] = np.float32) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector of the kernels straddles two."""
+    """An array of zeros that starts on a cache line, so that no SIMD vector straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     room = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -room.ctypes.data % _CACHE_LINE
@@ -17,11 +17,12 @@ def aligned(shape: tuple[int, ...], dtype: type[np.floating] = np.float32) -> np
 
 
 class Scratch(threading.local):
-    """A float32 array for each thread, kept because fresh memory costs more than filling it."""
+    """A reusable float32 buffer for each thread. Fresh memory costs more to get than to fill."""
 
     _array = np.empty(0, np.float32)
 
     def shaped(self, shape: tuple[int, ...]) -> np.ndarray:
+        """This thread's buffer. It keeps its old contents unless the shape has changed."""
         if self._array.shape != shape:
             self._array = aligned(shape)
         return self._array
