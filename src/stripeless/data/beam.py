@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_LEAST_POWER = 1e-4
+_LEAST_POWER = 1e-4  # multipoles where B_l^2 is lower are not worth simulating
 
 
 def beam_power(fwhm_arcmin: float, lmax: int) -> np.ndarray:
@@ -18,9 +18,9 @@ def beam_reach(fwhm_arcmin: float, lmax: int) -> int:
 
 
 def with_pixel_window(fwhm_arcmin: float, nside: int) -> float:
-    """The width of the Gaussian that stands for the beam and the mean over a pixel together.
+    """The FWHM, in arcmin, of the Gaussian that approximates the beam times the pixel window.
 
-    A square pixel has a variance of its area over 12 in each direction.
+    A square pixel adds a variance of its area over 12 in each direction.
     """
     pixel_arcmin = 60 * np.degrees(np.sqrt(8 * np.log(2) * np.pi / (3 * nside**2) / 12))
     return float(np.hypot(fwhm_arcmin, pixel_arcmin))

@@ -1,4 +1,4 @@
-"""The noise model of one scan: white noise, plus slow noise that detectors may share."""
+"""The noise model of one scan: white noise, plus 1/f noise that detectors may share."""
 
 from __future__ import annotations
 
@@ -8,18 +8,18 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 
-MOST_MODES = 8  # that are fitted
+MOST_MODES = 8  # at most this many common modes are fitted
 _ROUNDING = 1e-6  # a matrix stored in single precision is good to about this
-_LEAST_POWER = 1e-4  # of the white level: what stands for 0 in a logarithm
-_STEEPEST = -3.0  # the slope of a spectrum below its lowest bin
+_LEAST_POWER = 1e-4  # replaces 0 in a logarithm, in units of the white-noise level
+_STEEPEST = -3.0  # the steepest slope with which a PSD is continued below its lowest bin
 
 
 @dataclass(frozen=True)
 class Correlation:
-    """A correlation matrix held as `diag(own) + modes @ modes.T`.
+    """A correlation matrix between detectors, held as `diag(own) + modes @ modes.T`.
 
-    Every matrix has this form. Uniform correlation needs one mode, so that the simulator and
-    the prior cost in proportion to the detectors.
+    Any correlation matrix can be written in this form. Uniform correlation needs only one mode, so
+    the cost of the simulator and of the noise prior grows linearly with the number of detectors.
     """
 
     modes: np.ndarray  # (detector, mode)
@@ -37,7 +37,7 @@ class Correlation:
 
     @classmethod
     def uniform(cls, rho: float, detectors: int) -> Correlation:
-        """The same coefficient between every pair."""
+        """The same coefficient `rho` between any two detectors."""
         if 0 <= rho <= 1:
             return cls(np.full((detectors, int(rho > 0)), np.sqrt(rho)))
         return cls.from_matrix(rho + (1 - rho) * np.eye(detectors), f"the matrix of rho = {rho}")
@@ -87,38 +87,44 @@ def _check_coefficients(matrix: np.ndarray, name: str) -> None:
 
 @dataclass(frozen=True)
 class BinnedSpectra:
-    """Measured power above the white level, in units of that level, as a sum of three parts.
+    """Measured noise PSDs in frequency bins, as the sum of three parts.
 
-    Two detectors' cross-power is `Σ modes modes' mode_power`, plus `sqrt(horn horn')` if they are
-    in one horn. So what a pair shares, such as atmosphere, is in its sum and not in its difference.
+    Each is the power above the white-noise level, in units of that level. The cross-PSD of two
+    detectors is `Σ modes modes' mode_power`, plus `sqrt(horn horn')` if they are in the same horn.
+    So noise that a detector pair shares, such as atmosphere, is in the pair sum and not in the pair
+    difference.
     """
 
     f_hz: np.ndarray  # (bin,), increasing
     own: np.ndarray  # (detector, bin): shared with no other detector
     horn: np.ndarray  # (detector, bin): shared with the rest of its horn
-    modes: np.ndarray  # (detector, mode): how strongly it sees each mode of the focal plane
+    modes: np.ndarray  # (detector, mode): each detector's coupling to each common mode
     mode_power: np.ndarray  # (mode, bin)
 
     @property
     def total(self) -> np.ndarray:
+        """Each detector's PSD above the white-noise level: (detector, bin)."""
         return self.own + self.horn + self.modes**2 @ self.mode_power
 
     def select(self, rows: np.ndarray | slice) -> BinnedSpectra:
         return replace(self, own=self.own[rows], horn=self.horn[rows], modes=self.modes[rows])
 
     def independent(self) -> BinnedSpectra:
-        """Each detector's spectrum, with nothing shared."""
+        """The same PSD for each detector, but with no correlation between detectors."""
         no_modes = self.modes[:, :0], self.mode_power[:0]
         return BinnedSpectra(self.f_hz, self.total, 0 * self.horn, *no_modes)
 
     def rescaled(self, ratio: np.ndarray) -> BinnedSpectra:
-        """The same power, above white levels that are `ratio` times as high in sigma."""
+        """The same total PSDs, expressed for white-noise sigmas that are `ratio` times as high."""
         factor = ratio[:, None] ** -2.0
         own = np.maximum((1 + self.own) * factor - 1, 0)
         return replace(self, own=own, horn=self.horn * factor, modes=self.modes / ratio[:, None])
 
     def at(self, power: np.ndarray, f_hz: np.ndarray) -> np.ndarray:
-        """Interpolate `power` (..., bin) in its logarithm. The lowest bins' slope is continued."""
+        """Interpolate `power` (..., bin) to `f_hz`, linearly in log power and log frequency.
+
+        Below the lowest bin it follows the slope of the lowest three. Above the highest it is flat.
+        """
         x, log_f = np.log(self.f_hz), np.log(f_hz)
         rows = power.reshape(-1, len(x))
         found = np.zeros((len(rows), *np.shape(f_hz)))
@@ -129,14 +135,20 @@ class BinnedSpectra:
         return found.reshape(*power.shape[:-1], *np.shape(f_hz))
 
     def knee_hz(self, power: np.ndarray) -> np.ndarray:
-        """Where `power` (..., bin) last exceeds its own floor by the white level, or else 0."""
+        """The knee frequency of `power` (..., bin), or 0 if it has none.
+
+        It is the highest frequency at which the power is one white-noise level above its floor,
+        taken as 1.5 times the last bin.
+        """
         f_hz = np.geomspace(self.f_hz[0] / 8, self.f_hz[-1], 400)
         return np.max(f_hz * (self.at(power, f_hz) >= 1 + 1.5 * power[..., -1:]), axis=-1)
 
     def sum_and_differences(self, rows: np.ndarray) -> np.ndarray | None:
-        """A rotation of a horn's detectors, in units of sigma. Its first row is what they share.
+        """The orthogonal matrix that turns a horn's detectors into their sum and differences.
 
-        None if they share nothing. The other rows are differences, free of that noise.
+        It acts on time streams in units of sigma. The first row is the sum, which holds all the
+        noise that the horn shares. The other rows are differences, which hold none of it. The
+        result is None if the detectors share no noise.
         """
         direction = np.sqrt(self.horn[rows].sum(axis=1))
         if np.count_nonzero(direction) < 2:
@@ -145,16 +157,17 @@ class BinnedSpectra:
         return 2 * np.outer(mirror, mirror) / (mirror @ mirror) - np.eye(len(rows))
 
     def mixed(self, rows: np.ndarray, mixing: np.ndarray) -> BinnedSpectra:
-        """The spectra of the combinations `mixing` of one horn's detectors, in units of sigma."""
+        """The PSDs of `mixing @ streams`, for one horn's time streams in units of sigma."""
         own = mixing**2 @ self.own[rows] + (mixing @ np.sqrt(self.horn[rows])) ** 2
         return replace(self, own=own, horn=0 * own, modes=mixing @ self.modes[rows])
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Each detector's power is `sigma² (1 + (f_knee / f)^alpha)`, unless it has `spectra`.
+    """The noise of a scan's detectors. Each has the PSD `sigma² (1 + (f_knee / f)^alpha)`.
 
-    With those, the knee and slope are only a summary, and the correlation is not used.
+    If `spectra` is given, it replaces that power law. The knee frequency and slope are then only a
+    summary, and `correlation` is not used.
     """
 
     sigma: np.ndarray  # (detector,) white noise per sample, uK
@@ -178,22 +191,23 @@ class NoiseModel:
         return self.correlation is not None and bool(self.correlation.modes.any())
 
     def independent(self) -> NoiseModel:
+        """The same PSD for each detector, but with no correlation between detectors."""
         spectra = None if self.spectra is None else self.spectra.independent()
         return replace(self, correlation=None, spectra=spectra)
 
     def drift(self, f_hz: np.ndarray) -> np.ndarray:
-        """Each detector's power above its white level, in units of it: (detector, frequency)."""
+        """The 1/f part of each PSD, in units of the white-noise level: (detector, frequency)."""
         if self.spectra is not None:
             return self.spectra.at(self.spectra.total, f_hz)
         return one_over_f(f_hz, self.f_knee_hz[:, None], self.alpha[:, None])
 
     def power(self, f_hz: np.ndarray) -> np.ndarray:
-        """In uK², where white noise has sigma²: (detector, frequency)."""
+        """Each PSD in uK², normalised so that white noise has sigma²: (detector, frequency)."""
         return self.sigma[:, None] ** 2 * (1 + self.drift(f_hz))
 
 
 def one_over_f(
     f_hz: np.ndarray, f_knee_hz: np.ndarray | float, alpha: np.ndarray | float
 ) -> np.ndarray:
-    """The correlated power `(f_knee / f)^alpha` in units of the white level, for f > 0."""
+    """The 1/f PSD `(f_knee / f)^alpha` in units of the white-noise level, for f > 0."""
     return np.where(np.asarray(f_knee_hz) > 0, (f_knee_hz / f_hz) ** alpha, 0.0)

@@ -1,4 +1,4 @@
-"""What the data check and the remedies learned of the scans behind a map."""
+"""What the data check and the remedies found in the scans that went into a map."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,18 +9,18 @@ from stripeless.data.noise import NoiseModel
 
 
 class Cut(NamedTuple):
-    """Samples of one detector that were flagged for the map."""
+    """The samples `start:stop` of one detector, which were flagged and left out of the map."""
 
     scan: str
     detector: str
     cause: str  # dead, stuck, glitch or jump
     start: int
     stop: int
-    jump_uK: float = 0.0  # taken off all later samples
+    jump_uK: float = 0.0  # the height of a jump, which is subtracted from all later samples
 
 
 class ScanSpectra(NamedTuple):
-    """Noise power in uK², with the sky removed. `measured` and `model` are (detector, bin)."""
+    """A scan's noise PSDs in uK², with the sky removed. Both are (detector, bin)."""
 
     scan: str
     detectors: tuple[str, ...]
@@ -40,7 +40,9 @@ class UsedNoise(NamedTuple):
 
 @dataclass(frozen=True)
 class Quality:
+    """The record of data quality that goes with one map."""
+
     cuts: list[Cut] = field(default_factory=list)
     spectra: list[ScanSpectra] | None = None  # only if they were asked for
     noise: list[UsedNoise] = field(default_factory=list)  # of this rank's scans
-    on_source: np.ndarray | None = None  # for each of the map's pixels, if there was a mask
+    on_source: np.ndarray | None = None  # whether each map pixel is in the source mask, if any

@@ -1,4 +1,4 @@
-"""What the user asks to have taken out of the time streams, and the shapes of the filters."""
+"""The settings of the remedies, which remove faults from the TOD, and of the filters."""
 
 from __future__ import annotations
 
@@ -16,9 +16,11 @@ MOST_LINES = 64
 MOST_ORDER = 30
 USUAL_HARMONICS = 8
 USUAL_DRIFT_S = 60.0
-FEWEST_TURNS = 20  # of a plate in a scan, for its signal to be told from a drift
-SHORTEST_PIECE = 16  # samples, of the spline that follows an amplitude
-_CYCLES_A_PIECE = 0.2  # of the amplitude of a line at its band's edge: the spline follows to 0.4%
+FEWEST_TURNS = 20  # HWP turns that a scan needs for the HWPSS to be told from a drift
+SHORTEST_PIECE = 16  # fewest samples in a piece of the spline that follows a drifting amplitude
+# A line at the edge of its band beats against the band's centre. The spline follows this many
+# cycles of that beat in each piece, with an error of 0.4%.
+_CYCLES_A_PIECE = 0.2
 
 Band = tuple[float, float]  # the lowest and highest frequency of a line, Hz
 
@@ -33,6 +35,8 @@ def _require(name: str, value: Any, lowest: float, highest: float, whole: bool =
 
 @dataclass(frozen=True)
 class FilterShape:
+    """The settings of the polynomial, azimuth and notch filters."""
+
     polynomial_order: int = 3
     azimuth_bin_deg: float = 0.5
     notch_width_hz: float = 0.02
@@ -49,7 +53,7 @@ DEFAULT_SHAPE = FilterShape()
 
 @dataclass(frozen=True)
 class Remedies:
-    """The fields are keywords of `make_map`, which describes them."""
+    """The remedies to apply to the TOD. Each field is a keyword of `make_map`, described there."""
 
     hwpss: int = 0
     hwpss_drift_s: float = USUAL_DRIFT_S
@@ -65,7 +69,7 @@ class Remedies:
         taus = self.time_constant_s
         for name, tau in taus.items() if isinstance(taus, Mapping) else [("", taus)]:
             _require("time_constant_s" + f" of detector {name!r}" * bool(name), tau, 0, 100)
-        # As Python's own types, since they go into the map's header as JSON.
+        # Convert to built-in types, since these values go into the map's header as JSON.
         taus = (
             {str(k): float(v) for k, v in taus.items()}
             if isinstance(taus, Mapping)
@@ -81,11 +85,15 @@ class Remedies:
 
 
 def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> dict[str, Any]:
+    """The items of `after` whose values differ from those in `before`."""
     return {key: value for key, value in after.items() if before[key] != value}
 
 
 def parse_lines(lines: str | float | Iterable[Any]) -> tuple[tuple[Band, ...], bool]:
-    """Read frequencies, `LOW..HIGH` bands and pairs. Also says whether "auto" is among them."""
+    """Parse frequencies, `LOW..HIGH` bands and (low, high) pairs, in Hz.
+
+    Returns the merged bands, and whether "auto" was among the items.
+    """
     items: list[Any] = []
     for item in lines if isinstance(lines, Iterable) and not isinstance(lines, str) else [lines]:
         items += re.findall(r"[^,;\s]+", item.lower()) if isinstance(item, str) else [item]
@@ -107,7 +115,7 @@ def _band(item: Any) -> Band:
 
 
 def merged(bands: Iterable[Band], closer_than_hz: float = 0.0) -> tuple[Band, ...]:
-    """In order, with those that overlap, or nearly so, made one."""
+    """The bands in order, joining any that overlap or lie within `closer_than_hz` of each other."""
     joined: list[Band] = []
     for low, high in sorted(bands):
         if joined and low <= joined[-1][1] + closer_than_hz:
@@ -118,12 +126,16 @@ def merged(bands: Iterable[Band], closer_than_hz: float = 0.0) -> tuple[Band, ..
 
 
 def notch_hz(band: Band) -> float:
-    """The width of the frequencies that go with a line. A slow line's must stay clear of 0."""
+    """The width in Hz of the frequencies that are lost when a line is removed.
+
+    The notch of a low-frequency line is narrower, so that it stays clear of f = 0.
+    """
     low, high = band
     return max((high - low) / (2 * _CYCLES_A_PIECE), min(1 / USUAL_DRIFT_S, (low + high) / 16))
 
 
 def is_removable(band: Band, sample_rate_hz: float) -> bool:
+    """Whether a line is below the Nyquist frequency, and narrow enough to be fitted."""
     widest_hz = min(sample_rate_hz / SHORTEST_PIECE, sum(band) / 4)
     return band[0] < sample_rate_hz / 2 and notch_hz(band) <= widest_hz
 
@@ -132,13 +144,13 @@ def check_removable(band: Band, sample_rate_hz: float, where: str) -> None:
     if not is_removable(band, sample_rate_hz):
         raise StripelessError(
             f"{where}: the line at {lines_text([band])} Hz cannot be removed. It must be below "
-            f"{sample_rate_hz / 2:g} Hz, and no wider than {sample_rate_hz / 40:g} Hz or a fifth "
-            "of its frequency"
+            f"the Nyquist frequency of {sample_rate_hz / 2:g} Hz, and its band no wider than "
+            f"{sample_rate_hz / 40:g} Hz or a fifth of its frequency"
         )
 
 
 def flags_of(keywords: Mapping[str, Any]) -> list[str]:
-    """The flags of `stripeless map` for keywords of `make_map` that are not at their defaults."""
+    """The flags of `stripeless map` that equal these non-default keywords of `make_map`."""
     words = []
     for key, value in keywords.items():
         flag = "--" + key.removesuffix("_s").replace("_", "-")
@@ -154,5 +166,5 @@ def flags_of(keywords: Mapping[str, Any]) -> list[str]:
 
 
 def lines_text(bands: Iterable[Band]) -> str:
-    """What `parse_lines` reads back exactly."""
+    """The bands as text that `parse_lines` reads back exactly."""
     return ",".join(f"{low!r}" if low == high else f"{low!r}..{high!r}" for low, high in bands)

@@ -1,4 +1,4 @@
-"""What map-making needs to know of a scan. Files and simulations both end in these types."""
+"""A scan's detectors, pointing and TOD. Files and simulations are both turned into these types."""
 
 from __future__ import annotations
 
@@ -17,29 +17,39 @@ Rows = np.ndarray | slice
 
 
 class TOD(Protocol):
-    """Time-ordered data in uK: a (detector, sample) array, or whatever makes rows on demand."""
+    """Time-ordered data in uK: a (detector, sample) array, or an object that makes its rows."""
 
     def __getitem__(self, rows: Rows, /) -> np.ndarray:
-        """The streams of one horn. The caller leaves them unchanged; the next call may not."""
+        """The time streams of one horn's detectors.
+
+        The caller must not change them, and the next call may overwrite them.
+        """
         ...
 
 
 @runtime_checkable
 class SpectralTOD(Protocol):
-    """A `TOD` that is made from its spectra, which spares a periodic filter one of its FFTs."""
+    """A `TOD` that is simulated in Fourier space, so a periodic filter can skip its forward FFT."""
 
     def last_spectra(self, count: int) -> np.ndarray | None:
-        """Of the `count` streams that this thread last asked for, as `RealFFT` holds them."""
+        """The Fourier transforms of the `count` time streams that this thread last asked for.
+
+        They are in the layout of `RealFFT`. The result is None if they are not available.
+        """
         ...
 
 
 @dataclass(frozen=True)
 class Detectors:
-    """A sample is `intensity I + efficiency (Q cos 2a + U sin 2a)`, with `a = psi + angle`."""
+    """A scan's detectors. Each array is (detector,).
+
+    A detector measures `intensity I + efficiency (Q cos 2a + U sin 2a)`, where `a = psi + angle`.
+    Detectors that share one pointing belong to the same horn.
+    """
 
     name: tuple[str, ...]
-    horn: np.ndarray  # row of the pointing arrays
-    angle: np.ndarray  # radians, COSMO; a half-wave plate turns its sign
+    horn: np.ndarray  # its horn, which is a row of the `Pointing` arrays
+    angle: np.ndarray  # radians, COSMO convention; its sign is reversed behind an HWP
     intensity: np.ndarray
     efficiency: np.ndarray
 
@@ -47,24 +57,27 @@ class Detectors:
         return len(self.name)
 
     def select(self, rows: np.ndarray) -> Detectors:
-        """Some detectors, with their horns renumbered from 0 in the same order."""
+        """The detectors in `rows`, with their horns renumbered from 0 in the same order."""
         horn = np.unique(self.horn[rows], return_inverse=True)[1]
         name = tuple(self.name[row] for row in rows)
         return Detectors(name, horn, self.angle[rows], self.intensity[rows], self.efficiency[rows])
 
     def response(self) -> np.ndarray:
-        """Each detector's response to I, Q and U in its horn's frame: (detector, 3)."""
+        """Each detector's response to I, Q and U in its horn's frame: (detector, 3).
+
+        With the rotation of eq. 5, it gives the detector's entries in `P` (eq. 4).
+        """
         polarised = self.efficiency * np.exp(2j * self.angle)
         return np.stack([self.intensity, polarised.real, polarised.imag], axis=1)
 
 
 @dataclass(frozen=True)
 class Pointing:
-    """Pixels and weights, each of shape (horn, sample) and C-contiguous."""
+    """The pixel and polarisation weights of each sample. Arrays are C-contiguous (horn, sample)."""
 
     nside: int
     pixel: np.ndarray  # int32, NESTED; negative where the sample points nowhere
-    cos2psi: np.ndarray  # float32, COSMO; psi includes twice the half-wave plate's angle
+    cos2psi: np.ndarray  # float32, COSMO convention; psi includes twice the HWP angle
     sin2psi: np.ndarray
 
     @classmethod
@@ -78,7 +91,7 @@ class Pointing:
 
 @dataclass(frozen=True)
 class ScanLayout:
-    """All of a scan but its TOD, for the horns that this rank holds (perhaps none)."""
+    """Everything about a scan except its TOD, for the horns that this rank holds (perhaps none)."""
 
     name: str
     sample_rate_hz: float
@@ -87,21 +100,23 @@ class ScanLayout:
     noise: NoiseModel
     flags: np.ndarray | None = None  # bool (detector, sample); true: do not use the sample
     azimuth: np.ndarray | None = None  # (sample,) of the boresight, radians
-    team: Comm = ALONE  # the ranks that share this scan's horns
-    white_correlation: Correlation | None = None  # between the detectors of a horn
-    low_passed: bool = False  # well below the Nyquist frequency; sigma is the level under that
+    team: Comm = ALONE  # the MPI ranks that share this scan's horns
+    white_correlation: Correlation | None = None  # of the white noise, within each horn
+    # Whether the TOD was low-pass filtered well below the Nyquist frequency. If so, sigma is the
+    # white-noise level below the cut-off.
+    low_passed: bool = False
     passband_hz: float = np.inf  # above this, processing has changed the noise
-    hwp: np.ndarray | None = None  # (sample,) the half-wave plate's angle, radians
-    # A horn's exact theta and phi, if they can be had. The simulator's point source needs them.
+    hwp: np.ndarray | None = None  # (sample,) the HWP angle, radians
+    # Gives a horn's exact theta and phi, if known. The simulated point source needs them.
     angles: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None
-    fine: Pointing | None = None  # at the nside of a simulated sky that is finer than the map
+    fine: Pointing | None = None  # the pointing at the nside of a simulated sky finer than the map
 
     @property
     def samples(self) -> int:
         return int(self.pointing.pixel.shape[1])
 
     def coarsened(self, nside: int) -> ScanLayout:
-        """The scan for a map of `nside`, with its present pointing kept as `fine`."""
+        """The same scan at the coarser `nside`, with its present pointing kept as `fine`."""
         fine = self.pointing
         if nside == fine.nside:
             return self
@@ -109,30 +124,30 @@ class ScanLayout:
         return replace(self, pointing=replace(fine, nside=nside, pixel=pixel), fine=fine)
 
     def horn_rows(self) -> list[np.ndarray]:
-        """The detectors of each horn."""
+        """For each horn, the rows of its detectors."""
         order = np.argsort(self.detectors.horn, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(self.detectors.horn[order])) + 1)[
             : len(self.pointing.pixel)
         ]
 
     def all_flags(self) -> np.ndarray:
-        """`flags`, or a read-only stand-in with none set."""
+        """`flags`, or a read-only array of False if the scan has none."""
         shape = len(self.detectors), self.samples
         return np.broadcast_to(_no_flags(self.samples), shape) if self.flags is None else self.flags
 
     def bad(self, row: int | np.integer) -> np.ndarray:
-        """One detector's flags. The caller leaves them unchanged."""
+        """One detector's flags, (sample,). The caller must not change them."""
         return _no_flags(self.samples) if self.flags is None else self.flags[row]
 
     def flagged(self, bad: np.ndarray) -> ScanLayout:
-        """The scan with more flags: `bad` broadcasts to (detector, sample)."""
+        """The same scan with `bad` added to its flags. `bad` broadcasts to (detector, sample)."""
         if not bad.any():
             return self
         flags = np.broadcast_to(bad, (len(self.detectors), self.samples))
         return replace(self, flags=flags.copy() if self.flags is None else flags | self.flags)
 
     def outside(self, mask: Callable[[np.ndarray], np.ndarray] | None) -> ScanLayout:
-        """The scan with the samples in a mask flagged."""
+        """The same scan with the samples inside `mask` flagged, so that those outside remain."""
         return self if mask is None else self.flagged(self.inside(mask))
 
     def inside(self, mask: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:

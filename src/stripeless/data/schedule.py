@@ -1,10 +1,10 @@
-"""What an observing schedule states. `io` reads it, and `simulate` moves the telescope by it."""
+"""An entry of an observing schedule. `io` reads schedules, and `simulate` follows them."""
 
 from typing import NamedTuple
 
 
 class ScheduleEntry(NamedTuple):
-    """One constant-elevation scan, and the site. Angles are in radians."""
+    """One constant-elevation scan (CES) and its site. Angles are in radians."""
 
     where: str  # its file and line, for messages
     latitude: float

@@ -1,4 +1,7 @@
-"""The to and fro of a scan, found from its azimuth or, failing that, from its pointing."""
+"""A scan's sweeps in azimuth, found from its azimuth or, failing that, from its pointing.
+
+A sweep is one pass in one direction, from a turnaround to the next.
+"""
 
 import functools
 
@@ -7,7 +10,7 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import ScanLayout
 
-_LEAST_SHARE = 0.05  # of the velocity's power, for a spectral line to count as the sweep
+_LEAST_SHARE = 0.05  # the share of the velocity's power that the scan frequency must hold
 
 
 class NoSweepsError(StripelessError):
@@ -19,9 +22,10 @@ class NoSweepsError(StripelessError):
 
 
 class Sweeps:
-    """The sweeps of one scan. Nothing is computed until it is asked for.
+    """The sweeps of one scan. Each property is computed on first use.
 
-    Without an azimuth the ranks of the layout's team work together, so all of them must ask.
+    If the scan has no azimuth, that computation is collective: every rank of the layout's team must
+    use the property.
     """
 
     def __init__(self, layout: ScanLayout, frequency_hz: float | None = None) -> None:
@@ -31,7 +35,7 @@ class Sweeps:
 
     @functools.cached_property
     def frequency_hz(self) -> float:
-        """Full cycles, there and back, in a second."""
+        """The scan frequency: full cycles, there and back, in a second."""
         if self._frequency_hz is not None:
             return self._frequency_hz
         cycles = self.turnarounds[2:] - self.turnarounds[:-2]
@@ -42,10 +46,11 @@ class Sweeps:
 
     @functools.cached_property
     def turnarounds(self) -> np.ndarray:
-        """Where sweeps begin. One within a sixteenth of a cycle of either end is not seen."""
+        """The samples at which sweeps begin. Any within 1/16 of a cycle of either end is missed."""
         position, period = self._position, self._rough_period
         lag = max(1, round(period / 16))
-        # Compared over a lag, and then by majority, so that jitter and pauses add no turnaround.
+        # Take the direction over a lag, and then by a majority vote, so that jitter and pauses add
+        # no turnaround.
         onward = np.sign(position[2 * lag :] - position[: -2 * lag])
         votes = np.cumsum(np.pad(onward, (lag + 1, lag)))
         forward = votes[2 * lag + 1 :] - votes[: -2 * lag - 1] > 0
@@ -71,19 +76,20 @@ class Sweeps:
         return self._bins[width_deg]
 
     def bins_across(self, count: int) -> np.ndarray:
-        """The same, for `count` bins that span the scan."""
+        """Each sample's bin of azimuth, among `count` equal bins that span the scan."""
         position = self.from_lowest_azimuth()
         return np.minimum(position * count / (position.max() or 1), count - 1).astype(np.intp)
 
     def from_lowest_azimuth(self) -> np.ndarray:
         """Each sample's azimuth in radians, unwrapped, less the scan's lowest."""
         if self._layout.azimuth is None:
-            reason = "it has no azimuth to bin in (a scan file's is pointing/azimuth)"
+            reason = "it has no azimuth to bin by (in a scan file, add pointing/azimuth)"
             raise NoSweepsError(self._layout.name, reason)
         return self._position - self._position.min()
 
     @functools.cached_property
     def _position(self) -> np.ndarray:
+        """Each sample's position along the sweep: its unwrapped azimuth, if the scan has one."""
         layout = self._layout
         if layout.azimuth is None:
             found = layout.team.gather(_along_sweep(layout))
@@ -97,7 +103,7 @@ class Sweeps:
 
     @functools.cached_property
     def _rough_period(self) -> float:
-        """In samples: the strongest line in the spectrum of the velocity."""
+        """The length of a cycle in samples, from the strongest line in the velocity's spectrum."""
         samples = self._layout.samples
         # Differences over many samples, since those of neighbours may be mostly rounding.
         stride = max(1, min(round(self._layout.sample_rate_hz / 4), samples // 1024))
@@ -111,19 +117,19 @@ class Sweeps:
 
     def _no_sweeps(self) -> NoSweepsError:
         source = "pointing" if self._layout.azimuth is None else "azimuth"
-        reason = f"cannot find regular sweeps to and fro in its {source}"
+        reason = f"cannot find regular sweeps in its {source}"
         return NoSweepsError(self._layout.name, reason)
 
 
 def _bridged(values: np.ndarray, known: np.ndarray) -> np.ndarray | None:
-    """`values` at the `known` samples, and straight lines between."""
+    """Interpolate `values`, given at the `known` samples, to all samples. None if none is known."""
     if not known.any():
         return None
     return np.interp(np.arange(len(known)), np.flatnonzero(known), values)
 
 
 def _along_sweep(layout: ScanLayout) -> np.ndarray | None:
-    """The position of the first horn that points anywhere, along the axis of its motion."""
+    """The position along its main axis of motion, for the first horn that has valid pointing."""
     from ducc0.healpix import Healpix_Base
 
     for pixel in layout.pointing.pixel:
