@@ -46,7 +46,7 @@ def test_ground_is_a_function_of_azimuth_with_its_rms_and_scale():
     assert np.mean(seen * np.roll(seen, 4, -1)) / np.mean(seen**2) == pytest.approx(
         np.exp(-0.5), abs=0.03
     )
-    # Two Q streams share half of their power, and a Q and a U stream none.
+    # Two Q detectors share half of their power, and a Q and a U detector none.
     assert np.mean(seen[:, 0] * seen[:, 2]) / 49 == pytest.approx(0.5, abs=0.12)
     assert np.mean(seen[:, 0] * seen[:, 1]) / 49 == pytest.approx(0, abs=0.12)
 

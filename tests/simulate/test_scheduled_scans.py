@@ -38,8 +38,8 @@ def planned(folder, scans=SCANS, instrument=None, nside=32, **keys):
     return Experiment(scan, Instrument(**instrument or {"horns": 1}), nside, warns=True)
 
 
-def test_a_sweep_worked_by_hand(tmp_path):
-    """20 degrees at 2 a second take 10 s. Turning at 0.5 takes 8 s, and goes 4 degrees on."""
+def test_a_sweep_equals_a_worked_example(tmp_path):
+    """20 deg at 2 deg/s take 10 s. Turning at 0.5 deg/s² takes 8 s, and overshoots by 4 deg."""
     experiment = planned(tmp_path, acceleration_deg_s2=0.5)
     scan, layout = experiment.scans[0], experiment.layouts()[0]
     expected = {0: 100, 5: 110, 10: 120, 12: 123, 14: 124, 18: 120, 23: 110, 32: 96, 36: 100}

@@ -61,14 +61,14 @@ def test_hot_and_dead_detectors():
     assert layout.flags.all(axis=1).tolist() == [True] + [False] * 5
 
 
-def test_the_source_is_polarised_along_q_behind_the_plate():
+def test_the_source_is_polarised_along_q_behind_the_hwp():
     theta, phi, psi = horn_angles(EXPERIMENT.scans[0], EXPERIMENT.plane)
     distance = hp.rotator.angdist([theta[1], phi[1]], np.radians([90 + 39, 181]))
-    plate = 2 * np.pi * 0.7 * np.arange(8000) / RATE_HZ
+    hwp = 2 * np.pi * 0.7 * np.arange(8000) / RATE_HZ
     wanted = (
         3000
         * 0.5 ** (2 * distance / np.radians(0.75)) ** 2
-        * np.cos(2 * (psi[1] + 2 * plate - np.pi / 4))
+        * np.cos(2 * (psi[1] + 2 * hwp - np.pi / 4))
     )
     np.testing.assert_allclose(added(source=SOURCE)[3], wanted, atol=0.5)
     assert np.abs(wanted).max() > 1000

@@ -1,4 +1,4 @@
-"""What a ground experiment sees besides the sky and the noise that its map-maker is told of."""
+"""Ground pick-up and atmosphere, and the sum of all the noise and faults of a noise case."""
 
 from dataclasses import replace
 
@@ -14,11 +14,11 @@ from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.sky import Sky, SkyTOD
 from stripeless.simulate.tod import SimulatedTOD, SumTOD
 
-_NODES_A_SCALE = 32
+_NODES_A_SCALE = 32  # nodes of a ground pattern within its correlation length
 
 
 def measured_sky(layout: ScanLayout, sky: Sky, draw: Draw, case: NoiseCase) -> TOD:
-    """The sky through the case's errors of gain, and its readout."""
+    """The TOD of the sky, with the case's gain errors and readout."""
     gain = np.ones(len(layout.detectors))
     if case.gain:
         scan = layout.name if case.gain.per_scan else ""
@@ -27,7 +27,7 @@ def measured_sky(layout: ScanLayout, sky: Sky, draw: Draw, case: NoiseCase) -> T
 
 
 def contaminated_noise(layout: ScanLayout, draw: Draw, case: NoiseCase) -> TOD:
-    """The layout's noise, plus whatever else the case has."""
+    """The TOD of all but the sky: the layout's noise, and the case's contaminants and faults."""
     others: list[TOD] = []
     if case.ground:
         others.append(GroundTOD(layout, draw, case.ground))
@@ -38,7 +38,8 @@ def contaminated_noise(layout: ScanLayout, draw: Draw, case: NoiseCase) -> TOD:
         others.append(SourceTOD(layout, case.source))
     if case.hwpss:
         others.append(HarmonicsTOD(layout, draw, case.hwpss))
-    # Those come through the optics. The rest arise in the detectors and after them.
+    # The signals above come through the optics, and so pass the time constant. Those below arise in
+    # the detectors or after them.
     own: list[TOD] = [NoiseTOD(layout, draw)]
     if case.lines:
         own.append(HarmonicsTOD(layout, draw, case.lines))
@@ -57,7 +58,7 @@ def within_horns(rho: float, horn: np.ndarray) -> Correlation | None:
 
 
 class GroundTOD(SimulatedTOD):
-    """Smooth functions of the boresight's azimuth, drawn afresh for each scan."""
+    """Ground pick-up: smooth random functions of the boresight's azimuth, new in each scan."""
 
     def __init__(self, layout: ScanLayout, draw: Draw, ground: Ground) -> None:
         super().__init__(layout)
@@ -69,7 +70,7 @@ class GroundTOD(SimulatedTOD):
         self._polarised = np.array([self._pattern("shared", name) for name in "QU"])
 
     def _pattern(self, *source: str) -> np.ndarray:
-        """Of unit variance, at even steps round the horizon."""
+        """A smooth random function of unit variance, at even steps of azimuth round the horizon."""
         harmonic = np.arange(self._nodes // 2 + 1)
         kernel = np.exp(-((harmonic * np.radians(self._ground.scale_deg)) ** 2) / 4)
         white = self._draw.rng("ground", self.layout.name, *source).normal(size=self._nodes)
@@ -85,14 +86,14 @@ class GroundTOD(SimulatedTOD):
 
 
 class AtmosphereTOD(SimulatedTOD):
-    """A drift of power `sigma² (f_knee / f)^alpha`, the same in all detectors that share it."""
+    """1/f noise with the PSD `sigma² (f_knee / f)^alpha`, common to a horn or the focal plane."""
 
     def __init__(
         self, layout: ScanLayout, draw: Draw, atmosphere: Atmosphere, sigma: float
     ) -> None:
         super().__init__(layout)
         detectors = layout.detectors
-        # A drift is keyed by a name, which for a horn is that of its first detector.
+        # Noise is seeded by a detector's name, so those that share it are given one name.
         if atmosphere.shared_by == "horn":
             names = tuple(detectors.name[np.argmax(detectors.horn == h)] for h in detectors.horn)
         else:

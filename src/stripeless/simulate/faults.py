@@ -1,4 +1,4 @@
-"""The faults of real time streams: periodic signals, glitches, jumps, a source and the readout."""
+"""Simulated faults: HWPSS, lines, glitches, jumps, a source, hot detectors and the readout."""
 
 import numpy as np
 import scipy.fft
@@ -14,26 +14,24 @@ _BUTTERWORTH_ORDER = 4
 
 
 class HarmonicsTOD(SimulatedTOD):
-    """Harmonics of one phase. Each detector has its own phases, and sizes that scatter by 20%."""
+    """An HWP-synchronous signal (HWPSS) or a spectral line, with its harmonics.
+
+    Each detector has random phases, and amplitudes that scatter by 20% about those of `fault`.
+    """
 
     def __init__(self, layout: ScanLayout, draw: Draw, fault: Hwpss | Lines) -> None:
         super().__init__(layout)
         self._draw, self._fault, self._kind = draw, fault, type(fault).__name__
         seconds = np.arange(layout.samples) / layout.sample_rate_hz
-        duration_s, start = (
-            layout.samples / layout.sample_rate_hz,
-            draw.rng(self._kind, layout.name),
-        )
-        cycle = 2 * np.pi * (seconds / duration_s + start.random())
+        duration_s = layout.samples / layout.sample_rate_hz
+        cycle = 2 * np.pi * (seconds / duration_s + draw.rng(self._kind, layout.name).random())
         if isinstance(fault, Hwpss):
             assert layout.hwp is not None
             self._phase, self._gain = layout.hwp, 1 + fault.drift * np.sin(2 * cycle)
         else:
             wander_s = fault.drift * duration_s / (2 * np.pi) * np.sin(cycle)
-            self._phase, self._gain = (
-                2 * np.pi * fault.frequency_hz * (seconds + wander_s),
-                np.ones(1),
-            )
+            self._phase = 2 * np.pi * fault.frequency_hz * (seconds + wander_s)
+            self._gain = np.ones(1)
 
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
         for row, stream in zip(rows, streams, strict=True):
@@ -45,14 +43,14 @@ class HarmonicsTOD(SimulatedTOD):
 
 
 class StepsTOD(SimulatedTOD):
-    """Glitches, which rise at once and die within a few samples, or else jumps of either sign."""
+    """Jumps of either sign if `lasting`, or else glitches, which decay within a few samples."""
 
     def __init__(self, layout: ScanLayout, draw: Draw, steps: Steps, lasting: bool) -> None:
         super().__init__(layout)
         self._draw, self._steps, self._lasting = draw, steps, lasting
 
     def events(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """One detector's first samples, and their sizes in uK."""
+        """The sample at which each of one detector's events starts, and its size in uK."""
         layout, steps = self.layout, self._steps
         rng = self._draw.rng("steps", self._lasting, layout.name, layout.detectors.name[row])
         count = rng.poisson(steps.per_hour * layout.samples / layout.sample_rate_hz / 3600)
@@ -70,7 +68,7 @@ class StepsTOD(SimulatedTOD):
 
 
 class SourceTOD(SimulatedTOD):
-    """A source at each sample's own direction, so that it changes within a pixel."""
+    """A Gaussian source, taken at each sample's exact direction, so it varies within a pixel."""
 
     def __init__(self, layout: ScanLayout, source: Source) -> None:
         super().__init__(layout)
@@ -94,13 +92,16 @@ class SourceTOD(SimulatedTOD):
 
 
 def in_first_horns(layout: ScanLayout, count: int, place: int) -> np.ndarray:
-    """This rank's rows among the detectors at one place in each of the first horns."""
+    """This rank's rows of detector number `place` in each of the scan's first `count` horns."""
     before = sum(layout.team.gather(len(layout.pointing.pixel))[: layout.team.rank])
     return np.array([rows[place] for rows in layout.horn_rows()[: max(count - before, 0)]], int)
 
 
 class HotTOD(SimulatedTOD):
-    """The white noise that hot detectors have beyond their model. All of a team must make it."""
+    """The white noise that hot detectors have in excess of their model.
+
+    Every rank of the layout's team must construct it.
+    """
 
     def __init__(self, layout: ScanLayout, draw: Draw, hot: Hot) -> None:
         super().__init__(layout)
@@ -115,7 +116,10 @@ class HotTOD(SimulatedTOD):
 
 
 class ReadTOD(SimulatedTOD):
-    """A signal as the readout gives it. Noise does not pass the time constant."""
+    """A TOD after the readout: the time constant, the low-pass filter and any dead detectors.
+
+    With `is_noise` the time constant is skipped, since detector noise arises after it.
+    """
 
     def __init__(self, layout: ScanLayout, signal: TOD, readout: Readout, is_noise: bool) -> None:
         super().__init__(layout)

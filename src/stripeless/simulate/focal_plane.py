@@ -1,4 +1,4 @@
-"""Where the horns look, and the detectors behind them."""
+"""The simulated focal plane: the positions of its horns, and the detectors behind them."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _WIDEST_DEG = 45.0
 
 @dataclass(frozen=True)
 class FocalPlane:
-    """Horns about the boresight, in radians, and their detectors."""
+    """The horns' offsets from the boresight, each (horn,) in radians, and their detectors."""
 
     names: tuple[str, ...]
     x: np.ndarray  # towards greater azimuth
@@ -32,9 +32,9 @@ class FocalPlane:
     def hexagon(
         cls, horns: int, spacing_deg: float, diodes: int = 2, bolometers: bool = False
     ) -> FocalPlane:
-        """The `horns` places of a hexagonal grid that are nearest to its centre, centre first.
+        """A plane of the `horns` points nearest to the centre of a hexagonal grid, centre first.
 
-        A pair of bolometers sees one of Q and U, so every other pair of a row is turned by 45°.
+        A bolometer pair measures only one of Q and U, so every other pair in a row is turned 45°.
         """
         reach = int(np.sqrt(horns)) + 1
         a, b = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1)
@@ -57,10 +57,10 @@ class FocalPlane:
         bolometers: bool = False,
         detectors: Detectors | None = None,
     ) -> FocalPlane:
-        """One horn for each row of a focal-plane table.
+        """A plane with one horn for each row of a focal-plane table.
 
-        Behind each are `diodes` of a correlation receiver, which is blind to I, or else a pair of
-        `bolometers`, unless the `detectors` are given.
+        Unless `detectors` is given, each horn has a pair of bolometers if `bolometers` is true.
+        Otherwise it has the `diodes` of a correlation receiver, which is blind to I.
         """
         labels = [f"h{horn:02d}" for horn in range(len(x_deg))] if name is None else name
         names = tuple(map(str, labels))
@@ -85,17 +85,17 @@ class FocalPlane:
 
     @property
     def reach(self) -> float:
-        """The farthest horn's distance from the boresight."""
+        """The farthest horn's distance from the boresight, in radians."""
         return float(np.hypot(self.x, self.y).max())
 
     def rows(self, horns: Sequence[int]) -> np.ndarray:
-        """The detectors of some horns."""
+        """The rows of the detectors in these horns."""
         index = np.array(horns, int)
         starts, stops = np.searchsorted(self.detectors.horn, [index, index + 1])
         return np.concatenate([index[:0], *map(np.arange, starts, stops)])
 
     def select(self, horns: Sequence[int]) -> FocalPlane:
-        """Some of the horns. They keep their names, and so their noise."""
+        """The plane of some of the horns. Detectors keep their names, which seed their noise."""
         names, index = tuple(self.names[horn] for horn in horns), np.array(horns, int)
         horn = np.repeat(np.arange(len(index)), np.bincount(self.detectors.horn)[index])
         detectors = replace(self.detectors.select(self.rows(horns)), horn=horn)
@@ -112,7 +112,7 @@ class FocalPlane:
         cos, sin = np.cos(distance), np.sin(distance)
         sight = np.stack([sin * np.cos(bearing), sin * np.sin(bearing), cos], axis=1)
         radial = np.stack([cos * np.cos(bearing), cos * np.sin(bearing), -sin], axis=1)
-        # Carried out from the boresight, a direction keeps its angle to the radial one.
+        # Parallel transport from the boresight keeps a direction's angle to the radial one.
         turn = (self.angle - outward)[:, None]
         polarisation = np.cos(turn) * radial + np.sin(turn) * np.cross(sight, radial)
         return np.stack([sight, polarisation], axis=1)

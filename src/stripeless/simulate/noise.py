@@ -1,9 +1,9 @@
-"""White noise plus cross-correlated 1/f noise, drawn in Fourier space.
+"""Simulated white noise plus cross-correlated 1/f noise, drawn in Fourier space (eq. 31).
 
-The paper's periodic noise is one FFT over the scan, so its drift ends where it began. A real one
-does not. For that, the spectrum is shared between two bands. The fast band forgets its past within
-the padding that follows the scan. The slow band is drawn on a coarse grid many scans long, and
-interpolated.
+The paper's noise is periodic. It is one FFT over the scan, so its drift ends where it began, which
+a real drift does not. Non-periodic noise is therefore drawn as the sum of two frequency bands. The
+fast band is drawn with enough padding after the scan for its two ends to be uncorrelated. The slow
+band is drawn on a coarse grid that is many scans long, and interpolated.
 """
 
 import functools
@@ -22,20 +22,23 @@ from stripeless.data.scan import ScanLayout
 from stripeless.simulate.tod import SimulatedTOD
 
 _CROSSOVER = (32, 96)  # cycles a scan, between which the slow band hands over to the fast one
-_SLOW_NODES = 2048  # at least this many in a scan
+_SLOW_NODES = 2048  # the fewest nodes of the slow band's grid within a scan
 _SLOW_PERIOD = 16  # scans
-_CACHED = 2048  # numbers that are worked on at a time
+_CACHED = 2048  # Fourier coefficients in a block, which stays in the processor's cache
 
 
 def noise_model(
     case: NoiseCase, detectors: int, sample_rate_hz: float, correlation: Correlation | None = None
 ) -> NoiseModel:
-    """A case's noise for a whole focal plane. `correlation` takes the place of the case's rho."""
+    """The noise model of a case, for a whole focal plane. `correlation` replaces the case's rho."""
 
     def per_detector(key: str) -> np.ndarray:
         values = np.atleast_1d(np.array(getattr(case, key), float))
         if len(values) not in (1, detectors):
-            raise StripelessError(f"{key} has {len(values)} values for {detectors} detectors")
+            raise StripelessError(
+                f"{key} has {len(values)} values for {detectors} detectors: "
+                "give one value, or one for each detector"
+            )
         return np.resize(values, detectors)
 
     correlation = correlation or Correlation.uniform(case.rho, detectors)
@@ -46,17 +49,17 @@ def noise_model(
 
 @dataclass(frozen=True)
 class _Band:
-    """The part of a scan's 1/f spectrum that is drawn on one periodic grid."""
+    """The part of a scan's 1/f PSD that is drawn on one periodic grid."""
 
     slow: bool
     samples: int  # of the scan
     step: int  # samples between the grid's nodes
     length: int  # nodes
-    whole: bool = False  # it holds all of the spectrum
+    whole: bool = False  # whether this band holds the whole PSD, as for periodic noise
 
     @classmethod
     def covering(cls, samples: int, periodic: bool) -> tuple["_Band", ...]:
-        """The bands that hold the whole spectrum, the slowest last."""
+        """The bands that together hold the whole PSD, the slowest last."""
         if periodic:
             return (cls(False, samples, 1, samples, whole=True),)
         step = max(1, samples // _SLOW_NODES)
@@ -65,21 +68,25 @@ class _Band:
 
 
 def slowest_period(layout: ScanLayout) -> int:
-    """In samples: the simulated noise of a scan holds no drift that is slower."""
+    """The period, in samples, of the slowest mode in a scan's simulated noise."""
     slow = _Band.covering(layout.samples, layout.noise.periodic)[-1]
     return slow.step * slow.length
 
 
 @functools.lru_cache(32)
 def _shape(band: _Band, alpha: float) -> np.ndarray:
-    """The band's share of `f^(-alpha / 2)` for each number in a spectrum; f is cycles a sample."""
+    """The band's share of `f^(-alpha / 2)` at each coefficient, for f in cycles a sample."""
     share, f = _share(band)
     return share * f ** np.float32(-alpha / 2)
 
 
 @functools.lru_cache(4)
 def _share(band: _Band) -> tuple[np.ndarray, np.ndarray]:
-    """The factor on a band's amplitudes, and their frequencies."""
+    """The factor on each of a band's Fourier coefficients, and its frequency in cycles a sample.
+
+    The squares of the two bands' shares add up to 1. The slow band's factor also makes up for the
+    power that its coarse grid and linear interpolation change.
+    """
     index = inverse_fft(band.length).index()
     f = np.maximum(np.minimum(index, band.length - index), 1) / (band.step * band.length)
     handed_over = np.interp(f * band.samples, _CROSSOVER, (0, np.pi / 2))
@@ -94,8 +101,9 @@ def _share(band: _Band) -> tuple[np.ndarray, np.ndarray]:
 class NoiseTOD(SimulatedTOD):
     """One realisation of a layout's noise model.
 
-    A stream depends only on `draw`, the names of the scan and the detector, and that detector's
-    own row of the model. It is proportional to sigma. Without `white`, it is the drift alone.
+    A detector's TOD depends only on `draw`, the names of the scan and the detector, and that
+    detector's own row of the model. It is proportional to sigma. With `white=False` it holds the
+    1/f noise alone.
     """
 
     def __init__(self, layout: ScanLayout, draw: Draw, white: bool = True) -> None:
@@ -141,7 +149,7 @@ class NoiseTOD(SimulatedTOD):
 
     @functools.cached_property
     def _common_modes(self) -> dict[_Band, np.ndarray]:
-        """Each band's unit spectra of the modes that detectors share: (mode, number)."""
+        """For each band, the Fourier coefficients of the common modes: (mode, coefficient)."""
         drawn = {}
         for band in self._bands:
             size = inverse_fft(band.length).freq.size
@@ -155,7 +163,11 @@ class NoiseTOD(SimulatedTOD):
     def _synthesise(
         self, band: _Band, row: int, kept: np.ndarray | None = None, out: np.ndarray | None = None
     ) -> np.ndarray:
-        """One band of one detector on its grid: in `out`, or a buffer that the next call reuses."""
+        """Draw one band of one detector's noise on the band's grid.
+
+        The result is in `out`, or else in a buffer that the next call reuses. `kept` gets its
+        Fourier transform.
+        """
         noise, fft = self.layout.noise, inverse_fft(band.length)
         self._gaussian(band, fft.freq.ravel(), "detector", self.layout.detectors.name[row])
         level = noise.sigma[row] / np.sqrt(band.length)
@@ -164,13 +176,13 @@ class NoiseTOD(SimulatedTOD):
             self._add_power_law(band, row, level, white, fft.freq.ravel())
         else:
             self._add_binned(band, row, level, white, fft.freq.ravel())
-        # The transform averages what is held twice, which would halve its power.
+        # The FFT averages the frequencies that are stored twice, which would halve their power.
         fft.freq[[0, -1]] *= np.tile(np.sqrt(fft.copies[[0, -1]], dtype=np.float32), 2)
         fft.backward(kept, out)
         return fft.time if out is None else out
 
     def _amplitude(self, band: _Band, power: np.ndarray) -> np.ndarray:
-        """The band's share of the root of a binned spectrum, for each number in its transform."""
+        """The band's share of the square root of a binned PSD, for each Fourier coefficient."""
         (share, f), spectra = _share(band), self.layout.noise.spectra
         assert spectra is not None
         return share * np.sqrt(spectra.at(power, f * self.layout.sample_rate_hz))
@@ -213,10 +225,11 @@ def _correlate(
     mixing: np.ndarray,
     shape: np.ndarray,
 ) -> None:
-    """The paper's correlating equation, `n_d(f) = P^1/2(f) sum L_dd' phi_d'(f)`, plus white noise.
+    """Eq. 31, `n_d(f) = P^1/2(f) sum L_dd' phi_d'(f)`, plus white noise, in place in `spectrum`.
 
-    `spectrum` holds the detector's own phi and `common` the shared ones. White noise and the
-    unshared 1/f noise are independent, so one phi serves for both.
+    `spectrum` holds the detector's own phi, and `common` those of the common modes. `own` and
+    `mixing` are the detector's row of L, and `shape` is P^1/2. White noise and the unshared 1/f
+    noise are independent Gaussians, so one phi serves for their sum.
     """
     for start in range(0, len(shape), _CACHED):
         part, amplitude = spectrum[start : start + _CACHED], shape[start : start + _CACHED]
@@ -230,7 +243,7 @@ def _correlate(
 
 @kernel
 def _add_drift(fast: np.ndarray, nodes: np.ndarray, step: int, out: np.ndarray) -> None:
-    """`out = fast +` the straight lines between `nodes`, which lie `step` samples apart."""
+    """Set `out` to `fast` plus the linear interpolation of `nodes`, `step` samples apart."""
     ramp = np.empty(step, np.float32)
     for t in range(step):
         ramp[t] = t / step

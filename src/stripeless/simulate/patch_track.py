@@ -1,4 +1,7 @@
-"""The azimuth of a patch as the sky turns. It is apart so that planning scans loads no compiler."""
+"""The azimuth of a patch as the sky turns.
+
+It is kept out of `scan` so that planning scans does not import Numba.
+"""
 
 import numpy as np
 

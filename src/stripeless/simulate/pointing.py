@@ -1,4 +1,4 @@
-"""Where each horn looks on the sky: as angles for a scan file, or straight as pixels."""
+"""The simulated pointing of each horn: as angles for a scan file, or directly as pixels."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,7 +16,7 @@ from stripeless.simulate.scan import SIDEREAL_RATE
 from stripeless.simulate.schedule import ScheduledScan, SimulatedScan, covered
 
 _BLOCK = 4000  # samples: their frames stay in the processor's cache while every horn uses them
-_OUTLINE_STEP = np.radians(0.25)
+_OUTLINE_STEP = np.radians(0.25)  # between the points at which `_farthest` tests the boresight
 
 
 def scan_layout(
@@ -27,7 +27,7 @@ def scan_layout(
     team: Comm = ALONE,
     hwp_hz: float = 0.0,
 ) -> ScanLayout:
-    """This rank's part of a scan. `plane` and `noise` are those of the whole instrument."""
+    """The layout of this rank's horns in a scan. `plane` and `noise` describe all the horns."""
     horns = team.part(len(plane))
     mine, noise = plane.select(horns), noise.select(plane.rows(horns))
     azimuth = scan.azimuth()
@@ -63,9 +63,9 @@ def horn_angles(
 
 
 def footprint(scans: Sequence[SimulatedScan], plane: FocalPlane, nside: int) -> np.ndarray:
-    """Sorted NESTED pixels that hold everything the scans hit, and some more.
+    """Sorted NESTED pixels that include every pixel that the scans hit, with a margin.
 
-    They are a disc about the patch, or else follow the scans of a schedule.
+    They form a disc about the patch or, for a schedule, follow its scans.
     """
     if scheduled := [scan for scan in scans if isinstance(scan, ScheduledScan)]:
         return covered(scheduled, plane.reach, nside)
@@ -126,7 +126,10 @@ def _to_equatorial(
     y: np.ndarray,
     z: np.ndarray,
 ) -> None:
-    """Fill x, y and z for a vector that turns with the telescope about the zenith."""
+    """Fill the equatorial x, y and z of a vector that turns with the telescope in azimuth.
+
+    `ahead` and `right` are its horizontal components, and `zenith` its vertical one.
+    """
     sin_latitude, cos_latitude = sincos(latitude)
     for t in range(len(x)):
         sin, cos = sincos(azimuth[t])
@@ -139,6 +142,7 @@ def _to_equatorial(
 
 @inline
 def _turned(frame: np.ndarray, t: int, vector: tuple[float, ...]) -> tuple[float, float, float]:
+    """The equatorial components, at sample `t`, of a vector given in the telescope's frame."""
     up, right, ahead = vector
     return (
         up * frame[0, 0, t] + right * frame[1, 0, t] + ahead * frame[2, 0, t],
@@ -149,7 +153,7 @@ def _turned(frame: np.ndarray, t: int, vector: tuple[float, ...]) -> tuple[float
 
 @inline
 def _as_tuples(axes: np.ndarray) -> tuple[tuple[float, ...], ...]:
-    """Values in registers, which no store can change, let a loop be vectorised."""
+    """A horn's axes as tuples. No store can alias those, so a loop over them can be vectorised."""
     return (axes[0, 0], axes[0, 1], axes[0, 2]), (axes[1, 0], axes[1, 1], axes[1, 2])
 
 
@@ -182,7 +186,7 @@ def _fill_pointing(
     cos2psi: np.ndarray,
     sin2psi: np.ndarray,
 ) -> None:
-    """Fill every horn's samples from `start`, as many as `frame` has."""
+    """Fill every horn's pixels and weights for the block of samples that begins at `start`."""
     part = slice(start, start + frame.shape[2])
     z, sin_theta, phi = np.empty((3, frame.shape[2]))
     for row in range(len(axes)):

@@ -1,4 +1,4 @@
-"""Constant-elevation scans: how the telescope moves while the sky turns."""
+"""Constant-elevation scans (CES): how the telescope moves while the sky turns."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ SIDEREAL_RATE = 2 * np.pi / 86164.0905  # radians a second
 
 @dataclass(frozen=True)
 class ConstantElevationScan:
-    """One scan of a strategy, at the elevation that the patch has half-way through it."""
+    """One CES of a scan strategy, at the elevation that the patch has at mid-scan."""
 
     name: str
     strategy: ScanStrategy
@@ -39,7 +39,7 @@ class ConstantElevationScan:
         return self.strategy.elevation(self.hour_angle)
 
     def seconds(self, sample: np.ndarray) -> np.ndarray:
-        """The time of each sample after mid-scan."""
+        """The time of each sample, in seconds from mid-scan."""
         return (sample - (self.samples - 1) / 2) / self.sample_rate_hz
 
     def sidereal_time(self, sample: np.ndarray) -> np.ndarray:
@@ -48,7 +48,7 @@ class ConstantElevationScan:
         return middle + SIDEREAL_RATE * self.seconds(sample)
 
     def azimuth(self, sample: np.ndarray | None = None) -> np.ndarray:
-        """The boresight's azimuth from north through east, without jumps of 2 pi."""
+        """The boresight's azimuth in radians, from north through east, without jumps of 2 pi."""
         from stripeless.simulate.patch_track import patch_azimuth
 
         sample = np.arange(self.samples) if sample is None else sample
@@ -61,10 +61,10 @@ class ConstantElevationScan:
         return patch_azimuth(*site, self.hour_angle, drift) + reach * triangle
 
     def flags(self) -> None:
-        """It turns round at once, so no sample is lost."""
+        """None: the turnarounds are instantaneous, so no sample is flagged."""
 
     def to_icrs(self, frame: np.ndarray) -> np.ndarray:
-        """It has no date, so its equator is that of ICRS."""
+        """`frame` unchanged: the scan has no date, so its equator is taken to be that of ICRS."""
         return frame
 
 

@@ -20,7 +20,7 @@ _OUTLINE_STEP = math.radians(0.7)  # under the side of a coarse pixel
 
 @dataclass(frozen=True)
 class ScheduledScan:
-    """One constant-elevation scan of a schedule. It starts at its least azimuth, at full speed."""
+    """One CES of a schedule. It starts at its lowest azimuth, at full speed."""
 
     name: str
     strategy: ScanStrategy
@@ -36,7 +36,7 @@ class ScheduledScan:
 
     @property
     def frequency_hz(self) -> float:
-        """Full cycles of the sweep in a second, with their turnarounds. A stare makes none."""
+        """The scan frequency: full cycles in a second, turnarounds included. A stare has 0."""
         return 1 / (2 * (self.sweep_s + self.turnaround_s)) if self.entry.throw else 0.0
 
     @property
@@ -65,7 +65,7 @@ class ScheduledScan:
         return self._earth[0] + SIDEREAL_RATE / self.sample_rate_hz * sample
 
     def azimuth(self, sample: np.ndarray | None = None) -> np.ndarray:
-        """The boresight's azimuth from north through east, without jumps of 2 pi."""
+        """The boresight's azimuth in radians, from north through east, without jumps of 2 pi."""
         sample = np.arange(self.samples) if sample is None else sample
         if not self.entry.throw:
             return np.full(len(sample), self.entry.azimuth)
@@ -75,16 +75,16 @@ class ScheduledScan:
         return self.entry.azimuth + np.where(leg & 1, self.entry.throw - travelled, travelled)
 
     def flags(self) -> np.ndarray | None:
-        """Whether each sample is in a turnaround, if those are to be left out."""
+        """Whether each sample is in a turnaround, or None if turnarounds are not flagged."""
         if not (self.strategy.flag_turnarounds and self.entry.throw):
             return None
         return self._legs(np.arange(self.samples))[1] >= self.sweep_s
 
     def to_icrs(self, frame: np.ndarray) -> np.ndarray:
-        """The (up, right, boresight) vectors, (3, xyz, sample), from the equator of the date."""
+        """Rotate the telescope's axes, (3, xyz, sample), from the equator of the date to ICRS."""
         _, precession, velocity = self._earth
         frame = precession @ frame
-        # Aberration turns the frame as a whole, by what it does to the boresight.
+        # Apply the boresight's aberration to the whole frame, as a small rotation.
         tilt = (velocity @ frame[:2])[:, None]
         shift = tilt[0] * frame[0] + tilt[1] * frame[1]
         frame[:2] += tilt * frame[2]
@@ -92,7 +92,7 @@ class ScheduledScan:
         return frame
 
     def outline(self) -> np.ndarray:
-        """ICRS vectors, (point, xyz), with one within `_OUTLINE_STEP` of the boresight always."""
+        """ICRS vectors, (point, xyz). The boresight is always within `_OUTLINE_STEP` of one."""
         import erfa
 
         entry, overshoot = self.entry, self._mount_speed * self.turnaround_s / 4
@@ -106,19 +106,21 @@ class ScheduledScan:
 
     @property
     def _mount_speed(self) -> float:
+        """The speed in azimuth, in radians a second."""
         return math.radians(self.strategy.schedule_speed_deg_s) / math.cos(self.elevation)
 
     def _legs(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The number of each sample's sweep with its turnaround, and the time since that began."""
+        """Each sample's leg (a sweep and the turnaround after it), and the seconds into it."""
         seconds, leg_s = sample / self.sample_rate_hz, self.sweep_s + self.turnaround_s
         leg = (seconds / leg_s).astype(np.int64)
         return leg, seconds - leg * leg_s
 
     @cached_property
     def _earth(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """The site's rotation angle at the start; precession with nutation; and the Earth's v / c.
+        """The site's rotation angle at the start, the precession-nutation matrix, and Earth's v/c.
 
-        The last two are those of mid-scan, and change by under 0.2 arcsec in 12 hours. UT1 is UTC.
+        The last two are taken at mid-scan, and change by under 0.2 arcsec in 12 hours. UT1 is taken
+        to equal UTC.
         """
         import erfa
 
@@ -136,9 +138,17 @@ def plan_schedule(strategy: ScanStrategy, entries: Sequence[ScheduleEntry]) -> l
     every = [ScheduledScan(f"scan{n:03d}", strategy, entry) for n, entry in enumerate(entries)]
     scans = [scan for scan in every if scan.samples >= 2]
     if not scans:
-        raise StripelessError(f"{entries[0].where}: no scan lasts 2 samples at scan.sample_rate_hz")
+        raise StripelessError(
+            f"{entries[0].where}: every scan of the schedule has fewer than 2 samples: "
+            "raise scan.sample_rate_hz, or lengthen the scans"
+        )
     if short := [scan.entry.where for scan in every if scan.samples < 2]:
-        log.warning("%s: a scan of under 2 samples is left out (%d in all)", short[0], len(short))
+        log.warning(
+            "%s: a scan of under 2 samples is left out (%d in all): lengthen it, or remove it "
+            "from the schedule",
+            short[0],
+            len(short),
+        )
     for scan in scans:
         if scan.samples > MOST_SAMPLES:
             raise StripelessError(
@@ -148,7 +158,7 @@ def plan_schedule(strategy: ScanStrategy, entries: Sequence[ScheduleEntry]) -> l
         if scan.frequency_hz > scan.sample_rate_hz / 4:
             raise StripelessError(
                 f"{scan.entry.where}: the sweep makes {scan.frequency_hz:.3g} cycles a second, "
-                "which must be at most a quarter of scan.sample_rate_hz"
+                "more than a quarter of scan.sample_rate_hz: raise that, or lower scan.speed_deg_s"
             )
     turning = sum(2 * scan.frequency_hz * scan.turnaround_s * scan.samples for scan in scans)
     if strategy.flag_turnarounds and (lost := turning / sum(s.samples for s in scans)) > 0.5:
@@ -178,7 +188,7 @@ def sky_fraction(scans: Sequence[ScheduledScan], reach: float) -> float:
 
 
 def _near_the_boresight(scans: Sequence[ScheduledScan], radius: float, nside: int) -> np.ndarray:
-    """Whether each pixel's centre is within `radius` of that of a pixel on the scans' outlines."""
+    """For each pixel, whether it is within `radius` of a pixel that a scan's outline crosses."""
     import ducc0
 
     base = ducc0.healpix.Healpix_Base(nside, "NEST")

@@ -1,4 +1,4 @@
-"""Gaussian skies on the observed pixels, and what the detectors see of them."""
+"""Gaussian CMB skies on the observed pixels, and the TOD that they give."""
 
 import functools
 from dataclasses import dataclass
@@ -28,12 +28,12 @@ class Sky:
 
     @classmethod
     def of(cls, nside: int, pixels: np.ndarray, values: np.ndarray) -> "Sky":
-        """From I, Q and U, or from Q and U alone."""
+        """A sky from `values` that are (pixel, 3) for I, Q and U, or (pixel, 2) for Q and U."""
         return cls(nside, pixels, np.pad(values, ((0, 0), (3 - values.shape[1], 0))))
 
     @functools.cached_property
     def tiles(self) -> tuple[np.ndarray, np.ndarray]:
-        """A look-up table that needs no full-sky map: each tile's first row, and the rows.
+        """A pixel look-up table that needs no full-sky map: each tile's first row, and the rows.
 
         Pixels that the sky lacks hold NaN.
         """
@@ -54,10 +54,10 @@ def draw_sky(
     modes: str = "EB",
     threads: int = 1,
 ) -> Sky:
-    """The sky of `draw` through a Gaussian beam, at the centres of `pixels`.
+    """Draw a Gaussian sky, smooth it with the beam, and evaluate it at the centres of `pixels`.
 
-    `cl` has rows TT, EE, BB and TE. `modes` picks among T, E and B, and each of them is the same
-    whichever others are picked.
+    `cl` has the rows TT, EE, BB and TE. `modes` chooses among T, E and B. The realisation of each
+    does not depend on which others are chosen.
     """
     pixels = np.asarray(pixels, np.int64)
     alm = draw_alm(cl, draw, beam_fwhm_arcmin, modes)
@@ -74,7 +74,7 @@ def draw_sky(
 
 
 def draw_alm(cl: np.ndarray, draw: Draw, beam_fwhm_arcmin: float, modes: str) -> np.ndarray:
-    """The beam-smoothed T, E and B coefficients, in HEALPix order."""
+    """Draw the beam-smoothed a_lm of T, E and B, in HEALPix order: (3, coefficient)."""
     lmax = cl.shape[1] - 1
     ell = _multipoles(lmax)
     tt, ee, bb, te = cl * beam_power(beam_fwhm_arcmin, lmax)
@@ -114,9 +114,9 @@ def _rings_through(nside: int, pixels: np.ndarray) -> tuple[dict[str, np.ndarray
 
 
 class SkyTOD(SimulatedTOD):
-    """`P x`: the time streams that a sky leaves, times each detector's `gain`.
+    """The TOD of a sky, `P x` (eq. 6), times each detector's `gain`.
 
-    A sample that points nowhere holds zero. So does a flagged one that points outside the sky.
+    A sample with no valid pointing is zero. So is a flagged sample on a pixel that the sky lacks.
     """
 
     def __init__(self, layout: ScanLayout, sky: Sky, gain: np.ndarray | float = 1.0) -> None:
@@ -124,7 +124,8 @@ class SkyTOD(SimulatedTOD):
         self._pointing = layout.fine or layout.pointing
         if sky.nside != self._pointing.nside:
             raise StripelessError(
-                f"the sky has nside {sky.nside}, but {layout.name} has {self._pointing.nside}"
+                f"the sky has nside {sky.nside}, but the pointing of {layout.name} has "
+                f"nside {self._pointing.nside}"
             )
         self._sky = sky
         self._response = (layout.detectors.response() * np.c_[gain]).astype(np.float32)
@@ -153,7 +154,7 @@ def _project(
     targets: np.ndarray,
     streams: np.ndarray,
 ) -> np.float32:
-    """Fill the `targets` rows of `streams` for one horn. Returns their sum, which shows any NaN."""
+    """Fill the `targets` rows of `streams` for one horn. Return their sum, to reveal any NaN."""
     i, q, u = np.empty((3, _BLOCK), np.float32)
     total = np.float32(0)
     for start in range(0, len(pixel), _BLOCK):

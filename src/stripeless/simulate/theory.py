@@ -8,7 +8,7 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.config.experiment import Cosmology
 
-_LEAST_LMAX = 2000  # lensing moves E power from this far out into the B modes that we measure
+_LEAST_LMAX = 2000  # lensing turns E modes up to this l into the B modes that we measure
 _TENSOR_LMAX = 1200  # beyond it the tensor power is negligible
 _LEAST_R = 1e-6  # CAMB is run at this r or more, so that the tensor spectra have a shape at r = 0
 
@@ -20,7 +20,7 @@ class Spectra:
     total: np.ndarray
     lensing: np.ndarray  # what lensing adds to the scalar spectra
     tensor: np.ndarray
-    tensor_per_r: np.ndarray  # with the tilt that single-field inflation gives the cosmology's r
+    tensor_per_r: np.ndarray  # for r = 1, with the inflationary tilt of the cosmology's own r
 
 
 def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:

@@ -1,4 +1,4 @@
-"""Time streams that are made on demand, so that memory holds one horn's at a time."""
+"""Simulated TOD that is made on demand, so that memory holds one horn's at a time."""
 
 from abc import ABC, abstractmethod
 
@@ -9,7 +9,7 @@ from stripeless.data.scan import TOD, Detectors, Rows, ScanLayout
 
 
 class SimulatedTOD(ABC):
-    """A `TOD` for a layout, filled in when it is asked for."""
+    """A `TOD` whose rows are simulated when they are asked for. Subclasses define `fill`."""
 
     def __init__(self, layout: ScanLayout) -> None:
         self.layout = layout
@@ -23,11 +23,11 @@ class SimulatedTOD(ABC):
 
     @abstractmethod
     def fill(self, rows: np.ndarray, streams: np.ndarray) -> None:
-        """Overwrite `streams`, float32 (row, sample), with those of the detectors in `rows`."""
+        """Overwrite `streams`, float32 (row, sample), with the TOD of the detectors in `rows`."""
 
 
 class SumTOD:
-    """The sum of two or more signals of one layout."""
+    """The sum of two or more TODs of the same layout."""
 
     def __init__(self, first: TOD, second: TOD, *others: TOD) -> None:
         self._parts = (first, second, *others)
@@ -41,7 +41,7 @@ class SumTOD:
 
 
 def whole(signal: TOD, detectors: Detectors) -> np.ndarray:
-    """Every stream at once, as float32 (detector, sample)."""
+    """The TOD of all detectors as one float32 (detector, sample) array."""
     streams = np.empty((0, 0), np.float32)
     for horn in np.unique(detectors.horn):
         rows = np.flatnonzero(detectors.horn == horn)
