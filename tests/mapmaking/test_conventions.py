@@ -41,7 +41,7 @@ def drift_covariance(layout, samples, correlated=True):
 
 
 def inverse_circulant_prior(layout, length, prior):
-    """From the paper's `C_a = (FᵀF)⁻¹ Fᵀ C_N F (FᵀF)⁻¹`, with the white noise in `C_N` too."""
+    """From eq. 17, `C_a = (FᵀF)⁻¹ Fᵀ C_N F (FᵀF)⁻¹`, with the white noise in `C_N` too."""
     baselines = -(-layout.samples // length)
     samples = baselines * length
     total = drift_covariance(layout, samples, prior == "correlated")
@@ -76,14 +76,14 @@ def test_the_circulant_prior_equals_the_dense_solution(paper_prior, stokes, prio
 
 
 @pytest.mark.parametrize("name", ["azimuth:3", "common-mode", "legendre:2"])
-def test_it_does_so_with_templates_and_correlated_white_noise(paper_prior, name):
+def test_the_circulant_prior_with_templates_and_correlated_white_noise(paper_prior, name):
     scans = with_white_correlation(circulant_data(2, (83, 47), flagged=0.1))
     expected, _ = dense_destriping(scans, "QU", 10, "correlated", lambda x: columns(name, x))
     sky = map_scans(scans, replace(EXACT, circulant_prior=True, templates=(name,)))
     np.testing.assert_allclose(sky.values, expected, atol=1e-6)
 
 
-def test_it_does_so_across_a_long_gap(paper_prior):
+def test_the_circulant_prior_across_a_long_gap(paper_prior):
     ((layout, signal),) = circulant_data(3, [200])
     scans = [(layout.flagged(abs(np.arange(200) - 90) < 40), signal)]
     sky = map_scans(scans, replace(EXACT, circulant_prior=True))

@@ -1,4 +1,4 @@
-"""Each shortcut of the solver gives the map of the plain route, and spares work."""
+"""Each optimisation of the solver saves work, and gives the same map as a solve without it."""
 
 from dataclasses import replace
 

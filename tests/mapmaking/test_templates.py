@@ -128,7 +128,7 @@ def test_a_batch_with_templates_equals_single_maps():
     ("options", "message"),
     [
         ({"templates": ("moon",)}, "unknown template 'moon'"),
-        ({"templates": ("legendre:0",)}, "whole one from 1 to 16"),
+        ({"templates": ("legendre:0",)}, "whole number from 1 to 16"),
         ({"templates": ("azimuth", "azimuth:5")}, "named twice"),
         ({"templates": ("azimuth",), "method": "bin"}, "need the method destripe or gls"),
     ],

@@ -92,7 +92,7 @@ def inverse_white(layout):
 
 
 def dense_destriping(scans, stokes, length, prior, templates=None):
-    """The map and amplitudes from the paper's offset equation. `templates` gives more columns."""
+    """The map and amplitudes from eqs. 19 and 22. `templates` gives more columns."""
     layouts = [layout for layout, _ in scans]
     P = np.vstack([pointing_matrix(layout, stokes) for layout in layouts])
     F = block_diag(*[offset_matrix(layout, length) for layout in layouts])

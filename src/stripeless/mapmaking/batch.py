@@ -41,10 +41,10 @@ class Batch:
 
 
 class BatchMapper(MapMaker):
-    """Compresses this rank's layouts once, for any number of realisations.
+    """Maps any number of realisations of this rank's layouts, which it compresses only once.
 
-    `also` names filters, or "bin", whose maps are made in the same pass over the samples. Every
-    rank gets the whole maps, on the pixels of `hit`.
+    `also` names further methods, which are filters or "bin", to map in the same pass over the
+    samples. Every rank gets the whole maps, on the pixels of `hit`.
     """
 
     def __init__(
@@ -62,7 +62,7 @@ class BatchMapper(MapMaker):
         self._methods, self.hit = [settings.method, *also], self.space.gathered()
 
     def prepare(self, realisations: int) -> None:
-        """Build as much of a coarse preconditioner as pays over this many realisations."""
+        """Build as large a coarse preconditioner as is worth its cost for so many realisations."""
         if self.solves and realisations >= BATCH:
             modes = min(_COARSE_MODES_EACH * realisations, _MOST_COARSE_MODES)
             self.destriper.build_coarse_level(modes)
@@ -75,7 +75,7 @@ class BatchMapper(MapMaker):
         waiting = []
         for number, tod_of in enumerate(track(realisations, "realisations"), start=1):
             waiting.append(self._bin(tod_of))
-            # Only then does a rank wait for the others.
+            # Binning needs no communication, so the ranks wait for each other only once a batch.
             if len(waiting) == BATCH or number == len(realisations):
                 for method, maps in batch.values.items():
                     made = self._map([one[method] for one in waiting], method, batch)
@@ -102,7 +102,7 @@ class BatchMapper(MapMaker):
     def _map(
         self, realisations: list[BinnedData], method: str, batch: Batch
     ) -> Iterator[np.ndarray]:
-        """Their maps on the owned pixels. The record of each solve is added to `batch`."""
+        """Yield each realisation's map on the owned pixels, and record each solve in `batch`."""
         if method not in SOLVED_METHODS:
             yield from (self._binned_map([reduce(np.add, sums.on_pixels)]) for sums in realisations)
             return

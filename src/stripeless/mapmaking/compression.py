@@ -1,4 +1,4 @@
-"""A scan reduced to what the solver needs: its pointing once, and each TOD in a single pass."""
+"""Reduces a scan to what the solver needs: its pointing once, and each TOD in a single pass."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,7 @@ class CompressedSubset:
     """The pointing of a scan's samples outside the source mask, or of those inside it."""
 
     pointing: CompressedPointing
-    to_microkelvin: sparse.csr_array  # from baseline amplitudes to each detector's offset
+    to_microkelvin: sparse.csr_array  # takes offsets from the solver's units to uK
     with_templates: list[SkyMatrix]  # Pᵀ C_W⁻¹ T
 
 
@@ -39,7 +39,8 @@ class CompressedScan:
     intensity: np.ndarray  # each detector's response to I
     sample_rate_hz: float
     baseline_samples: int
-    subsets: list[CompressedSubset]  # the offsets are fitted to the first; a second is masked
+    # The samples to which the offsets are fitted, and then, if there is a mask, those inside it.
+    subsets: list[CompressedSubset]
     operators: ScanOperators | None  # None if the method only bins
     inner: ScanOperators | None  # with longer baselines, for the preconditioner
 
@@ -53,9 +54,10 @@ class ReducedScan(NamedTuple):
 
 
 class ScanCompressor:
-    """Makes `scan` from a layout, and then bins any number of TODs. It holds on to the samples.
+    """Compresses a layout into `scan`, and then bins any number of TODs. It keeps the layout.
 
-    `also` names filters, or "bin", that share the pass of the settings' own method.
+    `also` names further methods, which are filters or "bin", to bin in the same pass over the
+    samples as the method of `settings`.
     """
 
     def __init__(self, layout: ScanLayout, settings: MapSettings, also: Sequence[str] = ()) -> None:
@@ -102,11 +104,12 @@ class ScanCompressor:
         self.scan = CompressedScan(*about, *timing, subsets, operators, inner)
 
     def reduced(self, tod: TOD | None = None) -> ReducedScan:
+        """The compressed scan with its coverage, and with `tod` binned if it is given."""
         coverages = [subset.coverage for subset in self._subsets]
         return ReducedScan(self.scan, coverages, {} if tod is None else self.bin(tod))
 
     def bin(self, tod: TOD) -> BinnedScan:
-        """Read each horn's samples once, for all the methods."""
+        """Bin a TOD for all the methods, reading each horn's samples once."""
         amplitudes = self._templates.matrix.size if self._templates else 0
         binned = {m: [s.empty_tod(amplitudes) for s in self._subsets] for m in self._methods}
         for number, rows in self._horn_rows.items():
@@ -134,7 +137,10 @@ class ScanCompressor:
 
 
 def with_pairs_flagged(layout: ScanLayout) -> ScanLayout:
-    """Detectors that share their horn's noise need each other to cancel it, so they share flags."""
+    """The layout with flags shared among a horn's detectors, if they share that horn's noise.
+
+    The pair difference cancels that noise only where both detectors are good.
+    """
     spectra = layout.noise.spectra
     if spectra is None or layout.flags is None or not spectra.horn.any():
         return layout

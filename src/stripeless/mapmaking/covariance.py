@@ -1,7 +1,8 @@
-"""The paper's equations for the covariance of each kind of map.
+"""The dense pixel covariance of binned, filtered and destriped maps (eqs. 26 to 30).
 
 Matrices are built a column at a time in the basis of `PixelSpace`, where `Pᵀ C_W⁻¹ P` is the
-identity. The two outer factors of the paper's equations are the return from that basis to uK.
+identity. The outer factors `(Pᵀ C_W⁻¹ P)⁻¹` of the paper's equations come from converting that
+basis back to uK at the end.
 """
 
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.tod_operators import Baselines, TODNoise, WeightedPointing
 
 _DOUBLE_PRECISION = 1e-10  # a tolerance that gives the destriper's operators that precision
-_UNMEASURED = 1e-9  # a mode that keeps less of its white-noise weight is not measured
+_UNMEASURED = 1e-9  # a mode with less than this share of its white-noise weight is not measured
 _ROUNDING = 1e-13  # of the largest eigenvalue
 METHODS = (*SOLVED_METHODS, "bin", *SPECTRAL)
 UNMODELLED = ("exact", "paper", "none")
@@ -47,9 +48,9 @@ class PixelCovariance:
 
     @cached_property
     def whitener(self) -> np.ndarray:
-        """(mode, entry): it takes the noise to independent numbers of unit variance.
+        """The (mode, entry) matrix that turns map noise into independent numbers of unit variance.
 
-        It is blind to the unmeasured modes, and to any that a filter removes entirely.
+        It ignores the unmeasured modes, and any mode that a filter removes entirely.
         """
         measured = scipy.linalg.qr(self.unmeasured)[0][:, self.unmeasured.shape[1] :]
         variance, modes = np.linalg.eigh(measured.T @ self.matrix @ measured)
@@ -64,7 +65,10 @@ class PixelCovariance:
         """`xᵀ C⁻¹ x` of each map in (..., pixel, stokes), given on `pixels`."""
         shape = len(self.pixels), len(self.stokes)
         if residuals.shape[-2:] != shape:
-            raise StripelessError(f"maps must end in the shape {shape}, not {residuals.shape}")
+            raise StripelessError(
+                f"the maps' last two axes must be (pixel, stokes) = {shape}, "
+                f"but their shape is {residuals.shape}"
+            )
         entries = residuals.reshape(*residuals.shape[:-2], -1)
         return np.sum((entries @ self.whitener.T) ** 2, axis=-1)
 
@@ -94,9 +98,9 @@ def dense_covariance(
 ) -> PixelCovariance:
     """The covariance of the map that `settings` makes of these scans, under their noise models.
 
-    `unmodelled` is what a destriped map's covariance does about the 1/f noise within a baseline:
-    nothing ("none"), the paper's correction ("paper"), or no approximation ("exact").
-    The 1/f noise holds no drift slower than `drift_scans` times its scan's length.
+    `unmodelled` says how a destriped map's covariance treats the 1/f noise within a baseline.
+    "none" ignores it (eq. 28), "paper" adds the correction of eq. 29, and "exact" propagates it
+    with no approximation. The 1/f noise has no mode with a period over `drift_scans` scans.
     """
     check_request(layouts, settings, unmodelled, drift_scans)
     layouts = [with_pairs_flagged(layout) for layout in layouts]
@@ -120,7 +124,7 @@ def dense_covariance(
 
 
 def _span(to_sky: sparse.csr_matrix, modes: np.ndarray) -> np.ndarray:
-    """An orthonormal basis of the sky patterns of `modes`. Some lie outside the solved pixels."""
+    """An orthonormal basis for `modes` on the solved pixels, less those that vanish there."""
     if not modes.size:
         return np.zeros((to_sky.shape[0], 0))
     patterns, strength, _ = np.linalg.svd(to_sky @ modes, full_matrices=False)
@@ -143,7 +147,7 @@ def _vector(space: PixelSpace, binned: np.ndarray) -> np.ndarray:
 def _binned(
     scans: Sequence[_ScanMatrices], space: PixelSpace, noises: Sequence[Operator]
 ) -> np.ndarray:
-    """The paper's naive map covariance with its weights, `Pᵀ C_W⁻¹ C_TOD C_W⁻¹ P`."""
+    """The covariance of a binned map (eq. 26), with weights: `Pᵀ C_W⁻¹ C_TOD C_W⁻¹ P`."""
 
     def column(unit: np.ndarray) -> np.ndarray:
         sky, binned = _sky(space, unit), np.zeros(space.size)
@@ -156,14 +160,17 @@ def _binned(
 
 
 def _filtered_noise(scan: _ScanMatrices, settings: MapSettings) -> Operator:
-    """The paper's covariance of filtered streams, `h C hᵀ`."""
+    """`C_TOD` of eq. 26 for filtered TOD: `h (C_W + C_N) hᵀ`."""
     periodic, shape = settings.periodic_filter, settings.filter_shape
     bank = FilterBank(scan.layout, [settings.method], periodic=periodic, shape=shape)
     return bank.covariance(settings.method, scan.noise.total)
 
 
 def _unmodelled_noise(scan: _ScanMatrices) -> Operator:
-    """The paper's `C_N^des = (1 - Π) C_N (1 - Π)`, with `C_N` the 1/f part alone."""
+    """Eq. 30, `C_N^des = (1 - Π) C_N (1 - Π)`, with `C_N` the 1/f part alone.
+
+    `Π = F (FᵀF)⁻¹ Fᵀ` replaces each sample by the mean of its baseline.
+    """
     unmodelled = scan.baselines.unmodelled
     return lambda streams: unmodelled(scan.noise.correlated(unmodelled(streams)))
 
@@ -171,21 +178,22 @@ def _unmodelled_noise(scan: _ScanMatrices) -> Operator:
 def _destriped(
     scans: Sequence[_ScanMatrices], mapper: BatchMapper, unmodelled: str
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The map's part of the covariance, and of the unmeasured modes."""
+    """The covariance of a destriped map, and its unmeasured modes, without the gaps' unknowns."""
     destriper, sky = mapper.destriper, slice(mapper.space.size)
     inverse, unmeasured = _inverse_fisher(destriper)
     if unmodelled == "exact":
         return _propagated(scans, mapper, inverse[sky]), unmeasured[sky]
     matrix = inverse[sky, sky]
-    if unmodelled == "paper":  # its `C^corr`
+    if unmodelled == "paper":  # add `C^corr` (eq. 29)
         matrix = matrix + _binned(scans, destriper.space, [_unmodelled_noise(s) for s in scans])
     return matrix, unmeasured[sky]
 
 
 def _inverse_fisher(destriper: Destriper) -> tuple[np.ndarray, np.ndarray]:
-    """The paper's destriping covariance, `(Pᵀ C_W⁻¹ P - Pᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ P)⁻¹`.
+    """Eq. 28, `(Pᵀ C_W⁻¹ P - Pᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ P)⁻¹`, and the null modes that it leaves out.
 
-    The modes that have no inverse come second. The unknowns of the gaps follow the map's.
+    It is the map's block of the inverse of the Fisher matrix (eq. 27). In both results, the gaps'
+    unknowns follow the map's.
     """
     fisher = _columns(
         lambda unit: destriper.apply(unit[:, None].copy())[:, 0], np.eye(destriper.size)
@@ -198,9 +206,9 @@ def _inverse_fisher(destriper: Destriper) -> tuple[np.ndarray, np.ndarray]:
 def _propagated(
     scans: Sequence[_ScanMatrices], mapper: BatchMapper, inverse: np.ndarray
 ) -> np.ndarray:
-    """The covariance of `x = C R d` under the true noise: `C R (C_W + C_N) Rᵀ C`.
+    """The covariance of the map `x = C R d` under the true noise: `C R (C_W + C_N) Rᵀ C`.
 
-    `R = Pᵀ C_W⁻¹ (1 - F K⁻¹ Fᵀ C_W⁻¹)` makes the right side of the destriper's system.
+    `C` is `inverse`, and `R = Pᵀ C_W⁻¹ (1 - F K⁻¹ Fᵀ C_W⁻¹)` makes the destriper's right side.
     """
     destriper, space = mapper.destriper, mapper.space
     units = [scan.subsets[0].to_microkelvin for scan in mapper.scans]
@@ -225,6 +233,7 @@ def _propagated(
 def check_request(
     layouts: Sequence[ScanLayout], settings: MapSettings, unmodelled: str, drift_scans: float
 ) -> None:
+    """Refuse a covariance that is not supported or is too large, before any work is done."""
     check_samples(sum(len(layout.detectors) * layout.samples for layout in layouts))
     longest = max((layout.samples for layout in layouts), default=0)
     flagged = any(layout.flags is not None and layout.flags.any() for layout in layouts)
@@ -234,9 +243,12 @@ def check_request(
         (settings.method not in METHODS, f"one of the methods {', '.join(METHODS)}"),
         (unmodelled not in UNMODELLED, f"unmodelled to be one of {', '.join(UNMODELLED)}"),
         (settings.templates or settings.mask, "a map with no template and no mask"),
-        (settings.method in SPECTRAL and flagged, "scans with no flags if they are filtered"),
-        (any(c.modes.any() for c in white), "white noise that no two detectors share"),
-        (any(layout.team.size > 1 for layout in layouts), "whole scans in one process"),
+        (settings.method in SPECTRAL and flagged, "scans with no flags, for a filtered map"),
+        (any(c.modes.any() for c in white), "white noise that is uncorrelated between detectors"),
+        (
+            any(layout.team.size > 1 for layout in layouts),
+            "whole scans, not shared among MPI ranks",
+        ),
         (len({layout.pointing.nside for layout in layouts}) > 1, "scans of one nside"),
         (
             not 1 <= drift_scans <= LONGEST_DRIFT / max(longest, 1),
@@ -254,13 +266,13 @@ def check_request(
 def check_samples(samples: int) -> None:
     if samples > MOST_SAMPLES:
         raise StripelessError(
-            f"a pixel covariance can have {MOST_SAMPLES:,} samples, not {samples:,}: "
+            f"a pixel covariance can use at most {MOST_SAMPLES:,} samples, not {samples:,}: "
             "lower the sample rate, or use fewer scans"
         )
 
 
 def _kernel_samples(layout: ScanLayout) -> int:
-    """Correlated noise keeps one spectrum for each distinct mean of two slopes."""
+    """The size of `TODNoise`'s kernels. Correlated noise has one for each mean of two slopes."""
     if layout.noise.spectra is not None:
         return 2 * layout.samples * len(layout.detectors)
     slopes = np.unique(layout.noise.alpha)
@@ -270,11 +282,11 @@ def _kernel_samples(layout: ScanLayout) -> int:
 
 def check_size(space: PixelSpace, unknowns: int) -> None:
     if not space.solved.any():
-        raise StripelessError("there is no covariance to find: no pixel can be solved")
+        raise StripelessError("there is no pixel covariance, because no pixel can be solved")
     if unknowns > MOST_UNKNOWNS:
         gaps = unknowns - space.size
         raise StripelessError(
-            f"a pixel covariance can have {MOST_UNKNOWNS:,} unknowns, but this one has "
+            f"a pixel covariance can have at most {MOST_UNKNOWNS:,} unknowns, but this one has "
             f"{space.size:,} in the map and {gaps:,} in incomplete baselines: "
             + ("use longer baselines or fewer scans" if gaps > space.size else "lower the nside")
         )

@@ -1,14 +1,24 @@
-"""The destriping solution.
+"""The destriper: it minimises the chi-squared of eq. 18 over the map `x` and the offsets `a`.
 
-The paper minimises `f = |d - P x - F a|² + aᵀ C_a⁻¹ a` by eliminating the map and iterating on the
-offsets. We eliminate the offsets, `a = K⁻¹ Fᵀ C_W⁻¹ (d - T x)`, and iterate on what is left:
+    f = (d - F a - P x)ᵀ C_W⁻¹ (d - F a - P x) + aᵀ C_a⁻¹ a
 
-    (Tᵀ C_W⁻¹ T - Tᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ T) x = Tᵀ C_W⁻¹ (d - F K⁻¹ Fᵀ C_W⁻¹ d)
+The paper eliminates the map, and iterates on the offset equation (eq. 22). We eliminate the offsets
+instead. With `K = Fᵀ C_W⁻¹ F + C_a⁻¹` (eq. 23), they are `a = K⁻¹ Fᵀ C_W⁻¹ (d - G x)`, and PCG
+solves what is left, `A x = b`:
+
+    A = Gᵀ C_W⁻¹ G - Gᵀ C_W⁻¹ F K⁻¹ Fᵀ C_W⁻¹ G        the inverse of eq. 28
+    b = Gᵀ C_W⁻¹ (d - F K⁻¹ Fᵀ C_W⁻¹ d)
 
 The minimum is the same, but an iteration needs one pair of transforms instead of two, and its
-vectors are the size of a map. `T` is `P` and then each scan's own unknowns (gaps and templates), in
-a basis where `Tᵀ C_W⁻¹ T` is the identity but for the templates' overlaps. A rank's part of a
-vector is the pixels that it owns, followed by the unknowns of its own scans.
+vectors are the size of a map.
+
+`G` is the pointing matrix `P`, followed by a column for each of the scans' own unknowns: their gaps
+and their templates `T`. The unknowns are scaled so that `Gᵀ C_W⁻¹ G` is the identity, except where
+templates overlap each other or the sky. So `1 - A` is the weight that the offsets and those
+overlaps take away, which the code calls "absorbed".
+
+A vector is (unknown, realisation). An MPI rank's part of it is the pixels that the rank owns,
+followed by the unknowns of its own scans.
 """
 
 from __future__ import annotations
@@ -28,27 +38,30 @@ from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.mapmaking.unmeasured import UnmeasuredModes
 
-_ROUNDINGS = 2  # that the offsets go through on their way to the map
-# A bright sky leaves about one rounding in a null mode, and PCG diverges if it aims lower.
+_ROUNDINGS = 2  # rounding errors that the offsets pick up on their way to the map
+# A bright sky leaves about one rounding error in a null mode, and PCG diverges if it aims lower.
 _SKY_ROUNDINGS = 8
-_UNMEASURED = 1e6  # times its white-noise variance: more than this is rounding, and means infinite
+_UNMEASURED = 1e6  # a variance this many times that of white noise is taken as infinite
 _VARIANCE_STEPS, _SETTLED = 40, 1.03  # a variance is known once a step adds less than this factor
 _INNER_TOLERANCE, _INNER_STEPS = 0.02, 100
 
-OfScan = Callable[[int], np.ndarray]  # from a scan's number, so that one array is held at a time
+OfScan = Callable[[int], np.ndarray]  # gives one scan's array by its number, to hold one at a time
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The solved map and the scans' own unknowns, for each realisation."""
+
     sky: np.ndarray  # (owned pixel, stokes, realisation), uK
-    own: list[np.ndarray]  # each scan's unknowns
+    own: list[np.ndarray]  # for each scan, (unknown, realisation)
     convergence: Convergence
 
 
 class Destriper:
-    """The system of this rank's scans. `rows` places each one's pixels among those that it hits.
+    """The system `A x = b` for this rank's scans, as a `pcg.System`.
 
-    `inner` are the same scans with longer baselines: see `MapSettings.inner`.
+    `rows` gives, for each scan, the places of its pixels among all that the rank hits. `inner` is
+    the same scans with longer baselines, for the preconditioner: see `MapSettings.inner`.
     """
 
     def __init__(
@@ -73,11 +86,12 @@ class Destriper:
 
     @cached_property
     def unmeasured(self) -> UnmeasuredModes | None:
+        """The sky modes that the templates mimic, if there are templates and they are wanted."""
         wanted = self.settings.templates and self.settings.find_unmeasured
         return UnmeasuredModes(self.space, self.scans, self.settings.templates) if wanted else None
 
     def on_scans(self, x: np.ndarray) -> OfScan:
-        """The map of a vector on each scan's pixels, in uK."""
+        """The map in `x`, in uK, as a function from a scan's number to the values on its pixels."""
         space = self.space
         sky = np.empty((len(space.pixels), space.stokes, x.shape[1]), self._dtype)
         sky = space.shared.from_owners(space.to_sky(x, sky))
@@ -86,9 +100,9 @@ class Destriper:
     def absorbed(
         self, x: np.ndarray, data: OfScan | None = None, power: np.ndarray | None = None
     ) -> np.ndarray:
-        """`x - A x - Tᵀ C_W⁻¹ F K⁻¹ data`, for the system's matrix `A` and `data = Fᵀ C_W⁻¹ d`.
+        """`(1 - A) x - Gᵀ C_W⁻¹ F K⁻¹ data`, where `data` is `Fᵀ C_W⁻¹ d`, or 0 if it is not given.
 
-        `power` (scan, realisation) gets that of `Fᵀ C_W⁻¹ (d - T x)`.
+        If `power` (scan, realisation) is given, it gets the sum of squares of `Fᵀ C_W⁻¹ (d - G x)`.
         """
         absorbed, skies = np.empty_like(x), self.on_scans(x)
 
@@ -105,11 +119,16 @@ class Destriper:
         return absorbed
 
     def apply(self, x: np.ndarray) -> np.ndarray:
-        """The system's matrix, whose inverse holds the paper's map covariance."""
+        """`A x`. The inverse of `A` holds the covariance of the destriped map (eq. 28)."""
         absorbed = self.absorbed(x)
         return np.subtract(x, absorbed, out=absorbed)
 
     def precondition(self, residual: np.ndarray, target: np.ndarray | float = 0.0) -> np.ndarray:
+        """An approximation to `A⁻¹ residual`.
+
+        The basis already divides each pixel by its white noise. The inner destriper or the coarse
+        level, if there is one, improves on that.
+        """
         step, sky = np.empty_like(residual), slice(self.space.size)
         for scan, own in zip(self.scans, self.own, strict=True):
             scan.precondition(residual[own], step[own])
@@ -123,7 +142,10 @@ class Destriper:
         return step
 
     def rough_solution(self, right_side: np.ndarray, least: np.ndarray | float) -> np.ndarray:
-        """The map's part of `A⁻¹ right_side`. A residual of `least` may be rounding alone."""
+        """The map's part of `A⁻¹ right_side`, roughly: the job of an inner destriper.
+
+        It stops at a residual of `least / 2`, since a smaller one may be only rounding error.
+        """
         residual = self._padded(right_side)
         x, norm = np.zeros_like(residual), np.sqrt(self.dot(residual, residual))
         scale = np.maximum(norm, least / 2 / _INNER_TOLERANCE)
@@ -132,7 +154,7 @@ class Destriper:
         return np.add(x, residual, out=x)[: self.space.size]
 
     def _padded(self, sky: np.ndarray) -> np.ndarray:
-        """A new vector, with zeros after the map."""
+        """A new vector that holds the map `sky`, and zeros for the scans' own unknowns."""
         return np.pad(sky, ((0, self.size - self.space.size), (0, 0)))
 
     def improve(self, history: list[float]) -> bool:
@@ -144,6 +166,7 @@ class Destriper:
         return modes > 0
 
     def build_coarse_level(self, most: int) -> None:
+        """Give the preconditioner up to `most` smooth modes, unless it already has as many."""
         if self.inner:
             self.inner.build_coarse_level(most)
         elif not self.settings.plain and (self.coarse is None or self.coarse.most < most):
@@ -154,16 +177,19 @@ class Destriper:
         return self.space.comm.sum(local_dot(x, y))
 
     def solve(self, binned: np.ndarray, baselines: OfScan, templates: OfScan) -> Solution:
-        """From the data's products with `P` (on the owned pixels), `F` and `T`, each times `C_W⁻¹`.
+        """Solve for the destriped map (eq. 19) and the scans' own unknowns.
 
-        The last axis of each is the realisation. `binned` is destroyed.
+        Args:
+            binned: `Pᵀ C_W⁻¹ d`, (owned pixel, stokes, realisation). It is destroyed.
+            baselines: Each scan's `Fᵀ C_W⁻¹ d`, (detector, baseline, realisation).
+            templates: Each scan's `Tᵀ C_W⁻¹ d`, (amplitude, realisation).
         """
         space, settings = self.space, self.settings
-        x = space.from_sky(binned)  # the naive map
+        x = space.from_sky(binned)  # the naive map (eq. 9)
         del binned
         x = self._padded(x) if self.size > space.size else x
         residual, scale = self._naive_residual(x, baselines)
-        from_zero = self.absorbed(np.zeros_like(x), baselines)
+        from_zero = self.absorbed(np.zeros_like(x), baselines)  # becomes `b`, the residual at 0
         from_zero += x
         for k, (scan, own) in enumerate(zip(self.scans, self.own, strict=True)):
             sums = scan.own_sums(templates(k))
@@ -184,14 +210,15 @@ class Destriper:
 
             tolerance, most = settings.tolerance, settings.max_iterations
             convergence = conjugate_gradients(self, x, residual, scale, tolerance, most, enough)
-        # With the residual added, this is the paper's destriped map: d - F a, binned.
+        # Adding the residual gives exactly eq. 19: the binned map of d - F a.
         x[: space.size] += residual[: space.size]
         return Solution(space.to_sky(x, space.map_part(x)), [x[k] for k in self.own], convergence)
 
     def variance(self, weights: np.ndarray) -> float:
-        """That of the sum of a map times `weights` (pixel, stokes), which are destroyed.
+        """The variance of `sum(weights * map)`. `weights` is (pixel, stokes), and is destroyed.
 
-        It is `wᵀ A⁻¹ w`, which PCG approaches from below, and far sooner than it does `A⁻¹ w`.
+        The variance is `wᵀ A⁻¹ w`. PCG approaches it from below, far sooner than it finds `A⁻¹ w`.
+        It is infinite if the data do not measure the sum.
         """
         target = self.space.from_sky(weights[..., None])
         del weights
@@ -199,7 +226,7 @@ class Destriper:
         white = self.dot(target, target)
 
         def found(so_far: Convergence) -> float:
-            # Where nothing measures the sum, the steps grow until rounding turns them round.
+            # If nothing measures the sum, the estimate grows until rounding error makes it fall.
             gained = so_far.gained[:, 0]
             steady = np.all(gained[1:] >= 0.99 * gained[:-1])
             return gained.max() if steady and gained.max() <= _UNMEASURED * white[0] else np.inf
@@ -209,19 +236,22 @@ class Destriper:
             out_of_steps = at_most(_VARIANCE_STEPS)(so_far)
             return out_of_steps or found(so_far) == np.inf or 0 < now < _SETTLED * before
 
-        allowed, self._may_improve = self._may_improve, False  # it would not pay for so few steps
+        # A coarse level would not pay for so few steps.
+        allowed, self._may_improve = self._may_improve, False
         steps = conjugate_gradients(self, None, target, white**0.5, 1e-2, _VARIANCE_STEPS, settled)
         self._may_improve = allowed
         return float(found(steps))
 
     def _naive_residual(self, naive: np.ndarray, data: OfScan) -> tuple[np.ndarray, np.ndarray]:
-        """The residual at the naive map, and the norm that the tolerance refers to.
+        """The residual at the naive map, and the norm to which the tolerance is relative.
 
-        There `Fᵀ C_W⁻¹ (d - T x)` is the right side of the paper's offset equation. The paper
-        stops when that equation's residual falls below the tolerance times its right side. The
-        norm of our residual is never less than the norm of that one, so we stop no sooner.
-        A steep drift inflates the right side until the test passes with stripes still in the map,
-        so the norm is capped at what white noise alone would give.
+        At the naive map, `Fᵀ C_W⁻¹ (d - G x)` is `Fᵀ C_W⁻¹ Z d`, the right side of the offset
+        equation (eqs. 21 and 22). The paper stops when that equation's residual falls below the
+        tolerance times its right side. The norm of our residual is never less than the norm of that
+        one, so we stop no sooner.
+
+        A steep drift inflates the right side until the test passes with stripes still in the map.
+        So the norm is capped at what white noise alone would give, which is 1 for each offset.
         """
         power = np.zeros((len(self.scans), naive.shape[1]))
         residual = self.absorbed(naive, data, power)
@@ -238,6 +268,7 @@ class Destriper:
 
 
 def at_most(steps: int) -> Callable[[Convergence], bool]:
+    """A stopping rule for `conjugate_gradients` that ends the solve after `steps` iterations."""
     return lambda so_far: len(so_far.history) > steps
 
 

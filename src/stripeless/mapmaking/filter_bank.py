@@ -1,4 +1,4 @@
-"""Applies the filters of `filters` to a scan's TOD, with flagged samples bridged."""
+"""Applies the filters of `filters` to a scan's TOD, after filling the flagged samples."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -24,12 +24,14 @@ EDGE = 32  # the fewest samples that give the level on each side of a gap
 
 
 class FilterBank:
-    """`h * d` of the paper's filtered map, for several filters on one scan.
+    """The filtered TOD, `h * d` of eq. 25, for several filters on one scan.
 
-    A spectral filter works through a cosine transform, and removes the raw level. If `periodic`,
-    it is the paper's: it wraps the stream's end onto its start, and keeps the mean.
-    If a horn's detectors share noise, their sum and differences are filtered, each by its spectrum.
-    All the ranks of the layout's team must make the bank.
+    By default a spectral filter uses a cosine transform, and removes the raw level. With `periodic`
+    it follows the paper: it wraps the end of a time stream onto its start, and keeps the mean. If a
+    horn's detectors share noise, their sum and differences are filtered, each according to its own
+    PSD.
+
+    Every rank of the layout's team must construct the bank.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class FilterBank:
         self._find_sweeps()
 
     def _find_sweeps(self) -> None:
-        """Try each filter once, so that it asks for the sweeps while the team is still together."""
+        """Run each filter once, since finding the sweeps may need all of the team's ranks."""
         for name in self._names:
             if name in SPECTRAL:
                 SPECTRAL[name](np.ones(1), Tuning(1.0, 1.0, lambda: self._sweeps.frequency_hz))
@@ -69,9 +71,9 @@ class FilterBank:
     def apply(
         self, rows: Rows, streams: np.ndarray, known: np.ndarray | None = None
     ) -> Iterator[np.ndarray]:
-        """Yield each filter's float32 (detector, sample) streams, in a buffer that is reused.
+        """Yield each filter's TOD of `rows`: float32 (detector, sample), in a reused buffer.
 
-        `known` is what a `SpectralTOD` gives for the streams.
+        `known` is the Fourier transform of `streams`, if a `SpectralTOD` can give it.
         """
         rows = np.arange(len(self._layout.detectors))[rows]
         out = self._streams.shaped(streams.shape)
@@ -104,7 +106,10 @@ class FilterBank:
         return float(self._layout.noise.f_knee_hz[row]), float(self._layout.noise.alpha[row])
 
     def _mixed(self, rows: np.ndarray) -> tuple[list[Operator | None], np.ndarray | None]:
-        """The measured spectrum of each stream that is filtered, and the matrix that makes them."""
+        """The PSDs that filter a horn's time streams, and the matrix that first mixes them.
+
+        A PSD is None under a power law. The matrix is None if the detectors share no noise.
+        """
         noise, flags = self._layout.noise, self._layout.flags
         if noise.spectra is None:
             return [None] * len(rows), None
@@ -129,7 +134,7 @@ class FilterBank:
         out[:] = np.linalg.inv(mixing) @ out
 
     def covariance(self, name: str, noise: Operator) -> Operator:
-        """`h C hᵀ` of a spectral filter on unflagged streams, in double precision, given `C`."""
+        """`h C hᵀ` for a spectral filter on unflagged TOD, in double precision. `noise` is `C`."""
         count, transform = len(self._layout.detectors), self._transform
         mixing, gains = sparse.lil_array(sparse.eye_array(count)), [np.empty(0)] * count
         for rows in self._layout.horn_rows():
@@ -152,12 +157,12 @@ class FilterBank:
         return np.ones(self._layout.samples, bool) if flags is None else ~flags[row]
 
     def _level(self, row: int, raw: np.ndarray) -> float:
-        """What is taken off a stream first, so that a large raw level costs it no precision."""
+        """The value to subtract before filtering, so that a large raw level costs no precision."""
         flags = self._layout.flags
         return 0.0 if self._keeps_mean else raw[0 if flags is None else flags[row].argmin()]
 
     def _prepared(self, row: int, raw: np.ndarray, out: np.ndarray) -> np.ndarray:
-        """Fill `out` with a stream whose gaps are bridged and whose level is small."""
+        """Fill `out` with a detector's TOD, less its level and with its gaps filled."""
         flags = None if self._layout.flags is None else self._layout.flags[row]
         level = self._level(row, raw)
         with np.errstate(all="ignore"):  # flagged samples may hold anything
@@ -183,7 +188,7 @@ def _gain(
     measured: Operator | None = None,
     exact: bool = False,
 ) -> np.ndarray:
-    """A spectral filter's gain for each number in a fast spectrum, or in an `exact` one."""
+    """A spectral filter's gain, for the transform's `backward`, or for its `exact` method."""
     tuning = Tuning(f_knee_hz, alpha, lambda: sweeps.frequency_hz, shape, measured)
 
     def at(cycles: np.ndarray) -> np.ndarray:
@@ -195,7 +200,7 @@ def _gain(
 
 @kernel
 def fill_gaps(stream: np.ndarray, flags: np.ndarray, reach: int) -> None:
-    """Bridge each flagged stretch with a straight line between the levels on its two sides.
+    """Fill each flagged stretch with a straight line between the levels on its two sides.
 
     A level is the mean over as many samples as the gap has: at least `EDGE`, but at most `reach`.
     """

@@ -1,7 +1,7 @@
-"""The time-stream filters. To add one, write a function here and decorate it.
+"""The TOD filters `h` of eq. 25. To add one, write a function here and decorate it.
 
-A `spectral` filter returns its gain at each frequency. A `temporal` one changes a stream in place.
-The config and the command line take their choices from `FILTERS`.
+A `spectral` filter returns its gain at each frequency. A `temporal` filter changes a time stream in
+place. The config and the command line take their choices from `FILTERS`.
 """
 
 import functools
@@ -24,12 +24,12 @@ class Tuning:
 
     f_knee_hz: float
     alpha: float
-    scan_frequency_hz: Callable[[], float]  # a call, since not every scan has one
+    scan_frequency_hz: Callable[[], float]  # called only if needed, as not every scan has one
     shape: FilterShape = DEFAULT_SHAPE
-    measured: Callable[[np.ndarray], np.ndarray] | None = None  # takes the power law's place
+    measured: Callable[[np.ndarray], np.ndarray] | None = None  # a PSD that replaces the power law
 
     def drift(self, f_hz: np.ndarray) -> np.ndarray:
-        """The noise power above the white level, in units of it."""
+        """The 1/f part of the PSD, in units of the white-noise level."""
         return (
             self.measured(f_hz) if self.measured else one_over_f(f_hz, self.f_knee_hz, self.alpha)
         )
@@ -56,7 +56,7 @@ def temporal(function: Temporal) -> Temporal:
 
 
 def check_shape(shape: FilterShape, methods: Sequence[str]) -> None:
-    """Refuse a setting that none of the methods would use. Each begins with its filter's name."""
+    """Refuse a filter setting that no method uses. A setting's name begins with its filter's."""
     for key, value in vars(shape).items():
         name = key.partition("_")[0]
         if value != getattr(DEFAULT_SHAPE, key) and not any(name in used for used in methods):
@@ -64,7 +64,7 @@ def check_shape(shape: FilterShape, methods: Sequence[str]) -> None:
 
 
 def gain(name: str, f_hz: np.ndarray, tuning: Tuning, keep_mean: bool = False) -> np.ndarray:
-    """`h(f)` of a spectral filter. At f = 0 it is 1 with `keep_mean`, and otherwise 0."""
+    """`h(f)` of the spectral filter `name`. At f = 0 it is 1 with `keep_mean`, and otherwise 0."""
     h = np.full_like(f_hz, keep_mean)
     with np.errstate(over="ignore"):
         h[f_hz > 0] = SPECTRAL[name](f_hz[f_hz > 0], tuning)
@@ -85,7 +85,7 @@ def overwhiten(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
 
 @spectral
 def notch(f_hz: np.ndarray, tuning: Tuning) -> np.ndarray:
-    """The scan-frequency filter: it cuts a band at that frequency and at its first harmonic."""
+    """The scan-frequency filter: it cuts a band at the scan frequency and at twice that."""
     lines = tuning.scan_frequency_hz() * np.array(NOTCH_HARMONICS)
     reach = tuning.shape.notch_width_hz / 2
     return np.all([np.abs(f_hz - line) > reach for line in lines], axis=0) * 1.0
@@ -113,13 +113,13 @@ def azimuth(stream: np.ndarray, good: np.ndarray, sweeps: Sweeps, shape: FilterS
 def polynomial_azimuth(
     stream: np.ndarray, good: np.ndarray, sweeps: Sweeps, shape: FilterShape
 ) -> None:
-    """Both in turn, as ground experiments do: drifts first, then pick-up."""
+    """The polynomial filter for drifts, and then the azimuth filter for ground pick-up."""
     polynomial(stream, good, sweeps, shape)
     azimuth(stream, good, sweeps, shape)
 
 
 @functools.lru_cache(64)
 def _legendre(samples: int, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """Legendre polynomials over a sweep, (sample, order), and their least-squares fit."""
+    """Legendre polynomials over a sweep, (sample, order + 1), and their pseudo-inverse."""
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, samples), order)
     return basis, np.linalg.pinv(basis)

@@ -1,12 +1,14 @@
 """Flagged samples as unknowns of the solver.
 
-`K⁻¹` is exact only if every baseline is whole. So the samples that a baseline lacks are given the
-value 0 and one free amplitude of their own. It absorbs whatever they would say of the offset,
-which is the same as leaving them out. The short last baseline of a scan is made whole likewise.
+`K⁻¹` is exact only if every baseline is whole. So the samples that a baseline lacks, its gap, are
+given the value 0 and one free amplitude. The amplitude absorbs whatever they would say about the
+offset, which is the same as leaving them out. A scan's short last baseline is made whole in the
+same way.
 
-The solver's unknown is that amplitude less a guess at it: the mean of the rest of the baseline, or
-a line between the baselines on either side. This changes no solution. But a smooth sky then leaves
-no holes for the iterations to fill, so flags add few of them.
+The solver's unknown is that amplitude less a guess at it. The guess is the mean of the rest of the
+baseline. Where little or none of the baseline is left, it is a "bridge": a straight line between
+the baselines on either side. This changes no solution. But a smooth sky then leaves no holes for
+PCG to fill, so flags add few iterations.
 """
 
 from __future__ import annotations
@@ -20,38 +22,42 @@ import numpy as np
 from stripeless._kernels.jit import inline, kernel
 from stripeless.mapmaking.prior import OffsetPrior
 
-_LONG = 4  # wholly missing baselines in a row, from which the diagonal preconditioner is poor
-_MOST_MISSING = 0.75  # of a baseline whose gap is guessed from the rest of it
-_REACH = 2  # lengths of a gap, over which the level on each side of it is averaged
+_LONG = 4  # this many wholly missing baselines in a row need more than a diagonal preconditioner
+_MOST_MISSING = 0.75  # a baseline that lacks a larger share of its samples is bridged
+_REACH = 2  # a bridge averages the level on each side over this many times its own length
 
 
 class GapLayout(NamedTuple):
     """Where the gaps lie among (detector, baseline), flattened, and how each is guessed."""
 
     place: np.ndarray  # (gap,), sorted
-    overlap: np.ndarray  # (gap,): the root of the missing share of its baseline
-    from_rest: np.ndarray  # (gap,): the guess for each unit of its baseline's sum, or 0
-    # (bridge, 4): the first gap, their number, and the baselines used before and after them.
+    overlap: np.ndarray  # (gap,): the square root of the missing share of its baseline
+    from_rest: np.ndarray  # (gap,): the guess as a multiple of its baseline's sum; 0 if bridged
+    # (bridge, 4): its first gap, its number of gaps, and the numbers of baselines that it averages
+    # before and after them.
     bridges: np.ndarray
 
     def between(self, start: int, stop: int) -> GapLayout:
-        """Those of some whole detectors, with places counted from `start`."""
+        """The gaps at places `start:stop`, which span whole detectors, counted from `start`."""
         low, high = np.searchsorted(self.place, np.array([start, stop], self.place.dtype))
         bridges = self.bridges[slice(*np.searchsorted(self.bridges[:, 0], (low, high)))]
         own = self.place[low:high] - np.uint64(start), self.overlap[low:high]
         return GapLayout(*own, self.from_rest[low:high], bridges - [low, 0, 0, 0])
 
     def fill(self, baselines: np.ndarray, unknowns: np.ndarray) -> np.ndarray:
-        """Add the gaps to `baselines` (..., lane), and return their amplitudes (gap, lane)."""
+        """Add the gaps to `baselines` (..., realisation), and return their amplitudes.
+
+        An amplitude is the unknown plus its guess. Both are (gap, realisation).
+        """
         amplitudes = unknowns.astype(baselines.dtype)
         if len(self.place):
             _fill(*self, baselines.reshape(-1, baselines.shape[-1]), amplitudes)
         return amplitudes
 
     def unfill(self, offsets: np.ndarray, amplitudes: np.ndarray) -> None:
-        """The transpose of `fill`, in place, on `offsets` and `-amplitudes`.
+        """Apply the transpose of `fill` to `offsets` and `-amplitudes`, in place.
 
-        It leaves what goes back to the sky, and minus what goes back to the unknowns.
+        `offsets` becomes the part for the sky, and `amplitudes` minus the part for the unknowns.
         """
         if len(self.place):
             _unfill(*self, offsets.reshape(-1, offsets.shape[-1]), amplitudes)
@@ -67,7 +73,7 @@ class Gaps:
         length: int,
         prior: OffsetPrior | None,
     ) -> None:
-        """`missing` gives detectors, and the number of samples that each baseline of them lacks."""
+        """`missing` yields groups of detectors, and how many samples each baseline lacks."""
         found = {-1: (np.zeros(0, np.int64), np.zeros(0))}
         for rows, lacking in missing:
             # Without a prior, a wholly missing baseline is tied to nothing and needs no unknown.
@@ -90,6 +96,7 @@ class Gaps:
             self._long = _long_gaps(place, share, kind, prior)
 
     def precondition(self, residual: np.ndarray, step: np.ndarray) -> None:
+        """Set `step` from `residual`: by the diagonal, or within a long gap by a sine transform."""
         np.multiply(self._inverse_diagonal, residual, out=step)
         for index, power in self._long:
             modes = residual[index]
@@ -101,7 +108,7 @@ class Gaps:
 def _stretches(
     place: np.ndarray, chosen: np.ndarray, baselines: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first gap and the length of each row of `chosen` gaps in one detector."""
+    """The first gap and the length of each stretch of adjacent `chosen` gaps in one detector."""
     gaps = np.flatnonzero(chosen)
     apart = (np.diff(place[gaps], prepend=-2) != 1) | (place[gaps] % baselines == 0)
     return gaps[apart], np.diff(np.flatnonzero(apart), append=len(gaps))
@@ -119,7 +126,7 @@ def _bridges(place: np.ndarray, bridged: np.ndarray, baselines: int) -> np.ndarr
 def _long_gaps(
     place: np.ndarray, share: np.ndarray, kind: np.ndarray, prior: OffsetPrior
 ) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each length of long gap, its unknowns (gap, baseline) and the noise power in its modes.
+    """For each length of long gap, the unknowns (gap, baseline) and the noise power of each sine.
 
     The data on either side pin a gap's ends, so sines nearly diagonalise its part of the system.
     """
@@ -137,7 +144,7 @@ def _long_gaps(
 
 @inline
 def _share_after(k: int, count: int, before: int, after: int) -> float:
-    """The weight of the level after a bridge, in its gap `k`."""
+    """The weight, at gap `k` of a bridge, of the level after the bridge."""
     return (k + 1) / (count + 1) if before and after else np.float64(after > 0)
 
 

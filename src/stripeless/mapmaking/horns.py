@@ -1,4 +1,9 @@
-"""x"""
+"""A scan's horns as the solver sees them: detectors grouped by their flags, and whitened.
+
+Whitening divides each detector by its sigma. If a horn's detectors have correlated white noise, it
+also mixes them to remove that correlation. If they share 1/f noise, it then rotates them into their
+sum, which holds that noise, and their differences, which do not.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ _NONE_BAD = np.zeros(0, bool)
 
 @dataclass(frozen=True)
 class FlagGroup:
-    """The detectors of one horn that share their flags."""
+    """The detectors of one horn that have identical flags."""
 
     horn: int
     rows: np.ndarray
@@ -26,35 +31,35 @@ class FlagGroup:
 
 @dataclass(frozen=True)
 class Horn:
-    """A horn's detectors that have any good sample."""
+    """The detectors of one horn that have at least one good sample."""
 
     number: int
     rows: np.ndarray
-    all_rows: Rows  # with those that have none
-    within: Rows  # the places of `rows` among those
+    all_rows: Rows  # `rows`, and also the horn's wholly flagged detectors
+    within: Rows  # the places of `rows` within `all_rows`
     bad: np.ndarray  # (row, sample), with no samples if every one is good
     groups: list[FlagGroup]
 
     @cached_property
     def whitening(self) -> np.ndarray:
-        """That of its groups, as one matrix."""
+        """The whitening matrices of its groups, as one (row, row) matrix."""
         matrix = np.zeros((len(self.rows),) * 2)
         for group in self.groups:
             matrix[np.ix_(*[np.searchsorted(self.rows, group.rows)] * 2)] = group.whitening
         return matrix
 
     def some_bad(self) -> np.ndarray:
-        """The samples that any of its detectors lacks."""
+        """Whether each sample is flagged in any of its detectors. Empty if none is."""
         return np.asarray(self.bad.any(axis=0))
 
     def streams_of(self, all_streams: np.ndarray) -> np.ndarray:
-        """Its `rows` of the streams of `all_rows`, in a form that the kernels take."""
+        """Select `rows` from the TOD of `all_rows`, as a contiguous float array for the kernels."""
         own = all_streams[self.within]
         return np.ascontiguousarray(own, np.float32 if own.dtype == np.float32 else np.float64)
 
 
 def live_horns(layout: ScanLayout) -> Iterator[Horn]:
-    """Split each horn's detectors by their flags, and leave out those with no good sample."""
+    """Group each horn's detectors by their flags, leaving out those with no good sample."""
     for number, all_rows in enumerate(layout.horn_rows()):
         rows, pixel = all_rows, layout.pointing.pixel[number]
         bad = np.zeros((len(rows), 0), bool) if layout.flags is None else layout.flags[rows]

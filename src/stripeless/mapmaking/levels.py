@@ -1,7 +1,8 @@
 """The parts of a map whose zero levels in I are unrelated.
 
-Each detector's level is free in each scan, so it ties together the pixels that it crosses and no
-others. A part is a set of pixels that such crossings connect.
+Each detector has a free level in each scan. So it measures the differences in I between the pixels
+that it crosses, but not their common level. A part is a set of pixels that such crossings connect,
+and has one arbitrary zero level. The parts are found by union-find.
 """
 
 from collections.abc import Sequence
@@ -19,9 +20,10 @@ _MOST_LISTED = 100
 
 
 class FreeLevels:
-    """`part` numbers the part of each owned pixel, and `of_detectors` that of a scan's detectors.
+    """Finds the parts of a map, and numbers them in the order of their lowest pixels.
 
-    Parts are in the order of their lowest pixels. Pixels in which nothing sees I are in part 0.
+    `part` gives the part of each owned pixel. `of_detectors` gives, for each scan, the part of each
+    detector. Part 0 holds the pixels in which no detector sees I.
     """
 
     def __init__(self, scans: Sequence[CompressedScan], space: PixelSpace) -> None:
@@ -36,7 +38,8 @@ class FreeLevels:
                 found = rows_in(hit, runs.pixels), scan.intensity != 0, anchor, parent, crossed
                 _join_crossed(*arrays, *unshared, *found)
         _point_at_roots(parent)
-        # Each rank names a part by its lowest pixel. An owner sees which names mean the same part.
+        # Each rank labels a part by its lowest pixel. The owner of a pixel then sees which ranks'
+        # labels mean the same part.
         label = np.append(np.where(crossed, hit.astype(np.int32)[parent], -1), -1).astype(np.int32)
         owned, links = np.full(len(space.pixels), -1, np.int32), [np.full((1, 2), -1)]
         for rows, theirs in space.shared.values_by_rank(label[:-1]):
@@ -67,7 +70,7 @@ class FreeLevels:
         return self._sums(weight * intensity) / np.maximum(self._sums(weight), 1)
 
     def record(self) -> list[dict[str, Any]]:
-        """The largest parts that have solved pixels: how many, and where the deepest is."""
+        """The largest parts: how many solved pixels each has, and where its deepest pixel is."""
         space, weight, found = self._space, self._weight, []
         counts = self._sums(weight > 0).astype(int)
         base = ducc0.healpix.Healpix_Base(space.nside, "NEST")
@@ -111,7 +114,10 @@ def _join_crossed(
     parent: np.ndarray,
     crossed: np.ndarray,
 ) -> None:
-    """Join the pixels that each detector crosses, and mark them. `anchor` gets one of them."""
+    """Join the pixels that each detector crosses, and mark them in `crossed`.
+
+    `anchor` gets one such pixel for each detector.
+    """
     for h in range(len(first)):
         own, root = members[bounds[h] : bounds[h + 1]], -1
         for r in range(first[h, 0], first[h, -1] if sees_i[own].any() else first[h, 0]):
@@ -134,5 +140,6 @@ def _join_crossed(
 
 @kernel
 def _point_at_roots(parent: np.ndarray) -> None:
+    """Point each pixel at its root. One pass is enough, since no parent follows its child."""
     for p in range(len(parent)):
         parent[p] = parent[parent[p]]

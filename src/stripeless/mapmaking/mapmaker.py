@@ -1,7 +1,7 @@
-"""Maps of compressed scans. One map is a Monte Carlo batch of one realisation.
+"""Makes maps from compressed scans. A single map is a Monte Carlo batch of one realisation.
 
-`map_scans` drops each scan's samples once they are binned. `batch.BatchMapper` keeps the pointing's
-samples, so that it can bin any number of realisations. Both then solve through `MapMaker`.
+`map_scans` drops each scan's samples once they are binned. `batch.BatchMapper` keeps each scan's
+full pointing, so that it can bin any number of realisations. Both then solve through `MapMaker`.
 """
 
 from __future__ import annotations
@@ -36,7 +36,10 @@ _Amplitudes = tuple[np.ndarray, np.ndarray]  # one scan's offsets and templates,
 
 
 class FittedSky(NamedTuple):
-    """All that was fitted, on the pixels that this rank hits: every mode, and the templates."""
+    """The fitted sky and templates, which the data check subtracts from the TOD.
+
+    It covers the pixels that this rank hits, and keeps every mode, even unmeasured ones.
+    """
 
     stokes: str
     pixels: np.ndarray
@@ -46,35 +49,36 @@ class FittedSky(NamedTuple):
 
 @dataclass(frozen=True)
 class Solved:
-    """One map, and what the data check needs of its solution. Filters and binning have none."""
+    """One map, and the fit behind it for the data check. A filtered or binned map has no fit."""
 
-    sky: SkyMap  # this rank's share: see `gathered`
+    sky: SkyMap  # this rank's pixels; `SkyMap.gathered` gives the whole map
     model: FittedSky | None
-    # For each scan, the baselines' means in uK with the model taken out, and their length.
+    # From a scan's number to the mean of its TOD less `model` on each baseline, (detector,
+    # baseline) in uK, and the number of samples in a baseline.
     residual_baselines: Callable[[int], tuple[np.ndarray, int] | None]
 
 
 class BinnedData(NamedTuple):
     """One realisation, binned for one method. Each list has an item for each subset."""
 
-    on_pixels: list[np.ndarray]  # those that this rank hits
-    scans: list[list[BinnedTOD]]  # without their sums over pixels
+    on_pixels: list[np.ndarray]  # Pᵀ C_W⁻¹ d on the pixels that this rank hits
+    scans: list[list[BinnedTOD]]  # for each scan; their `binned` has been dropped
 
 
 class _Fit(NamedTuple):
     """One realisation's solution. The maps are (owned pixel, stokes, 1)."""
 
-    whole: np.ndarray
-    kept: np.ndarray  # without any unmeasured modes that are dropped
+    whole: np.ndarray  # with every mode
+    kept: np.ndarray  # without the unmeasured modes, if the settings drop them
     own: list[np.ndarray]  # each scan's unknowns
     amplitudes: list[_Amplitudes]  # for each scan, if they are needed
     history: np.ndarray
 
 
 class MapMaker:
-    """Maps this rank's scans together with the other ranks'.
+    """Makes one map from this rank's scans together with those of the other MPI ranks.
 
-    It takes the scans one at a time, and keeps no sum over pixels for each.
+    It adds up the scans one at a time, so that memory never holds every scan's sums over pixels.
     """
 
     def __init__(
@@ -104,6 +108,7 @@ class MapMaker:
         self._data.on_pixels.extend(sums.pop(("binned", k)) for k in range(1 + self._masked))
 
     def _add_up(self, scans: Iterable[ReducedScan]) -> tuple[SharedPixels, dict[Any, np.ndarray]]:
+        """Keep the scans. Return the hit pixels, and the sums on them by (name, subset)."""
         totals, self._data = None, BinnedData([], [])
         for scan, coverages, binned in scans:
             self.scans.append(scan)
@@ -116,7 +121,12 @@ class MapMaker:
             del coverages, binned, tods
         nsides = set().union(*self.comm.gather({scan.nside for scan in self.scans}))
         if len(nsides) != 1:
-            raise StripelessError("the scans differ in nside" if nsides else "there is no scan")
+            listed = " and ".join(map(str, sorted(nsides)))
+            raise StripelessError(
+                f"the scans must have one nside, not {listed}"
+                if nsides
+                else "there is no scan to map"
+            )
         hit, sums = totals.finish() if totals else (np.zeros(0, int), {})
         stokes = len(self.settings.stokes)
         for k in range(1 + self._masked):  # a rank may have no scan, and a batch has no data yet
@@ -142,7 +152,7 @@ class MapMaker:
         return None if modes is None else modes.patterns
 
     def sky_map(self) -> Solved:
-        """The map of the scans' own data, in double precision, with its record. Call it once."""
+        """The map of the scans' own TOD, in double precision. It can be called only once."""
         space, settings, data = self.space, self.settings, self._data
         info: dict[str, Any] = {"method": settings.method, "iterations": 0, "residual": 0.0}
         info["converged"], fit = True, None
@@ -187,13 +197,17 @@ class MapMaker:
         return FreeLevels(self.scans, self.space) if free else None
 
     def _weakest_modes(self, values: np.ndarray) -> dict[str, Any]:
-        """The zero levels of I, and the mean of Q and U, which only the sky's rotation measures."""
+        """The map's record of its worst-measured modes.
+
+        These are the zero levels of I, and the mean Q and U, which only sky rotation measures.
+        """
         found: dict[str, Any] = {}
         hits = self._unmasked.hits * self.space.solved
         total = sum(self.comm.gather(hits.sum()))
         if "Q" in self.settings.stokes and total:
             mean = self.comm.sum(hits @ values[:, -2:]) / total
-            # Noise is largest where the error is, so the mean's own direction is the one to know.
+            # A noisy mean lies mostly along its worst-measured direction in the (Q, U) plane, so
+            # find the error along the mean itself.
             along = np.zeros(self.space.stokes)
             along[-2:] = mean / np.linalg.norm(mean) if mean.any() else (1, 0)
             error = self.destriper.variance(np.outer(hits, along / total)) ** 0.5
@@ -204,6 +218,7 @@ class MapMaker:
         return found
 
     def _binned_map(self, on_pixels: list[np.ndarray]) -> np.ndarray:
+        """The naive map (eq. 9), or for filtered TOD the filtered map (eq. 25)."""
         weighted = self.space.shared.to_owners(on_pixels.pop())
         return self.space.binned_map(weighted[..., None])[..., 0]
 
@@ -238,10 +253,10 @@ class MapMaker:
             yield _Fit(whole, kept, [x[lane] for x in solution.own], amplitudes, history)
 
     def _levelled(self, fit: _Fit, sums: BinnedData) -> tuple[np.ndarray, list[Offsets]]:
-        """A copy of the map, and the offsets if they are kept."""
+        """A copy of the map with the zero levels of I fixed, and the offsets if they are kept."""
         values, shifts = fit.kept[..., 0].copy(), [np.zeros(1)] * len(self.scans)
         if levels := self._levels:
-            # Free levels hide the monopole. Fix it, so that the map does not depend on them.
+            # The detectors' free levels leave the I monopole arbitrary, so move it to the offsets.
             means = levels.means(values[:, 0])
             values[:, 0] -= means[levels.part]
             shifts = [means[parts] for parts in levels.of_detectors]
@@ -251,7 +266,7 @@ class MapMaker:
         return values, [_offsets(*part) for part in parts]
 
     def _rebinned(self, sums: BinnedData, amplitudes: list[_Amplitudes]) -> np.ndarray:
-        """The destriped map, `(Pᵀ C_W⁻¹ P)⁻¹ Pᵀ C_W⁻¹ (d - F a)`, masked samples included."""
+        """Eq. 19, `(Pᵀ C_W⁻¹ P)⁻¹ Pᵀ C_W⁻¹ (d - F a)`, with the masked samples included."""
         cleaned = np.add(*sums.on_pixels)[..., None]
         for k, (scan, (offsets, templates)) in enumerate(zip(self.scans, amplitudes, strict=True)):
             offsets_uK = _offsets(scan, sums.scans[k], (offsets, templates), np.zeros(1)).values
@@ -271,14 +286,14 @@ class MapMaker:
 def map_scans(
     scans: Sequence[ScanLoader | tuple[ScanLayout, TOD]], settings: MapSettings, comm: Comm = ALONE
 ) -> SkyMap:
-    """The whole map, on every rank."""
+    """Map the scans, each given as (layout, TOD) or as a loader. Every rank gets the whole map."""
     return solve_scans(scans, settings, comm).sky.gathered(comm)
 
 
 def solve_scans(
     scans: Sequence[ScanLoader | tuple[ScanLayout, TOD]], settings: MapSettings, comm: Comm = ALONE
 ) -> Solved:
-    """One map, holding one scan's samples at a time (one for each thread)."""
+    """Map the scans, with one scan's samples in memory for each thread. Ranks keep their share."""
     start, loading = time.perf_counter(), [0.0]
 
     def reduced(scan: ScanLoader | tuple[ScanLayout, TOD]) -> ReducedScan:
@@ -287,7 +302,7 @@ def solve_scans(
         loading.append(time.perf_counter() - before)
         return ScanCompressor(layout, settings).reduced(tod)
 
-    # Ranks that share a scan talk while they compress it, which only the main thread may do.
+    # Ranks that share a scan call MPI while they compress it, which only the main thread may do.
     threads = max(1, min(settings.threads, len(scans))) if comm.size == 1 else 1
     solved = MapMaker(
         each(reduced, track(scans, "reading scans"), threads), settings, comm
@@ -299,6 +314,7 @@ def solve_scans(
 def _offsets(
     scan: CompressedScan, tods: list[BinnedTOD], amplitudes: _Amplitudes, monopole: np.ndarray
 ) -> Offsets:
+    """A scan's offsets in uK, plus its raw levels and the `monopole` taken out of the map."""
     (offsets, templates), level = amplitudes, tods[0].level + monopole * scan.intensity
     values = scan.subsets[0].to_microkelvin @ offsets + level[:, None]
     solved = _templates(scan, templates)
@@ -312,19 +328,17 @@ def _templates(scan: CompressedScan, amplitudes: np.ndarray) -> tuple[SolvedTemp
 
 def _warn_of_unmeasured(count: int, settings: MapSettings, comm: Comm) -> None:
     if count and comm.rank == 0:
-        fate = (
-            "taken out of the map" if settings.drop_unmeasured else "in the map, but not measured"
-        )
+        fate = "taken out of the map" if settings.drop_unmeasured else "left in the map, unmeasured"
         log.warning(
-            f"the templates leave {count} smooth sky modes with less than {LEAST_WEIGHT:.0%} "
-            f"of their weight: they are {fate}"
+            f"the templates can mimic {count} smooth sky modes, which keep less than "
+            f"{LEAST_WEIGHT:.0%} of their weight: they are {fate}"
         )
 
 
 def _baselines_used(
     scans: Sequence[CompressedScan], settings: MapSettings, comm: Comm
 ) -> list[float]:
-    """The distinct lengths in seconds, with a warning if they are not what was asked for."""
+    """The distinct baseline lengths in seconds. Warns if they differ from the one asked for."""
     own = {scan.baseline_samples / scan.sample_rate_hz for scan in scans}
     used = sorted(set().union(*comm.gather(own)))
     asked = settings.baseline_s if settings.method == "destripe" else None
@@ -332,6 +346,6 @@ def _baselines_used(
         span = f"{used[0]:.6g}" + (f" to {used[-1]:.6g}" if len(used) > 1 else "")
         log.warning(
             f"the baseline of {asked:g} s is rounded to {span} s: "
-            "a whole number of samples, and no longer than the scan"
+            "a baseline must be a whole number of samples, and no longer than its scan"
         )
     return used

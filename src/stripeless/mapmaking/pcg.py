@@ -22,25 +22,29 @@ class System(Protocol):
     def apply(self, x: np.ndarray) -> np.ndarray: ...
 
     def precondition(self, residual: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """`target` is the norm of the residual at which the solve will stop."""
+        """Approximate `A⁻¹ residual`. The solve will stop when the residual's norm is `target`."""
         ...
 
     def improve(self, history: list[float]) -> bool:
-        """Given the residuals under the present preconditioner, say whether it has changed."""
+        """A chance to change the preconditioner. Return whether it changed, which restarts PCG.
+
+        `history` is the relative residual at each iteration under the present preconditioner.
+        """
         ...
 
     def dot(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """One number for each realisation, the same on every rank."""
+        """The dot product of each realisation, summed over the MPI ranks."""
         ...
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """The arrays of (iteration, realisation) begin before the first step."""
+    """The record of a solve. Row 0 of `history` and `gained` is from before the first step."""
 
     iterations: np.ndarray  # (realisation,)
-    history: np.ndarray  # the relative residual
-    gained: np.ndarray  # `rᵀ (x - x₀)`, for the first residual `r`. It rises to `rᵀ A⁻¹ r`
+    history: np.ndarray  # (iteration, realisation): the residual's norm over `scale`
+    # (iteration, realisation): `rᵀ (x - x₀)` for the first residual `r`. It rises to `rᵀ A⁻¹ r`.
+    gained: np.ndarray
 
 
 def conjugate_gradients(
@@ -52,9 +56,11 @@ def conjugate_gradients(
     max_iterations: int,
     enough: Callable[[Convergence], bool] = lambda so_far: False,
 ) -> Convergence:
-    """Update `x`, if it is wanted, and its `residual` until that is below `tolerance * scale`.
+    """Update `x` and its `residual` in place, until the residual's norm is `tolerance * scale`.
 
-    A realisation stops moving once it has converged. All stop if `enough` says so.
+    `x` may be None if only the record is wanted. Each realisation stops changing once it has
+    converged, and all stop early if `enough` returns true. Raises `ConvergenceError` after
+    `max_iterations`.
     """
     count, ones = residual.shape[1], np.ones(residual.shape[1])
     iterations, history, gained = np.zeros(count, int), [], [np.zeros(count)]
@@ -73,10 +79,10 @@ def conjugate_gradients(
         step = system.precondition(residual, tolerance * scale)
         current = system.dot(residual, step)
         kept = _ratio(current, previous)
-        if applied is not None:
+        if applied is not None:  # flexible PCG: conjugate to the last direction explicitly
             kept = -_ratio(system.dot(step, applied), curvature)
         _combine(ones, step, kept, direction)
-        del step, applied  # a large map has room for four vectors
+        del step, applied  # so that memory holds at most four vectors
         applied = system.apply(direction)
         curvature = active * system.dot(direction, applied)
         length = _ratio(current, curvature)
@@ -88,7 +94,7 @@ def conjugate_gradients(
         gained.append(gained[-1] + length * current)
     raise ConvergenceError(
         f"the solver did not converge: the residual is {history[-1].max():.2e} after {iteration} "
-        f"iterations, and the tolerance {tolerance:g}. Allow more iterations, or use longer "
+        f"iterations, and the tolerance is {tolerance:g}. Allow more iterations, or use longer "
         "baselines or a looser tolerance"
     )
 
@@ -103,7 +109,7 @@ def local_dot(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and 0 for a realisation that holds nothing."""
+    """`top / bottom`, or 0 where `bottom` is 0, as for a realisation whose data are all zero."""
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom != 0)
 
 

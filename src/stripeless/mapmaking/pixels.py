@@ -1,4 +1,4 @@
-"""The hit pixels of all scans, and `Pᵀ C_W⁻¹ P` in each."""
+"""The hit pixels of all scans, and each pixel's white-noise weight, `M = Pᵀ C_W⁻¹ P`."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -22,7 +22,7 @@ class Coverage(NamedTuple):
 
 
 class HitPixels(NamedTuple):
-    """All ranks' pixels, NESTED and sorted."""
+    """The hit pixels of all ranks, NESTED and sorted, with their coverage."""
 
     nside: int
     pixels: np.ndarray
@@ -32,11 +32,11 @@ class HitPixels(NamedTuple):
 
 
 class PixelSpace:
-    """The pixels that this rank owns, with a basis `B` in each that makes its white noise 1.
+    """The pixels that this rank owns, with a basis `B` in each in which its white noise is 1.
 
-    A pixel that cannot be solved keeps the directions that it does measure, so that its signal
-    cannot leak into the offsets. Vectors in this basis have shape (pixel * stokes, realisation),
-    and may go on with other unknowns.
+    The solver's vectors are in this basis. They are (pixel * stokes, realisation), and further rows
+    may follow for other unknowns. A pixel that cannot be solved keeps the combinations of I, Q and
+    U that it does measure, so that its signal cannot leak into the offsets.
     """
 
     def __init__(self, shared: SharedPixels, coverage: Coverage) -> None:
@@ -61,11 +61,11 @@ class PixelSpace:
         return np.dstack([self.to_sky(unit) for unit in units])
 
     def map_part(self, vector: np.ndarray) -> np.ndarray:
-        """A view of a vector's start, as (pixel, stokes, realisation)."""
+        """A view of the map's part of a vector, as (pixel, stokes, realisation)."""
         return vector[: self.size].reshape(len(self.pixels), self.stokes, vector.shape[1])
 
     def to_sky(self, vector: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """`B vector` in uK, as (pixel, stokes, realisation). `out` may be the vector's own part."""
+        """`B vector` in uK, as (pixel, stokes, realisation). `out` may be `map_part(vector)`."""
         part = self.map_part(vector)
         out = np.empty_like(part) if out is None else out
         _to_sky(self._factor, self._order, part, out, like(self.weight), like(part))
@@ -77,11 +77,11 @@ class PixelSpace:
         return weighted.reshape(self.size, weighted.shape[2])
 
     def binned_map(self, weighted: np.ndarray) -> np.ndarray:
-        """The paper's naive map, `(Pᵀ C_W⁻¹ P)⁻¹ Pᵀ C_W⁻¹ d`, in the place of its second factor."""
+        """The naive map (eq. 9), `M⁻¹ weighted`, in place. `weighted` is `Pᵀ C_W⁻¹ d`."""
         return self.to_sky(self.from_sky(weighted), weighted)
 
     def collect(self, parts: Iterable[tuple[np.ndarray, np.ndarray]], out: np.ndarray) -> None:
-        """Set `out` to the sum over all ranks' parts, each with its rows among the hit pixels."""
+        """Set `out` to the sum of all ranks' `parts`, each (rows among the hit pixels, values)."""
         out[:] = 0
         total = out if self.comm.size == 1 else np.zeros((len(self.shared.hit), *out.shape[1:]))
         for rows, part in parts:
@@ -90,7 +90,10 @@ class PixelSpace:
 
 
 def _whitened(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`B` is triangular once its rows are in `order`, so `factor` packs it column by column."""
+    """Each pixel's basis `B`, as `factor` and `order`, and whether the pixel is solved.
+
+    `B` is triangular once its rows are in `order`, so `factor` packs it column by column.
+    """
     count, size = weight.shape[:2]
     factor, order = np.zeros((count, size * (size + 1) // 2)), np.empty((count, size), np.uint8)
     return factor, order, _whiten(weight, factor, order, like(weight))

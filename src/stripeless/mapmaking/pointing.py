@@ -1,10 +1,11 @@
-"""Compressed pointing: the operators `Fᵀ P` and `Pᵀ F`, and the one pass over the samples.
+"""Compressed pointing: the operators `Fᵀ C_W⁻¹ P` and `Pᵀ C_W⁻¹ F` of each PCG iteration.
 
-A run is a stretch of one horn's samples that share a pixel and a baseline.
-Baseline amplitudes are in units of a whole baseline's white noise, `sigma / sqrt(length)`. In
-these units `Fᵀ C_W⁻¹ F` is the identity, and no weight appears in the solver. Where the
-white noise of a horn's detectors is correlated, they are also mixed so that it is not. Where they
-share slow noise, they are turned into a sum, which has it, and differences, which do not.
+They act on runs instead of samples. A run is a stretch of one horn's samples that share a pixel and
+a baseline. `pointing_compressor` finds the runs.
+
+Offsets are in units of the white noise of a whole baseline, `sigma / sqrt(length)`. In these units
+`Fᵀ C_W⁻¹ F` is the identity, so no weight appears in the solver. A "detector" here may be a
+combination of a horn's detectors: see `horns`.
 """
 
 from __future__ import annotations
@@ -16,14 +17,14 @@ import numpy as np
 from stripeless._kernels import lanes
 from stripeless.mapmaking import run_kernels
 
-# The paper's rotation R from a horn's I, Q and U to the sky's is the sum of these three matrices,
-# times 1, cos 2psi and sin 2psi.
+# The rotation from a horn's I, Q and U to the sky's (eq. 5, transposed) is the sum of these three
+# matrices, times 1, cos 2psi and sin 2psi.
 ROTATION = np.array([np.diag([1, 0, 0]), np.diag([0, 1, 1]), [[0, 0, 0], [0, 0, -1], [0, 1, 0]]])
 
 
 @dataclass(frozen=True)
 class SkyMatrix:
-    """A sparse (pixel * stokes, column) matrix `W`. Entries may repeat."""
+    """A sparse (pixel * stokes, column) matrix `W`, as a list of entries. Repeated entries add."""
 
     pixel: np.ndarray  # (entry,), unsigned like `column`
     column: np.ndarray
@@ -39,7 +40,10 @@ class SkyMatrix:
         from_sky: tuple[np.ndarray, np.ndarray] | None = None,
         to_sky: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> None:
-        """Each pair is a source and a target, to which `Wᵀ source` or `W source` is added."""
+        """Multiply by `Wᵀ`, by `W` or by both, in one pass. Each argument is (source, target).
+
+        `from_sky` adds `Wᵀ source` to its target, and `to_sky` adds `W source` to its target.
+        """
         if len(self.pixel):
             like = lanes.like(next(filter(None, (from_sky, to_sky)))[0])
             absent = (np.zeros(0, self.weights.dtype),) * 2
@@ -50,10 +54,11 @@ class SkyMatrix:
 
 @dataclass(frozen=True)
 class CompressedPointing:
-    """What the iterations keep of a scan's pointing. See `run_kernels` for the arrays.
+    """A scan's pointing as runs. `run_kernels` describes the arrays.
 
-    A horn's runs hold the samples that are good in all of its detectors. Those that are good in
-    only some are in `unshared`, whose columns are (detector, baseline), flattened and sorted.
+    A horn's runs hold the samples that are good in all of its detectors. Samples that are good in
+    only some of them are in `unshared`, whose columns are (detector, baseline), flattened and
+    sorted.
     """
 
     pixels: np.ndarray  # the hit pixels, NESTED and sorted; `pixel` indexes them
@@ -67,13 +72,15 @@ class CompressedPointing:
 
     @property
     def baseline_shape(self) -> tuple[int, int]:
+        """The numbers of detectors and of baselines."""
         return len(self.response), self.first.shape[1] - 1
 
     def horn_rows(self, h: int) -> np.ndarray:
+        """The detectors of horn `h`, without any that are wholly flagged."""
         return self.members[self.bounds[h] : self.bounds[h + 1]].astype(np.intp)
 
     def unshared_of(self, row: int) -> SkyMatrix:
-        """One detector's entries, whose columns are its baselines."""
+        """One detector's part of `unshared`, with its baselines as the columns."""
         entries, baselines = self.unshared, self.baseline_shape[1]
         ends = (np.array([row, row + 1]) * baselines).astype(entries.column.dtype)
         own = slice(*np.searchsorted(entries.column, ends))
@@ -103,5 +110,8 @@ class CompressedPointing:
 
 
 def to_sky_frame(response: np.ndarray, stokes: str) -> np.ndarray:
-    """What Σ1, Σcos and Σsin each weigh on the sky, for a `response` (..., 3): (..., 3, stokes)."""
+    """Turn a `response` (..., 3) in the horn's frame into one on the sky: (..., 3, stokes).
+
+    The three rows of the result multiply a run's Σ1, Σcos 2psi and Σsin 2psi.
+    """
     return np.einsum("aij,...j->...ai", ROTATION[:, ["IQU".index(s) for s in stokes]], response)

@@ -1,4 +1,7 @@
-"""x"""
+"""The pass over a scan's samples: it compresses the pointing into runs, and bins each TOD.
+
+`pointing` describes the runs and the units of the offsets.
+"""
 
 from __future__ import annotations
 
@@ -21,18 +24,19 @@ _LEVEL_SAMPLES = 256  # samples from which a raw level is estimated
 
 @dataclass(frozen=True)
 class BinnedTOD:
-    """What the solver keeps of a scan's samples."""
+    """The sums of a scan's TOD that the solver needs. With these, the samples can be dropped."""
 
     binned: np.ndarray  # (pixel, stokes): Pᵀ C_W⁻¹ (d - level)
     baselines: np.ndarray  # (detector, baseline): Fᵀ C_W⁻¹ (d - level)
-    level: np.ndarray  # (detector,) uK
+    level: np.ndarray  # (detector,): the raw level that was subtracted, uK
     templates: np.ndarray  # (amplitude,): Tᵀ C_W⁻¹ (d - level)
 
 
 class PointingCompressor:
-    """Compresses a scan's pointing, and then bins any number of TODs on it.
+    """Compresses a scan's pointing, and then bins any number of TODs with it.
 
-    It holds on to the layout's samples; `pointing` does not, and outlives it.
+    `length` is the number of samples in a baseline. The compressor keeps the layout's sample arrays
+    alive. Its results, `pointing` and `coverage`, do not, and can outlive it.
     """
 
     def __init__(
@@ -65,9 +69,10 @@ class PointingCompressor:
         self.coverage = Coverage(*sums.finished())
 
     def _find_runs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The arrays `first`, `stop` and `run_pixel` of `sample_kernels`, for all the horns."""
         samples = self.layout.samples
         first = np.zeros((len(self.horns), -(-samples // self.length) + 1), np.uint64)
-        # Room for a run a sample. Pages that are never written cost no memory.
+        # Allow for one run for each sample. Pages that are never written cost no memory.
         stop, pixel = (np.empty(len(self.horns) * samples + 1, np.uint32) for _ in range(2))
         found = 0
         for horn, starts in zip(self.horns, first, strict=True):
@@ -82,7 +87,7 @@ class PointingCompressor:
         return first, stop, pixel
 
     def _unshared(self, sums: _Moments) -> SkyMatrix:
-        """The samples that are good in some of a horn's groups, and add them to `sums`."""
+        """The matrix of the samples that only some of a horn's groups have. Adds them to `sums`."""
         none = np.zeros(0, np.uint32)
         found = {-1: (none, none, np.zeros((0, len(self.stokes)), self.dtype))}
         for h, horn in enumerate(self.horns):
@@ -116,7 +121,10 @@ class PointingCompressor:
         return *angles, bad, self.length, self._first[h], self._stop, self._pixel
 
     def missing(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each group, its detectors and how many samples each baseline lacks."""
+        """For each group, its detectors and the number of samples that each baseline lacks.
+
+        A short last baseline lacks those that would make it whole.
+        """
         edges = np.arange(0, self.layout.samples, self.length)
         for group in self.groups:
             lacking = np.zeros(len(edges), np.int64)
@@ -126,6 +134,7 @@ class PointingCompressor:
             yield group.rows, lacking
 
     def empty_tod(self, amplitudes: int = 0) -> BinnedTOD:
+        """Zeros for `add` to fill, with room for this many template `amplitudes`."""
         binned = np.zeros((len(self.pointing.pixels), len(self.stokes)))
         shape = self.pointing.baseline_shape
         return BinnedTOD(
@@ -133,7 +142,7 @@ class PointingCompressor:
         )
 
     def add(self, sums: BinnedTOD, h: int, streams: np.ndarray, free_level: bool) -> None:
-        """Add a horn's streams to `sums`. With `free_level`, take out large raw levels first."""
+        """Bin horn `h`'s TOD into `sums`. With `free_level`, subtract any large raw level first."""
         horn = self.horns[h]
         level = np.zeros(len(horn.rows), streams.dtype)
         if free_level:
@@ -147,7 +156,7 @@ class PointingCompressor:
         sums.level[horn.rows] = level
 
     def whiten(self, per_sigma: np.ndarray) -> np.ndarray:
-        """Mix (detector, ...) values in units of sigma as the streams are. Dead rows become 0."""
+        """Mix (detector, ...) values in units of sigma, as the TOD is mixed. Dead rows become 0."""
         mixed = np.zeros_like(per_sigma)
         for group in self.groups:
             mixing = group.whitening * self.layout.noise.sigma[group.rows]
@@ -155,7 +164,7 @@ class PointingCompressor:
         return mixed
 
     def to_microkelvin(self) -> sparse.csr_array:
-        """The matrix that takes baseline amplitudes to each detector's offset in uK."""
+        """The matrix that takes offsets from the solver's units to each detector's, in uK."""
         entries = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
         for group in self.groups:
             rows, inverse = group.rows, np.linalg.inv(group.whitening) / np.sqrt(self.length)
@@ -165,7 +174,10 @@ class PointingCompressor:
 
 
 class _Moments:
-    """Adds up a scan's hits and `Pᵀ C_W⁻¹ P`. Detectors that respond alike share one table."""
+    """Adds up a scan's hits and `Pᵀ C_W⁻¹ P`, from the six moments of psi in each pixel.
+
+    Successive horns with the same response share one table of moments, which is converted once.
+    """
 
     def __init__(self, pixels: int, stokes: str) -> None:
         self._stokes, self._table = stokes, np.zeros((pixels, 6))
@@ -173,7 +185,7 @@ class _Moments:
         self._detectors, self._gram = 0, np.zeros((3, 3))
 
     def table(self, response: np.ndarray) -> np.ndarray:
-        """Where to add the moments of samples that detectors of this `response` see."""
+        """The (pixel, 6) table to add to, for samples seen by detectors of this `response`."""
         gram = response.T @ response
         if len(response) != self._detectors or not np.array_equal(gram, self._gram):
             self.finished()
@@ -181,6 +193,7 @@ class _Moments:
         return self._table
 
     def finished(self) -> tuple[np.ndarray, np.ndarray]:
+        """Convert the pending moments, and return the hits and the weights so far."""
         if self._detectors:
             to_weight = _weight_of_moments(self._gram, self._stokes)
             sums = self._hits, self._weight
@@ -189,9 +202,10 @@ class _Moments:
 
 
 def _raw_level(stream: np.ndarray, bad: np.ndarray) -> float:
-    """A rough mean, if it exceeds the scatter and would cost the sums their precision.
+    """A rough mean of the good samples if it exceeds their scatter, and otherwise 0.
 
-    It need not be exact, since the prior leaves each level free.
+    Such a level would cost the sums their precision. It need not be exact, since the prior leaves
+    each detector's level free.
     """
     step = max(1, len(stream) // _LEVEL_SAMPLES)
     few = stream[::step][~bad[::step]] if len(bad) else stream[::step]

@@ -1,12 +1,13 @@
-"""A coarse level for the preconditioner.
+"""The coarse level of the preconditioner: an exact solve for smooth patterns on the sky.
 
-The slow modes of the solver are smooth patterns on the sky, which the offsets can nearly mimic.
-Solving for a few hundred of them exactly cuts the iterations several times. Finding their matrix
-takes one transform of the baselines for each. So a Monte Carlo run builds many at its start, and a
-single map builds a few only once its iterations prove slow.
+PCG converges slowly on smooth patterns, because the offsets can nearly mimic them. Solving for a
+few hundred of them exactly cuts the number of iterations several times. Building their matrix costs
+one transform of the baselines for each mode. So a Monte Carlo run builds many modes at its start,
+and a single map builds a few, and only once its iterations prove slow.
 
-A ground template can mimic any pattern of declination as well. With one, the modes include such
-patterns, and each carries the ground that cancels it. That helps only maps in the equatorial frame.
+A ground template can also mimic any pattern that depends on declination alone. If there is one, the
+modes include such patterns, and each mode is paired with the ground that cancels it. That helps
+only maps in the equatorial frame.
 """
 
 from __future__ import annotations
@@ -23,16 +24,19 @@ from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.sharing import union
 from stripeless.mapmaking.smooth_modes import SmoothModes, on_baselines
 
-_SIZES = (64, 400)  # modes
-_MOST_LATITUDE_MODES = 200  # modes, at most
+_SIZES = (64, 400)  # modes in the first and the second coarse level of a single map
+_MOST_LATITUDE_MODES = 200
 # In single and in double precision, a mode that keeps less of its weight than this is null.
 _NULL_SINGLE, _NULL_DOUBLE = 3e-6, 1e-9
-_ANGLE_ROUNDING = 3e-7  # ten times the rounding of an angle's cosine
-_WORK_BYTES = 1 << 29  # for the modes' baselines, of one horn and of what detectors share
+_ANGLE_ROUNDING = 3e-7  # ten times the rounding error of an angle's cosine
+_WORK_BYTES = 1 << 29  # for the modes' values on the baselines of one horn and the common modes
 
 
 class CoarseLevel:
-    """At most `most` smooth modes, and fewer if their baselines would need too much memory."""
+    """The inverse of the solver's matrix on at most `most` smooth modes.
+
+    There are fewer modes if their values on the baselines would need too much memory.
+    """
 
     def __init__(
         self,
@@ -58,12 +62,12 @@ class CoarseLevel:
         double = all(space.comm.gather(all(scan.dtype == np.float64 for scan in scans)))
         null = _NULL_DOUBLE if double else _NULL_SINGLE
         least = max(_least_weight(space, scans, tolerance), null) if ground else null
-        # The fine level already gives each mode a weight of 1.
+        # The rest of the preconditioner already gives each mode a factor of 1.
         extra = np.where(values > null, 1 / np.maximum(values, least) - 1, 0)
         self._inverse = (basis @ vectors * extra) @ (basis @ vectors).T
 
     def _absorbed(self, scan: ScanOperators) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The modes that a scan sees, the weight that it takes from them, and their ground."""
+        """The modes that a scan sees, the weight that it absorbs from them, and their ground."""
         grid, stokes = self._modes.at(scan.pointing.pixels), scan.pointing.weights.shape[1]
         used = union(scan.team.gather(np.unique(grid.nodes)))
         nodes, weights = grid._replace(nodes=np.searchsorted(used, grid.nodes)).of_pixels()
@@ -82,9 +86,9 @@ class CoarseLevel:
         return own, ground.taken + scan.absorbed_weight(with_ground(), count), ground.unknowns
 
     def correct(self, residual: np.ndarray, step: np.ndarray, ends: Sequence[int]) -> None:
-        """Set the map's part of `step` to what this level adds, and add to the templates' parts.
+        """Set the map's part of `step` to the coarse correction, and add to the templates' parts.
 
-        Each scan's unknowns, whose last are its templates', stop at one of `ends`.
+        `ends` says where each scan's unknowns end in the vectors. Its templates come last.
         """
         seen = self._modes.project(residual, step)
         parts = [
@@ -101,16 +105,17 @@ class CoarseLevel:
 
 
 def _least_weight(space: PixelSpace, scans: Sequence[ScanOperators], tolerance: float) -> float:
-    """The weight below which a mode with its ground gets no further help.
+    """A floor on the weight of a mode and its ground, which limits how much it is amplified.
 
-    The angles are in single precision, so a pattern that ground mimics exactly keeps a trace of the
-    noise. That is far below the tolerance, but PCG stalls on it if it is magnified too much.
+    The pointing is in single precision, so a pattern that the ground mimics exactly keeps a trace
+    of the noise. That is far below the tolerance, but PCG stalls if it is amplified too much.
     """
     offsets = sum(space.comm.gather(sum(scan.offset_count for scan in scans)))
     return min((_ANGLE_ROUNDING / tolerance) ** 2 / offsets, 1)
 
 
 def _modes_that_fit(scan: ScanOperators) -> int:
+    """How many modes have room, in `_WORK_BYTES`, for their values on a scan's baselines."""
     rows = int(np.diff(scan.pointing.bounds).max(initial=1))
     rows += scan.prior.shared_modes if scan.prior else 0
     each_mode = rows * scan.pointing.baseline_shape[1] * np.dtype(scan.dtype).itemsize
@@ -123,10 +128,10 @@ def modes_worth_building(history: list[float], tolerance: float, built: CoarseLe
     if not larger:
         return 0
     cost = larger[0] / 10 + larger[0] ** 2 / 1500  # in iterations: transforms, and their products
-    # Watch for a good part of that, as the rate is erratic.
+    # The rate of convergence is erratic, so first watch it for half of that cost.
     if len(history) <= cost / 2:
         return 0
     recent = len(history) // 2
     rate = np.log(min(history[:-recent]) / min(history)) / recent
-    # The level about halves the iterations that are left.
+    # A coarse level roughly halves the remaining iterations, so they must exceed twice its cost.
     return larger[0] if np.log(history[-1] / tolerance) > rate * 2 * cost else 0

@@ -1,9 +1,13 @@
-"""The offset prior `C_a`, and the paper's `K⁻¹ = (Fᵀ C_W⁻¹ F + C_a⁻¹)⁻¹`, applied exactly.
+"""The noise prior `C_a` on the offsets (eq. 16), and the exact inverse of `K` (eq. 23).
 
-The paper takes `C_a` as circulant, which ties the end of a scan to its start and pins each
-detector's level. A Hartley transform diagonalises that. A real drift does not return and a real
-level is arbitrary, so by default a cosine transform (DCT-II) diagonalises `C_a` instead, and its
-zeroth mode, the level, is left free. Amplitudes are in the units of `pointing`.
+    K = Fᵀ C_W⁻¹ F + C_a⁻¹
+
+The paper takes `C_a` to be circulant, which ties the end of a scan to its start and pins each
+detector's level. A Hartley transform diagonalises such a matrix. But a real drift does not return
+to its start, and a real level is arbitrary. So by default `C_a` is diagonal under a cosine
+transform (DCT-II) instead, and its zeroth mode, the level, is left free.
+
+Offsets are in the units of `pointing`, in which `Fᵀ C_W⁻¹ F` is the identity.
 """
 
 from collections.abc import Callable, Iterable
@@ -22,18 +26,18 @@ from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.noise import Correlation, NoiseModel, one_over_f
 
 _ALIAS_POINTS = 257
-_MOST_POWER = 1e14  # keeps a very steep spectrum finite; such modes are as good as free
+_MOST_POWER = 1e14  # keeps a very steep PSD finite; a mode with this much power is in effect free
 MOST_COUPLINGS = 2**29  # baselines x modes² in one scan
 
 
 def offset_spectrum(
     f_hz: np.ndarray, drift: Callable[[np.ndarray], np.ndarray], length: int, rate_hz: float
 ) -> np.ndarray:
-    """The paper's `C_a = (FᵀF)⁻¹ Fᵀ C_N F (FᵀF)⁻¹` as a spectrum, with `C_N` the 1/f part alone.
+    """The PSD of the offsets: eq. 17, `C_a = (FᵀF)⁻¹ Fᵀ C_N F (FᵀF)⁻¹`, in Fourier space.
 
-    `drift` is that part's spectrum, in units of the white level. Averaging `length` samples weights
-    it by a Dirichlet kernel, and folds every alias onto `f_hz`, which must be positive. White noise
-    would give 1.
+    `C_N` is the 1/f noise alone, and `drift` is its PSD in units of the white-noise level.
+    Averaging `length` samples multiplies the PSD by a squared Dirichlet kernel, and folds every
+    alias onto `f_hz`, which must be positive. The result is normalised so that white noise gives 1.
     """
 
     def weighted(f: np.ndarray) -> np.ndarray:
@@ -49,7 +53,7 @@ def offset_spectrum(
 
 @dataclass(frozen=True)
 class SharedModes:
-    """What a scan's detectors share, each as (detector, mode) in units of their own sigma."""
+    """The common modes of a scan's detectors, each (detector, mode) in units of their sigma."""
 
     drift: np.ndarray  # correlates the 1/f noise, as in `Correlation`
     white: np.ndarray  # correlates the white noise likewise
@@ -60,12 +64,17 @@ class SharedModes:
 
 
 class OffsetPrior:
-    """`K⁻¹ = 1 - (C_W + C_a)⁻¹` for one scan.
+    """`K⁻¹` for one scan. In the solver's units, `K⁻¹ = 1 - (C_W + C_a)⁻¹`.
 
-    At each frequency `C_W + C_a` is a diagonal matrix `Λ` plus `V Vᵀ`, where `V` holds the shared
-    modes. Woodbury's identity inverts it at a cost in proportion to the detectors, and ranks that
-    share a scan exchange only the modes. `unmix` undoes the mixing of correlated white noise.
-    Binned spectra must be those of the solver's own combinations of detectors.
+    At each frequency `C_W + C_a` is a matrix over detectors (eq. 24). It is a diagonal matrix `Λ`
+    plus `V Vᵀ`, where `V` holds the common modes. Woodbury's identity inverts it at a cost that is
+    linear in the number of detectors, and ranks that share a scan exchange only the modes.
+
+    `length` is the number of samples in a baseline. `unmix` undoes the mixing that whitened
+    correlated white noise. Any binned PSDs in `noise` must be those of the whitened detectors.
+
+    Detectors with the same noise are of one `kind`, and share a row of `gain` (kind, frequency),
+    which is `K⁻¹` without the common modes.
     """
 
     def __init__(
@@ -84,8 +93,8 @@ class OffsetPrior:
         modes = shared.stacked() if spectra is None else np.hstack([shared.free, spectra.modes])
         if baselines * modes.shape[1] ** 2 > MOST_COUPLINGS:
             raise StripelessError(
-                f"{modes.shape[1]} modes of shared noise over {baselines} baselines are too many: "
-                "use longer baselines, or fewer correlations"
+                f"the noise prior is too large, with {modes.shape[1]} common modes over "
+                f"{baselines} baselines: use longer baselines, or model fewer correlations"
             )
         self.circulant, mode = circulant, np.arange(1, baselines)
         cycles = np.minimum(mode, baselines - mode) if circulant else mode / 2  # in the scan
@@ -97,7 +106,8 @@ class OffsetPrior:
                 row[1:] = offset_spectrum(f_hz, drift, length, rate_hz)
             return power
 
-        # A mode's power is a number times the detector's own spectrum, or else is `mode_power`.
+        # Under a power law, a common mode follows each detector's own PSD, and `mode_power` is 1.
+        # Under binned PSDs, `mode_power` is the mode's PSD.
         mode_power = np.ones((modes.shape[1], baselines))
         if spectra is None:
             # Detectors with the same noise share a row of the tables.
@@ -116,8 +126,8 @@ class OffsetPrior:
                 [partial(spectra.at, p) for p in spectra.mode_power]
             )
         mode_power[free] = np.inf
-        # The paper's `C_a` holds the white noise of a baseline's mean too, although `C_W` has it.
-        # With one offset a sample that would no longer be the maximum-likelihood map.
+        # The paper's `C_a` also holds the white noise of a baseline's mean, although `C_W` has it
+        # too. With one offset a sample it is left out, to give the maximum-likelihood map (eq. 8).
         white = own_white + (circulant and length > 1)
         inverse = 1 / np.maximum(white + own_drift * power, 1e-9)
         if not circulant:
@@ -127,7 +137,8 @@ class OffsetPrior:
         self._modes, self.shared_modes = np.ascontiguousarray(modes, dtype), modes.shape[1]
         self._unmix = None if unmix is None else unmix.astype(dtype)
         if modes.shape[1]:
-            # A drift's mode is scaled by each detector's own 1/f amplitude, and any other by 1.
+            # A common mode of a power law is scaled by each detector's 1/f amplitude, and any other
+            # mode by 1.
             flat = np.arange(modes.shape[1]) >= shared.drift.shape[1]
             used, self._spectrum = np.unique(flat.astype(np.intp), return_inverse=True)
             amplitude = np.array([np.ones_like(power) if k else np.sqrt(power) for k in used])
@@ -153,7 +164,7 @@ class OffsetPrior:
         return np.linalg.inv(core + np.eye(count) * precision[:, None, :])
 
     def solve(self, baselines: np.ndarray) -> np.ndarray:
-        """`K⁻¹ baselines`, in place, for (detector, baseline, realisation)."""
+        """`K⁻¹ baselines`, in place. `baselines` is (detector, baseline, realisation)."""
         if self._unmix is None or not baselines.size:
             return self._solve_unmixed(baselines)
         flat = baselines.reshape(len(baselines), -1)
@@ -177,16 +188,18 @@ class OffsetPrior:
     def absorbed_weight(
         self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
     ) -> np.ndarray:
-        """This rank's part of `Bᵀ K⁻¹ B`, which needs no transform back.
+        """This rank's part of `Xᵀ K⁻¹ X`: the weight that the offsets take from some patterns `X`.
 
-        `horns` gives each horn's detectors, and their part of `B`, which is destroyed: (detector,
-        baseline, count), where `count` is a multiple of `BATCH` and the same on a team's ranks.
-        Without `shared`, the modes that detectors share are left out, and no rank waits.
+        It needs no inverse transform. `horns` yields each horn's detectors and their part of `X`,
+        (detector, baseline, count), which is destroyed. `count` must be a multiple of `BATCH`, and
+        the same on all the ranks of a team. With `shared=False` the common modes are left out, so
+        the ranks do not communicate.
         """
         dtype, total = self.gain.dtype, np.zeros((count, count))
         modes = np.zeros((self.shared_modes * shared, self.gain.shape[1], count), dtype)
         for rows, part in horns:
-            if self._unmix is not None:  # then K⁻¹ = 1 - Uᵀ (1 - K⁻¹ of the unmixed) U
+            # K⁻¹ = 1 - Uᵀ (1 - K'⁻¹) U, for K' of the unmixed detectors.
+            if self._unmix is not None:
                 total += gram_matrix(part)
                 part = np.tensordot(self._unmix[rows][:, rows].toarray(), part, 1)
             self._transform(part)
@@ -262,7 +275,7 @@ def _from_modes(
     data: np.ndarray,
     like: tuple,
 ) -> None:
-    """`data = gain · data + Λ⁻¹ V core shared`: the paper's product over detectors."""
+    """`data = gain · data + Λ⁻¹ V core shared`: the product over detectors of eq. 24."""
     mixed = np.empty_like(shared)
     for f in range(data.shape[1]):
         for k in range(len(shared)):

@@ -1,13 +1,17 @@
-"""The kernels of an iteration. They touch runs and baselines, never samples.
+"""The kernels of a PCG iteration. They work on runs and baselines, never on samples.
 
-The last axis of `sky` (pixel, stokes, lane) and `baselines` (detector, baseline, lane) is the
-realisation. Horn `h` has the detectors `members[bounds[h]:bounds[h + 1]]`, and its baseline `b`
-owns the runs from `first[h, b]` to `first[h, b + 1]`. `weights` (run, stokes) holds each run's Σ1
-if the map has I, and Σcos 2psi and Σsin 2psi if it has Q and U. `response` (detector, 3) is to I, Q
-and U in the horn's frame. The caller owns all.
+The caller owns all the arrays. Their last axis, the lane, is the realisation.
 
-`sky` and `weights` come flattened. With the tuples `stokes` and `like`, whose lengths are known
-when compiling, that spares a multiplication in every access.
+    sky              (pixel, stokes, lane)
+    baselines        (detector, baseline, lane)
+    bounds, members  horn h has the detectors members[bounds[h]:bounds[h + 1]]
+    first            baseline b of horn h has the runs from first[h, b] to first[h, b + 1]
+    pixel            (run,): each run's row of sky
+    weights          (run, stokes): Σ1 for I, and Σcos 2psi and Σsin 2psi for Q and U
+    response         (detector, 3): to I, Q and U in the horn's frame, over the white noise
+
+`sky` and `weights` are passed flattened. Their row lengths come from the tuples `stokes` and
+`like`, and so are known at compile time, which saves a multiplication in every access.
 """
 
 import numpy as np
@@ -31,7 +35,7 @@ def sky_to_baselines(
     stokes: tuple,
     like: tuple,
 ) -> None:
-    """`baselines = Fᵀ P sky`, for the detectors in `members`."""
+    """`baselines = Fᵀ C_W⁻¹ P sky`, for the detectors in `members`."""
     size, lanes, pair = np.uint64(len(stokes)), np.uint64(len(like)), like + like
     q_row = np.uint64(len(stokes) == 3)
     for h in range(len(first)):
@@ -66,7 +70,7 @@ def baselines_to_sky(
     stokes: tuple,
     like: tuple,
 ) -> None:
-    """`sky += Pᵀ F baselines`: the transpose of `sky_to_baselines`."""
+    """`sky += Pᵀ C_W⁻¹ F baselines`: the transpose of `sky_to_baselines`."""
     size, lanes, pair = np.uint64(len(stokes)), np.uint64(len(like)), like + like
     q_row = np.uint64(len(stokes) == 3)
     for h in range(len(first)):
@@ -101,12 +105,14 @@ def multiply_entries(
     stokes: tuple,
     like: tuple,
 ) -> None:
-    """`onto_columns += Wᵀ sky` and `onto_sky += W columns` in one pass, unless either is empty.
+    """`onto_columns += Wᵀ sky` and `onto_sky += W columns`, in one pass.
 
-    `W` is a `SkyMatrix`, and the columns are flattened (column, lane).
+    `W` is a `SkyMatrix`. `columns` and `onto_columns` are (column, lane), flattened. A product is
+    skipped if its target is empty.
     """
     size, lanes = np.uint64(len(stokes)), np.uint64(len(like))
-    # Neighbours often add to one column and would wait for each other, so take far ones in turn.
+    # Neighbouring entries often add to the same column, which stalls the processor. So interleave
+    # the four quarters of the list.
     count, part = np.uint64(len(pixel)), np.uint64(len(pixel) // 4 + 1)
     for turn in range(_FOUR * part):
         e = turn // _FOUR + turn % _FOUR * part

@@ -1,12 +1,18 @@
-"""The kernels that touch samples. Each is called once for each horn, and never in an iteration.
+"""The kernels that read samples. They run once for each horn, never in an iteration.
 
 A run is a stretch of one horn's samples that share a pixel and a baseline. Runs are short and of
-irregular length, so a loop over each run's samples would stall on its branch. The pointing is
-summed cumulatively over a block instead, and the signal 16 samples at a time, under a mask.
+irregular length, so a loop over each run's samples would stall on its branch. Instead, the pointing
+is summed cumulatively over a block, and the signal 16 samples at a time, under a mask.
 
-Shared arguments: `length` is the samples in a baseline; baseline `b` owns the runs from `first[b]`
-to `first[b + 1]`; run `r` ends before sample `stop[r]`; `bad` marks unused samples, and is empty
-if there are none. Outputs belong to the caller. Unsigned indices spare Numba's test for negatives.
+The caller owns the output arrays. Unsigned indices avoid Numba's test for negative ones. The
+kernels share these arguments:
+
+    cos, sin   (sample,): of 2 psi
+    bad        marks the flagged samples, and is empty if there are none
+    length     the number of samples in a baseline
+    first      baseline b has the runs from first[b] to first[b + 1]
+    stop       run r ends before sample stop[r]
+    run_pixel  (run,): each run's pixel
 """
 
 import numpy as np
@@ -40,9 +46,9 @@ def find_runs(
 
 @kernel
 def renumber(run_pixel: np.ndarray, sky_pixels: int) -> np.ndarray:
-    """Replace pixels, in place, by their rank among those hit. Return the hit pixels, sorted.
+    """Replace each pixel, in place, by its index among the hit pixels. Return those, sorted.
 
-    The look-up table has pages only where there are hits, so that its size follows the patch.
+    The look-up table has pages only where there are hits, so its size follows that of the patch.
     """
     within = np.uint32((1 << _PAGE_BITS) - 1)
     page_of = np.zeros((sky_pixels >> _PAGE_BITS) + 1, np.uint32)
@@ -77,9 +83,9 @@ def sum_pointing(
     moments: np.ndarray,
     stokes: tuple,
 ) -> None:
-    """Add Σ1, Σcos, Σsin, Σcos², Σcos·sin and Σsin² to `moments` (pixel, 6).
+    """Add the six moments Σ1, Σcos, Σsin, Σcos², Σcos·sin and Σsin² to `moments` (pixel, 6).
 
-    Fill `run_weights` (run, stokes) with those of the first three that the map needs.
+    Also fill `run_weights` (run, stokes) with each run's Σ1 for I, and Σcos and Σsin for Q and U.
     """
     step, skipped = max(1, _BLOCK // length), np.uint64(len(stokes) == 2)
     sums = np.zeros((step * length + 1, 6))
@@ -99,7 +105,7 @@ def sum_pointing(
 
 @inline
 def _accumulate(cos: np.ndarray, sin: np.ndarray, bad: np.ndarray, sums: np.ndarray) -> None:
-    """The six moments of the samples before each one, in a flattened (sample, 6) array."""
+    """Fill row `t` of `sums`, a flattened (sample + 1, 6), with the moments before sample `t`."""
     n = c = s = cc = cs = ss = 0.0
     for t in range(len(cos)):
         good = np.float64(not bad[t]) if len(bad) else 1.0
@@ -118,9 +124,9 @@ def sum_some_pointing(
     run_pixel: np.ndarray,
     moments: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `sum_pointing`, for a few sorted `samples` among one horn's runs.
+    """As `sum_pointing`, but for only some sorted `samples` of one horn.
 
-    Returns the runs that hold them, and the three sums (run, 3) over them in each.
+    Returns the runs that hold those samples, and their Σ1, Σcos and Σsin in each: (run, 3).
     """
     runs, sums = np.empty(len(samples), np.intp), np.zeros((len(samples), 3))
     r, found = 0, -1
@@ -140,7 +146,7 @@ def sum_some_pointing(
 def flush_moments(
     moments: np.ndarray, detectors: int, to_weight: np.ndarray, hits: np.ndarray, weight: np.ndarray
 ) -> None:
-    """Add the hits and `moments @ to_weight` of the pixels that have any, and set those to 0."""
+    """Add each pixel's hits, and `moments @ to_weight` to its `weight`. Then zero `moments`."""
     for p in range(len(moments)):
         if moments[p, 0]:
             hits[p] += detectors * np.int64(moments[p, 0])
@@ -166,11 +172,11 @@ def sum_signal(
     baseline_sums: np.ndarray,
     like: tuple,
 ) -> None:
-    """Read `streams - level` (detector, sample) once, into a map and into baselines.
+    """Bin `d = streams - level` (detector, sample) into pixels and baselines, in one pass.
 
-    Add `Pᵀ C_W⁻¹ d` to `binned` (pixel, stokes), and put `Fᵀ d` in `baseline_sums` (detector,
+    Adds `Pᵀ C_W⁻¹ d` to `binned` (pixel, stokes), and puts `Fᵀ d` in `baseline_sums` (detector,
     baseline). `bad` has a row for each detector. `weight` (detector, 3) is the response to I, Q and
-    U over the variance, and `like` is `STRIDE` numbers of its type.
+    U divided by the variance, and `like` is a tuple of `STRIDE` numbers of its type.
     """
     step, stokes = max(1, _BLOCK // length), binned.shape[1]
     data = np.zeros(step * length, weight.dtype)
@@ -195,7 +201,7 @@ def sum_signal(
             _rotate_to_sky(cos[begin:end], sin[begin:end], q, u)
         start = 0
         for r in range(first[b], first[last]):
-            # Memory is idle while runs are summed, so it fetches the next block.
+            # The memory bus is idle while runs are summed, so fetch the next block meanwhile.
             prefetch(cos, (end + start,))
             prefetch(sin, (end + start,))
             for d in range(len(streams)):
@@ -244,7 +250,7 @@ def _add_run(
     pixel: int,
     like: tuple,
 ) -> None:
-    """`binned[pixel] +=` the sums of `horn[:, start:stop]`."""
+    """Add the sums of `horn[:, start:stop]` to `binned[pixel]`."""
     stokes = np.uint64(binned.shape[1])
     while start < stop:
         mask = load(masks, (min(stop - start, STRIDE),), like)

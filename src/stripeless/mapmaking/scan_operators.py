@@ -1,4 +1,7 @@
-"""One scan's part of the destriper: its compressed pointing, its prior, and its own unknowns."""
+"""One scan's part of the destriper: its compressed pointing, its prior, and its own unknowns.
+
+The notation is that of `destriper`.
+"""
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
@@ -22,8 +25,9 @@ class ScanOperators:
     """One scan's operators in the destriping equation. They hold no samples.
 
     Besides the sky, a scan has unknowns of its own: one amplitude for each gap, and then one for
-    each template column. Arrays of them are called `own`, and are (unknown, realisation). `data` is
-    `Fᵀ C_W⁻¹ d`, and is 0 if it is not given.
+    each template column. An array of them is called `own`, and is (unknown, realisation). `sky` is
+    (pixel, stokes, realisation) in uK, on the scan's pixels. `baselines` and `data` are (detector,
+    baseline, realisation). `data` is `Fᵀ C_W⁻¹ d`, and is 0 if it is not given.
     """
 
     def __init__(self, scan: PointingCompressor, settings: MapSettings) -> None:
@@ -45,7 +49,7 @@ class ScanOperators:
     def to_baselines(
         self, sky: np.ndarray, own: np.ndarray, data: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`Fᵀ C_W⁻¹ (T x - d)`, and the gaps' amplitudes."""
+        """`Fᵀ C_W⁻¹ (G x - d)` for `x = (sky, own)`, and the gaps' amplitudes."""
         baselines = self.pointing.to_baselines(sky.astype(self.dtype, copy=False))
         if self.templates:
             self.templates.add_to_baselines(own[self.gaps.size :], baselines)
@@ -54,21 +58,25 @@ class ScanOperators:
         return baselines, self.gaps.layout.fill(baselines, own[: self.gaps.size])
 
     def fit_offsets(self, baselines: np.ndarray) -> np.ndarray:
-        """`K⁻¹ baselines`, in place. Without a prior, an offset is its baseline's mean."""
+        """`K⁻¹ baselines` (eq. 23), in place. Without a prior, an offset is its baseline's mean."""
         return baselines if self.prior is None else self.prior.solve(baselines)
 
     def stripes(self, baselines: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """What the offsets and gaps take from the good samples. In place, after `to_baselines`."""
+        """What the fitted offsets and gaps subtract from the good samples of each baseline.
+
+        The arguments are the results of `to_baselines`, and are overwritten.
+        """
         self.gaps.layout.unfill(self.fit_offsets(baselines), amplitudes)
         return baselines
 
     def absorb(
         self, sky: np.ndarray, own: np.ndarray, out: np.ndarray, seen: tuple[np.ndarray, ...]
     ) -> np.ndarray:
-        """This scan's part of `(1 - A) x`, where `A` is the system's matrix.
+        """This scan's part of `(1 - A) x`.
 
-        `seen` is the result of `to_baselines`, and is destroyed. The part on the sky is returned,
-        still weighted and in uK, and that on the scan's own unknowns is put in `out`.
+        `seen` is the result of `to_baselines`, and is destroyed. The part on the sky is returned as
+        a weighted sum, for `PixelSpace.from_sky`. The part on the scan's own unknowns is put in
+        `out`.
         """
         offsets, gaps = self.stripes(*seen), self.gaps.size
         np.subtract(own[:gaps], seen[1], out=out[:gaps])
@@ -80,16 +88,18 @@ class ScanOperators:
     def absorbed_weight(
         self, horns: Iterable[tuple[np.ndarray, np.ndarray]], count: int, shared: bool = True
     ) -> np.ndarray:
-        """As `OffsetPrior.absorbed`, with each gap at its guess: the weight that offsets take."""
+        """The weight that the offsets take from `count` patterns, with each gap set to its guess.
+
+        The arguments and the result are as for `OffsetPrior.absorbed_weight`.
+        """
         in_gaps, baselines = np.zeros((count, count)), self.pointing.baseline_shape[1]
 
         def filled() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             for rows, part in horns:
                 for row, own in zip(rows, part, strict=True):
                     gaps = self.gaps.layout.between(row * baselines, (row + 1) * baselines)
-                    in_gaps[:] += gram_matrix(
-                        gaps.fill(own, np.zeros((len(gaps.place), count), "f4"))
-                    )
+                    guesses = gaps.fill(own, np.zeros((len(gaps.place), count), "f4"))
+                    in_gaps[:] += gram_matrix(guesses)
                 yield rows, part
 
         if self.prior is None:
@@ -97,6 +107,7 @@ class ScanOperators:
         return self.prior.absorbed_weight(filled(), count, shared) - in_gaps
 
     def precondition(self, residual: np.ndarray, step: np.ndarray) -> None:
+        """Set `step` to the preconditioned `residual`, for the scan's own unknowns."""
         gaps = self.gaps.size
         self.gaps.precondition(residual[:gaps], step[:gaps])
         step[gaps:] = residual[gaps:]
@@ -104,12 +115,12 @@ class ScanOperators:
             self.ground.precondition(residual[gaps:], step[gaps:])
 
     def own_sums(self, templates: np.ndarray) -> np.ndarray:
-        """`Tᵀ C_W⁻¹ d` for the scan's own unknowns. Gaps hold no data."""
+        """`Gᵀ C_W⁻¹ d` for the scan's own unknowns, from `Tᵀ C_W⁻¹ d`. It is 0 for the gaps."""
         found = self.templates.vector(templates) if self.templates else templates
         return np.pad(found, ((self.gaps.size, 0), (0, 0)))
 
     def template_amplitudes(self, own: np.ndarray) -> np.ndarray:
-        """In uK: (amplitude, realisation)."""
+        """The templates' part of `own`, in uK: (amplitude, realisation)."""
         templates = own[self.gaps.size :]
         return self.templates.amplitudes(templates) if self.templates else templates
 
@@ -139,7 +150,7 @@ def _prior(
 
 
 def _whitened(spectra: BinnedSpectra, scan: PointingCompressor) -> BinnedSpectra:
-    """The spectra of the solver's streams, which for a pair are its sum and its difference."""
+    """The PSDs of the whitened detectors, which for a detector pair are its sum and difference."""
     own = np.zeros_like(spectra.own)
     for group in scan.groups:
         mixing = group.whitening * scan.layout.noise.sigma[group.rows]
@@ -150,10 +161,10 @@ def _whitened(spectra: BinnedSpectra, scan: PointingCompressor) -> BinnedSpectra
 
 
 def _free_modes(layout: ScanLayout, sharing: Sequence[str]) -> np.ndarray:
-    """The offsets that a common-mode template can make as well.
+    """The combinations of offsets that a common-mode template can mimic: (detector, mode).
 
-    Freeing them in the prior changes no map. It spares the solver the slow work of trading the
-    one against the other.
+    Leaving them free in the prior changes no map. It saves the solver many iterations of trading
+    those offsets against the template.
     """
     weight = 1 / layout.noise.sigma[:, None]
     if "horn" in sharing:

@@ -1,4 +1,4 @@
-"""The choices that decide a map."""
+"""The settings that decide a map, and the baseline length and precision that follow from them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,31 +17,34 @@ PRIORS = ("correlated", "independent", "none")
 STOKES = ("I", "QU", "IQU")
 
 _BINNING_BLOCK = 1024  # binning has no baselines, and works through blocks of this many samples
-_MOST_SINGLE_DRIFT = 1e5  # 1/f power over white power, in a scan's slowest mode
-_LEAST_STRETCH = 12  # how many times as long the baselines of an inner destriper must be, to pay
-_SHORTEST_BASELINE = 4  # samples, of one that is not given, under a power law
+_MOST_SINGLE_DRIFT = 1e5  # the most 1/f power over white, in a scan's slowest mode, for float32
+_LEAST_STRETCH = 12  # an inner destriper pays only if its baselines are this many times as long
+_SHORTEST_BASELINE = 4  # samples; the shortest automatic baseline under a power law
 
 
 @dataclass(frozen=True)
 class MapSettings:
+    """How to make a map. Construction checks the values."""
+
     method: str = "destripe"
     stokes: str = "QU"
     baseline_s: float | None = None  # None: from each scan's highest knee
     prior: str = "correlated"
-    circulant_prior: bool = False  # the paper's conventions: see `prior` and `filter_bank`
-    periodic_filter: bool = False
+    circulant_prior: bool = False  # as in the paper: see the module `prior`
+    periodic_filter: bool = False  # as in the paper: see the module `filter_bank`
     filter_shape: FilterShape = DEFAULT_SHAPE
     templates: tuple[str, ...] = ()
     tolerance: float = 1e-6
     max_iterations: int = 1000
-    rough: bool = False  # the map after `max_iterations` will do, and needs no very short baselines
-    plain: bool = False  # no coarse level and no inner destriper: what they are tested against
+    rough: bool = False  # accept the map at `max_iterations`, and avoid very short baselines
+    plain: bool = False  # use no coarse level and no inner destriper, as a reference for tests
     threads: int = 1
     keep_offsets: bool = False
-    find_unmeasured: bool = True  # the search takes a second or two
-    drop_unmeasured: bool = False  # take the sky modes that templates mimic out of the map
-    report_levels: bool = False  # the error of the mean Q and U takes about ten iterations
-    marginalise_i: bool = False  # of IQU, give Q and U alone
+    find_unmeasured: bool = True  # search for sky modes that templates mimic, in a second or two
+    drop_unmeasured: bool = False  # take those modes out of the map
+    # Record the zero levels of I, and the mean Q and U, whose error costs about ten iterations.
+    report_levels: bool = False
+    marginalise_i: bool = False  # solve for I, Q and U, but return only Q and U
     # True for the NESTED pixels that stay in the map but out of the offset solution.
     mask: Callable[[np.ndarray], np.ndarray] | None = None
 
@@ -59,7 +62,9 @@ class MapSettings:
             if not ok:
                 raise StripelessError(f"{name} must be {wanted}, not {getattr(self, name)!r}")
         if self.method == "gls" and self.prior == "none":
-            raise StripelessError("gls needs the noise model: the prior cannot be none")
+            raise StripelessError(
+                "the method gls needs a noise prior: use the prior correlated or independent"
+            )
         check_templates(self.templates)
         if self.templates and self.method not in SOLVED_METHODS:
             raise StripelessError(f"templates need the method destripe or gls, not {self.method}")
@@ -70,10 +75,11 @@ class MapSettings:
         return self.circulant_prior and self.prior != "none"
 
     def dtype(self, layout: ScanLayout) -> type[np.floating]:
-        """The precision of a scan's kernels. Single is faster, and serves the default tolerance.
+        """The precision of a scan's kernels. Single is faster, and meets the default tolerance.
 
-        It does not under a steep drift, whose rounding would show in the map's largest scales. Nor
-        with templates, which repeat the offsets in directions that must stay exactly null.
+        Double is needed under a steep drift, whose rounding errors would show in the map's largest
+        scales. It is also needed with templates, whose degeneracies with the offsets must stay
+        exact.
         """
         if self.tolerance < 1e-6 or self.templates:
             return np.float64
@@ -84,9 +90,9 @@ class MapSettings:
         return np.float64 if max(layout.team.gather(drift)) > _MOST_SINGLE_DRIFT else np.float32
 
     def baseline_samples(self, layout: ScanLayout) -> int:
-        """The length of the scan's baselines: a whole number of samples, at most all of them."""
+        """The number of samples in each of the scan's baselines: at least 1, and at most all."""
         if self.method == "gls":
-            return 1  # one offset a sample models all of the correlated noise
+            return 1  # one offset a sample gives the maximum-likelihood map (eq. 8)
         if self.method != "destripe":
             samples: float = _BINNING_BLOCK
         elif self.baseline_s is not None:
@@ -99,10 +105,10 @@ class MapSettings:
         return max(1, round(min(samples, layout.samples)))
 
     def inner(self, layout: ScanLayout) -> Self | None:
-        """Those of a much cheaper destriper that gives nearly the same map, if there is one.
+        """The settings of a much cheaper destriper that gives nearly the same map, if there is one.
 
         Baselines that are far shorter than the noise needs, as in `gls`, add little to what the
-        usual ones find. So a rough solve with the usual ones is an excellent preconditioner.
+        usual ones find. So a rough solve with the usual baselines is an excellent preconditioner.
         """
         if self.templates or self.prior == "none" or self.circulant_prior or self.plain:
             return None
@@ -112,9 +118,10 @@ class MapSettings:
 
 
 def _measured_knee_hz(layout: ScanLayout) -> float:
-    """The knee that sets the baseline under binned spectra, which are often far steeper than 1/f.
+    """The knee frequency that sets the baseline under binned PSDs, which are often very steep.
 
-    What a baseline leaves of a mode adds up over its detectors, so a mode counts as a whole.
+    The part of a common mode that the offsets miss adds up coherently over the detectors. So a
+    mode's knee is that of its power summed over all of them.
     """
     spectra = layout.noise.spectra
     assert spectra is not None
@@ -133,5 +140,5 @@ def check_method(method: str) -> None:
 
 
 def baseline_for(f_knee_hz: float) -> float:
-    """The paper's rule for a near-optimal map: a baseline of `0.1 / f_knee` seconds."""
+    """The paper's rule for a near-optimal map (section 3): a baseline of `0.1 / f_knee` seconds."""
     return 0.1 / f_knee_hz if f_knee_hz > 0 else np.inf

@@ -1,7 +1,8 @@
-"""How the ranks share a map: each holds the pixels that it hits, and owns a range of all those hit.
+"""How MPI ranks share a map, and the tables and sums over pixels that a rank keeps.
 
-A sum over the ranks goes to the pixel's owner, and a map goes from its owners to the ranks that hit
-it. No rank holds the rest, so the memory of each falls as ranks are added.
+Each rank holds the pixels that its scans hit, and owns one range of all the hit pixels. A sum over
+the ranks goes to each pixel's owner, and a map goes from the owners to the ranks that hit its
+pixels. No rank holds any other pixel, so the memory of each falls as ranks are added.
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
@@ -16,9 +17,10 @@ _PAGE_NSIDE = 128  # a page is one pixel of this nside, and owners' ranges are w
 
 
 class SharedPixels:
-    """`hit` and `owned` are NESTED and sorted, and the ranks' `owned` follow each other in order.
+    """The pixels that this rank hits and owns, and the exchanges between the two sets.
 
-    With one rank they are the same, and no array is copied.
+    `hit` and `owned` are NESTED and sorted, and the ranks' `owned` follow each other in order. With
+    one rank the two sets are the same, and no array is copied.
     """
 
     def __init__(self, hit: np.ndarray, nside: int, comm: Comm) -> None:
@@ -43,7 +45,10 @@ class SharedPixels:
         return edges[np.searchsorted(before, np.linspace(0, before[-1], self.comm.size + 1))]
 
     def to_owners(self, on_hit: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """Sum an array over the ranks. `out` must hold zeros, and is not used by a single rank."""
+        """Sum an array over the ranks, onto the owned pixels.
+
+        `out`, if given, must hold zeros. A single rank ignores it, and returns `on_hit` itself.
+        """
         if self.comm.size == 1:
             return on_hit
         total = np.zeros((len(self.owned), *on_hit.shape[1:]), on_hit.dtype) if out is None else out
@@ -59,14 +64,14 @@ class SharedPixels:
         return zip(np.split(self._rows, ends), np.split(values, ends), strict=True)
 
     def from_owners(self, on_owned: np.ndarray) -> np.ndarray:
-        """The transpose of `to_owners`."""
+        """Copy an array from the owned pixels to the hit ones: the transpose of `to_owners`."""
         if self.comm.size == 1:
             return on_owned
         return self.comm.exchange(on_owned.take(self._rows, axis=0), self._received, self._sent)
 
 
 class PagedSky:
-    """A number for each NESTED pixel of the sky, at first 0. Only pages in use take memory."""
+    """A full-sky NESTED array, initially 0, in which only the pages in use take memory."""
 
     def __init__(self, nside: int, dtype: type) -> None:
         self._size = _page_size(nside)
@@ -84,7 +89,7 @@ class PagedSky:
         np.add.at(self._values, self._places(pixels), self._values.dtype.type(1))
 
     def nonzero(self) -> np.ndarray:
-        """Those pixels, in order."""
+        """The pixels whose value is not 0, in order."""
         pages = np.flatnonzero(self._slot >= 0)
         page, within = np.nonzero(self._values.reshape(-1, self._size)[self._slot[pages]])
         return pages[page] * self._size + within
@@ -98,7 +103,7 @@ class PagedSky:
 
 
 class PixelTotals:
-    """Named sums over a rank's scans. Each scan's can be dropped as soon as they are added."""
+    """Named sums over pixels, added up scan by scan, so that no scan's arrays need be kept."""
 
     def __init__(self, nside: int) -> None:
         self.nside, self._count = nside, 0
@@ -106,7 +111,7 @@ class PixelTotals:
         self._sums: dict[Hashable, np.ndarray] = {}
 
     def add(self, pixels: np.ndarray, arrays: Mapping[Hashable, np.ndarray]) -> None:
-        """Each array has a row for each of the distinct `pixels`."""
+        """Add to each named sum an array that has a row for each of the distinct `pixels`."""
         rows = self._row_of[pixels]
         new = np.flatnonzero(rows == 0)
         rows[new] = self._row_of[pixels[new]] = self._count + 1 + np.arange(len(new))
@@ -114,7 +119,7 @@ class PixelTotals:
         rows -= 1
         for name, values in arrays.items():
             total = self._sums.setdefault(name, np.zeros((0, *values.shape[1:]), values.dtype))
-            total.resize((self._count, *values.shape[1:]), refcheck=False)  # it is not copied
+            total.resize((self._count, *values.shape[1:]), refcheck=False)  # in place, with no copy
             add_rows(values, rows, total)
 
     def finish(self) -> tuple[np.ndarray, dict[Hashable, np.ndarray]]:
@@ -144,6 +149,7 @@ def run_starts(values: np.ndarray) -> np.ndarray:
 
 
 def rows_in(pixels: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """The place of each of `some` in the sorted `pixels`, which must hold them all."""
     return np.searchsorted(pixels, some).astype(np.uint32)
 
 

@@ -1,11 +1,11 @@
 """Smooth patterns on the sky, interpolated between the nodes of a coarse grid.
 
-The grid is rings of equal spacing in latitude, each with nodes about as far apart. A pattern is
-taken as constant over a cell: a NESTED pixel far smaller than that spacing. So nothing is kept for
-each pixel of a large map.
+The grid has rings at equal steps of latitude, and the nodes on a ring are about one step apart. A
+mode is one Stokes parameter at one node. A pattern is taken as constant over a cell, which is a
+NESTED pixel much smaller than a step. So nothing need be stored for each pixel of a large map.
 
-Ground templates also call for patterns of latitude alone, which are far finer. They are linear
-between further nodes, and are taken at each pixel.
+Ground templates also call for much finer patterns that depend on latitude alone. These are linear
+between further nodes, and are evaluated at each pixel.
 """
 
 from __future__ import annotations
@@ -24,14 +24,16 @@ from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.pointing import CompressedPointing, to_sky_frame
 from stripeless.mapmaking.sharing import run_starts, union
 
-_SAMPLED_PIXELS = 3000  # are enough to count the nodes of a grid
-_CELLS_ACROSS = 24  # at least, between nodes, unless a cell is a pixel of the map
-_REPEATED = 1e-6  # a combination of modes with less than this share of the largest norm
-_PIXELS_IN_BAND = 4  # of latitude: finer patterns differ too much within a pixel to be slow
+_SAMPLED_PIXELS = 3000  # enough pixels from which to count the nodes of a grid
+_CELLS_ACROSS = 24  # the fewest cells between two nodes, unless a cell is a pixel of the map
+_REPEATED = 1e-6  # a combination of modes with less than this share of the largest norm is dropped
+# The narrowest band of latitude. The ground cannot mimic finer patterns well, because they vary too
+# much within a pixel.
+_PIXELS_IN_BAND = 4
 
 
 class Interpolation(NamedTuple):
-    """How a pattern is found on some sorted pixels."""
+    """The nodes and weights that give a pattern's value on some sorted pixels, cell by cell."""
 
     starts: np.ndarray  # (cell + 1,): where each cell's pixels begin
     nodes: np.ndarray  # (cell, term)
@@ -43,16 +45,17 @@ class Interpolation(NamedTuple):
         return self.nodes.repeat(counts, axis=0), self.weights.repeat(counts, axis=0)
 
     def matrix(self, nodes: int) -> sparse.csr_array:
-        """(cell, node)."""
+        """The interpolation as a sparse (cell, node) matrix."""
         starts = np.arange(0, self.nodes.size + 1, self.nodes.shape[1])
         parts = self.weights.ravel(), self.nodes.ravel(), starts
         return sparse.csr_array(parts, (len(self.nodes), nodes))
 
 
 class SmoothModes:
-    """About `most` patterns, `E`, which do not depend on how the ranks share the map.
+    """A matrix `E` of about `most` smooth modes, which does not depend on the number of ranks.
 
-    At most `of_latitude` more depend on latitude alone. Their amplitudes are (node * stokes, lane).
+    Up to `of_latitude` further modes depend on latitude alone. Amplitudes of the modes are (node *
+    stokes, realisation).
     """
 
     def __init__(self, space: PixelSpace, most: int, of_latitude: int = 0) -> None:
@@ -86,12 +89,12 @@ class SmoothModes:
         return Interpolation(np.append(starts, len(pixels)), nodes, weights)
 
     def at(self, pixels: np.ndarray) -> Interpolation:
-        """For any hit pixels."""
+        """The interpolation onto `pixels`, which must be sorted and among those hit."""
         found = self._on_grid(pixels)
         return found._replace(nodes=np.searchsorted(self._used, found.nodes))
 
     def expand(self, amplitudes: np.ndarray, vector: np.ndarray) -> None:
-        """Set the map's part of the solver's `vector` to that of these amplitudes."""
+        """Set the map's part of the solver's `vector` to the pattern `E amplitudes`."""
         space, out = self._space, self._space.map_part(vector)
         at_cells = self._to_cells @ amplitudes.reshape(self.nodes, -1)
         sizes = like(space.weight), like(out)
@@ -124,10 +127,10 @@ class SmoothModes:
 def on_baselines(
     pointing: CompressedPointing, nodes: np.ndarray, weights: np.ndarray, count: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Each horn's detectors, and `Fᵀ C_W⁻¹ P E` (detector, baseline, count) for them.
+    """Yield each horn's detectors and their `Fᵀ C_W⁻¹ P E`, (detector, baseline, count).
 
-    `nodes` and `weights` are (pixel, term). `count` is at least the modes, and a multiple of
-    `BATCH`. The next horn's array overwrites the last.
+    `nodes` and `weights` are (pixel, term). `count` is a multiple of `BATCH`, and at least the
+    number of modes. Each horn's array overwrites the previous one.
     """
     assert count % BATCH == 0
     dtype, stokes = pointing.weights.dtype, like(pointing.weights)
@@ -154,7 +157,7 @@ def _angles(nside: int, pixels: np.ndarray) -> np.ndarray:
 
 
 def _nearest_nodes(rings: int, angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Two on the ring to each side, and their weights. A pole is a ring of one node."""
+    """The four nodes around each direction, and their bilinear weights. A pole is a single node."""
     sizes = np.rint(2 * rings * np.sin(np.linspace(0, np.pi, rings + 1))).astype(int).clip(1)
     south = angles[:, :1] * (rings / np.pi)
     ring = np.minimum(south.astype(int), rings - 1) + np.array([0, 0, 1, 1])
@@ -165,7 +168,7 @@ def _nearest_nodes(rings: int, angles: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _sampled_angles(space: PixelSpace) -> tuple[np.ndarray, float]:
-    """Those of some thousands of larger pixels that cover the hit ones, and their side."""
+    """The centres and the side of a few thousand coarse pixels that cover all the hit pixels."""
     levels = int(np.log2(max(space.shared.count / _SAMPLED_PIXELS, 1)) / 2)
     nside = max(space.nside >> levels, 1)
     own = parent_pixels(space.pixels, space.nside, nside)
@@ -173,7 +176,7 @@ def _sampled_angles(space: PixelSpace) -> tuple[np.ndarray, float]:
 
 
 def _finest_grid(angles: np.ndarray, side: float, most: int, nside: int) -> int:
-    """The rings of the finest grid with at most `most` nodes about those pixels."""
+    """The number of rings in the finest grid that has at most `most` nodes around `angles`."""
     rings = max(2, int(np.pi / max(np.sqrt(len(angles) / max(most, 1)) * side, pixel_side(nside))))
     while rings > 2 and (count := len(np.unique(_nearest_nodes(rings, angles)[0]))) > most:
         rings = max(2, min(rings - 1, int(rings * np.sqrt(most / count))))
@@ -189,7 +192,7 @@ def _weigh(
     stokes: tuple,
     like: tuple,
 ) -> None:
-    """`sky = weight @` the value of each pixel's cell."""
+    """Set each pixel of `sky` to its `weight` matrix times the value of its cell."""
     for c in range(len(at_cells)):
         for p in range(np.uint64(starts[c]), np.uint64(starts[c + 1])):
             for i in range(len(stokes)):
@@ -260,6 +263,7 @@ def _sum_entries(
     seen: np.ndarray,
     stokes: tuple,
 ) -> None:
+    """Add one detector's unshared samples to `seen` (baseline, mode)."""
     for e in range(len(pixel)):
         for k in range(nodes.shape[1]):
             at = baseline[e], nodes[pixel[e], k] * np.uint64(len(stokes))

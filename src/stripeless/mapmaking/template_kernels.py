@@ -1,7 +1,7 @@
-"""The kernels that form the products of templates. Each is called once, and never in an iteration.
+"""The kernels that form the templates' products. They run at set-up, never in an iteration.
 
-`index` and `value` are a `TemplateBasis`. `bad` marks unused samples, and is empty if there are
-none. Outputs belong to the caller.
+`index` and `value` are the arrays of a `TemplateBasis`. `bad` marks the flagged samples, and is
+empty if there are none. The caller owns the output arrays.
 """
 
 import numpy as np
@@ -67,11 +67,11 @@ def sum_pointing(
     places: np.ndarray,
     sums: np.ndarray,
 ) -> int:
-    """One horn's Σvalue, Σvalue·cos and Σvalue·sin for each amplitude and pixel that meet.
+    """One horn's Σvalue, Σvalue·cos and Σvalue·sin, for each amplitude and each pixel it covers.
 
-    Amplitude `a` has the `sample`s and `value`s from `first[a]` to `first[a + 1]`. The entries go
-    in `places` (pixel or amplitude, entry) and `sums` (entry, 3), and their number is returned.
-    `entry_of` has room for each pixel.
+    Amplitude `a` has the `sample`s and `value`s from `first[a]` to `first[a + 1]`. Each entry's
+    pixel and amplitude go in `places` (2, entry), and its sums in `sums` (entry, 3). Returns the
+    number of entries. `entry_of` is a work array with room for each pixel.
     """
     entry_of[:] = -1
     count = 0
@@ -103,9 +103,9 @@ def sum_nodes(
     places: np.ndarray,
     sums: np.ndarray,
 ) -> int:
-    """Take a `SkyMatrix`'s entries, sorted by `row`, from pixels to their `nodes`.
+    """Sum a `SkyMatrix`'s entries, sorted by `row`, from pixels onto their smooth modes' `nodes`.
 
-    The rest is as for `sum_pointing`.
+    The outputs are as for `sum_pointing`, with nodes in the place of pixels.
     """
     entry_of[:] = -1
     count = own = 0

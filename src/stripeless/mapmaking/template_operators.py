@@ -1,7 +1,7 @@
-"""A scan's templates as further columns `T` of the solver.
+"""A scan's templates as further columns `T` of the data model, `d = P x + F a + T t + n`.
 
-Their products with each other, with the sky and with the offsets are formed once, so that
-iterations still touch no sample. Amplitudes have no prior.
+The products of `T` with itself, with `P` and with `F` are formed once, so that the iterations touch
+no sample. The amplitudes `t` have no prior.
 """
 
 from __future__ import annotations
@@ -21,13 +21,14 @@ from stripeless.mapmaking.pointing_compressor import PointingCompressor
 from stripeless.mapmaking.sharing import run_starts
 from stripeless.mapmaking.templates import common_mode, parse_template
 
-_UNSEEN = 1e-20  # the share of the best amplitude's weight below which there is only rounding
+_UNSEEN = 1e-20  # an amplitude with less than this share of the largest weight is not solved for
 
 
 class TemplateMatrix:
-    """The templates of one scan, in uK, in the order (template, series, amplitude).
+    """`T` for one scan. Its amplitudes are in uK, in the order (template, series, amplitude).
 
-    A series is the amplitudes of one detector, of one horn or of the whole focal plane.
+    A series is one copy of a template's amplitudes. It belongs to one detector, to one horn or to
+    the whole focal plane, as `Template.shared_by` says.
     """
 
     def __init__(self, layout: ScanLayout, length: int, names: Sequence[str]) -> None:
@@ -35,7 +36,7 @@ class TemplateMatrix:
         self.names, self.sharing = list(names), [template.shared_by for template, _ in parsed]
         self.bases = [template.basis(layout, length, number) for template, number in parsed]
         self.sizes = [basis.size for basis in self.bases]
-        # Who shares the templates that can make any baseline's constant.
+        # The `shared_by` of each common-mode template. Those can mimic a constant on any baseline.
         self.sharing_offsets = [t.shared_by for t, _ in parsed if t.basis is common_mode]
         own, horn = np.arange(len(layout.detectors)), layout.detectors.horn
         series = {"detector": own, "horn": horn, "plane": 0 * own}
@@ -52,13 +53,16 @@ class TemplateMatrix:
         return own.reshape(len(own) // self.sizes[k], self.sizes[k], *amplitudes.shape[1:])
 
     def mixing(self, k: int, group: FlagGroup | Horn) -> tuple[np.ndarray, np.ndarray]:
-        """The series of some detectors, and what 1 uK of each is in them once they are whitened."""
+        """The series of template `k` that a group sees, and its response to them: (row, series).
+
+        The response is that of the whitened detectors to 1 uK.
+        """
         series, own = np.unique(self.series[k][group.rows], return_inverse=True)
         mixing = group.whitening @ np.eye(len(series))[own]
         return series, mixing * (np.abs(mixing) > 1e-15 * np.abs(mixing).max())
 
     def add_tod(self, out: np.ndarray, horn: Horn, streams: np.ndarray, level: np.ndarray) -> None:
-        """`out += Tᵀ C_W⁻¹ (d - level)`, for one horn's streams."""
+        """`out += Tᵀ C_W⁻¹ (d - level)`, for one horn's TOD."""
         data = streams, level[horn.rows].astype(streams.dtype), horn.bad
         for k, (basis, starts) in enumerate(zip(self.bases, self._stretches, strict=True)):
             series, mixing = self.mixing(k, horn)
@@ -67,6 +71,7 @@ class TemplateMatrix:
                 template_kernels.sum_signal(*data, weights, *in_time, self.table(k, out)[one])
 
     def solved(self, amplitudes: np.ndarray) -> tuple[SolvedTemplate, ...]:
+        """Split the scan's amplitudes by template, with a row for each detector."""
         return tuple(
             SolvedTemplate(name, basis, self.table(k, amplitudes)[self.series[k]])
             for k, (name, basis) in enumerate(zip(self.names, self.bases, strict=True))
@@ -84,10 +89,11 @@ class OffsetProduct(NamedTuple):
 
 
 class TemplateOperators:
-    """`Tᵀ C_W⁻¹` times `T`, `P` and `F`, and the solver's view of the amplitudes.
+    """The products of `Tᵀ C_W⁻¹` with `T`, `P` and `F`, and the amplitudes as solver unknowns.
 
-    The solver sees each amplitude in units of its white noise, as (amplitude, realisation).
-    Those that a team's ranks share are held by its first rank alone.
+    The unknowns are the amplitudes in `held`, each in units of its white-noise `error`: (unknown,
+    realisation). `held` leaves out amplitudes that no good sample sees. Amplitudes that the ranks
+    of a team share are held by its first rank alone.
     """
 
     def __init__(self, scan: PointingCompressor, matrix: TemplateMatrix) -> None:
@@ -107,7 +113,7 @@ class TemplateOperators:
     def _add_products(
         self, scan: PointingCompressor, groups: list[FlagGroup], bad: np.ndarray
     ) -> sparse.sparray:
-        """Of detectors with the same flags: keep `Fᵀ C_W⁻¹ T`, and return `Tᵀ C_W⁻¹ T`."""
+        """For groups with the same flags, store `Fᵀ C_W⁻¹ T` and return `Tᵀ C_W⁻¹ T`."""
         matrix, rows = self.matrix, np.concatenate([group.rows for group in groups])
         offsets = TemplateBasis.steps(np.arange(scan.layout.samples) // scan.length)
         mixings = []
@@ -134,7 +140,7 @@ class TemplateOperators:
         return array
 
     def amplitudes(self, x: np.ndarray) -> np.ndarray:
-        """The solver's vector in uK, on every rank: (amplitude, realisation)."""
+        """Convert the unknowns `x` to all the amplitudes in uK: (amplitude, realisation)."""
         if self.size == self.matrix.size:
             return self._sum_shared(self.error * x)
         amplitudes = np.zeros((self.matrix.size, x.shape[1]))
@@ -147,6 +153,7 @@ class TemplateOperators:
         return self.error * (weighted if self.size == self.matrix.size else weighted[self.held])
 
     def add_to_baselines(self, x: np.ndarray, baselines: np.ndarray) -> None:
+        """`baselines += Fᵀ C_W⁻¹ T t`, for the amplitudes `t` of the unknowns `x`."""
         amplitudes = self.amplitudes(x)
         for k, rows, series, mixing, in_time in self.with_offsets:
             seen = np.array([in_time @ own for own in self.matrix.table(k, amplitudes)[series]])
@@ -156,9 +163,10 @@ class TemplateOperators:
     def absorb(
         self, offsets: np.ndarray, sky: np.ndarray, x: np.ndarray, onto_sky: np.ndarray
     ) -> np.ndarray:
-        """`Tᵀ C_W⁻¹ F offsets`, less the off-diagonal part of the white-noise normal matrix.
+        """The templates' part of `(1 - A) x`, for the solver's matrix `A`.
 
-        That part is also taken from `onto_sky`.
+        It is `Tᵀ C_W⁻¹ F offsets`, less the templates' white-noise overlaps with each other and
+        with `sky`. The matching overlap, `Pᵀ C_W⁻¹ T t`, is subtracted from `onto_sky`.
         """
         amplitudes = self.amplitudes(x)
         overlap = self.off_diagonal @ amplitudes
@@ -173,7 +181,7 @@ class TemplateOperators:
         return self.vector(overlap)
 
     def steps_in_a_pixel(self, k: int) -> float:
-        """How many of the amplitudes of a template that the plane shares pass in one pixel."""
+        """How many steps of the focal plane's template `k` pass, on average, in one pixel."""
         own = (e.pixel for e in self._sky_products_of(k))
         counts = sum((np.array([len(p), len(run_starts(p))]) for p in own), np.zeros(2))
         entries, stays = self._team.sum(counts)
@@ -188,8 +196,8 @@ class TemplateOperators:
     ) -> tuple[sparse.csr_array, np.ndarray]:
         """This rank's part of template `k`'s `Tᵀ C_W⁻¹ P E`, and the diagonal of `Tᵀ C_W⁻¹ T`.
 
-        `E` is `count` smooth modes, with these `nodes` and `weights` in each pixel. Every `joined`
-        amplitudes in a row count as one.
+        `E` is `count` smooth modes, with these `nodes` and `weights` in each pixel. Each `joined`
+        consecutive amplitudes are summed into one.
         """
         low, high = self.matrix.starts[k : k + 2]
         weight = np.add.reduceat(self.weight[low:high], np.arange(0, high - low, joined))
@@ -207,7 +215,7 @@ class TemplateOperators:
 
 
 def sky_products(scan: PointingCompressor, matrix: TemplateMatrix) -> list[SkyMatrix]:
-    """`Pᵀ C_W⁻¹ T`, in a part for each template, group of detectors and series."""
+    """`Pᵀ C_W⁻¹ T`, as one matrix for each template, group of detectors and series."""
     pointing, found = scan.layout.pointing, []
     entry_of = np.empty(len(scan.pointing.pixels), int)
     for k, basis in enumerate(matrix.bases):
@@ -235,7 +243,7 @@ def _by_flags(groups: list[FlagGroup]) -> Iterator[tuple[np.ndarray, list[FlagGr
 
 
 def _stretches(*bases: TemplateBasis) -> np.ndarray:
-    """Where any of the bases moves on to other amplitudes, and then the scan's length."""
+    """The first sample of each stretch in which no basis changes amplitudes, then the length."""
     changes = np.any([np.any(basis.index[1:] != basis.index[:-1], axis=1) for basis in bases], 0)
     return np.flatnonzero(np.concatenate([[True], changes, [True]]))
 

@@ -1,6 +1,7 @@
-"""Templates: shapes in time whose amplitudes the destriper solves for, beside the offsets.
+"""Templates: shapes in time whose amplitudes the destriper solves for, besides the offsets.
 
-To add one, write a function from a scan to its `TemplateBasis`, and list it in `TEMPLATES`.
+To add one, write a function that returns its `TemplateBasis`, and list it in `TEMPLATES`. Its
+arguments are the scan's layout, the samples in a baseline, and the number in `name:number`.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +34,7 @@ def ground(layout: ScanLayout, length: int, pieces: int) -> TemplateBasis:
 
 
 def common_mode(layout: ScanLayout, length: int, samples: int) -> TemplateBasis:
-    """Steps of a few samples, which start afresh with each baseline."""
+    """A common mode: steps of a few `samples`, which start afresh with each baseline."""
     baseline, within = np.divmod(np.arange(layout.samples), length)
     return TemplateBasis.steps(baseline * -(-length // samples) + within // samples)
 
@@ -60,10 +61,11 @@ def _position_in_baseline(samples: int, length: int) -> tuple[np.ndarray, np.nda
 
 @dataclass(frozen=True)
 class Template:
-    # From a scan, its baseline length and a number.
+    """One kind of template that a user can name."""
+
     basis: Callable[[ScanLayout, int, int], TemplateBasis]
-    default: int  # the number, which `name:number` overrides
-    most: int
+    default: int  # the number that `basis` gets, unless the user writes `name:number`
+    most: int  # the largest number allowed
     shared_by: Literal["detector", "horn", "plane"] = "detector"  # who shares an amplitude
 
 
@@ -79,20 +81,21 @@ TEMPLATES = {
 
 
 def parse_template(text: str) -> tuple[Template, int]:
-    """Read `name` or `name:number`."""
+    """The template that `name` or `name:number` refers to, and its number."""
     name, colon, number = text.strip().lower().replace("_", "-").partition(":")
     if name not in TEMPLATES:
         raise StripelessError(f"unknown template {text!r}: choose from {', '.join(TEMPLATES)}")
     template = TEMPLATES[name]
     if colon and not (number.strip().isdecimal() and 1 <= int(number) <= template.most):
         raise StripelessError(
-            f"in the template {text!r}, the number must be a whole one from 1 to {template.most}"
+            f"in the template {text!r}, the part after the colon must be a whole number "
+            f"from 1 to {template.most}"
         )
     return template, int(number) if colon else template.default
 
 
 def against_ground(names: Sequence[str]) -> tuple[str, ...]:
-    """Those of the templates that take out ground pick-up."""
+    """The templates among `names` that remove ground pick-up."""
     return tuple(name for name in names if parse_template(name)[0].basis in (azimuth, ground))
 
 

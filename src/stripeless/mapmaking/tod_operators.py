@@ -1,4 +1,4 @@
-"""The matrices of the covariance equations, as operators on one scan's (detector, sample) streams.
+"""The matrices of eqs. 26 to 30, as operators on one scan's (detector, sample) TOD.
 
 They work in double precision, since a covariance spans many more decades than a map.
 """
@@ -11,7 +11,7 @@ from stripeless.data.scan import ScanLayout
 
 
 class WeightedPointing:
-    """`C_W⁻¹ P` onto `pixels`, and its transpose. Bad samples have no weight."""
+    """`C_W⁻¹ P` for a map on `pixels`, and its transpose. Flagged samples have no weight."""
 
     def __init__(self, layout: ScanLayout, stokes: str, pixels: np.ndarray) -> None:
         detectors, pointing = layout.detectors, layout.pointing
@@ -31,14 +31,16 @@ class WeightedPointing:
         self._matrix = sparse.csc_array((values.ravel(), places), shape)
 
     def scan(self, sky: np.ndarray) -> np.ndarray:
+        """`C_W⁻¹ P sky`."""
         return (self._matrix @ sky.ravel()).reshape(self.good.shape)
 
     def bin(self, streams: np.ndarray) -> np.ndarray:
+        """`Pᵀ C_W⁻¹ streams`, flattened."""
         return self._matrix.T @ streams.ravel()
 
 
 class Baselines:
-    """`F`, on the good samples."""
+    """`F` for constant offsets (eq. 12) of `length` samples, restricted to the good samples."""
 
     def __init__(self, good: np.ndarray, length: int) -> None:
         self._good, self.length = good, length
@@ -54,11 +56,11 @@ class Baselines:
         return np.add.reduceat(self._good * streams, starts, axis=1)
 
     def reference(self, streams: np.ndarray) -> np.ndarray:
-        """The paper's reference baselines, `r = (FᵀF)⁻¹ Fᵀ d`."""
+        """The reference baselines of section 2.4, `r = (FᵀF)⁻¹ Fᵀ d`: each baseline's mean."""
         return self.sum(streams) / self._counts
 
     def unmodelled(self, streams: np.ndarray) -> np.ndarray:
-        """The paper's unmodelled noise, `d - F r = (1 - Π) d`."""
+        """The noise that offsets cannot model, `d - F r = (1 - Π) d`."""
         return streams - self.spread(self.reference(streams))
 
 
@@ -83,7 +85,7 @@ class TODNoise:
     def _binned_parts(
         self, layout: ScanLayout, spectra: BinnedSpectra
     ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Independent streams: how each detector sees them, and the kernel of each."""
+        """Binned PSDs as independent sources: a (detector, source) matrix, and their kernels."""
         sigma, strength = layout.noise.sigma, spectra.horn.sum(axis=1)
         in_horn = sparse.csr_array(
             (np.ones(len(sigma)), (range(len(sigma)), layout.detectors.horn))
@@ -121,12 +123,12 @@ class TODNoise:
         return fft.irfft(spectra, self._length)[:, : self._samples]
 
     def _kernel(self, alpha: float) -> np.ndarray:
-        """That of `f^-alpha`, with f in cycles a sample."""
+        """The result of `_padded` for the PSD `f^-alpha`, with f in cycles a sample."""
         if alpha not in self._kernels:
             self._kernels[alpha] = self._padded(fft.rfftfreq(self._period)[1:] ** -alpha)
         return self._kernels[alpha]
 
     def _padded(self, power: np.ndarray) -> np.ndarray:
-        """The padded transform of the autocovariance of a spectrum, given from its first mode."""
+        """The kernel of a PSD: the padded FFT of its autocovariance. `power` leaves out f = 0."""
         lag = np.minimum(np.arange(self._length), np.arange(self._length, 0, -1))
         return fft.rfft(fft.irfft(np.append(0, power), self._period)[lag % self._period]).real

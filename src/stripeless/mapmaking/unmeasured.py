@@ -1,8 +1,8 @@
 """The smooth patterns on the sky that templates can mimic, and so leave unmeasured.
 
-A ground template absorbs any pattern that depends on declination alone, and a common mode any
-pattern of I wider than the focal plane. Pixels and bins spoil the likeness slightly, so the solver
-still returns these patterns, but with little weight behind them.
+A ground template absorbs any pattern that depends on declination alone. A common-mode template
+absorbs any pattern of I that is wider than the focal plane. Pixels and bins make the degeneracy
+slightly inexact, so the solver still returns these patterns, but they have almost no weight.
 """
 
 from collections.abc import Sequence
@@ -16,16 +16,17 @@ from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.smooth_modes import SmoothModes
 from stripeless.mapmaking.templates import ground, parse_template
 
-LEAST_WEIGHT = 0.02  # a mode that keeps less than this share of its white-noise weight
-_SEARCHED = 1500  # smooth modes
-_AT_ONCE = 512  # amplitudes
-_STEPS_ACROSS = 3  # of a common mode, between the modes' nodes
+LEAST_WEIGHT = 0.02  # a mode with less than this share of its white-noise weight is unmeasured
+_SEARCHED = 1500  # smooth modes among which the search is made
+_AT_ONCE = 512  # amplitudes in one dense block
+_STEPS_ACROSS = 3  # joined steps of a common-mode template between two nodes of the modes
 
 
 class UnmeasuredModes:
-    """`patterns` (owned pixel, stokes, mode) are orthonormal under the white-noise weights.
+    """Finds the unmeasured `patterns`, (owned pixel, stokes, mode).
 
-    Each template is judged by itself, with its amplitudes taken as independent.
+    They are orthonormal under the white-noise weights. Each template is examined by itself, and its
+    amplitudes are treated as independent.
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class UnmeasuredModes:
             found.append(scipy.linalg.eigh(share, subset_by_value=(1 - LEAST_WEIGHT, np.inf))[1])
         vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
         distinct = basis @ vectors[:, sizes > 0.5]  # two templates may find the same mode
-        distinct = space.comm.gather(distinct)[0]  # their signs might differ between processors
+        distinct = space.comm.gather(distinct)[0]  # the signs may differ between ranks
         self.patterns = np.empty((len(space.pixels), space.stokes, distinct.shape[1]))
         vector = np.empty((space.size, 1))
         for k, amplitudes in enumerate(distinct.T):
@@ -52,7 +53,11 @@ class UnmeasuredModes:
             self._add_uniform_patterns()
 
     def _add_uniform_patterns(self) -> None:
-        """Under a smooth template a uniform Q or U can be huge, so all of it must go, not most."""
+        """Complete any uniform I, Q or U that the patterns nearly span.
+
+        Under a smooth ground template a uniform Q or U can be huge, so even a small remainder of it
+        would spoil the map.
+        """
         weight, count = self._space.weight, self.patterns.shape[2]
         for unit in np.eye(self._space.stokes):
             whole = np.broadcast_to(unit[:, None], (len(weight), len(unit), 1))
