@@ -144,7 +144,7 @@ def check_removable(band: Band, sample_rate_hz: float, where: str) -> None:
     if not is_removable(band, sample_rate_hz):
         raise StripelessError(
             f"{where}: the line at {lines_text([band])} Hz cannot be removed. It must be below "
-            f"the Nyquist frequency of {sample_rate_hz / 2:g} Hz, and its band no wider than "
+            f"{sample_rate_hz / 2:g} Hz (the Nyquist frequency), and its band no wider than "
             f"{sample_rate_hz / 40:g} Hz or a fifth of its frequency"
         )
 
