@@ -1,3 +1,5 @@
+"""The modified MASTER estimator (eq. 34), its bootstrap errors, significances and null tests."""
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -101,7 +103,7 @@ def test_the_transfer_function_acts_on_the_sky_before_the_window(engine):
 
 
 class Transparent:
-    """Stands in for `Master` where the statistics are to be worked by hand."""
+    """A `Master` that changes nothing, so that the statistics can be worked out by hand."""
 
     def decouple(self, pseudo):
         return pseudo

@@ -91,7 +91,7 @@ def test_bb_is_less_noisy_than_in_the_largest_disc():
     assert np.all(errors[0] < 0.7 * errors[1])
 
 
-def test_shallow_parts_weigh_little_and_very_deep_ones_do_not_rule():
+def test_shallow_parts_weigh_little_and_very_deep_ones_do_not_dominate():
     hits = np.where(LAT > 0, 100.0, 5.0)
     hits[away(0, 45) < 10] = 1e6
     weights = full(window_of(hits))
@@ -119,7 +119,7 @@ def test_a_given_taper_has_its_width(caplog):
         window_of(FOOTPRINTS["strip"], 60)
 
 
-def test_sparse_coverage_is_doubted_and_then_refused(caplog):
+def test_sparse_coverage_gives_a_warning_and_then_an_error(caplog):
     chance = np.random.default_rng(3).random(len(ALL))
     window_of(PATCH * (chance > 0.012))
     assert "lower maps.nside" in caplog.text

@@ -1,3 +1,5 @@
+"""The fast engine's transforms, B purification and coupling matrix, against exact results."""
+
 import healpy as hp
 import numpy as np
 import pytest

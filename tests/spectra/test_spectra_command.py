@@ -1,3 +1,5 @@
+"""`stripeless spectra` on one map: every form of input, and the refusals."""
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -115,7 +117,7 @@ REFUSED = {
     "mask is negative": ((), {"mask": SKY[0]}),
     "hard edge": ((), {"mask": 1.0 * ~OUTSIDE}),
     "no whole band": (("--bands", "48:16:16"), {}),
-    "pass a limit": (("--bands", "2:1000000000000:1"), {}),
+    "exceed a limit": (("--bands", "2:1000000000000:1"), {}),
     "leaves no signal": (("--beam", "6000"), {}),
     "0 arcmin or more": (("--beam", "nan"), {}),
     "no Q and U": ((), {"sky_options": {"column_names": ["A", "B", "C"]}}),

@@ -1,3 +1,5 @@
+"""Disc windows, apodisation, and the edges of reported and carried bands."""
+
 import healpy as hp
 import numpy as np
 import pytest

@@ -1,1 +1,4 @@
-"""From maps to debiased bandpowers and their significance. Spectra run EE, BB, EB, TT, TE."""
+"""From maps to debiased bandpowers, their significance and the likelihood of r.
+
+Arrays of spectra are in the order EE, BB, EB, TT, TE.
+"""

@@ -10,16 +10,21 @@ from stripeless._runtime.errors import StripelessError
 
 MAX_BANDS = 1000
 MAX_ELL = 16384
-_GUARD_ELLS = 100
+_GUARD_ELLS = 100  # at least this many multipoles are carried above the last reported band
 _MOST_LOW_BANDS = 8
 
 
 @dataclass(frozen=True)
 class Bands:
-    """The reported bands, and the bands on either side that are solved with them.
+    """The bands that are reported, and those below and above them that are only solved for.
 
-    The window mixes power from beyond the reported range into it, so every multipole from 2 to
-    `lmax` belongs to some band. Those are the *carried* bands.
+    A window mixes power from outside the reported range into it, so every multipole from 2 to
+    `lmax` must belong to some band. All of these together are the *carried* bands.
+
+    Attributes:
+        edges: The first multipole of each carried band, and then `lmax + 1`.
+        reported: Which of the carried bands are reported.
+        width: The width of a regular band.
     """
 
     edges: tuple[int, ...]
@@ -28,7 +33,7 @@ class Bands:
 
     @classmethod
     def regular(cls, start: int, stop: int, width: int) -> Bands:
-        """As many bands of `width` from `start` as end at or before `stop`."""
+        """Report as many whole bands of `width` as fit from `start` to `stop`."""
         if start < 0 or width < 1 or stop < start + width:
             raise StripelessError(
                 f"bands {start}:{stop}:{width} hold no whole band: "
@@ -36,18 +41,22 @@ class Bands:
             )
         if stop > MAX_ELL or stop // width > MAX_BANDS:
             raise StripelessError(
-                f"bands {start}:{stop}:{width} pass a limit: STOP may be at most {MAX_ELL}, "
+                f"bands {start}:{stop}:{width} exceed a limit: STOP may be at most {MAX_ELL}, "
                 f"and at most {MAX_BANDS} times WIDTH"
             )
         edges = sorted({max(edge, 2) for edge in range(start, stop + 1, width)})
         if len(edges) < 2:
-            raise StripelessError("polarisation has no multipoles below 2: raise the bands' stop")
+            raise StripelessError("polarisation has no multipoles below 2: raise the bands' STOP")
         below = [2, *range(edges[0] - width, 2 + width // 2, -width)[::-1]] if edges[0] > 2 else []
         reported = slice(len(below), len(below) + len(edges) - 1)
         return cls((*below, *edges), reported, width).carried_to(edges[-1] + _GUARD_ELLS - 1)
 
     def carried_to(self, lmax: int) -> Bands:
-        """These bands, continued until they hold `lmax` as a longer list of them would be."""
+        """These bands, with unreported ones added until they include `lmax`.
+
+        The added edges are those of a longer list of reported bands, so no bandpower depends on
+        where the list stops.
+        """
         edges = list(self.edges)
         while edges[-1] <= lmax:
             reportable = edges[-1] // self.width <= MAX_BANDS
@@ -55,7 +64,7 @@ class Bands:
         return replace(self, edges=tuple(edges))
 
     def within(self, nside: int) -> Bands:
-        """These bands, without the carried multipoles that a map of `nside` cannot hold."""
+        """These bands, cut off at l = 3 nside - 1. Reported bands beyond that are refused."""
         stop, limit = int(self.ell_max[-1]), 3 * nside
         if stop > limit:
             raise StripelessError(
@@ -65,9 +74,10 @@ class Bands:
         return self.up_to(limit - 1)
 
     def finer_below(self, resolution: float) -> Bands:
-        """These bands, with the lowest cut up if it is not reported and a window can resolve it.
+        """These bands, with the lowest one subdivided if it is unreported and can be resolved.
 
-        The first reported band then hardly depends on the `shape` that is assumed below it.
+        `resolution` is the window's `ell_resolution`. After this, the first reported band hardly
+        depends on the `shape` that is assumed below it.
         """
         top = self.edges[1]
         if self.reported.start == 0 or top < 6 or resolution > 1.5 * top:
@@ -79,16 +89,17 @@ class Bands:
         return Bands((2, *low, *self.edges[1:]), reported, self.width)
 
     def up_to(self, lmax: int) -> Bands:
-        """These bands, with the guard cut off after `lmax`."""
+        """These bands, without the carried multipoles above `lmax`."""
         return replace(self, edges=tuple(sorted({min(edge, lmax + 1) for edge in self.edges})))
 
     @property
     def ell_min(self) -> np.ndarray:
+        """The first multipole of each reported band."""
         return np.array(self.edges[:-1])[self.reported]
 
     @property
     def ell_max(self) -> np.ndarray:
-        """Exclusive."""
+        """One more than the last multipole of each reported band."""
         return np.array(self.edges[1:])[self.reported]
 
     @property
@@ -98,17 +109,17 @@ class Bands:
 
     @property
     def shape(self) -> np.ndarray:
-        """The form that C_l is taken to have within each band, from l = 0.
+        """The shape that C_l is assumed to have within each band, from l = 0.
 
-        It is flat, but falls as 1 / l (l + 1) in the lowest band if that is not reported. Taken as
-        flat, the reionisation bump there would have half of the first EE band subtracted.
+        It is flat, but falls as 1 / (l (l + 1)) in the lowest band if that is not reported. If the
+        reionisation bump there were taken as flat, half of the first EE band would be subtracted.
         """
         ell = np.maximum(np.arange(self.lmax + 1.0), 1)
         falling = (ell < self.edges[1]) & (self.reported.start > 0)
         return np.where(falling, 1 / (ell * (ell + 1)), 1.0)
 
     def containing(self, ell: float) -> int:
-        """The reported band that holds `ell`, or the nearest one."""
+        """The index of the reported band that holds `ell`, or of the nearest one."""
         return min(int(np.searchsorted(self.ell_max, ell, side="right")), len(self.ell_max) - 1)
 
     def total(self, cl: np.ndarray) -> np.ndarray:
@@ -116,5 +127,5 @@ class Bands:
         return np.add.reduceat(cl[..., : self.lmax + 1], self.edges[:-1], axis=-1)
 
     def average(self, cl: np.ndarray) -> np.ndarray:
-        """The binning operator P, with equal weight for each multipole's C_l."""
+        """The mean of C_l over each carried band: the binning operator P of eq. 34."""
         return self.total(cl) / np.diff(self.edges)

@@ -1,4 +1,9 @@
-"""Bootstrap errors that follow a quantity through arithmetic, so that differences stay paired."""
+"""Bootstrap errors that propagate through arithmetic.
+
+A `Resampled` quantity carries its value in every bootstrap draw. Two quantities from the same
+simulations share their draws, so the error of their difference or ratio allows for their
+correlation.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,14 @@ import numpy as np
 
 DRAWS = 500
 _ONE_SIGMA = 0.158655, 0.841345  # quantiles of a normal distribution
-_OUTLYING = 3  # errors
+_OUTLYING = 3  # in sigma: draws are clipped here when correlations are computed
 
 
 def resample(count: int, seed: int, stream: int) -> np.ndarray:
-    """Indices [1 + DRAWS, count]: the set itself, then draws from it with replacement."""
+    """Indices [1 + DRAWS, count]: row 0 is the original set, and the others are bootstrap draws.
+
+    `stream` numbers the random stream, so that each set of simulations has its own draws.
+    """
     draws = np.random.default_rng([seed, stream]).integers(count, size=(DRAWS, count))
     return np.vstack([np.arange(count), draws])
 
@@ -38,9 +46,9 @@ class Resampled:
 
     @property
     def error(self) -> Any:
-        """Half the central 68% of the draws in which the quantity exists: NaN if there are none.
+        """Half the width of the central 68% of the finite draws, or NaN if none is finite.
 
-        Their standard deviation would be that of the few draws whose transfer function is near 0.
+        A standard deviation would be dominated by the few draws whose transfer function is near 0.
         """
         draws = np.where(np.isfinite(self.samples[1:]), self.samples[1:], np.nan)
         some = np.isfinite(draws).any(axis=0)
@@ -49,9 +57,9 @@ class Resampled:
 
     @property
     def covariance(self) -> np.ndarray:
-        """Between all elements, flattened. Its diagonal is the square of `error`.
+        """The covariance of all elements, flattened. Its diagonal is the square of `error`.
 
-        The correlations are those of the draws with the outlying ones pulled in.
+        The correlations are those of the draws, after outliers are clipped.
         """
         error = np.ravel(self.error)
         offsets = (self.samples[1:] - self.value).reshape(-1, len(error))
@@ -65,7 +73,7 @@ class Resampled:
         return Resampled(np.moveaxis(self._last()[np.index_exp[index] + np.s_[:,]], -1, 0))
 
     def _last(self) -> np.ndarray:
-        """The draws on the last axis, where they stay clear of indexing and broadcasting."""
+        """`samples` with the draws on the last axis, clear of indexing and broadcasting."""
         return np.moveaxis(self.samples, 0, -1)
 
     def _combine(self, operation: Callable[[Any, Any], Any], other: Any) -> Resampled:
@@ -94,12 +102,12 @@ class Resampled:
 
 
 def stacked(rows: Sequence[Resampled]) -> Resampled:
-    """The quantities along a new first axis."""
+    """Stack quantities along a new first axis."""
     return Resampled(np.stack([row.samples for row in rows], axis=1))
 
 
 def scatter(values: Resampled) -> Resampled:
-    """The standard deviation over the first axis. NaN in a draw that repeats one realisation."""
+    """The standard deviation over the first axis. A draw of identical values gives NaN."""
     samples = values.samples
     if samples.shape[1] < 2:
         return Resampled(np.full_like(samples[:, 0], np.nan))

@@ -1,9 +1,9 @@
 """Spherical harmonic transforms of a patch of sky, at a cost set by the patch's size.
 
-Power spectra do not change under rotation, so the patch is turned to lie round the pole. There a
-harmonic with m beyond l sin(radius) vanishes, and each of the others is a short Chebyshev series
-in colatitude. A non-uniform FFT takes the pixels to a few Chebyshev nodes, and the Legendre
-transform runs on those nodes alone. The result is the plain sum over pixels, to about 1e-9.
+Power spectra do not change under rotation, so the patch is rotated into a cap round the pole. There
+the harmonics with m above l sin(radius) are negligible, and each of the others is a short Chebyshev
+series in colatitude. A non-uniform FFT takes the pixels to a few Chebyshev nodes, and the Legendre
+transform runs on those nodes alone. The result equals the plain sum over pixels, to about 1e-9.
 """
 
 import ducc0
@@ -15,7 +15,7 @@ from stripeless._runtime.machine import memory_bytes
 _ACCURACY = 1e-10
 _CHUNK = 1 << 16
 _BYTES_PER_MODE = 80  # with the non-uniform FFT's oversampled grid
-# Each version of ducc0 refuses the other's type of index.
+# ducc0 0.41 accepts only signed indices, and other versions only unsigned ones.
 _INDEX = np.int64 if ducc0.__version__.startswith("0.41.") else np.uintp
 
 
@@ -25,7 +25,7 @@ def _bessel_cutoff(x: float) -> int:
 
 
 def _dct(rows: np.ndarray, kind: int) -> np.ndarray:
-    """The cosine transform down complex columns. Importing scipy's would slow each job's start."""
+    """The cosine transform of each complex column. It is ducc0's, as scipy's is slow to import."""
     return ducc0.fft.dct(np.ascontiguousarray(rows, complex).view(float), kind, [0]).view(complex)
 
 
@@ -39,11 +39,12 @@ def _frame(pole: np.ndarray) -> np.ndarray:
 
 
 def _south(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """The unit vector that points south at each position, as (3, position)."""
     return np.array([np.cos(theta) * np.cos(phi), np.cos(theta) * np.sin(phi), -np.sin(theta)])
 
 
 def _turn(angles: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of (theta, phi) as seen in `frame`, and the phase that Q + iU gains there."""
+    """Rows of (theta, phi) rotated into `frame`, and the phase factor that Q + iU gains there."""
     turned = ducc0.healpix.vec2ang(ducc0.healpix.ang2vec(angles) @ frame.T)
     south, phi = frame.T @ _south(*turned.T), angles[:, 1]
     along = np.sum(south * _south(*angles.T), axis=0)
@@ -52,9 +53,10 @@ def _turn(angles: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 class Cap:
-    """NESTED pixels in a frame whose pole is their centre.
+    """Transforms on a set of NESTED pixels, in a frame whose pole is at their centre.
 
-    A field is one complex number per pixel, Q + iU for spin 2. Coefficients are indexed [m, l].
+    A field is one complex number per pixel: Q + iU for spin 2. Harmonic coefficients are indexed
+    [m, l], with m >= 0. `radius` is the largest colatitude of a pixel in that frame, in radians.
     """
 
     def __init__(self, nside: int, pixels: np.ndarray, threads: int = 1) -> None:
@@ -73,9 +75,9 @@ class Cap:
         self._threads = threads
 
     def analyse(self, field: np.ndarray, spin: int, lmax: int, both: bool = False) -> np.ndarray:
-        """The gradient (E) coefficients of a field, or of its real part for spin 0.
+        """The gradient (E) coefficients of a field. For spin 0, those of its real part.
 
-        With `both`, the gradient and the curl (B) coefficients of a field with spin.
+        With `both`, the gradient and the curl (B) coefficients of a field with spin, as [2, m, l].
         """
         nodes, mmax = self._size(lmax)
         modes = np.empty((2 * nodes - 1, 2 * mmax + 1), complex)
@@ -106,7 +108,7 @@ class Cap:
         if needed > memory_bytes():
             raise StripelessError(
                 f"this mask needs {needed / 1e9:,.0f} GB to reach l = {lmax}, which is more "
-                "memory than this machine has: end the bands sooner, or use a smaller mask"
+                "memory than this machine has: end the bands at a lower l, or use a smaller mask"
             )
         return nodes, mmax
 

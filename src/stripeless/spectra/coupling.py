@@ -1,7 +1,7 @@
-"""How a window mixes multipoles: the MASTER coupling matrix, with or without pure B modes.
+"""The MASTER mode-coupling matrix of a window, with or without pure B modes.
 
 Every Wigner 3j symbol that it needs has a closed form in g(n) = (2n)! / (2^n n!)^2. The sums then
-have no negative terms, which matters because pure B multiplies them by (l'/l)^4.
+have no negative terms to cancel, which matters because pure B multiplies them by (l'/l)^4.
 """
 
 import numpy as np
@@ -14,9 +14,11 @@ _ROWS = 64
 
 
 def coupling_matrix(window_cl: np.ndarray, bands: Bands, purify: bool = True) -> np.ndarray:
-    """P M: the mean pseudo-bandpower that a unit C_l gives, as [block, band, l].
+    """The binned coupling matrix P M, as [block, carried band, l].
 
-    The blocks are those of `master.BLOCKS`. All others are zero.
+    Each element is the mean pseudo-bandpower of a sky with unit C_l at that l alone. `window_cl` is
+    the window's own power spectrum. The blocks are those of `master.BLOCKS`, and all others are
+    zero.
     """
     ell = np.arange(bands.lmax + 1.0)
     even, odd, pure_bb, pure_eb, tt, te = _binned_sums(window_cl, bands) * (2 * ell + 1)
@@ -48,11 +50,14 @@ def _add_rows(
     g: np.ndarray,
     h: np.ndarray,
 ) -> None:
-    """Add the pairs l <= l' with l from `first` to before `last`, summed over the window's L.
+    """Add to `sums[6, band, l']` the terms of all pairs l <= l' with `first` <= l < `last`.
 
-    With J_s = (l l' L; s -s 0), `sums` holds J_2^2 for even and for odd l + l' + L, then J_0^2 and
-    J_0 J_2 with pure B's factors of sqrt((l'+2)! (l-2)! / ((l'-2)! (l+2)!)), then those two
-    without the factors.
+    Each term is summed over the window's multipoles L. With the 3j symbol J_s = (l l' L; s -s 0),
+    the six sums are of:
+
+        0, 1: J_2^2, for even and for odd l + l' + L
+        2, 3: J_0^2 and J_0 J_2, with pure B's factors of sqrt((l'+2)! (l-2)! / ((l'-2)! (l+2)!))
+        4, 5: J_0^2 and J_0 J_2, without those factors
     """
     backwards = g[::-1].copy()
     by_parity = (weight[::2].copy(), weight[1::2].copy())

@@ -1,9 +1,11 @@
-"""Bandpowers without the noise bias, the filter's suppression and the E modes that it leaks.
+"""Debiasing bandpowers: removing the noise bias, a filter's suppression and its E-to-B leakage.
 
-The paper's kernel holds the transfer function, K = P M F B^2 Q. With F constant in each band that
-is the unfiltered kernel times diag(F), so everything is decoupled first and divided by F last.
-F is measured on decoupled bandpowers too. The mean is then right for the fiducial spectra
-whatever a filter moves between bands, and every method has the same expected bandpowers.
+This is the modified MASTER estimator of eq. 34, whose kernel includes the transfer function: K = P
+M F B^2 Q. With F constant in each band, K is the unfiltered kernel times diag(F). So we decouple
+every term first, and divide by F last.
+
+F is measured on decoupled bandpowers too. The mean is then right for the fiducial spectra even if a
+filter moves power between bands, and every method has the same expected bandpowers.
 """
 
 from dataclasses import dataclass
@@ -17,16 +19,18 @@ from stripeless.spectra.master import BB, EB, EE, TE, TT, Master
 
 # Each set of simulations has its own bootstrap draws, which all methods share.
 _DATA, _NOISE, _E_ONLY, _B_ONLY = range(4)
-# Below these, what a band holds is mostly spilt from its neighbours, and dividing by F is no cure.
+# A band is measurable if F is at least this large, and at least this many sigma above zero.
+# Otherwise it holds mostly power from its neighbours, and dividing by F does not recover its own.
 LEAST_TRANSFER, LEAST_TRANSFER_ERRORS = 0.01, 2
-# These pass through zero, so each takes its transfer function from two others.
+# EB and TE pass through zero, so each takes the geometric mean of two other spectra's F.
 _PARENTS = {EB: (EE, BB), TE: (TT, EE)}
 
 
 class Skies(NamedTuple):
-    """Pseudo-bandpowers [sky, spectrum, carried band] of noiseless skies.
+    """The pseudo-bandpowers of noiseless simulated skies, each [sky, spectrum, carried band].
 
-    `no_b` is for maps with I. It holds T and the very E of `e_only`, which has no T.
+    `no_b` is needed only for maps with I. Its skies have T, and the same E modes as those of
+    `e_only`, which have no T.
     """
 
     e_only: np.ndarray
@@ -36,13 +40,19 @@ class Skies(NamedTuple):
 
 @dataclass(frozen=True)
 class Estimates:
-    """One method's results, each [spectrum, band] in C_l with the window and beam removed.
+    """One method's results: C_l as [spectrum, band], with the window and beam removed.
 
-    `bandpowers` has a leading axis of realisations. `noise_bias` and `spurious` are what was
-    subtracted before dividing by `transfer`. `noise_std` and `spurious_std` are their scatter in
-    one realisation, and `b_only_std` that of skies with B modes alone.
-    Bandpowers are NaN where the transfer function is not `measurable`. `observed` is the data's,
-    with the debiasing's error alone in its draws. `windows[spectrum, band, l]` take C_l to `input`.
+    Attributes:
+        input: The expected bandpowers of the fiducial spectra.
+        bandpowers: The debiased bandpowers of the simulations, as [realisation, spectrum, band].
+            They are NaN where the transfer function is not `measurable`.
+        transfer: The transfer function F.
+        noise_bias, spurious: The noise and leaked power that are subtracted before dividing by F.
+        noise_std, spurious_std: The scatter of those two in one realisation.
+        b_only_std: The scatter of filtered skies with B modes alone.
+        observed: The debiased bandpowers of the data. Its bootstrap draws hold only the error of
+            the debiasing.
+        windows: The bandpower windows [spectrum, band, l], which take the sky's C_l to `input`.
     """
 
     input: np.ndarray
@@ -66,12 +76,12 @@ class Estimates:
 
     @property
     def errors(self) -> np.ndarray:
-        """Of `observed`: the realisations' scatter and the debiasing's error together."""
+        """The errors of `observed`: the realisations' scatter and the debiasing error together."""
         return np.sqrt(np.sum(self._deviations() ** 2, axis=0) + self.observed.error**2)
 
     @property
     def covariance(self) -> np.ndarray:
-        """The same, as [spectrum, band, spectrum, band]."""
+        """The covariance that goes with `errors`, as [spectrum, band, spectrum, band]."""
         deviations = self._deviations()
         sample = np.tensordot(deviations, deviations, axes=(0, 0))
         return sample + self.observed.covariance.reshape(sample.shape)
@@ -82,9 +92,11 @@ class Estimates:
 
 
 def transfer_function(filtered: SkyMeans, unfiltered: SkyMeans) -> Resampled:
-    """The paper's F_l: mean filtered over mean unfiltered power.
+    """The transfer function F_l: mean filtered power over mean unfiltered power.
 
-    The skies are the same above and below the line, which cancels most of their sample variance.
+    EE is measured on E-only skies and BB on B-only ones, so this is the B-only term of eq. 33,
+    without the leakage. The numerator and denominator use the same skies, which cancels most of
+    their sample variance.
     """
     ratios = [above / below for above, below in zip(filtered, unfiltered, strict=True)]
     count = len(ratios[0].value)
@@ -106,20 +118,20 @@ def measurable(transfer: Resampled) -> np.ndarray:
 
 
 def where_measurable(transfer: Resampled) -> Resampled:
-    """The transfer function to divide by: NaN in the other bands, and in draws where it is 0."""
+    """The transfer function to divide by: NaN in unmeasurable bands, and in draws where it is 0."""
     usable = measurable(transfer) & (transfer.samples != 0)
     return Resampled(np.where(usable, transfer.samples, np.nan))
 
 
 def leakage_fraction(estimates: Estimates) -> Resampled:
-    """In each band, the false B power over the true B power that the method lets through."""
+    """In each band, the spurious BB power over the true BB power that the method lets through."""
     return (estimates.spurious / (where_measurable(estimates.transfer) * estimates.input))[BB]
 
 
 def modified_master(
     bandpowers: Resampled, noise_bias: Resampled, spurious: Resampled, transfer: Resampled
 ) -> Resampled:
-    """The paper's modified MASTER estimator, K^-1 P (C - <N> - <S>), on decoupled terms."""
+    """The modified MASTER estimator of eq. 34, K^-1 P (C - <N> - <S>), on decoupled terms."""
     return (bandpowers - noise_bias - spurious) / transfer
 
 
@@ -134,18 +146,19 @@ def estimate(
     observed: np.ndarray | None = None,
     scale_leakage: bool = False,
 ) -> Estimates:
-    """Debias the pseudo-bandpowers `data[realisation]`, by simulations independent of them.
+    """Debias the pseudo-bandpowers `data`, using simulations that are independent of them.
 
     Args:
-        master: What decouples them.
-        fiducial: The EE and BB that the skies were drawn from, and with I their TT and TE.
-        data: Of simulated sky plus noise.
-        noise: Of noise alone. Cross-spectra have no noise bias, and give None.
-        unfiltered, filtered: The same skies before and after the method. A method that leaves
-            the sky as it is has no `filtered` skies.
-        seed: For the bootstrap.
-        observed: Of the real data. Without them, realisation 0 stands in.
-        scale_leakage: Let the leakage in each band follow the measured power, not the fiducial.
+        master: The `Master` that decouples pseudo-bandpowers.
+        fiducial: The C_l that the skies were drawn from: EE and BB, and for maps with I, TT and TE.
+        data: Pseudo-bandpowers [realisation, spectrum, carried band] of simulated sky plus noise.
+        noise: The same for noise alone, or None for cross-spectra, which have no noise bias.
+        unfiltered, filtered: The same skies before and after the method. `filtered` is None for a
+            method that leaves the sky unchanged.
+        seed: The seed of the bootstrap.
+        observed: The pseudo-bandpowers of the real data. The default is realisation 0 of `data`.
+        scale_leakage: Whether to scale each band's leakage to the measured power, instead of
+            subtracting that of the fiducial spectra.
     """
 
     def mean(pseudo: np.ndarray, stream: int) -> Resampled:
@@ -160,7 +173,7 @@ def estimate(
     _check(len(expected), data, unfiltered, filtered)
     after, before = means(filtered), means(unfiltered)
     transfer = transfer_function(after, before)
-    # Binning leaves a trace of B in EE with no filter at all. That trace is part of `input`.
+    # Even with no filter, binning leaves a trace of B in EE. It belongs to `input`, not to leakage.
     leaks = leaks_by_source(after, before, transfer, master.expected(np.zeros(1), fiducial[BB])[EE])
     spurious, divisor = leaks[EE] + leaks[BB] + leaks[TT], where_measurable(transfer)
     no_bias = Resampled(np.zeros_like(transfer.samples))
@@ -193,7 +206,9 @@ def _sets(skies: Skies) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _check(count: int, data: np.ndarray, unfiltered: Skies, filtered: Skies) -> None:
     for skies in unfiltered, filtered:
         if data.shape[-2] != count or (skies.no_b is None) != (count <= TT):
-            raise ValueError("maps with I, and no others, need a fiducial TT and `no_b` skies")
+            raise ValueError(
+                "a fiducial TT and `no_b` skies must be given for maps with I, and only then"
+            )
     before, after = ([len(one) for one in _sets(skies)] for skies in (unfiltered, filtered))
     if before != after or before[0] != before[2]:
         raise ValueError("the filtered and the unfiltered skies must be the same skies")
@@ -202,6 +217,7 @@ def _check(count: int, data: np.ndarray, unfiltered: Skies, filtered: Skies) -> 
 def _spurious_std(
     master: Master, unfiltered: Skies, filtered: Skies, transfer: np.ndarray
 ) -> np.ndarray:
+    """The scatter from sky to sky of the leaked power, as [spectrum, band]."""
     e_only, b_only, no_b = (master.decouple(one) for one in _sets(filtered))
     _, plain_b, plain_no_b = (master.decouple(one) for one in _sets(unfiltered))
     from_b, from_rest = b_only - transfer * plain_b, no_b - transfer * plain_no_b

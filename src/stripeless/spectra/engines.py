@@ -13,7 +13,7 @@ from stripeless.spectra.cap import Cap, cross_spectrum
 from stripeless.spectra.master import BB, BLOCKS, EB, EE, HELD, TE, TT, Master
 from stripeless.spectra.window import Window
 
-#: The order of the spectra. Q and U give the first three, and I alone gives TT.
+#: The order of the spectra. Q and U give the first three, I alone gives TT, and IQU gives all five.
 SPECTRA = ("EE", "BB", "EB", "TT", "TE")
 #: The two fields of each spectrum, as rows of `Engine.alm`.
 _FIELDS = {EE: (0, 0), BB: (1, 1), EB: (0, 1), TT: (-1, -1), TE: (-1, 0)}
@@ -23,24 +23,26 @@ LIMITS = {"pseudo": 1e-6, "decoupled": 1e-3}
 
 
 class Engine(ABC):
-    """Takes maps on a window's pixels, and no others, to pseudo-bandpowers.
+    """Computes the pseudo-bandpowers of maps that are given on a window's pixels.
 
-    A map is `[pixel, stokes]`, with the columns Q, U, or I, Q, U, or I alone.
+    A map is `[pixel, stokes]`. Its columns are Q and U, or I, Q and U, or I alone.
     """
 
     def __init__(self, window: Window, bands: Bands, purify: bool = True, threads: int = 1) -> None:
         self.window, self.bands = window, bands.within(window.nside)
         self.purify, self.threads = purify, threads
-        # Sharper derivatives leak less E into B, until HEALPix sums fail beyond 2 nside.
+        # The higher the band limit of the window's derivatives, the less E leaks into B. But sums
+        # over HEALPix pixels are inaccurate beyond 2 nside.
         self.window_lmax = min(2 * int(window.nside), max(2048, self.bands.lmax))
         if not purify:
             # No derivatives are taken, and a hard edge couples the last band to the first.
             self.window_lmax = max(self.window_lmax, self.bands.lmax)
 
     def alm(self, sky: np.ndarray) -> np.ndarray:
-        """Those of pseudo-E, B and T that a map has, as [field, m, l] in the engine's own frame.
+        """The map's pseudo-a_lm, as [field, m, l] in the engine's own frame.
 
-        It is linear, so that sums of maps need no new transform.
+        The fields are E and B if the map has Q and U, then T if it has I. The transform is linear,
+        so a sum of maps needs no new one.
         """
         if sky.shape[1] == 2:
             return self._polarisation(sky)
@@ -60,7 +62,7 @@ class Engine(ABC):
 
     @cached_property
     def coupling(self) -> np.ndarray:
-        """The mean pseudo-bandpower that a unit C_l gives: [block of `master.BLOCKS`, band, l]."""
+        """The binned coupling matrix P M, as [block of `master.BLOCKS`, carried band, l]."""
         return self._coupling()
 
     def power(self, first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
@@ -83,7 +85,7 @@ class Engine(ABC):
 
 
 def pseudo_cl(first: np.ndarray, second: np.ndarray | None = None) -> np.ndarray:
-    """The spectra at each multipole. The cross power is symmetric in its two arguments."""
+    """Pseudo-C_l [spectrum, l] of one `Engine.alm`, or the symmetrised cross-spectra of two."""
 
     def spectrum(a: int, b: int) -> np.ndarray:
         cl = cross_spectrum(first[a], (first if second is None else second)[b])
@@ -99,7 +101,7 @@ def _ladder(lmax: int, spin: int) -> np.ndarray:
 
 
 class FastEngine(Engine):
-    """Works on the window's own cap of the sphere, and needs only wheels."""
+    """Our own transforms, which cover only the window's `Cap` and do not need NaMaster."""
 
     def __init__(self, window: Window, bands: Bands, purify: bool = True, threads: int = 1) -> None:
         super().__init__(window, bands, purify, threads)
@@ -107,8 +109,9 @@ class FastEngine(Engine):
         alm = cap.analyse(window.weights.astype(complex), 0, self.window_lmax)
         self._window_cl = cross_spectrum(alm, alm)
         self._weights = window.weights * cap.spin2_phase
-        # Pure B adds the map times the window's first and second derivatives, fields of spin 1
-        # and 0. The curl of a field is the gradient of -i times it.
+        # Pure B adds two counterterms: the map times the window's first derivative, a product of
+        # spin 1, and times its second derivative, a product of spin 0. The curl coefficients of a
+        # field are the gradient coefficients of -i times that field.
         self._counterterms = []
         for order, factor in ((1, -2), (2, 1)) if purify else ():
             derivative = cap.synthesise(alm * _ladder(self.window_lmax, order), order)

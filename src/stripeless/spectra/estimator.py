@@ -1,4 +1,4 @@
-"""The one pseudo-C_l estimator: a window, bands, an engine's transforms, and MASTER."""
+"""The pseudo-C_l estimator, which joins a window, bands, an engine's transforms and MASTER."""
 
 from functools import cached_property
 
@@ -9,17 +9,17 @@ from stripeless.spectra.engines import Engine, make_engine
 from stripeless.spectra.master import Master
 from stripeless.spectra.window import Window
 
-# The last multipole that is solved for, unless the bands go further. Simulated skies end near
-# the first. A user's map may hold power anywhere, but past the second a large mask needs over 5 GB.
-SIMULATED_REACH, MAP_REACH = 1524, 3071
+# The last multipole that is solved for, unless the reported bands go further.
+SIMULATED_REACH = 1524  # simulated skies have no power much beyond this
+MAP_REACH = 3071  # a user's map may have power at any l, but more needs over 5 GB for a large mask
 
 
 class Estimator:
-    """From maps to bandpowers, for the commands and the workflow alike.
+    """Takes maps to bandpowers. The commands and the workflow both use it.
 
-    The band below the first reported one is cut up as far as the window allows, so that less
-    large-scale power spills into the reported bands. Bands are solved up to `reach` however few
-    are reported, so that none depends on where the list stops.
+    The lowest unreported band is subdivided as far as the window allows, so that less large-scale
+    power spills into the reported bands. Bands are solved up to l = `reach` however few are
+    reported, so that no bandpower depends on where the list stops.
     """
 
     def __init__(
@@ -43,13 +43,17 @@ class Estimator:
         return make_engine(self.window, self.bands, *self._engine_choices)
 
     def master(self, coupling: np.ndarray | None = None) -> Master:
-        """What decouples the engine's pseudo-bandpowers. A stored `coupling` spares the engine."""
+        """The `Master` that decouples the engine's pseudo-bandpowers.
+
+        Passing a stored `coupling` matrix avoids building the engine.
+        """
         coupling = self.engine.coupling if coupling is None else coupling
         return Master(coupling, self.bands, self._beam_arcmin)
 
     def bandpowers(self, maps: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        """C_l as [..., spectrum, reported band], of `maps[..., pixel, stokes]` in the window.
+        """The C_l of `maps[..., pixel, stokes]`, as [..., spectrum, reported band].
 
-        With `others`, of the same shape, they are the symmetrised cross-spectra.
+        The maps are on the window's pixels. With `others`, of the same shape, the result is their
+        symmetrised cross-spectra.
         """
         return self.master().decouple(self.engine.pseudo(maps, others))

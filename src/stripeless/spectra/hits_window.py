@@ -1,6 +1,6 @@
 """A window that follows the depth of a map, on a footprint of any shape.
 
-The constants were chosen with the footprints of benchmarks/hits_window.py.
+The constants were tuned on the footprints of benchmarks/hits_window.py.
 """
 
 import numpy as np
@@ -8,28 +8,33 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import log
 from stripeless.spectra.cap import Cap
-from stripeless.spectra.window import Window, distance_to_edge, raised_cosine
+from stripeless.spectra.window import Window, distance_to_edge, raised_cosine, require_taper_width
 
-# Of the footprint's weight: what the default taper keeps, and too little for a good or any window.
-_KEPT, _LITTLE_KEPT, _LEAST_KEPT = 0.7, 0.4, 0.1
-_WIDEST = np.radians(15)
+# Fractions of the footprint's weight that the taper keeps.
+_KEPT = 0.7  # the default taper is the widest that keeps this much
+_LITTLE_KEPT = 0.4  # less gives a warning
+_LEAST_KEPT = 0.1  # less is refused
+_WIDEST = np.radians(15)  # the widest default taper
 _FEWEST_PIXELS = 8  # across a taper
-_LEAST_SHARE = 0.01  # of the footprint's radius, in a default taper: finer ones smooth slowly
-_ROUNDING, _DEPTH_SMOOTHING = 0.08, 0.15  # Gaussian sigmas, over the taper's width
-_DEEP = 0.9  # a quantile of the pixels' weights
-_HALF_WEIGHT = 0.5  # the depth, over that of `_DEEP`, at which the window is half of its most
-_SHALLOWEST = 1e-3  # of that depth; a wider range would ring when smoothed
+# A default taper stops narrowing at this fraction of the footprint's radius, since smoothing on
+# finer scales is slow.
+_LEAST_SHARE = 0.01
+# The Gaussian sigmas that smooth the taper and the noise, as fractions of the taper's width.
+_ROUNDING, _DEPTH_SMOOTHING = 0.08, 0.15
+_DEEP = 0.9  # the quantile of the pixels' weights that counts as well observed
+_HALF_WEIGHT = 0.5  # at this fraction of that weight, the window is half of its largest value
+_SHALLOWEST = 1e-3  # a floor, relative to the half-weight depth: a wider range rings when smoothed
 _CHANGE_NSIDE = "lower maps.nside if the map has gaps, or raise it if the patch is few pixels wide"
 
 
 def hits_window(
     nside: int, pixels: np.ndarray, weight: np.ndarray, apodise_deg: float | None = None
 ) -> Window:
-    """A smooth window on the sorted NESTED `pixels`, or most of them, with a peak of 1.
+    """A smooth window with a peak of 1, on all or most of the sorted NESTED `pixels`.
 
-    It is a taper times 1 / (S + N), the best weight for a signal S in noise N. N is the smoothed
-    inverse of `weight`, the hits or inverse noise variance. S is set at the noise of the
-    well-observed pixels, so that deeper ones gain little more.
+    It is a taper times 1 / (S + N), the optimal weight for a signal S in noise N. N is the smoothed
+    inverse of `weight`, which is the hits or the inverse noise variance. S is twice the noise of a
+    well-observed pixel, so that still deeper pixels gain little more weight.
 
     `apodise_deg` is the taper's width at every edge and hole. By default it is the widest that
     keeps most of the footprint's weight.
@@ -61,13 +66,12 @@ def _narrowest(nside: int) -> float:
 
 
 def _widths(nside: int, apodise_deg: float | None) -> np.ndarray:
-    """The tapers to try, in radians, from the widest down."""
+    """The taper widths to try, in radians, from the widest down."""
     narrowest = _narrowest(nside)
     if apodise_deg is None:
         widest = max(_WIDEST, narrowest)
         return np.geomspace(widest, narrowest, 1 + int(np.ceil(10 * np.log(widest / narrowest))))
-    if not 0 < apodise_deg <= 180:
-        raise StripelessError(f"the apodisation must be from 0 to 180 degrees, not {apodise_deg}")
+    require_taper_width(apodise_deg)
     if np.radians(apodise_deg) < narrowest:
         log.warning(
             f"a taper of {apodise_deg:g} degrees is too sharp for pure B modes at nside {nside}, "
@@ -77,7 +81,11 @@ def _widths(nside: int, apodise_deg: float | None) -> np.ndarray:
 
 
 def _taper(distance: np.ndarray, width: float) -> np.ndarray:
-    """It has creases midway between edges. It starts inside them, to leave room for rounding."""
+    """A raised cosine of the distance to the nearest edge.
+
+    It has creases midway between edges, which smoothing then rounds off. It starts a little inside
+    the edges, to leave room for that smoothing.
+    """
     margin = 1.5 * _ROUNDING
     return raised_cosine((distance / width - margin) / (1 - margin))
 
@@ -94,6 +102,7 @@ def _smoothed(cap: Cap, values: np.ndarray, sigma: float, lmax: int) -> np.ndarr
 
 
 def _report(nside: int, width: float, kept: float, could_narrow: bool) -> None:
+    """Log how much weight the taper keeps: as a warning if little, or an error if too little."""
     about = f"a taper of {np.degrees(width):.3g} degrees keeps {kept:.0%} of the map's weight"
     remedy = "set a smaller spectra.window.apodise_deg"
     if kept < _LEAST_KEPT:

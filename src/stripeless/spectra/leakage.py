@@ -1,4 +1,4 @@
-"""The false power that a method makes of E, B and T, and how it follows their measured power."""
+"""The spurious power that a method leaks from E, B and T, and its scaling to the measured sky."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,13 @@ import numpy as np
 from stripeless.spectra.bootstrap import Resampled
 from stripeless.spectra.master import BB, EE, TT
 
-# The part of an excess of B that may come back to it by way of E. At 1 they cannot be told apart.
+# The largest fraction of an excess of B that may leak into E and back into B, if the two excesses
+# are to be solved for together. At 1 they cannot be told apart.
 _MOST_FEEDBACK = 0.5
 
 
 class SkyMeans(NamedTuple):
-    """The mean bandpowers of `debias.Skies`. Without I, `no_b` is `e_only`."""
+    """The mean bandpowers of each set in `debias.Skies`. For maps without I, `no_b` is `e_only`."""
 
     e_only: Resampled
     b_only: Resampled
@@ -22,10 +23,12 @@ class SkyMeans(NamedTuple):
 def leaks_by_source(
     after: SkyMeans, before: SkyMeans, transfer: Resampled, trace: np.ndarray
 ) -> dict[int, Resampled]:
-    """The false power [spectrum, band] at the fiducial, by its source: EE, BB or TT.
+    """The spurious power [spectrum, band] for the fiducial sky, by its source: EE, BB or TT.
 
-    For EB, TT and TE it is what the transfer function leaves unexplained in the same skies, so
-    that their chance correlations cancel. `trace` is the B in EE that belongs to the input.
+    `after` and `before` are the filtered and unfiltered skies. The spurious EB, TT and TE are the
+    filtered power less F times the unfiltered power of the same skies, so that chance correlations
+    in those skies cancel. `trace` is the BB that binning alone puts into EE, which is not counted
+    as leakage.
     """
     factor = Resampled(np.where(np.isfinite(transfer.samples), transfer.samples, 0))
     from_e, from_b, from_both = (a - factor * b for a, b in zip(after, before, strict=True))
@@ -40,10 +43,12 @@ def leaks_by_source(
 def scaled_to_measured(
     found: Resampled, expected: np.ndarray, leaks: dict[int, Resampled], transfer: Resampled
 ) -> Resampled:
-    """`found[realisation]`, less the leakage of its own excess over the fiducial in each band.
+    """Correct the bandpowers `found[realisation]` for a sky that differs from the fiducial one.
 
-    The excess of T is taken first. Those of E and B leak into each other, and are solved together.
-    A source that cannot be measured has no excess.
+    They are already free of the fiducial leakage. This also subtracts, band by band, the leakage
+    from each realisation's excess over `expected`. The excess of T is dealt with first. Those of E
+    and B leak into each other, so they are solved for together. A source that cannot be measured is
+    taken to have no excess.
     """
 
     def only(values: Resampled, where: np.ndarray) -> Resampled:

@@ -1,16 +1,19 @@
 """The likelihood of the tensor-to-scalar ratio r, from BB bandpowers with few modes.
 
-The model is m(r) = lensing + r t. A band's error is in proportion to its model plus its noise, so
-the covariance C depends on r, and the likelihood is the one whose slope is
+The model is m(r) = lensing + r t, where t is the tensor spectrum for r = 1. A band's error is
+proportional to its model plus its noise, so the covariance C depends on r. We use the
+quasi-likelihood (Wedderburn 1974) whose slope is
 
-    d ln L / dr = t' C(r)^-1 (d - m(r)),
+    d ln L / dr = t' C(r)^-1 (d - m(r)).
 
-a quasi-likelihood (Wedderburn 1974). For independent bands it is the exact chi-squared likelihood,
-as that of Hamimeche and Lewis (2008) is. Unlike theirs it is linear in the data d, so its slope has
-zero mean at the true r whatever C is, and a band whose total power is negative needs no cure.
+For independent bands this is the exact likelihood of chi-squared distributed bandpowers, as is that
+of Hamimeche and Lewis (2008). Unlike theirs, its slope is linear in the data d. So the slope has
+zero mean at the true r whatever C is, and a band with negative total power needs no special
+treatment.
 
-C only weighs the bands. The width is set by the scatter of r in simulations that had no part in
-the weights. That is one number, so Student's t allows for its error (Sellentin and Heavens 2016).
+C only sets the bands' relative weights. The likelihood's width comes from the scatter of r in
+simulations that were not used for those weights. That scatter is a single measured variance, so
+Student's t allows for its error (Sellentin and Heavens 2016).
 """
 
 from dataclasses import dataclass
@@ -21,34 +24,38 @@ from scipy.special import gammaincinv, ndtr, stdtrit
 
 from stripeless.spectra.shrinkage import shrunk_correlation
 
-_FOLDS = 25
-# Errors stop shrinking at this part of those at r = 0, since r may go on down for ever.
+_FOLDS = 25  # for the cross-validation of the scatter of r
+# As r goes negative, a band's error stops shrinking at this fraction of its value at r = 0.
 _FLOOR = 0.5
-_LEEWAY = 0.16  # a band's variance may move this far into either tail, towards mode counting
-_LEAST_GROWTH = 0.5  # of the sky's own scatter: what it adds to that of the noise
-_STEPS = np.sinh(np.linspace(-7, 7, 281))  # where the likelihood is evaluated, in errors
-_PASSES, _AT_ONCE = 3, 100
+# A band's measured variance is moved towards the value from mode counting, but no further than the
+# quantiles of its own error at this tail probability.
+_LEEWAY = 0.16
+_LEAST_GROWTH = 0.5  # the sky adds at least this fraction of its own scatter to that of the noise
+_STEPS = np.sinh(np.linspace(-7, 7, 281))  # where the likelihood is evaluated, in sigma
+_PASSES = 3  # how many times the grid of r is centred again on the peak
+_AT_ONCE = 100  # sets of bandpowers that are fitted together
 
 
 @dataclass(frozen=True)
 class Model:
-    """Bandpowers in the bands that are `used`."""
+    """The model of the BB bandpowers. Every array but `used` covers only the bands in use."""
 
     used: np.ndarray  # whether each band can be measured
     lensing: np.ndarray
     tensor: np.ndarray  # per unit r
     noise: np.ndarray  # as `equivalent_noise` gives it
-    fiducial: np.ndarray  # what the simulated skies hold
-    modes: np.ndarray  # in each band, but for a common factor
+    fiducial: np.ndarray  # the bandpowers of the simulated skies
+    modes: np.ndarray  # the number of modes in each band, up to a common factor
 
 
 def equivalent_noise(
     signal: np.ndarray, both: np.ndarray, noise: np.ndarray, sky: np.ndarray
 ) -> np.ndarray:
-    """The N for which a band's error is in proportion to its signal plus N.
+    """The noise power N for which each band's error is proportional to its `signal` plus N.
 
-    The other arguments are the scatters with that `signal`, with none, and with it alone. The noise
-    bias would not do: uneven or correlated noise scatters by more than a sky of the same power.
+    `both`, `noise` and `sky` are the bandpowers' standard deviations with signal and noise, with
+    noise alone, and with signal alone. The noise bias cannot serve as N, because uneven or
+    correlated noise scatters more than a sky of the same power.
     """
     return signal * noise / np.clip(both - noise, _LEAST_GROWTH * sky, sky)
 
@@ -66,17 +73,19 @@ class Fit(NamedTuple):
 
 
 class Likelihood:
-    """Of r, for one method.
+    """The likelihood of r for one map-making method.
 
     Args:
-        model: What the bandpowers hold. Arrays of them have every band, used or not.
+        model: The model of the bandpowers. Arrays of bandpowers that are passed to this class hold
+            every band, used or not.
         simulations: Debiased bandpowers [realisation, band] of two or more noisy fiducial skies.
-        debiasing: In the used bands, the covariance of the error that they all share.
+        debiasing: The covariance, in the used bands, of the debiasing error that all realisations
+            share.
 
     Attributes:
-        bands: How many are used.
-        degrees_of_freedom: Of the measured variance of r. Few modes make them fewer.
-        debiasing_error: What `debiasing` does to r at the fiducial.
+        bands: The number of bands that are used.
+        degrees_of_freedom: Those of the measured variance of r. Bands with few modes reduce them.
+        debiasing_error: The error on r that `debiasing` causes, at the fiducial r.
     """
 
     def __init__(self, model: Model, simulations: np.ndarray, debiasing: np.ndarray) -> None:
@@ -87,6 +96,7 @@ class Likelihood:
         self._precision = self._precision_from(simulations)
         self._weights = self._unit_response(self._precision)
 
+        # Cross-validation: each simulation's r comes from weights that were fitted without it.
         found = np.empty(count)
         deviations, folds = simulations - simulations.mean(axis=0), np.arange(count) % _FOLDS
         for fold in np.unique(folds):
@@ -103,7 +113,7 @@ class Likelihood:
         self.degrees_of_freedom = float(_degrees_of_freedom(count, mixed))
 
     def fit(self, bandpowers: np.ndarray) -> Fit:
-        """For each row of `bandpowers[set, band]`."""
+        """Fit r to each row of `bandpowers[set, band]`."""
         level, rows = stdtrit(self.degrees_of_freedom, ndtr(1)), []
         for start in range(0, len(bandpowers), _AT_ONCE):
             for r, chi2 in zip(*self._scan(bandpowers[start : start + _AT_ONCE]), strict=True):
@@ -144,7 +154,10 @@ class Likelihood:
         return shrink * ((shrink * self._model.tensor) @ self._precision)
 
     def _precision_from(self, simulations: np.ndarray) -> np.ndarray:
-        """The inverse covariance at the fiducial, steadied by what is known of its form."""
+        """The inverse covariance at the fiducial r, regularised for few simulations.
+
+        The variances are moved towards mode counting, and the correlations are shrunk.
+        """
         count, modes = len(simulations), self._model.modes
         covariance = np.atleast_2d(np.cov(simulations, rowvar=False))
         relative = np.diag(covariance) / self._total**2
@@ -161,7 +174,10 @@ class Likelihood:
 
 
 def _degrees_of_freedom(count: int, relative_variance: np.ndarray) -> np.ndarray:
-    """Of the sample variance of a chi-squared, whose excess kurtosis is 6 variance / mean²."""
+    """The effective degrees of freedom of the sample variance of `count` chi-squared variables.
+
+    Such a variable has an excess kurtosis of 6 `relative_variance`, which is variance / mean².
+    """
     return np.maximum(1 / (1 / (count - 1) + 3 * relative_variance / count), 1)
 
 

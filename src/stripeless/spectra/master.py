@@ -7,9 +7,9 @@ from stripeless.data.beam import beam_power
 from stripeless.spectra.bands import Bands
 
 EE, BB, EB, TT, TE = range(5)
-#: The blocks of the coupling matrix that are not zero: (pseudo-spectrum, the sky's spectrum).
+#: The non-zero blocks of the coupling matrix, as (pseudo-spectrum, the sky's spectrum).
 BLOCKS = (EE, EE), (BB, BB), (EB, EB), (TT, TT), (TE, TE), (EE, BB), (BB, EE)
-#: Which spectra an array holds, by their number: those of I, of Q and U, or of all three.
+#: The spectra in an array of 1, 3 or 5: those of a map of I, of Q and U, or of I, Q and U.
 HELD = {1: (TT,), 3: (EE, BB, EB), 5: (EE, BB, EB, TT, TE)}
 _MAX_CONDITION = 1e10
 _SMALLEST_BEAM = 1e-10
@@ -22,12 +22,18 @@ def require_beam(fwhm_arcmin: float, bands: Bands) -> None:
     last = int(bands.ell_min[-1])
     if beam_power(fwhm_arcmin, last)[-1] < _SMALLEST_BEAM:
         raise StripelessError(
-            f"a beam of {fwhm_arcmin:g} arcmin leaves no signal at l = {last}: end the bands sooner"
+            f"a beam of {fwhm_arcmin:g} arcmin leaves no signal at l = {last}: end the bands at a "
+            "lower l"
         )
 
 
 class Master:
-    """Inverts the kernel K = P M B^2 Q, where Q gives C_l the bands' `shape`."""
+    """Decouples pseudo-bandpowers, by inverting the kernel K = P M B^2 Q.
+
+    P bins multipoles into bands, M is the window's coupling matrix, and B is the beam. Q spreads a
+    bandpower over its multipoles with the bands' `shape`. `coupling` is P M, from
+    `Engine.coupling`.
+    """
 
     def __init__(self, coupling: np.ndarray, bands: Bands, beam_arcmin: float = 0.0) -> None:
         require_beam(beam_arcmin, bands)
@@ -39,7 +45,7 @@ class Master:
         self._inverse(EE)  # refuses bands that are too narrow before any map is transformed
 
     def decouple(self, pseudo: np.ndarray) -> np.ndarray:
-        """K^-1: from [..., spectrum, carried band] to C_l in [..., spectrum, reported band]."""
+        """Apply K^-1 to `pseudo[..., spectrum, carried band]`, giving C_l in the reported bands."""
         held, rows = HELD[pseudo.shape[-2]], []
         for spectrum in held:
             mixed = pseudo[..., [held.index(other) for other in _mixed_with(spectrum)], :]
@@ -53,9 +59,9 @@ class Master:
         tt: np.ndarray | None = None,
         te: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The mean of `decouple` over skies with these spectra, which start at l = 0.
+        """The mean result of `decouple` for skies with these C_l, which start at l = 0.
 
-        It has 3 spectra, or 5 with `tt`.
+        The result has EE, BB and EB, and also TT and TE if `tt` is given.
         """
         pseudo = np.zeros((5, self._coupling.shape[1]))
         given = {EE: ee, BB: bb, TT: tt, TE: te}
@@ -72,9 +78,10 @@ class Master:
         return np.array([self.window(spectrum, spectrum) for spectrum in HELD[count]])
 
     def window(self, spectrum: int, source: int) -> np.ndarray:
-        """What takes the C_l of `source` to the bandpowers of `spectrum`: [reported band, l].
+        """The window [reported band, l] from the C_l of `source` to the bandpowers of `spectrum`.
 
-        The two are the same, or EE and BB, which MASTER separates only for flat bands.
+        The two must be the same spectrum, or else EE and BB. MASTER separates those two exactly
+        only if C_l is flat within each band.
         """
         blocks = [self._block(other, source) for other in _mixed_with(spectrum)]
         return np.tensordot(self._inverse(spectrum), blocks, axes=([0, 1], [0, 1]))
@@ -98,13 +105,14 @@ def _mixed_with(spectrum: int) -> tuple[int, ...]:
 
 
 def _invert(kernel: np.ndarray) -> np.ndarray:
-    # Pure B's lowest rows and the beam's last columns differ from the rest by many decades.
+    # Pure B's lowest rows and the beam's last columns differ from the rest by many orders of
+    # magnitude, so the rows and columns are balanced first.
     columns = 1 / np.maximum(np.abs(np.diag(kernel)), np.finfo(float).tiny)
     rows = 1 / np.abs(kernel * columns).max(axis=1, keepdims=True)
     balanced = rows * kernel * columns
     if not np.isfinite(balanced).all() or np.linalg.cond(balanced, 1) > _MAX_CONDITION:
         raise StripelessError(
             "the mask is too small to tell these bands apart: "
-            "make them about 360 / (its diameter in degrees) wide, or wider"
+            "make each band at least 360 / D multipoles wide, for a mask of diameter D degrees"
         )
     return columns[:, None] * np.linalg.inv(balanced) * rows.T

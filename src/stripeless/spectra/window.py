@@ -1,4 +1,4 @@
-"""Windows: the weight that each pixel has in a spectrum."""
+"""Windows (apodised masks): the weight of each pixel in a power spectrum."""
 
 from __future__ import annotations
 
@@ -38,7 +38,9 @@ class Window:
         # Smoothing a mask leaves slightly negative pixels round it.
         negative = np.count_nonzero(values < -1e-2 * values.max(initial=0))
         if negative:
-            raise StripelessError(f"the mask is negative in {negative} pixels: is it a map?")
+            raise StripelessError(
+                f"the mask is negative in {negative} pixels: check that it is a mask, and not a map"
+            )
         inside = np.flatnonzero(values > 0)
         if not len(inside):
             raise StripelessError("the mask is empty: no pixel has a weight above zero")
@@ -47,13 +49,13 @@ class Window:
 
     @property
     def ell_resolution(self) -> float:
-        """About the narrowest band that the window can tell from the next: pi / sqrt(area)."""
+        """Roughly the narrowest band that the window can resolve: pi / sqrt(effective area)."""
         squares = (self.weights / self.weights.max()) ** 2
         area = squares.sum() ** 2 / np.sum(squares**2) * np.pi / (3 * self.nside**2)
         return float(np.pi / np.sqrt(area))
 
     def take(self, pixels: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The window's rows of `values[..., pixel, stokes]`, given on the sorted `pixels`."""
+        """The window's part of a map `values[..., pixel, stokes]` on the sorted `pixels`."""
         rows, usable = _find(pixels, self.pixels)
         if usable.any():
             values = values[..., rows, :]
@@ -61,7 +63,7 @@ class Window:
         if not usable.all():
             raise StripelessError(
                 f"{np.count_nonzero(~usable)} pixels are UNSEEN or NaN in the map "
-                "where the mask is not zero: mask them"
+                "where the mask is not zero: set the mask to zero there"
             )
         return values
 
@@ -69,8 +71,8 @@ class Window:
 def largest_disc(nside: int, observed: np.ndarray, lon_deg: float | None = None) -> Disc:
     """The largest disc, centred on a pixel, that holds only `observed` pixels.
 
-    `lon_deg` holds the centre on that meridian, if it crosses the patch. A free centre may slide
-    along a long patch to its thinly observed end, for a slightly larger radius.
+    With `lon_deg`, the centre is kept on that meridian if it crosses the patch. A free centre may
+    slide along a long patch to its thinly observed end, to gain a slightly larger radius.
     """
     observed = np.unique(observed)
     if not 0 < len(observed) < 12 * nside**2:
@@ -88,7 +90,7 @@ def largest_disc(nside: int, observed: np.ndarray, lon_deg: float | None = None)
 
 
 def largest_disc_about(nside: int, observed: np.ndarray, lon_deg: float, lat_deg: float) -> Disc:
-    """The same about a given centre. Its radius is zero if that is not observed."""
+    """The largest disc of `observed` pixels about a point: of radius 0 if that is unobserved."""
     observed, direction = np.unique(observed), np.radians([[90 - lat_deg, lon_deg]])
     if not _find(observed, _grid(nside).ang2pix(direction))[1].all():
         return Disc(lon_deg, lat_deg, 0.0)
@@ -111,10 +113,11 @@ def _on_meridian(nside: int, pixels: np.ndarray, lon_deg: float) -> np.ndarray:
 
 
 def cosine_window(nside: int, disc: Disc, flat_fraction: float = 0.5) -> Window:
-    """One out to `flat_fraction` of the radius, then a raised cosine that ends at the rim."""
+    """A disc with weight 1 out to `flat_fraction` of its radius, then a raised cosine to 0."""
     if not (0 <= flat_fraction < 1 and 0 < disc.radius_deg <= 180):
         raise StripelessError(
-            "a window needs a radius above 0 and a flat fraction from 0 to under 1"
+            "a disc window needs a radius above 0 and up to 180 degrees, and a flat fraction of "
+            "at least 0 and under 1"
         )
     centre, radius = np.radians([90 - disc.lat_deg, disc.lon_deg]), np.radians(disc.radius_deg)
     ranges = _grid(nside).query_disc(centre, radius).astype(np.int64)
@@ -125,22 +128,29 @@ def cosine_window(nside: int, disc: Disc, flat_fraction: float = 0.5) -> Window:
     return Window.from_mask(nside, pixels, raised_cosine(depth / (1 - flat_fraction)))
 
 
-def apodise(window: Window, width_deg: float) -> Window:
-    """Take the window to zero at its edges, by a raised cosine `width_deg` wide."""
+def require_taper_width(width_deg: float) -> None:
     if not 0 < width_deg <= 180:
         raise StripelessError(f"the apodisation must be from 0 to 180 degrees, not {width_deg}")
+
+
+def apodise(window: Window, width_deg: float) -> Window:
+    """Take the window to zero at its edges, by a raised cosine `width_deg` wide."""
+    require_taper_width(width_deg)
     width = np.radians(width_deg)
     depth = distance_to_edge(window.nside, window.pixels, width) / width
     return Window(window.nside, window.pixels, window.weights * raised_cosine(depth))
 
 
 def distance_to_edge(nside: int, pixels: np.ndarray, limit: float) -> np.ndarray:
-    """The angle from each of the sorted `pixels` to the nearest other one, or pi beyond `limit`."""
+    """The angle from each of the sorted `pixels` to the nearest pixel that is not one of them.
+
+    It is in radians, and is pi wherever it would exceed `limit`.
+    """
     return _Border(nside, pixels).distance(pixels, limit)
 
 
 def require_smooth(window: Window) -> None:
-    """Refuse a window whose derivatives, which B purification needs, do not exist."""
+    """Refuse a window with a hard edge, since B purification needs its derivatives."""
     step = edge = 0.0
     for rows, around in _neighbours(window.nside, window.pixels):
         index, inside = _find(window.pixels, around)
@@ -151,10 +161,13 @@ def require_smooth(window: Window) -> None:
     if step > 0.5 * peak:
         raise StripelessError(
             "the mask has a hard edge, and B purification needs its second derivatives: apodise "
-            "it over ten pixels or more (--apodise DEGREES), or do without (--no-purify)"
+            "it over ten pixels or more (--apodise DEGREES), or turn purification off (--no-purify)"
         )
     if edge > 0.1 * peak:
-        log.warning(f"the mask is still {edge / peak:.0%} at its edge, so E modes will leak into B")
+        log.warning(
+            f"the mask is still {edge / peak:.0%} of its peak at its edge, so E modes will leak "
+            "into B: apodise it to zero there"
+        )
 
 
 class _Border:
@@ -171,7 +184,7 @@ class _Border:
         self._tree = KDTree(self._grid.pix2vec(np.unique(np.concatenate(outside))))
 
     def distance(self, pixels: np.ndarray, limit: float = np.pi) -> np.ndarray:
-        """The angle to the nearest of them, or pi where that is beyond `limit`."""
+        """The angle from each pixel to the nearest border pixel, or pi if that exceeds `limit`."""
         return self.distance_from(self._grid.pix2vec(pixels), limit)
 
     def distance_from(self, vectors: np.ndarray, limit: float = np.pi) -> np.ndarray:
@@ -180,7 +193,7 @@ class _Border:
 
 
 def raised_cosine(depth: np.ndarray) -> np.ndarray:
-    """From 0 at a depth of 0 to 1 at a depth of 1, and level at both ends."""
+    """A taper that rises from 0 at `depth` 0 to 1 at `depth` 1, with zero slope at both ends."""
     return np.sin(np.pi / 2 * np.clip(depth, 0, 1)) ** 2
 
 
@@ -189,14 +202,17 @@ def _grid(nside: int) -> ducc0.healpix.Healpix_Base:
 
 
 def _neighbours(nside: int, pixels: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """Each pixel's eight neighbours, in chunks. Even columns share a side; -1 means none."""
+    """Yield chunks of rows, and the eight neighbours of each of their pixels.
+
+    The neighbours in even columns share a side with the pixel. A missing neighbour is -1.
+    """
     for start in range(0, len(pixels), _CHUNK):
         rows = slice(start, start + _CHUNK)
         yield rows, _grid(nside).neighbors(pixels[rows].astype(np.int64))
 
 
 def _find(pixels: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where each of `wanted` stands in the sorted `pixels`, and whether it is there at all."""
+    """The index of each of `wanted` in the sorted `pixels`, and whether it is there at all."""
     if not len(pixels):
         return np.zeros(wanted.shape, int), np.zeros(wanted.shape, bool)
     rows = np.minimum(np.searchsorted(pixels, wanted), len(pixels) - 1)
