@@ -147,7 +147,7 @@ def _without_angles(file):
         (lambda file: file.pop("pointing_provider_rot_quaternion"), "prepare_pointings"),
         (lambda file: file.pop("rot_quaternion_0002"), "rot_quaternion_0002 is missing"),
         (lambda file: file["tod"].attrs.update(units="K_RJ"), "the unit of tod is 'K_RJ'"),
-        (_without_angles, "unclear whether the plate's angle is that of litebird_sim 0.13"),
+        (_without_angles, "whether the HWP angle follows the convention of litebird_sim 0.13"),
         (lambda file: file["tod"].attrs.update(start_time=1000.0), "does not cover"),
         (lambda file: (file.copy("tod", "cmb"), file.move("tod", "noise")), "cmb, noise"),
     ],

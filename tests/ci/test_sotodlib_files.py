@@ -55,7 +55,7 @@ def test_the_binned_map_is_sotodlibs(root, tmp_path, variant):
 @pytest.mark.parametrize(
     ("variant", "component"), [("plate", None), ("demodulated", None), ("demodulated", "signal")]
 )
-def test_the_sky_behind_a_plate_comes_back(root, variant, component):
+def test_the_sky_behind_an_hwp_comes_back(root, variant, component):
     path, truth = root / f"{variant}.h5", np.load(root / f"{variant}.npz")["sky"]
     sky = stripeless.make_map(path, NSIDE, method="bin", component=component, **GIVEN)
     error = (sky.values - truth.T[sky.pixels])[sky.solved & (sky.hits > 200)]
@@ -105,7 +105,7 @@ def test_a_file_of_several_managers(root, tmp_path, capsys):
     assert "(day/unplaced, day/whole): choose with --group" in capsys.readouterr().err
     assert run_map([path], out, NSIDE, *FLAGS, "--group", "day/*", "--band", 90) == 0
     said = capsys.readouterr().err
-    assert "'w0_p0_f090_B', have no finite place" in said and "count twice" in said
+    assert "'w0_p0_f090_B', have no finite position" in said and "count twice" in said
     assert [read["detectors"] for read in read_record(out)["read"]] == [3, 4]
 
 

@@ -53,7 +53,7 @@ def test_demodulated_data_give_the_sky_that_went_in(root, variant, frame, caplog
     assert caplog.text.count("give --demod-frame") == (variant == "sky")  # the others state it
 
 
-def test_rotating_streams_that_never_turn_gives_a_warning(root, caplog):
+def test_rotating_demodulated_tod_with_a_fixed_angle_gives_a_warning(root, caplog):
     for coord, warnings in ("C", 0), ("G", 1):
         stripeless.make_map(root / "demod-sky", NSIDE, coord=coord, noise_model="noise_model")
         assert caplog.text.count("uniform in frame C") == warnings
@@ -89,8 +89,9 @@ def test_a_common_mode_adds_to_each_detectors_white_level(root, out):
 def test_what_is_taken_is_said_once_and_recorded(root, out, capsys):
     assert run_map([root / "offers"], out, NSIDE) == 0
     component, model = warnings_in(capsys)
-    assert "mapping signal, and leaving out extra: choose with --component" in component
-    assert "noise_model, and not using el_weighted: choose with --noise-model" in model
+    assert "time stream signal, and leaving out extra: choose with --component" in component
+    assert "noise_model, and ignoring the file's el_weighted: choose a model with" in model
+    assert "--noise-model" in model
     (read,) = read_record(out)["read"]
     assert (len(read["scans"]), read["components"]) == (2, ["signal"])
     assert (read["noise_model"], read["flags"]) == ("noise_model", {"shared": 15, "detector": 7})

@@ -14,7 +14,7 @@ from stripeless.config.load import project_root
 from stripeless.io.schedule import read_schedule
 from stripeless.simulate.pointing import horn_angles
 
-NSIDE, RATE_HZ, PLATE_HZ = 256, 20.0, 1.9
+NSIDE, RATE_HZ, HWP_HZ = 256, 20.0, 1.9
 NOT_SCIENCE = 15  # the bits of the flags that TOAST does not map
 # Aberration moves a direction by up to 20.5 arcsec. TOAST makes one rotation of three directions
 # that it has moved, so its sky may be off by that much twice over.
@@ -90,7 +90,7 @@ def test_each_detector_looks_the_same_way(folder, plane):
     assert miss.max() < ALLOWED_ARCSEC
 
 
-@pytest.mark.parametrize("hwp_hz", [0, PLATE_HZ])
+@pytest.mark.parametrize("hwp_hz", [0, HWP_HZ])
 def test_each_detector_has_the_same_weights(folder, hwp_hz):
     experiment, worst = planned(folder, hwp_hz=hwp_hz), 0
     for _, layout, theirs, rows in beside_theirs(folder, experiment):
@@ -98,13 +98,13 @@ def test_each_detector_has_the_same_weights(folder, hwp_hz):
         horns = (pointing.cos2psi + 1j * pointing.sin2psi)[layout.detectors.horn[rows]]
         ours = horns * (response[:, 1] + 1j * response[:, 2])[:, None]
         if hwp_hz:
-            # Our plate starts each scan at 0. TOAST's has turned since 1970.
+            # Our HWP starts each scan at 0. TOAST's has turned since 1970.
             ours = ours * np.exp(4j * theirs["hwp_angle"][0])
         i, q, u = np.moveaxis(theirs["plate" if hwp_hz else "bare"], -1, 0)
         assert (i == response[:, :1]).all()
         np.testing.assert_allclose(np.abs(ours), np.hypot(q, u), rtol=1e-5)
         worst = max(worst, np.abs(np.angle(ours / (q + 1j * u))).max() / 2)
-    print(f"\npolarisation angles, plate at {hwp_hz} Hz: at most {worst / ARCSEC:.1f} arcsec")
+    print(f"\npolarisation angles, HWP at {hwp_hz} Hz: at most {worst / ARCSEC:.1f} arcsec")
     assert worst < 2 * ALLOWED_ARCSEC  # the meridians converge
 
 

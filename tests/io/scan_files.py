@@ -36,7 +36,7 @@ def contents(seed=0):
 
 
 def save(path, content, **options):
-    """None leaves an entry out. `options` go to every dataset."""
+    """Write `content` as a scan file, without its None entries. `options` go to every dataset."""
     with h5py.File(path, "w") as file:
         for key, value in content.items():
             if value is None:
@@ -53,7 +53,7 @@ def load(path, content, **options):
 
 
 def assert_same(found, expected):
-    """Two results of `load` that must give the same map."""
+    """Assert that two results of `load` would give the same map."""
     (layout, signal), (other, other_signal) = found, expected
     assert layout.detectors.name == other.detectors.name
     assert layout.sample_rate_hz == other.sample_rate_hz

@@ -1,3 +1,5 @@
+"""Reading users' files of CMB spectra."""
+
 import gzip
 
 import healpy as hp

@@ -1,3 +1,5 @@
+"""The conversion from azimuth and elevation to equatorial pointing, and the parsing of sites."""
+
 import astropy.units as u
 import numpy as np
 import pytest

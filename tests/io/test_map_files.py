@@ -1,3 +1,5 @@
+"""Writing our map files, and reading HEALPix maps and masks from any program."""
+
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
@@ -112,7 +114,7 @@ def test_a_map_file_meets_the_fits_standard(tmp_path, nside):
 
 
 def test_a_stored_map_opens_whole():
-    """Users keep their files for years. Never write this one again."""
+    """Users keep their files for years, so the stored file must never be regenerated."""
     sky = read_map(Path(__file__).parents[1] / "released" / "map-release-0.1.fits")
     assert (sky.nside, sky.stokes, sky.coord) == (512, "QU", "G")
     assert (sky.pixels.tolist(), sky.hits.tolist()) == ([7, 40, 900], [1, 20, 30])
@@ -132,7 +134,7 @@ def test_the_hits_as_the_formats_page_reads_them(tmp_path, monkeypatch, nside):
 
 
 def numbered(path, names, **options):
-    """Column k holds k."""
+    """Write a map file in which every pixel of column k has the value k."""
     columns = np.arange(len(names))[:, None] + np.zeros(48)
     hp.write_map(path, columns, column_names=names, column_units="uK", dtype=float, **options)
     return path

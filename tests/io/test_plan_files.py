@@ -80,7 +80,7 @@ def test_every_version_gives_the_same_scan(tmp_path, text, encoding, end):
         (SITE.replace("-23.5", "-123.5") + SCAN, "line 2: the latitude is -123.5"),
         (SITE + SCAN + SCAN[:50], "line 4: it has 6 fields, but the first scan has 11"),
         (SITE + SCAN.replace("deep", "deep field"), "line 3: it has 12 fields"),
-        (SITE + SCAN.replace("350", "nan"), "line 3: the least azimuth: 'nan' is not a number"),
+        (SITE + SCAN.replace("350", "nan"), "line 3: the minimum azimuth: 'nan' is not a number"),
         (SITE + SCAN.replace("350", "-350"), "line 3: the azimuths -350 and 20.5 are more than"),
         (SITE + SCAN.replace(" 50 ", " 90 "), "line 3: the elevation is 90 degrees"),
         (SITE + SCAN.replace("2030-01-01", "01/01/2030"), "line 3: the start is '01/01/2030 23"),
@@ -111,7 +111,10 @@ def test_scans_at_the_same_time_get_a_warning(tmp_path, caplog):
 
 
 def toast_plane(folder, label="focalplane", **changes):
-    """A pair 2 degrees above the boresight, with a lone detector 3 to its right between them."""
+    """A detector pair 2 degrees above the boresight, and a lone detector 3 degrees to its right.
+
+    The lone detector is listed between the two of the pair.
+    """
     turns = [(180, 2, 10 - 180), (-90, 3, 45 + 90), (180, 2, 100 - 180)]
     columns = {
         "name": np.array([b"upA", b"right", b"upB"]),

@@ -1,4 +1,7 @@
-"""Samples worked out on paper. A round trip through the simulator cannot see a wrong sign."""
+"""Sign conventions, against samples worked out by hand.
+
+A round trip through the simulator could not detect a sign that is wrong in both directions.
+"""
 
 import numpy as np
 import pytest
@@ -29,16 +32,16 @@ def binned(scan):
     return map_scans([scan.load(4)], MapSettings(method="bin", stokes="IQU"))
 
 
-@pytest.mark.parametrize(("convention", "plate"), SAMPLES)
+@pytest.mark.parametrize(("convention", "with_hwp"), SAMPLES)
 @pytest.mark.parametrize("efficiency", [1, 0.5])
-def test_eight_samples(tmp_path, convention, plate, efficiency):
+def test_eight_samples(tmp_path, convention, with_hwp, efficiency):
     content = {key: value for key, value in contents().items() if "/" not in key} | {
         "pol_convention": convention,
-        "signal": 10 + efficiency * (np.array([SAMPLES[convention, plate]]) - 10.0),
+        "signal": 10 + efficiency * (np.array([SAMPLES[convention, with_hwp]]) - 10.0),
         "pointing/theta": np.full((1, 8), 1.0),
         "pointing/phi": np.full((1, 8), 2.0),
         "pointing/psi": np.radians([PSI]),
-        "pointing/hwp": np.radians(HWP) if plate else None,
+        "pointing/hwp": np.radians(HWP) if with_hwp else None,
         "detectors/name": [b"one"],
         "detectors/horn": [0],
         "detectors/angle": [np.pi / 4],
@@ -49,9 +52,9 @@ def test_eight_samples(tmp_path, convention, plate, efficiency):
     np.testing.assert_allclose(sky.values, [[10, 2, 3]], atol=1e-5)
 
 
-@pytest.mark.parametrize("plate", [False, True])
+@pytest.mark.parametrize("with_hwp", [False, True])
 @pytest.mark.parametrize("sign", [1, -1])
-def test_rows_that_point_alike_become_one_horn(plate, sign):
+def test_rows_that_point_alike_become_one_horn(with_hwp, sign):
     rng = np.random.default_rng(0)
     psi = rng.uniform(0, 6, 50) + np.array([[0], [0.4], [0], [1.1]])
     psi[1] %= np.pi
@@ -59,9 +62,9 @@ def test_rows_that_point_alike_become_one_horn(plate, sign):
     theta, phi = np.ones((2, 4, 50))
     phi[3, 1] += 1e-3  # between the samples that are compared first
     hwp, angle = rng.uniform(0, 6, 50), np.array([0.1, 0.2, 0.3, 0.4])
-    a = sign * (psi + 2 * hwp - angle[:, None] if plate else psi + angle[:, None])
+    a = sign * (psi + 2 * hwp - angle[:, None] if with_hwp else psi + angle[:, None])
     signal = 10 + 2 * np.cos(2 * a) + 3 * np.sin(2 * a)
-    options = {"hwp": hwp if plate else None, "pol_convention": "COSMO" if sign > 0 else "IAU"}
+    options = {"hwp": hwp if with_hwp else None, "pol_convention": "COSMO" if sign > 0 else "IAU"}
     scan = Scan(signal, theta, phi, psi, 10, angle=angle, **options)
     assert scan.detectors.horn.tolist() == [0, 0, 1, 2]
     np.testing.assert_allclose(binned(scan).values, [[10, 2, 3]], atol=1e-5)

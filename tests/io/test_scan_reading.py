@@ -13,7 +13,7 @@ from scan_files import NSIDE, SAMPLES, assert_same, contents, load, save
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import Comm
 from stripeless.data.noise import NoiseModel
-from stripeless.io.hdf5 import _Forgiving
+from stripeless.io.hdf5 import _DeferredErrorFile
 from stripeless.io.open import open_scan
 from stripeless.io.scan import Scan
 from stripeless.io.scan_file import write_scan
@@ -187,7 +187,7 @@ def test_what_is_written_reads_back_the_same(path, tmp_path):
     np.testing.assert_array_equal(again.white_correlation, white)
 
 
-def test_cleaned_streams_with_a_fitted_model(path, tmp_path):
+def test_cleaned_tod_with_a_fitted_model(path, tmp_path):
     offsets = np.arange(4 * SAMPLES).reshape(4, -1)
     scan = open_scan(save(path, contents() | in_units("mK_CMB", 1e3)))
     noise = NoiseModel(*np.full((3, 4), 2.0))
@@ -222,7 +222,7 @@ def test_a_full_disk_is_one_message(path, tmp_path, room):
 
 def test_hdf5_reads_zeros_where_a_write_was_lost(path):
     buffer = bytearray(b"stray")
-    with _Forgiving(path, "w+") as stream:
+    with _DeferredErrorFile(path, "w+") as stream:
         stream.write(b"ok")
         stream.seek(0)
         stream.readinto(buffer)
@@ -230,7 +230,7 @@ def test_hdf5_reads_zeros_where_a_write_was_lost(path):
 
 
 def test_a_version_1_file_opens_whole():
-    """Users keep their files for years. Never write this one again."""
+    """Users keep their files for years, so the stored file must never be regenerated."""
     scan = open_scan(Path(__file__).parents[1] / "released" / "scan-version-1.h5")
     layout, signal = scan.load(1)
     assert (scan.coord, scan.sample_rate_hz, scan.detectors.name) == ("G", 2.5, ("a", "b", "ç"))
@@ -241,7 +241,7 @@ def test_a_version_1_file_opens_whole():
     assert layout.azimuth.tolist() == [1, 1.5, 2, 1.5]
     response = [[1, 1, 0], [1, 0, 0.5], [0, 0.75, 0]]
     np.testing.assert_allclose(layout.detectors.response(), response, atol=1e-15)
-    # IAU: psi is 0 and 45 degrees, and the plate turns by 22.5 degrees a sample.
+    # IAU: psi is 0 and 45 degrees, and the HWP turns by 22.5 degrees a sample.
     np.testing.assert_allclose(layout.pointing.cos2psi, [[1, 0, -1, 0], [0, -1, 0, 1]], atol=1e-7)
     np.testing.assert_allclose(layout.pointing.sin2psi, [[0, -1, 0, 1], [-1, 0, 1, 0]], atol=1e-7)
     noise = layout.noise

@@ -1,3 +1,5 @@
+"""Reading users' tables and matrices, and writing and reading our own CSV tables."""
+
 import subprocess
 import sys
 

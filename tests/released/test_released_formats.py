@@ -1,4 +1,4 @@
-"""Files that version 0.1.0 wrote. Users keep theirs for years, so never write these again."""
+"""Files that version 0.1.0 wrote. Users keep theirs for years, so never regenerate these."""
 
 import json
 import re

@@ -13,20 +13,22 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.io.hdf5 import Stored, plain
 
 _VERSION = 0
-_DEEPEST = 4  # groups above a manager
+_DEEPEST = 4  # how many levels of groups are searched for a manager
 
 
 class Field(NamedTuple):
+    """The description of one field of a manager."""
+
     label: str  # its path in the file
     encoding: str
     axes: list[str | None]
     unit: str | None
-    value: Any  # of a scalar
-    labels: dict[str, list[str]]  # of its manager's label axes
+    value: Any  # for a scalar field; otherwise None
+    labels: dict[str, list[str]]  # the labels along each label axis of its manager
 
 
 def managers(group: h5py.Group, depth: int = _DEEPEST) -> list[h5py.Group]:
-    """The outermost managers, at any depth in the file."""
+    """The groups that hold an `AxisManager`, without those nested inside another manager."""
     if "_axisman" in group.attrs:
         return [group]
     inner = (node for node in group.values() if depth and isinstance(node, h5py.Group))
@@ -34,12 +36,12 @@ def managers(group: h5py.Group, depth: int = _DEEPEST) -> list[h5py.Group]:
 
 
 class AxisManager:
-    """`fields` has every field that holds something, by a path such as "boresight/az"."""
+    """A saved manager's contents. `fields` holds each non-empty one by path, as "boresight/az"."""
 
     def __init__(self, group: h5py.Group) -> None:
         self.fields = dict(_fields(group, ""))
         axes = [entry["args"] for entry in _schema(group) if entry["encoding"] == "axis"]
-        self.axes: dict[str, Any] = {args[0]: args[1] for args in axes}  # labels, or a count
+        self.axes: dict[str, Any] = {args[0]: args[1] for args in axes}  # labels or a length
 
 
 def _json(group: h5py.Group, name: str) -> dict[str, Any]:
@@ -50,8 +52,8 @@ def _schema(group: h5py.Group) -> list[dict[str, Any]]:
     header = _json(group, "_axisman")
     if header["version"] != _VERSION:
         raise StripelessError(
-            f"{group.file.filename}: this release reads version {_VERSION} of a saved "
-            f"AxisManager, not {header['version']}: upgrade stripeless"
+            f"{group.file.filename}: its AxisManager is in format version {header['version']}, and "
+            f"only version {_VERSION} can be read: upgrade stripeless"
         )
     return header["schema"]
 
@@ -70,7 +72,7 @@ def _fields(group: h5py.Group, prefix: str) -> Iterator[tuple[str, Field]]:
 
 
 class Ranges:
-    """Flags that are stored as half-open ranges of samples, for each detector or for all."""
+    """A `RangesMatrix`: flags stored as half-open ranges of samples, per detector or for all."""
 
     def __init__(self, file: h5py.File, label: str) -> None:
         self.shape = tuple(np.asarray(Stored(file, f"{label}/shape")).tolist())

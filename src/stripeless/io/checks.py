@@ -1,4 +1,4 @@
-"""Checks on what a scan states. Each returns the value in the form that the rest relies on."""
+"""Checks on the values that a file or a user gives. Most return the value in a standard form."""
 
 from __future__ import annotations
 
@@ -22,13 +22,13 @@ _TWO_TURNS = 4 * np.pi + 1e-5
 
 
 def label_of(value: Any, argument: str) -> str:
-    """What the user calls `value`: its dataset, if it has one."""
+    """The name for `value` in messages: its dataset's if it is in a file, or else `argument`."""
     return value.label if isinstance(value, Stored) else argument
 
 
 @dataclass(frozen=True)
 class Checker:
-    """Its messages start with `where`, the name of the file or scan, if there is one."""
+    """Checks whose error messages start with `where`: the name of a file or scan, or ""."""
 
     where: str
 
@@ -36,6 +36,7 @@ class Checker:
         raise StripelessError(f"{self.where}: {message}" if self.where else message)
 
     def choice(self, value: Any, label: str, choices: Collection[str]) -> str:
+        """The one of `choices` that `value` spells, in any letter case and with µ for u."""
         text = str(plain(value)).strip()
         for choice in choices:
             if text.replace("\N{MICRO SIGN}", "u").replace("μ", "u").lower() == choice.lower():
@@ -52,7 +53,7 @@ class Checker:
         return number
 
     def unit(self, text: Any, label: str, target: str) -> float:
-        """The factor from a unit, as astropy writes it, to `target`."""
+        """The factor that converts the unit `text`, in astropy's notation, to `target`."""
         from astropy import units  # slow to import, and most scans do not need it
 
         try:
@@ -61,7 +62,7 @@ class Checker:
             self.fail(f"the unit of {label} is {text!r}, which cannot be converted to {target}")
 
     def array(self, value: Any, label: str, *shapes: tuple[int, ...]) -> Array:
-        """Real numbers in one of `shapes`, if any are given. Nothing is read or copied."""
+        """An array of real numbers, with one of `shapes` if given. Nothing is read or copied."""
         label = label_of(value, label)
         try:
             array = value if isinstance(value, Stored) else np.asanyarray(value)
@@ -74,7 +75,7 @@ class Checker:
         return array
 
     def streams(self, file: h5py.File, label: str, shape: tuple[int, int]) -> Stored | Flac:
-        """A (detector, sample) dataset, or a group that flacarray wrote."""
+        """Open a (detector, sample) array: a dataset, or a group that flacarray compressed."""
         if not isinstance(file.get(label), h5py.Group):
             self.array(stored := Stored(file, label), label, shape)
             return stored
@@ -83,7 +84,7 @@ class Checker:
         return flac
 
     def texts(self, value: Any, label: str, count: int) -> tuple[str, ...]:
-        """One for each detector."""
+        """One string for each of `count` detectors."""
         stated = value if isinstance(value, Stored) else np.atleast_1d(value)
         if stated.shape != (count,):
             label = label_of(value, label)
@@ -91,6 +92,7 @@ class Checker:
         return tuple(str(plain(text)) for text in np.asarray(stated))
 
     def names(self, value: Any, count: int) -> tuple[str, ...]:
+        """Distinct detector names. Without a `value` they are the row numbers."""
         if value is None:
             return tuple(str(row) for row in range(count))
         names, label = self.texts(value, "names", count), label_of(value, "names")
@@ -102,12 +104,15 @@ class Checker:
     def each(
         self, value: Any, label: str, names: Sequence[str], low: float, high: float, rule: str
     ) -> np.ndarray:
-        """One finite number a detector, from `low` to `high`. A scalar stands for all of them."""
+        """One finite number for each detector, from `low` to `high`. A scalar applies to all.
+
+        `rule` describes the range for the error message, after the words "must be".
+        """
         array = self.array(value, label, (len(names),), ())
         values = np.broadcast_to(np.asarray(array, dtype=float), len(names)).copy()
         bad = np.flatnonzero(~((values >= low) & (values <= high) & np.isfinite(values)))
         if len(bad):
-            others = f" (the first of {len(bad)})" if len(bad) > 1 else ""
+            others = f" (the first of {len(bad)} bad values)" if len(bad) > 1 else ""
             self.fail(
                 f"{label_of(value, label)} is {values[bad[0]]:g} for detector "
                 f"{names[bad[0]]!r}{others}, but must be {rule}"
@@ -117,7 +122,7 @@ class Checker:
     def noise(
         self, names: Sequence[str], to_uK: float, sigma: Any, f_knee_hz: Any, alpha: Any
     ) -> dict[str, Any]:
-        """Those fields of a `NoiseModel` that are stated."""
+        """The fields of a `NoiseModel` that are not None, checked, and with sigma in uK."""
         stated = {}
         if sigma is not None:
             stated["sigma"] = to_uK * self.each(sigma, "sigma", names, 1e-100, 1e100, "positive")
@@ -131,7 +136,7 @@ class Checker:
         return stated
 
     def correlation(self, value: Any, label: str, count: int) -> Correlation:
-        """From a matrix, or from one coefficient for every pair."""
+        """The correlation of the 1/f noise, from a matrix or one coefficient for all detectors."""
         if isinstance(value, Correlation):
             self.array(value.modes[:, :0], label, (count, 0))
             return value
@@ -150,7 +155,7 @@ class Checker:
         return rho
 
     def white_correlation(self, value: Any, names: Sequence[str], horn: np.ndarray) -> np.ndarray:
-        """From a matrix, or from one coefficient for every pair within a horn."""
+        """The white noise's correlation matrix, from a matrix or one coefficient within horns."""
         count, label = len(names), label_of(value, "white_correlation")
         array = self.array(value, label, (count, count), ())
         limits.check_matrix(f"{self.where}: {label}", count)
@@ -159,19 +164,21 @@ class Checker:
             matrix = np.where(np.eye(count, dtype=bool), 1, matrix * together)
         for first, second in np.argwhere(~together & ~(np.abs(matrix) < 1e-6))[:1]:
             self.fail(
-                f"{label} links detectors {names[first]!r} and {names[second]!r}, "
-                "but must be 0 between different horns"
+                f"{label} is not 0 between detectors {names[first]!r} and {names[second]!r}, which "
+                "are in different horns: white noise may be correlated only within a horn"
             )
         for one in np.unique(horn):
             rows = np.flatnonzero(horn == one)
             name = f"{self.where}: {label}, in the horn of detector {names[rows[0]]!r},"
             block = Correlation.from_matrix(matrix[np.ix_(rows, rows)], name).matrix()
             if np.linalg.eigvalsh(block)[0] < 1e-6:
-                raise StripelessError(f"{name} is singular, so it gives no noise weights")
+                raise StripelessError(
+                    f"{name} is singular, so it cannot be inverted to weight the samples"
+                )
         return matrix * together
 
     def colatitude(self, theta: np.ndarray, label: str, unused: np.ndarray) -> None:
-        """Refuse a theta outside [0, pi], unless its sample is `unused`."""
+        """Refuse a theta outside [0, pi], except in the samples that are `unused`."""
         outside = np.isfinite(theta) & (np.abs(theta - np.pi / 2) > np.pi / 2 + 1e-3) & ~unused
         if outside.any():
             worst = theta[outside][np.argmax(np.abs(theta[outside]))]
@@ -182,9 +189,13 @@ class Checker:
             )
 
     def radians(
-        self, angle: np.ndarray, label: str, unused: np.ndarray, plate: bool = False
+        self, angle: np.ndarray, label: str, unused: np.ndarray, is_hwp: bool = False
     ) -> bool:
-        """Refuse degrees. Returns False if they cannot be told from radians that keep turning."""
+        """Refuse an angle that looks like degrees, ignoring the `unused` samples.
+
+        Returns False if it cannot tell: the angle may be in degrees, or in unwrapped radians that
+        keep turning one way.
+        """
         if np.abs(angle[:: 1 + len(angle) // 4096], dtype=float).max() <= _TWO_TURNS:
             return True
         angle = np.where(unused | ~np.isfinite(angle), np.nan, angle)
@@ -194,10 +205,10 @@ class Checker:
         steps = np.diff(angle)
         steps = steps[np.isfinite(steps)]
         steady = ((steps > 0).all() or (steps < 0).all()) and (np.abs(steps) <= np.pi).all()
-        # Unwrapping starts within one turn, but a plate may have been turning before the scan.
-        if not (steady and (plate or np.nanmin(np.abs(angle)) <= 2 * np.pi)):
+        # An unwrapped angle starts within one turn, but an HWP may have turned before the scan.
+        if not (steady and (is_hwp or np.nanmin(np.abs(angle)) <= 2 * np.pi)):
             self.fail(
                 f"{label} reaches {peak:.4g}, which looks like degrees: "
-                "convert it to radians, or if it is in radians, wrap it into 0 to 2 pi"
+                "convert it to radians. If it is already in radians, wrap it into 0 to 2 pi"
             )
         return False

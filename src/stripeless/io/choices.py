@@ -1,4 +1,4 @@
-"""What a user chooses from their files, and states where a file is silent."""
+"""The user's choices of what to read from a file, and of what to assume where it is silent."""
 
 from __future__ import annotations
 
@@ -17,12 +17,15 @@ from stripeless.io.checks import TO_MICROKELVIN, Checker
 from stripeless.io.frames import FRAME_NAMES, FRAMES
 from stripeless.io.horizon import Site, parse_site
 
+# The choices that can also be applied to a scan that is already open.
 _SELECTION = ("detectors", "band", "time", "flags", "coord")
 
 
 class Moment(NamedTuple):
+    """One end of a time range. It is infinite if that end is left open."""
+
     seconds: float
-    from_start: bool = False  # of each file; otherwise on the file's own clock
+    from_start: bool = False  # seconds from each file's start, instead of on its own clock
 
 
 class TimeRange(NamedTuple):
@@ -38,14 +41,14 @@ class TimeRange(NamedTuple):
 
 @dataclass(frozen=True)
 class Choices:
-    """The keywords of `open_scan`, checked. Empty means the default."""
+    """The keywords of `open_scan`, parsed and checked. An empty value means the default."""
 
     detectors: tuple[str, ...] = ()
     band: tuple[str, ...] = ()
     time: tuple[TimeRange, ...] = ()
     flags: tuple[str, ...] = ()
     coord: str | None = None
-    # The rest apply as a file is opened.
+    # The rest can only be applied while a file is being opened.
     component: tuple[str, ...] = ()
     noise_model: str | None = None
     group: tuple[str, ...] = ()
@@ -62,7 +65,7 @@ class Choices:
         return cls(**{key: _PARSERS[key](value, key) for key, value in given.items()})
 
     def given(self) -> dict[str, Any]:
-        """Those that were made, as text that `parse` takes."""
+        """The choices that the user made, as text that `parse` accepts."""
         made = {field.name: getattr(self, field.name) for field in fields(self)}
         return {
             key: [str(item) for item in value] if type(value) is tuple else str(value)
@@ -71,12 +74,12 @@ class Choices:
         }
 
     def for_opening(self) -> Choices:
-        """Without those that also apply to a scan that is open."""
+        """Only the choices that must be applied while a file is being opened."""
         return replace(self, **{key: getattr(Choices, key) for key in _SELECTION})
 
 
 def _words(value: Any, key: str) -> tuple[str, ...]:
-    """From a list, or text with commas, or a list of such texts."""
+    """The words in a list, in comma-separated text, or in a list of such texts."""
     items = [value] if isinstance(value, str) or not isinstance(value, Iterable) else value
     words = tuple(word.strip() for item in items for word in str(item).split(",") if word.strip())
     if not words:
@@ -112,7 +115,7 @@ def _is_range(item: Any) -> bool:
 
 
 def _ends(text: str) -> list[str]:
-    """A date has colons of its own, so only numbers may be joined by one."""
+    """Split a range at "..", or at ":" if both ends are numbers: a date has its own colons."""
     return text.split(":" if re.fullmatch(r"[\d+.eE ]*:[\d+.eE ]*", text) else "..")
 
 
@@ -122,8 +125,9 @@ def _time_range(ends: list[Any], given: Any) -> TimeRange:
         found = TimeRange(_moment(start, -np.inf), _moment(stop, np.inf))
     except (TypeError, ValueError):
         raise StripelessError(
-            f"the time range {given!r} must be START..STOP, where each is a date such as "
-            "2025-05-01T08:30, seconds on the file's clock, +SECONDS from its start, or left out"
+            f"the time range {given!r} must be START..STOP. Each end is a date such as "
+            "2025-05-01T08:30, a time in seconds on the file's clock, +SECONDS from the start of "
+            "the file, or empty for no limit"
         ) from None
     if found.start.from_start == found.stop.from_start and not found.start < found.stop:
         raise StripelessError(f"the time range {given!r} must stop after it starts")
@@ -143,7 +147,7 @@ def _moment(value: Any, unbounded: float) -> Moment:
 
 
 def parse_frame(value: Any, key: str) -> str | None:
-    """C, G or E, from the letter or the word."""
+    """The frame's letter (C, G or E), from that letter or a name such as "Galactic"."""
     if value is None:
         return None
     letters = {fold(name): letter for letter, name in FRAME_NAMES.items()} | {"celestial": "C"}

@@ -1,7 +1,9 @@
-"""A user's own CMB spectra: text from CAMB, CLASS or anywhere else, or a HEALPix C_l file.
+"""Reading a user's CMB spectra: text from CAMB, CLASS or elsewhere, or a HEALPix C_l file.
 
-C_l and D_l, or uK² and mK², differ by factors of a thousand or more. So the size of the numbers
-can show that a reading is wrong. It chooses one only for a FITS table in K² that states no unit.
+A file may hold C_l or D_l, in any of several units. We call such a pair (quantity, unit) a
+*reading*. Readings differ by factors of a thousand or more, so the size of the numbers can show
+that one is wrong, and the file is then refused. The size is used to choose a unit only for a FITS
+table that states none and is in K².
 """
 
 import logging
@@ -22,7 +24,7 @@ MOST_MULTIPOLES = 100_000
 TO_UK2 = {"uK2": 1.0, "mK2": 1e6, "K2": 1e12, "dimensionless": 2.7255e6**2}
 _KEYS = "cosmology.cl_quantity (C_l or D_l) and cosmology.cl_unit"
 _COLUMNS_KEY = "cosmology.cl_columns, such as [l, TT, EE, BB, TE]"
-# D_l of TT and EE in uK² at two multipoles. Any cosmology is within `_CMB_LIKE` of these.
+# D_l of TT and EE in uK² at two multipoles. Any cosmology is within a factor `_CMB_LIKE` of these.
 _ROUGH_CMB, _CMB_LIKE = {30: (1050, 0.025), 100: (2700, 0.77)}, 5
 # The peak of D_l for any CMB is far above this in uK², and far below it in K².
 _SMALLEST_PEAK = 1e-6
@@ -37,9 +39,9 @@ _PREFIXES = {"": "K2", "m": "mK2", "milli": "mK2", "u": "uK2", "mu": "uK2", "mic
 @dataclass(frozen=True)
 class _Table:
     rows: np.ndarray
-    headings: list[str]  # as they stand, one for each column, or none
-    words: str  # all else that the file says of itself
-    quantity: str  # what its kind of file holds, unless it says otherwise
+    headings: list[str]  # as written: one for each column, or none
+    words: str  # the file's comments or units, which may state the reading
+    quantity: str  # the default for this kind of file: C_l or D_l
 
 
 def read_cl(
@@ -48,9 +50,10 @@ def read_cl(
     quantity: str | None = None,
     unit: str | None = None,
 ) -> np.ndarray:
-    """TT, EE, BB and TE as C_l in uK^2, from l = 0.
+    """TT, EE, BB and TE as [spectrum, l]: C_l in uK², from l = 0.
 
-    `columns`, `quantity` ("C_l" or "D_l") and `unit` (of `TO_UK2`) outrank what the file says.
+    `columns`, `quantity` ("C_l" or "D_l") and `unit` (a key of `TO_UK2`) override what the file
+    says.
     """
     is_fits = read_bytes(path, 9) == b"SIMPLE  ="
     table = _read_fits(path) if is_fits else _read_text(path)
@@ -76,8 +79,8 @@ def read_cl(
         usual = not in_kelvin and table.headings and _is_cmb_like(_as_cl(stored, *reading))
         keys = [] if table.headings or columns else ["cosmology.cl_columns"]
         keys += ["cosmology.cl_quantity"] * (not quantity) + ["cosmology.cl_unit"] * (not unit)
-        message = f"taking it to hold {', '.join(assumed)}, which it does not state. "
-        message += f"If it does not, set {', '.join(keys)}"
+        message = f"it does not fully state what it holds, so assuming {', '.join(assumed)}. "
+        message += f"If that is wrong, set {', '.join(keys)}"
         report([Note(str(path), message, message, logging.INFO if usual else logging.WARNING)])
     return _as_cl(stored, *reading)
 
@@ -106,22 +109,23 @@ def _is_cmb_like(cl: np.ndarray) -> bool:
 
 
 def _check_size(stored: np.ndarray, reading: tuple[str, str], path: str | Path) -> None:
-    """Refuse a reading if another gives the CMB and this one does not."""
+    """Refuse a reading unlike the CMB if another reading fits, or if it has almost no power."""
     if _is_cmb_like(cl := _as_cl(stored, *reading)):
         return
     for other in ((quantity, unit) for quantity in ("C_l", "D_l") for unit in TO_UK2):
         if _is_cmb_like(_as_cl(stored, *other)):
             raise StripelessError(
-                f"{path} is unlike the CMB as {' in '.join(reading)}, and has the size of "
-                f"{' in '.join(other)}: say what it holds with {_KEYS}"
+                f"{path} does not look like the CMB when read as {' in '.join(reading)}, but its "
+                f"numbers have the size of {' in '.join(other)}: say what it holds with {_KEYS}"
             )
     if _peak(cl) < _SMALLEST_PEAK:
         raise StripelessError(f"{path} has too little power to be in uK^2: set {_KEYS}")
 
 
 def _stated_quantity(table: _Table, names: list[str]) -> str | None:
-    """A header such as CLASS's "[l(l+1)/2pi] C_l's" names C_l but means D_l."""
+    """The quantity that the file's header states: C_l, D_l or None."""
     words = table.words.lower().split("->")[0]  # CLASS goes on to speak of other spectra
+    # A header such as CLASS's "[l(l+1)/2pi] C_l's" names C_l but means D_l.
     if re.search(r"(l|ell)\W{0,3}\(\W{0,2}(l|ell) ?\+ ?1", words):
         return "D_l"
     heading = table.headings[names.index("ee")] if table.headings else ""
@@ -142,7 +146,7 @@ def _stated_unit(table: _Table, path: str | Path) -> str | None:
 
 
 def _name(heading: str) -> str:
-    """The plain name: ee for Dl_EE, 3:EE or ExE, and l for ell."""
+    """A heading's standard name: "ee" for Dl_EE, 3:EE or ExE, and "l" for ell."""
     name = re.sub(r"^\d*([cd](l|ell)?(?=..$))?", "", fold(heading))
     name = re.sub("^(.)x(.)$", r"\1\2", _HEALPIX_NAMES.get(name, name))
     return {"ell": "l", "multipole": "l", "et": "te"}.get(name, name)
@@ -151,13 +155,15 @@ def _name(heading: str) -> str:
 def _column_names(
     table: _Table, given: Sequence[str] | None, path: str | Path
 ) -> tuple[list[str], list[str]]:
-    """The name of each column, and what was assumed to find them."""
+    """The standard name of each column, and a list of what had to be assumed, for the warning."""
     width, assumed = table.rows.shape[1], []
     names = [_name(heading) for heading in given or table.headings]
     if given and len(given) != width:
-        raise StripelessError(f"{path} has {width} columns, but cl_columns names {len(given)}")
+        raise StripelessError(
+            f"{path} has {width} columns, but cosmology.cl_columns names {len(given)}"
+        )
     if not names:
-        # CAMB's files: with BB, or scalar and without. Only TE goes negative.
+        # Assume CAMB's order. Its scalar files have no BB, so they end in TE, which goes negative.
         scalar = width == 4 and table.rows[:, 3].min() < 0
         if not (scalar or width == 5 or width > 6) or table.rows[0, 0] not in (0, 1, 2):
             raise StripelessError(f"{path} has {width} columns and no headings: set {_COLUMNS_KEY}")
@@ -166,24 +172,30 @@ def _column_names(
     elif not given and table.quantity == "D_l" and "l" not in names and names[0] not in SPECTRA:
         names[0] = "l"
     if "ee" not in names or any(names.count(name) > 1 for name in ("l", *SPECTRA)):
-        raise StripelessError(f"{path} needs one column each for EE and BB: set {_COLUMNS_KEY}")
+        raise StripelessError(
+            f"{path} must have a column of EE, and at most one column of each spectrum: set "
+            f"{_COLUMNS_KEY}"
+        )
     return names, assumed
 
 
 def _by_multipole(rows: np.ndarray, names: list[str], path: str | Path) -> np.ndarray:
-    """The spectra from l = 0, which is the first row if no column says otherwise."""
+    """The four spectra as [spectrum, l] from l = 0. Without a column of l, row 0 is l = 0."""
     ell = rows[:, names.index("l")] if "l" in names else np.arange(len(rows))
     if ell[0] not in (0, 1, 2) or np.any(np.diff(ell) != 1):
         raise StripelessError(
-            f"{path}: its column of l must hold every multipole from 2 upwards. If it has none, "
-            "and starts at l = 0, set cosmology.cl_columns, such as [TT, EE, BB, TE]"
+            f"{path}: its column of l must hold every multipole from 2 upwards. If it has no such "
+            "column and its first row is l = 0, set cosmology.cl_columns, such as [TT, EE, BB, TE]"
         )
     spectra = np.zeros((4, int(ell[-1]) + 1))
     for spectrum, name in zip(spectra, SPECTRA, strict=True):
         if name in names:
             spectrum[int(ell[0]) :] = rows[:, names.index(name)]
     if "l" not in names and spectra[1:3, :2].any():
-        raise StripelessError(f"{path} has EE or BB in its first rows, so it needs a column of l")
+        raise StripelessError(
+            f"{path} has no column of l, and cannot start at l = 0 because EE or BB is not zero in "
+            "its first two rows: add a column of l"
+        )
     spectra[:, :2] = 0
     return spectra
 
@@ -204,7 +216,10 @@ def _read_fits(path: str | Path) -> _Table:
 
 
 def _read_text(path: str | Path) -> _Table:
-    """The rows of numbers, with the last line above them that names as many columns."""
+    """Read the rows of numbers.
+
+    The headings are the last line above them that names EE and has as many cells as a row.
+    """
     above: list[str] = []
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path, 64 * 2**20).split("\n"), start=1):
@@ -230,7 +245,7 @@ def _read_text(path: str | Path) -> _Table:
 
 
 def _cells(line: str) -> list[str]:
-    """Commas are decimal where something else separates the cells."""
+    """Split a line into cells. Commas are decimal commas if something else separates the cells."""
     line = re.sub(r"[\"']|\[.*?\]|\(.*?\)", "", line).lstrip("# \t").split("#")[0].strip()
     decimal = ";" in line or (re.search(r"[^,\s]\s+[^,\s]", line) and not re.search(r",\s", line))
     return [cell for cell in re.split(r"[;\s]" if decimal else r"[,\s]", line) if cell]

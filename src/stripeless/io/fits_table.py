@@ -26,9 +26,16 @@ def write_table(
     cards: Mapping[str, Any],
     blocks: Iterable[np.ndarray],
 ) -> None:
-    """Columns are big-endian and of 8 bytes. A card is a value, or a value and its comment.
+    """Write a FITS file with one binary table, compressed if `path` ends in .gz, .bz2 or .xz.
 
-    Text must be printable ASCII, without `'` or `&`.
+    Args:
+        path: The file.
+        layout: The type of a row. Every column is a big-endian integer or float of 8 bytes.
+        units: The unit of every column, or None, by name and in order.
+        rows: The total number of rows in `blocks`.
+        cards: Further header keys, each with a value or a (value, comment). Text must be printable
+            ASCII, without `'` or `&`.
+        blocks: Arrays of the type `layout`.
     """
     table: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
     table |= {"NAXIS1": layout.itemsize, "NAXIS2": rows, "PCOUNT": 0, "GCOUNT": 1}

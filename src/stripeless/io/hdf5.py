@@ -15,12 +15,12 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 
-_LARGEST_BAND_BYTES = 1 << 30
+_LARGEST_BLOCK_BYTES = 1 << 30
 
 
 @contextmanager
 def reading(path: Path, what: str = "the file") -> Iterator[h5py.File]:
-    """Open `path` read-only. `what` names the part being read, should it prove damaged."""
+    """Open `path` read-only. `what` names the part being read, for the message if that fails."""
     try:
         with h5py.File(path, "r") as file:
             yield file
@@ -36,12 +36,15 @@ def _reason(path: Path, error: Exception) -> str:
     if "signature not found" in str(error):
         return "it is not an HDF5 file" if path.stat().st_size else "it is empty"
     if "truncated file" in str(error):
-        return "it is truncated, so it was not written or copied to the end"
+        return "it is truncated: write or copy it again"
     return f"it is damaged or in use ({' '.join(str(error).split())})"
 
 
-class _Forgiving(io.FileIO):
-    """Keeps a write error for later: HDF5 may corrupt its own memory if it meets a full disk."""
+class _DeferredErrorFile(io.FileIO):
+    """A file that stores its first write error in `error`, instead of raising it.
+
+    HDF5 may corrupt its own memory if a write fails, as it does on a full disk.
+    """
 
     error: OSError | None = None
 
@@ -56,7 +59,7 @@ class _Forgiving(io.FileIO):
         return size
 
     def readinto(self, buffer: Any) -> int:
-        """What was never written reads as zeros, or HDF5 would follow stray bytes as addresses."""
+        """Read zeros where a write was lost, or HDF5 would take stray bytes for addresses."""
         whole = memoryview(buffer).cast("B")
         found = super().readinto(whole) or 0
         whole[found:] = bytes(len(whole) - found)
@@ -73,23 +76,24 @@ class _Forgiving(io.FileIO):
 @contextmanager
 def writing(path: str | Path) -> Iterator[h5py.File]:
     """A new HDF5 file, which appears whole or not at all."""
-    with whole_file(path) as partial, _Forgiving(partial, "w+") as stream:
+    with whole_file(path) as partial, _DeferredErrorFile(partial, "w+") as raw:
         try:
-            with h5py.File(stream, "w") as file:
+            with h5py.File(raw, "w") as file:
                 yield file
         finally:
-            if stream.error:
-                raise stream.error
+            if raw.error:
+                raise raw.error
 
 
 def plain(value: Any) -> Any:
-    """An attribute as a Python value: bytes become text, and an array of one its element."""
+    """An HDF5 value as plain Python: bytes become text, and a one-element array a scalar."""
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = value.item()
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def attribute(node: h5py.HLObject, name: str) -> Any:
+    """The value of an attribute that the file must have."""
     if name not in node.attrs:
         owner = "" if node.name == "/" else f" of {node.name[1:]}"
         raise StripelessError(f"{node.file.filename}: the attribute {name}{owner} is missing")
@@ -97,18 +101,18 @@ def attribute(node: h5py.HLObject, name: str) -> Any:
 
 
 class Streams(Protocol):
-    """A (detector, sample) array that is read a row at a time."""
+    """A (detector, sample) array, such as TOD or flags, that is read one row at a time."""
 
     @property
     def dtype(self) -> np.dtype: ...
 
     def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
-        """Yield these samples of these rows, perhaps in a buffer that later rows overwrite."""
+        """Yield the samples `span` of each row. A row may overwrite the one before it."""
         ...
 
 
 class Stored:
-    """A dataset that is read on demand. No file stays open, as a run may have thousands."""
+    """An HDF5 dataset, read on demand. Its file is not kept open, as a run may have thousands."""
 
     def __init__(self, file: h5py.File, label: str) -> None:
         self._path, self.label = Path(file.filename).absolute(), label
@@ -137,7 +141,7 @@ class Stored:
             return np.asarray(file[self.label][span])
 
     def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
-        """As `Streams.rows`. A dataset of one axis serves as every row."""
+        """Yield rows as `Streams.rows` does. A one-dimensional dataset is repeated for each row."""
         if len(self.shape) == 1:
             whole = self[span]
             yield from (whole for _ in indices)
@@ -145,20 +149,20 @@ class Stored:
         with reading(self._path, self.label) as file:
             dataset = file[self.label]
             # Rows that share a chunk are read together, so that it is decompressed only once.
-            most = max(1, _LARGEST_BAND_BYTES * len(dataset) // dataset.nbytes)
+            most = max(1, _LARGEST_BLOCK_BYTES * len(dataset) // dataset.nbytes)
             height = min(dataset.chunks[0] if dataset.chunks else 1, most, len(dataset))
             samples = len(range(self.shape[1])[span])
-            band, held = np.empty((height, samples, *self.shape[2:]), self.dtype), None
+            block, held = np.empty((height, samples, *self.shape[2:]), self.dtype), None
             for index in indices:
                 first = index - index % height
                 if first != held:
                     count, held = min(height, len(dataset) - first), first
-                    dataset.read_direct(band[:count], np.s_[first : first + count, span])
-                yield band[index - first]
+                    dataset.read_direct(block[:count], np.s_[first : first + count, span])
+                yield block[index - first]
 
 
 class Flac:
-    """A (detector, sample) array that flacarray compressed. It is read as `Streams`."""
+    """A (detector, sample) array that flacarray compressed, with the interface of `Streams`."""
 
     def __init__(self, file: h5py.File, label: str) -> None:
         self._path, self.label = Path(file.filename).absolute(), label
@@ -185,4 +189,5 @@ class Flac:
 
 
 def optional(file: h5py.File, label: str) -> Stored | None:
+    """The dataset `label`, or None if the file does not have it."""
     return Stored(file, label) if label in file else None

@@ -1,4 +1,4 @@
-"""Reading HEALPix FITS tables as they come: any ordering, type or unit, partial or full sky."""
+"""Reading HEALPix FITS tables of any ordering, number type or unit, partial or full sky."""
 
 import logging
 import re
@@ -27,23 +27,23 @@ _UNSTATED = ("", "UNKNOWN", "NONE", "N/A", "NA")
 
 @dataclass(frozen=True)
 class PartialMap:
-    """Values on sorted NESTED pixels, and their frame if it is known: C, G or E."""
+    """Values on sorted NESTED pixels. `coord` is their frame (C, G or E), or None if unknown."""
 
     nside: int
     pixels: np.ndarray
     values: np.ndarray
     coord: str | None = None
-    column: str | None = None  # of the file, if one was read
-    notes: Sequence[Note] = ()  # on how it was read
+    column: str | None = None  # the column or columns that were read, if it came from a file
+    notes: Sequence[Note] = ()  # messages for the user about how it was read
 
 
 @contextmanager
 def fits_tables(path: str | Path) -> Iterator[tuple[Any, list[Any]]]:
-    """A FITS file's primary header and its tables. A damaged file gives one plain message."""
+    """Open a FITS file as its primary header and its tables. Damage raises a `StripelessError`."""
     from astropy.io import fits  # slow to import, and making a map does not need it
 
     try:
-        # Given a name, astropy would also fetch a URL.
+        # We open the file ourselves, since astropy would download a name that is a URL.
         with warnings.catch_warnings(action="ignore"), open(path, "rb") as f, fits.open(f) as hdus:
             tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
             if not tables or not len(tables[0].columns):
@@ -60,28 +60,29 @@ def fits_tables(path: str | Path) -> Iterator[tuple[Any, list[Any]]]:
 def healpix_table(
     path: str | Path, columns: Sequence[str] = (), how: str = ""
 ) -> Iterator[tuple["HealpixTable", list[str]]]:
-    """The table that holds `columns`, or the first one of maps, and their names in it.
+    """Open one table of a HEALPix file. Yields it, and the names that `columns` have in it.
 
-    A column is a name or a number from 0. `TABLE:` before the first one chooses an extension, by
-    name or by number from 1. `how` is what a user gives to choose.
+    A column is given by name, or by number from 0. A prefix `TABLE:` on the first column chooses
+    the extension, by name or by number from 1. Otherwise the first table of maps is taken. `how` is
+    the flag or config key that chooses columns, for use in messages.
     """
     with fits_tables(path) as (primary, tables):
         labels = [table.name or str(number) for number, table in enumerate(tables, start=1)]
         maps = [k for k, table in enumerate(tables) if "ORDERING" in table.header] or [0]
         extension, _, first = str(columns[0] if columns else "").rpartition(":")
-        taken = _place(extension, labels, 1, f"{path} has no table") if extension else maps[0]
+        taken = _index_of(extension, labels, 1, f"{path} has no table") if extension else maps[0]
         table = HealpixTable(tables[taken], primary, path)
         if not extension and (others := [labels[k] for k in maps[1:]]):
             message = f"reading the table {labels[taken]}, not {listed(others)}"
-            message += f": choose with {how} TABLE:NAME" * bool(how)
+            message += f": choose with {how} TABLE:COLUMN" * bool(how)
             table.note(message)
         wanted = [first, *(str(name).rpartition(":")[2] for name in columns[1:])] if columns else []
         missing = f"{path} has no column"
-        yield table, [table.names[_place(name, table.names, 0, missing)] for name in wanted]
+        yield table, [table.names[_index_of(name, table.names, 0, missing)] for name in wanted]
 
 
-def _place(wanted: str, names: Sequence[str], first: int, missing: str) -> int:
-    """Where a name is, in any letter case; or a number, counted from `first`."""
+def _index_of(wanted: str, names: Sequence[str], first: int, missing: str) -> int:
+    """The index in `names` of `wanted`: a name in any letter case, or a number from `first`."""
     numbers = [str(first + place) for place in range(len(names))]
     for labels in [name.upper() for name in names], numbers:
         if wanted.strip().upper() in labels:
@@ -103,7 +104,7 @@ def microkelvins_in(unit: str | None, path: str | Path) -> float | None:
 
 
 def without_unseen(values: np.ndarray, bad: float = UNSEEN) -> np.ndarray:
-    """A float64 copy with NaN in place of the value that marks a missing pixel."""
+    """A float64 copy with NaN for masked values and for `bad`, which marks missing pixels."""
     values = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
     values[np.abs(values - bad) <= 1e-5 * abs(bad)] = np.nan
     return values
@@ -134,7 +135,7 @@ def _checked_nside(nside: Any, where: str | Path) -> int:
 
 
 class HealpixTable:
-    """The maps in one table. `names` leaves out a partial map's column of pixel numbers.
+    """The maps in one FITS table. `names` lists their columns, without that of the pixel numbers.
 
     A key that the table's header lacks is looked for in the primary header.
     """
@@ -153,14 +154,15 @@ class HealpixTable:
             self.nside = nside_of(table.data.field(0).size, path)
         self.coord, unknown = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES)
         for card in unknown:
-            self.note(f"{card} is none of C, G and E, so it is taken to state no frame")
+            self.note(f"the header's {card} is not one of the frames C, G and E, so it is ignored")
 
     def note(self, message: str, level: int = logging.WARNING) -> None:
-        """Keep something to tell the user of how the table was read."""
+        """Queue a message for the user about how the table was read."""
         self.notes.append(Note(str(self.path), message, message, level))
 
     @property
     def pol_convention(self) -> str | None:
+        """The polarisation convention in the header: COSMO, IAU or None."""
         meanings = {"COS": "COSMO", "HEA": "COSMO", "IAU": "IAU"}
         convention, unknown = self._stated(("POLCCONV", "POLCONV", "POL_CONV"), meanings)
         for card in unknown:
@@ -170,7 +172,11 @@ class HealpixTable:
     def _stated(
         self, keys: Sequence[str], meanings: dict[str, str]
     ) -> tuple[str | None, list[str]]:
-        """What these keys mean in both headers, by a word's first letters; and those unknown."""
+        """The meaning of these keys in either header, and the cards that are not understood.
+
+        A value is looked up in `meanings` by its first three letters. Keys that disagree are
+        refused.
+        """
         found, unknown = {}, []
         for key, text in (
             (key, str(header.get(key, ""))) for header in self._headers for key in keys
@@ -180,7 +186,10 @@ class HealpixTable:
             elif word not in _UNSTATED:
                 unknown.append(f"{key} {text!r}")
         if len(found) > 1:
-            raise StripelessError(f"{self.path} has both {' and '.join(found.values())}: mend one")
+            raise StripelessError(
+                f"{self.path} has both {' and '.join(found.values())}, which disagree: correct the "
+                "header"
+            )
         return next(iter(found), None), unknown
 
     def _value(self, key: str) -> Any:
@@ -198,7 +207,8 @@ class HealpixTable:
     def read(self, names: Sequence[str], where: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Sorted NESTED pixels, and `values[pixel, name]` with NaN for UNSEEN.
 
-        Only pixels that have a first value are kept, or those in which `where` is positive.
+        It keeps the pixels in which the first column is not missing or, if `where` names a column,
+        those in which that column is positive.
         """
         key = self._column(where or names[0])
         rows = np.flatnonzero(key > 0 if where else ~np.isnan(key))
@@ -212,7 +222,7 @@ class HealpixTable:
     def _column(self, name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         column = self._table.data[name].reshape(-1)
         if column.dtype.kind not in "biuf" or column.size != self._table.data.field(0).size:
-            raise StripelessError(f"{self.path}: column {name} is not one number for each pixel")
+            raise StripelessError(f"{self.path}: column {name} must hold one number for each pixel")
         values = without_unseen(column[rows])
         bad = self._value("BAD_DATA")
         return without_unseen(values, bad) if isinstance(bad, int | float) else values
@@ -226,8 +236,13 @@ class HealpixTable:
         if self._partial:
             rows = self._table.data.field(0).reshape(-1)[rows].astype(np.int64)
         if len(rows) and not 0 <= rows.min() <= rows.max() < total:
-            raise StripelessError(f"{self.path} lists pixels that nside {self.nside} does not have")
+            raise StripelessError(
+                f"{self.path} has pixel numbers that are out of range for nside {self.nside}"
+            )
         ordering = self.word("ORDERING")
         if ordering not in ("RING", "NEST", "NESTED"):
-            raise StripelessError(f"{self.path} does not state its ORDERING as RING or NESTED")
+            raise StripelessError(
+                f"{self.path} does not state its pixel order: set the header key ORDERING to RING "
+                "or NESTED"
+            )
         return to_nested(self.nside, rows) if ordering == "RING" else rows

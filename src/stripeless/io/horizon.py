@@ -1,7 +1,7 @@
-"""From azimuth and elevation at a site to equatorial pointing, through ERFA and with no download.
+"""Converting azimuth and elevation at a site to equatorial pointing, with ERFA and no download.
 
-It includes precession, nutation, aberration and refraction. Like sotodlib, it takes UT1 to be UTC
-and ignores polar motion, which moves the sky by at most 14 arcsec.
+The conversion includes precession, nutation, aberration and refraction. Like sotodlib, it takes UT1
+to be UTC and ignores polar motion, which moves the sky by at most 14 arcsec.
 """
 
 from __future__ import annotations
@@ -19,18 +19,22 @@ from stripeless._runtime.text import parse_number
 _UNIX_EPOCH_JD = 2440587.5
 _EARTH_RAD_PER_S = 7.292115e-5
 _WAVELENGTH_UM = 2000.0  # ERFA's refraction is the same at every radio wavelength
-_REFRESH_S = 300.0  # all but the Earth's rotation changes by under 0.01 arcsec in this time
+# The astrometry is recomputed this often. In that time, everything but the Earth's rotation changes
+# by under 0.01 arcsec.
+_REFRESH_S = 300.0
 _STEP = 1e-4  # radians down from the boresight, to find which way is down on the sky
 
 
 @dataclass(frozen=True)
 class Site:
+    """A telescope's position, and the weather that sets the refraction."""
+
     lon: float  # degrees east
-    lat: float
+    lat: float  # degrees north
     height: float  # m
     pressure: float  # mbar; 0 turns refraction off
     temperature: float = 0.0  # degrees Celsius
-    humidity: float = 0.2
+    humidity: float = 0.2  # relative, from 0 to 1
 
     def __str__(self) -> str:
         return ",".join(f"{key}={value:.10g}" for key, value in asdict(self).items())
@@ -57,7 +61,7 @@ HOW_TO_GIVE = f"one of {', '.join(SITES)}, or lon=DEGREES,lat=DEGREES,height=MET
 
 
 def parse_site(given: Any) -> Site:
-    """From a name, `key=value` pairs, or both, as text with commas or as a mapping."""
+    """A `Site` from a known name, `key=value` pairs or both: as text with commas, or a mapping."""
     if isinstance(given, Mapping):
         given = ",".join(f"{key}={value}" for key, value in given.items())
     values: dict[str, float] = {}
@@ -87,9 +91,11 @@ def _site_number(key: str, text: str) -> float:
 
 
 def to_equatorial(site: Site, times: np.ndarray, az: np.ndarray, el: np.ndarray) -> np.ndarray:
-    """ICRS colatitude, longitude and the angle of "down" from south to east: (3, sample).
+    """The ICRS pointing as (3, sample): colatitude, longitude and psi.
 
-    `times` are Unix seconds, and the azimuth runs from north to east. NaN gives NaN.
+    Psi is the angle on the sky of the direction towards the horizon, from south through east.
+    `times` are Unix seconds. Angles are in radians, with azimuth from north through east. NaN gives
+    NaN.
     """
     angles = np.full((3, len(times)), np.nan)
     known = np.flatnonzero(np.isfinite(times + az + el))
@@ -102,12 +108,12 @@ def to_equatorial(site: Site, times: np.ndarray, az: np.ndarray, el: np.ndarray)
 def _within_period(site: Site, times: np.ndarray, az: np.ndarray, el: np.ndarray) -> np.ndarray:
     import erfa
 
-    # Fixed moments, so that a sample's pointing does not depend on what is read with it.
+    # Periods lie on a fixed grid, so a sample's pointing does not depend on what is read with it.
     middle = (np.floor(times[0] / _REFRESH_S) + 0.5) * _REFRESH_S
     days, seconds = divmod(middle, 86400)
     place = np.radians(site.lon), np.radians(site.lat), site.height
     weather = site.pressure, site.temperature, site.humidity, _WAVELENGTH_UM
-    with warnings.catch_warnings(action="ignore"):  # a year past its table of leap seconds
+    with warnings.catch_warnings(action="ignore"):  # ERFA warns of years past its leap seconds
         date = erfa.dtf2d("UTC", *erfa.jd2cal(_UNIX_EPOCH_JD, days)[:3], *_clock(seconds))
         frame, _ = erfa.apco13(*date, 0, *place, 0, 0, *weather)
 

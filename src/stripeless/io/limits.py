@@ -1,4 +1,4 @@
-"""The largest scans that are read. They are checked from shapes alone, before any allocation."""
+"""Limits on the size of a scan. They are checked from shapes, before anything is allocated."""
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import memory_bytes
@@ -6,7 +6,7 @@ from stripeless._runtime.machine import memory_bytes
 MOST_DETECTORS = 100_000
 MOST_SAMPLES = 2**31 - 1
 MOST_CORRELATED_DETECTORS = 10_000  # a dense matrix of this side takes 0.8 GB
-LARGEST_NSIDE = 8192  # the last whose pixels fit in 32 bits
+LARGEST_NSIDE = 8192  # the largest whose pixel numbers fit in 32 bits
 
 
 def check_shape(where: str, detectors: int, samples: int) -> None:
@@ -19,7 +19,7 @@ def check_shape(where: str, detectors: int, samples: int) -> None:
         )
     if samples > MOST_SAMPLES:
         raise StripelessError(
-            f"{where} has {samples:,} samples a detector, and the limit is {MOST_SAMPLES:,}: "
+            f"{where} has {samples:,} samples per detector, and the limit is {MOST_SAMPLES:,}: "
             "split it into shorter scans"
         )
 
@@ -41,6 +41,6 @@ def check_memory(where: str, needed_bytes: int) -> None:
     installed = memory_bytes()
     if needed_bytes > installed:
         raise StripelessError(
-            f"{where} needs {needed_bytes / 1e9:,.0f} GB, over the limit of this machine's "
+            f"{where} needs {needed_bytes / 1e9:,.0f} GB, but this machine has only "
             f"{installed / 1e9:,.0f} GB of memory: split it into shorter scans"
         )

@@ -1,4 +1,4 @@
-"""The HDF5 observations of litebird_sim, whose pointing is in the ecliptic frame."""
+"""Reading litebird_sim's HDF5 observations, whose pointing is in the ecliptic frame."""
 
 from __future__ import annotations
 
@@ -22,8 +22,9 @@ from stripeless.io.quaternions import NO_TURN, Angles, group_horns, horn_angles,
 from stripeless.io.reader import FlagSet, ScanReader
 from stripeless.io.selection import band_labels
 
-_BORESIGHT, _PLATE = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
-_IDEAL_PLATE = np.diag([1.0, 1.0, -1.0, -1.0]).tolist()
+_BORESIGHT, _HWP = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
+_USE_ISO = "run the simulation with its start time as an ISO date"
+_IDEAL_HWP = np.diag([1.0, 1.0, -1.0, -1.0]).tolist()
 
 
 def recognises(file: h5py.File) -> bool:
@@ -43,6 +44,8 @@ def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
 
 
 class Observation(ScanReader):
+    """One observation, as `Simulation.write_observations` writes it."""
+
     def __init__(self, file: h5py.File, choices: Choices) -> None:
         super().__init__(file.filename, "litebird_sim")
         check = Checker(self.name)
@@ -52,12 +55,12 @@ class Observation(ScanReader):
         names = [one.get("name") or str(row) for row, one in enumerate(described)]
         named, self._length = check.names(names, tod.shape[0]), tod.shape[1]
         self._take_pointing(file, tod, check)
-        self._take_plate(file, described, check)
+        self._take_hwp(file, described, check)
         self._take_detectors(file, named, described, check)
         self._take_flags(file)
 
         net, knee_mhz, alpha = (_column(described, k) for k in ("net_ukrts", "fknee_mhz", "alpha"))
-        offered = ["detectors"] * bool(net.any())  # 0 is litebird_sim's default: none was given
+        offered = ["detectors"] * bool(net.any())  # litebird_sim stores 0 if no NET was given
         if offers.noise_model(self, offered, "detectors", choices):
             sigma = net * np.sqrt(self.sample_rate_hz)
             self.stated_noise = check.noise(named, 1, sigma, knee_mhz / 1e3, alpha)
@@ -69,7 +72,7 @@ class Observation(ScanReader):
             check.fail(f"{taken[0]} has shape {tod.shape}, but should be (detector, sample)")
         limits.check_shape(f"{self.name}: {taken[0]}", *tod.shape)
         for label in taken:
-            unit = file[label].attrs.get("units")  # older versions state none, and all is in K
+            unit = file[label].attrs.get("units")  # older versions state no unit, and use K
             unit = unit and check.choice(unit, f"the unit of {label}", TO_MICROKELVIN)
             to_uK = offers.to_microkelvin(self, label, unit, choices, "K_CMB")
             self._components.append((check.streams(file, label, tod.shape), to_uK))
@@ -92,15 +95,19 @@ class Observation(ScanReader):
         latest_s = (len(boresight) - 1 + 1e-6) / rate - (self._length - 1) / self.sample_rate_hz
         self._start_s = self._start_in_simulation(file, tod, latest_s, check)
 
-        self._pointings, self._hwp = optional(file, "pointings"), optional(file, "hwp_angle")
-        for stored, shape in (self._pointings, (*tod.shape, 3)), (self._hwp, (self._length,)):
+        self._pointings, self._hwp_angle = optional(file, "pointings"), optional(file, "hwp_angle")
+        for stored, shape in (self._pointings, (*tod.shape, 3)), (self._hwp_angle, (self._length,)):
             if stored:
                 check.array(stored, "", shape)
 
     def _start_in_simulation(
         self, file: h5py.File, tod: h5py.Dataset, latest_s: float, check: Checker
     ) -> float:
-        """The time from the start of the simulation, where its boresight starts, to this file's."""
+        """The seconds from the start of the simulation to the first sample of this file.
+
+        The boresight quaternions begin with the simulation. `latest_s` is the latest start for
+        which they would cover this file.
+        """
         start, origin = (
             float(attribute(tod, "start_time")),
             attribute(file[_BORESIGHT], "start_time"),
@@ -108,8 +115,8 @@ class Observation(ScanReader):
         dated = plain(tod.attrs["mjd_time"])
         starts = possible_starts_s(start, str(origin)) if dated else {"": start - float(origin)}
         if not starts:
-            check.fail(f"cannot read the start time {origin!r}: give the simulation an ISO date")
-        # The origin is stored to a millisecond only, but a file starts on a sample.
+            check.fail(f"cannot read the simulation's start time {origin!r}: {_USE_ISO}")
+        # The simulation's start is stored only to a millisecond, so round to a whole sample.
         rate = self.sample_rate_hz
         starts = {
             name: round(s * rate) / rate if dated and abs(round(s * rate) / rate - s) < 1e-3 else s
@@ -117,61 +124,69 @@ class Observation(ScanReader):
         }
         covered = {name: seconds for name, seconds in starts.items() if 0 <= seconds <= latest_s}
         if not covered:
-            check.fail(f"{_BORESIGHT}, from {origin}, does not cover the time of the observation")
-        # Decimal and Julian years differ by hours. Observations of one length follow each other.
+            check.fail(
+                f"the boresight pointing in {_BORESIGHT}, which starts at {origin}, does not cover "
+                "the time of the observation"
+            )
+        # Several formats may fit, since decimal and Julian years differ only by hours. Take the one
+        # nearest to where this file would start if observations of one length followed each other.
         in_turn_s = plain(file.attrs.get("local_index", 0)) * self._length / rate
         name = min(covered, key=lambda name: abs(covered[name] - in_turn_s))
         if np.ptp([*covered.values()]) > 1 / rate and abs(covered[name] - in_turn_s) > 60:
             check.fail(
-                f"the start time {origin} could be in any of the formats {', '.join(covered)}: "
-                "give the simulation an ISO date"
+                f"the simulation's start time {origin} could be in any of the formats "
+                f"{', '.join(covered)}: {_USE_ISO}"
             )
         return covered[name]
 
-    def _take_plate(self, file: h5py.File, described: list[Any], check: Checker) -> None:
-        self._plate, self._plate_factor, self.record["hwp"] = None, 1.0, _PLATE in file
-        if _PLATE not in file:
+    def _take_hwp(self, file: h5py.File, described: list[Any], check: Checker) -> None:
+        """Set the HWP's start angle and speed, if there is an HWP."""
+        self._hwp_motion, self._hwp_factor, self.record["hwp"] = None, 1.0, _HWP in file
+        if _HWP not in file:
             return
         start, speed = (
-            float(attribute(file[_PLATE], key)) for key in ("start_angle_rad", "ang_speed_radpsec")
+            float(attribute(file[_HWP], key)) for key in ("start_angle_rad", "ang_speed_radpsec")
         )
         if not all("pol_angle_rad" in one for one in described):
             if "det_idx" in file.attrs or not all("net_ukrts" in one for one in described):
                 check.fail(
-                    "its detectors have no pol_angle_rad, so it is unclear whether the plate's "
-                    "angle is that of litebird_sim 0.13 or of a later version: describe them "
-                    "with DetectorInfo"
+                    "its detectors have no pol_angle_rad, so it is unclear whether the HWP angle "
+                    "follows the convention of litebird_sim 0.13 or of later versions: define the "
+                    "detectors with DetectorInfo, and save the observation again"
                 )
-            # Version 0.13 stores the turn of the polarisation, which is twice that of the plate.
-            start, self._plate_factor = start / 2, 0.5
+            # Version 0.13 stores the rotation of the polarisation, which is twice the HWP angle.
+            start, self._hwp_factor = start / 2, 0.5
             self.record["hwp_convention"] = "litebird_sim 0.13"
-        self._plate = start, speed
-        # The plate starts anew in each observation. A file does not say if it is only part of one.
-        if not self._hwp and self._start_s > 0 and file.attrs.get("mpi_rank", 0) > 0:
+        self._hwp_motion = start, speed
+        # The HWP restarts in each observation, but a file does not say if it is only part of one.
+        if not self._hwp_angle and self._start_s > 0 and file.attrs.get("mpi_rank", 0) > 0:
             self.note(
-                "taking the half-wave plate to start with this file. If the simulation used "
-                "n_blocks_time > 1, save it with write_full_pointings=True"
+                "taking the HWP to be at its start angle at this file's first sample. That is "
+                "wrong if the simulation used n_blocks_time > 1: in that case, save it with "
+                "write_full_pointings=True"
             )
-        plates = (one.get("jones_hwp") or one.get("mueller_hwp") for one in described)
-        if any(plate not in (None, _IDEAL_PLATE) for plate in plates):
-            self.note("the half-wave plate is not ideal, but is mapped as ideal")
+        matrices = (one.get("jones_hwp") or one.get("mueller_hwp") for one in described)
+        if any(matrix not in (None, _IDEAL_HWP) for matrix in matrices):
+            self.note("the file describes a non-ideal HWP, but it is mapped as an ideal one")
 
     def _take_detectors(
         self, file: h5py.File, names: tuple[str, ...], described: list[Any], check: Checker
     ) -> None:
-        self._offsets = [Stored(file, f"rot_quaternion_{row:04d}") for row in range(len(names))]
-        for offset in self._offsets:
+        self._detector_quaternions = [
+            Stored(file, f"rot_quaternion_{row:04d}") for row in range(len(names))
+        ]
+        for offset in self._detector_quaternions:
             check.array(offset, "", (1, 4), self._boresight.shape)
-        self._fixed = np.array([file[offset.label][0] for offset in self._offsets])
+        self._fixed = np.array([file[offset.label][0] for offset in self._detector_quaternions])
         horn, turn, self._first = group_horns(self._fixed, names, check)
-        self._moving = any(offset.shape[0] > 1 for offset in self._offsets)
+        self._moving = any(offset.shape[0] > 1 for offset in self._detector_quaternions)
         if self._moving:  # pointing errors move each detector in its own way
             horn, turn, self._first = np.arange(len(names)), 0 * turn, np.arange(len(names))
 
         angle = _column(described, "pol_angle_rad")
         angle = check.each(angle, "pol_angle_rad", names, -np.inf, np.inf, "finite")
-        # The plate reverses a detector's angle, but not the turn of its quaternion.
-        angle += turn if self._plate is None and self._hwp is None else -turn
+        # An HWP reverses a detector's pol_angle_rad, but not the rotation in its quaternion.
+        angle += turn if self._hwp_motion is None and self._hwp_angle is None else -turn
         efficiency = _column(described, "pol_efficiency", 1)
         efficiency = check.each(efficiency, "pol_efficiency", names, 0, 2, "a fraction")
         detectors = Detectors(names, horn, angle % np.pi, np.ones(len(names)), efficiency)
@@ -192,7 +207,7 @@ class Observation(ScanReader):
         return (expand(runs[row])[span] for row in rows)
 
     def _expand(self, runs: Stored | None) -> np.ndarray:
-        """Flags from their run lengths and values."""
+        """Decode run-length encoded flags: a row of lengths, and a row of values."""
         if runs is None:
             return np.zeros(self._length, np.uint8)
         check = Checker(self.name)
@@ -201,9 +216,9 @@ class Observation(ScanReader):
             return np.full(self._length, values[0])
         if lengths.min(initial=0) < 0 or lengths.sum(dtype=float) != self._length:
             check.fail(
-                f"the runs of {runs.label} do not add up to {self._length} samples. litebird_sim "
-                f"stores their lengths in the flags' own type ({runs.dtype}), which loses long "
-                "ones: save the flags again as uint32"
+                f"the run lengths in {runs.label} do not add up to {self._length} samples. "
+                f"litebird_sim stores them in the flags' own type ({runs.dtype}), in which long "
+                "runs overflow: save the flags again as uint32"
             )
         return np.repeat(values, lengths.astype(int))
 
@@ -214,7 +229,7 @@ class Observation(ScanReader):
             yield from ((row[:, 0], row[:, 1], row[:, 2]) for row in rows)
             return
         for theta, phi, psi in self._computed_angles(firsts, span):
-            yield theta, phi, psi - np.pi / 2  # litebird_sim's psi starts a quarter turn on
+            yield theta, phi, psi - np.pi / 2  # litebird_sim's zero of psi is 90 degrees further on
 
     def _computed_angles(self, firsts: np.ndarray, span: slice) -> Iterator[Angles]:
         boresight = np.asarray(self._boresight, dtype=float)
@@ -222,11 +237,12 @@ class Observation(ScanReader):
             yield from horn_angles(self._at_samples(boresight, span), self._fixed[firsts])
             return
         for row in firsts:
-            product = right_product(np.asarray(self._offsets[row]).T)
+            product = right_product(np.asarray(self._detector_quaternions[row]).T)
             moved = np.einsum("ij...,...j->...i", product, boresight)
             yield from horn_angles(self._at_samples(moved, span), [NO_TURN])
 
     def _at_samples(self, quaternions: np.ndarray, span: slice) -> np.ndarray:
+        """Interpolate quaternions from the boresight's rate to the samples in `span`."""
         provider = PointingProvider(0.0, self._boresight_rate_hz, quaternions)
         start_s, count = self._start_s + span.start / self.sample_rate_hz, span.stop - span.start
         return provider.get_rotated_quaternions(start_s, self.sample_rate_hz, NO_TURN, count)
@@ -237,11 +253,11 @@ class Observation(ScanReader):
         seconds = np.arange(span.start, span.stop) / self.sample_rate_hz
         if key == "times":
             return self._first_s + seconds
-        if self._hwp:
-            return self._hwp[span] * self._plate_factor
-        if self._plate is None:
+        if self._hwp_angle:
+            return self._hwp_angle[span] * self._hwp_factor
+        if self._hwp_motion is None:
             return None
-        return (self._plate[0] + self._plate[1] * seconds) % (2 * np.pi)
+        return (self._hwp_motion[0] + self._hwp_motion[1] * seconds) % (2 * np.pi)
 
 
 def _column(described: list[Any], key: str, default: float = 0) -> np.ndarray:

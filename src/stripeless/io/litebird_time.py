@@ -1,7 +1,7 @@
-"""When a litebird_sim observation starts, counted from the start of its simulation.
+"""The start of a litebird_sim observation, in seconds from the start of its simulation.
 
-The file holds its own start as a modified Julian day, but the simulation's as astropy prints it:
-in whichever format the user chose, without the format's name.
+The file holds its own start as a modified Julian date. It holds the simulation's start as astropy
+prints it, in whichever time format the user chose, and does not name that format.
 """
 
 from contextlib import suppress
@@ -33,7 +33,7 @@ _TEXT_FORMATS = {
 
 
 def possible_starts_s(start_mjd: float, origin: str) -> dict[str, float]:
-    """The seconds from `origin` to the start, for each format in which `origin` can be read."""
+    """The seconds from `origin` to `start_mjd`, for each time format that can parse `origin`."""
     dates = {}
     for name, read in (_NUMBER_FORMATS | _TEXT_FORMATS).items():
         with suppress(ValueError, OverflowError):

@@ -1,4 +1,4 @@
-"""The one road from a scan in any format to the `ScanLayout` and signal that map-making takes."""
+"""Loading a scan of any format as the `ScanLayout` and TOD that map-making takes."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ if TYPE_CHECKING:
 
 
 def load_scan(scan: ScanReader, nside: int, team: Comm = ALONE) -> tuple[ScanLayout, np.ndarray]:
-    """Read this rank's horns. Samples with no finite value or direction come back flagged."""
+    """Read this MPI rank's horns: their layout, and their TOD as (detector, sample) in uK.
+
+    A sample whose value, pointing or azimuth is not finite comes back flagged.
+    """
     limits.check_nside(nside)
     horns, rows = team.part(scan.horns), scan.rows(team)
     sample_bytes = 12 * len(horns) + (scan.signal_type.itemsize + 1) * len(rows)
@@ -32,11 +35,11 @@ def load_scan(scan: ScanReader, nside: int, team: Comm = ALONE) -> tuple[ScanLay
     hwp = scan.read_hwp()
     pointing = _pointing(scan, int(nside), horns, hwp, flags)
     if hwp is not None:
-        detectors = replace(detectors, angle=-detectors.angle)
+        detectors = replace(detectors, angle=-detectors.angle)  # an HWP mirrors the angle
     azimuth = _azimuth(scan, flags)
     signal = scan.signal_uK(rows)
-    for row, stream in enumerate(signal):
-        flags.drop([row], ~np.isfinite(stream), "signal")
+    for row, tod in enumerate(signal):
+        flags.drop([row], ~np.isfinite(tod), "signal")
     _note_dropped(scan, flags)
 
     unit = np.ones(len(scan.detectors))
@@ -52,9 +55,10 @@ def load_scan(scan: ScanReader, nside: int, team: Comm = ALONE) -> tuple[ScanLay
 def _pointing(
     scan: ScanReader, nside: int, horns: range, hwp: np.ndarray | None, flags: _Flags
 ) -> Pointing:
+    """Pixelise these horns, with twice the HWP angle added to psi. Flag bad pointing."""
     check = Checker(scan.name)
-    if hwp is not None:  # a plate is meant to keep turning, so that earns no warning
-        check.radians(hwp, scan.label("hwp"), flags.unused(), plate=True)
+    if hwp is not None:  # an HWP is meant to keep turning, so there is no warning if it does
+        check.radians(hwp, scan.label("hwp"), flags.unused(), is_hwp=True)
     turn = None if hwp is None else 2 * hwp.astype(float)
     pointing = Pointing.empty(nside, len(horns), scan.samples)
     for horn, (theta, phi, psi) in enumerate(scan.read_angles(horns)):
@@ -72,7 +76,7 @@ def _pointing(
 
 
 def _azimuth(scan: ScanReader, flags: _Flags) -> np.ndarray | None:
-    """The azimuth, finite everywhere."""
+    """The azimuth, or None. Samples where it is not finite are flagged and interpolated."""
     stored = scan.read_azimuth()
     if stored is None:
         return None
@@ -99,14 +103,14 @@ def _note_dropped(scan: ScanReader, flags: _Flags) -> None:
 
 
 class _Flags:
-    """A rank's flags as they build up. `array` stays None for as long as none is set."""
+    """The flags of a rank's detectors while a scan is loaded. `array` is None until one is set."""
 
     def __init__(
         self, detectors: Detectors, samples: int, stated: Iterator[np.ndarray] | None
     ) -> None:
         self.detectors, self._samples = detectors, samples
         self.array: np.ndarray | None = None
-        self.dropped: dict[str, np.ndarray] = {}  # by cause, each detector's count
+        self.dropped: dict[str, np.ndarray] = {}  # by cause: each detector's count of samples
         for row, flags in enumerate(stated or ()):
             if flags.any():
                 self._allocated()[row] = flags
@@ -123,7 +127,7 @@ class _Flags:
         return np.all(self.array[rows], axis=0)
 
     def drop(self, rows: np.ndarray | list[int], bad: np.ndarray, cause: str) -> None:
-        """Flag the `bad` samples of these detectors, and count those that were in use."""
+        """Flag the `bad` samples of these detectors, and count those not already flagged."""
         if not bad.any():
             return
         for row in rows:

@@ -1,4 +1,4 @@
-"""Masks: which column of a file, in which frame, the same mask in another, and writing one."""
+"""Reading and writing mask files, and rotating a mask to the frame of a map."""
 
 import logging
 from pathlib import Path
@@ -11,18 +11,22 @@ from stripeless._runtime.files import whole_file
 from stripeless._runtime.notes import Note, listed
 from stripeless._runtime.progress import track
 from stripeless.io.choices import parse_frame
+from stripeless.io.fits_table import write_table
 from stripeless.io.frames import FRAME_NAMES, rotation
 from stripeless.io.healpix import PartialMap, healpix_table, to_ring
 from stripeless.io.maps import LARGEST_FULL_SKY_NSIDE
 
 _CHUNK = 1 << 18
-_COARSE_NSIDE = 32  # at which to find the part of the sky that a rotated mask covers
+_COARSE_NSIDE = 32  # the resolution for finding which part of the sky a rotated mask covers
 
 
 def read_mask(
     path: str | Path, column: str | None = None, how: str = "--mask-column"
 ) -> PartialMap:
-    """`values[pixel]` of one column, without its UNSEEN or NaN pixels. `how` chooses another."""
+    """One column of a HEALPix file as `values[pixel]`, without its UNSEEN or NaN pixels.
+
+    The default is the first column. `how` is the flag or config key that chooses one, for messages.
+    """
     with healpix_table(path, [] if column is None else [column], how) as (table, chosen):
         name = (chosen or table.names)[0]
         if not chosen and len(table.names) > 1:
@@ -37,7 +41,8 @@ def write_mask(
 ) -> None:
     """Write `values` on NESTED `pixels` as a RING mask, in the frame C, G or E.
 
-    Like a map file, it lists its own pixels alone at a high nside, and else is zero elsewhere.
+    As in a map file, only these pixels are listed above `LARGEST_FULL_SKY_NSIDE`. Up to that nside
+    the file covers the whole sky, with zero elsewhere.
     """
     ring, partial = to_ring(nside, pixels), nside > LARGEST_FULL_SKY_NSIDE
     if partial:
@@ -47,35 +52,46 @@ def write_mask(
     else:
         records = np.zeros(12 * nside**2, [("WEIGHT", ">f8")])
         records["WEIGHT"][ring] = values
-    from astropy.io import fits
-
-    table = fits.BinTableHDU(records, name="MASK")
-    table.header.update(
-        PIXTYPE="HEALPIX",
-        ORDERING="RING",
-        NSIDE=int(nside),
-        INDXSCHM="EXPLICIT" if partial else "IMPLICIT",
-        OBJECT="PARTIAL" if partial else "FULLSKY",
-        COORDSYS=parse_frame(coord, "the mask's frame"),
-        CREATOR="stripeless",
-    )
+    cards = {
+        "EXTNAME": "MASK",
+        "PIXTYPE": "HEALPIX",
+        "ORDERING": "RING",
+        "NSIDE": int(nside),
+        "INDXSCHM": "EXPLICIT" if partial else "IMPLICIT",
+        "OBJECT": "PARTIAL" if partial else "FULLSKY",
+        "COORDSYS": parse_frame(coord, "the mask's frame"),
+        "CREATOR": "stripeless",
+    }
+    units = dict.fromkeys(records.dtype.names or ())
     with whole_file(path) as temporary:
-        table.writeto(temporary)
+        write_table(temporary, records.dtype, units, len(records), cards, [records])
 
 
 def mask_frame(
     mask: PartialMap, name: str, given: str | None, wanted: str | None, doubtful: bool = False
 ) -> tuple[str | None, list[Note]]:
-    """The frame of a mask for a map in the frame `wanted`, and what to say of it."""
+    """The frame that a mask is taken to be in, and the messages that tell the user so.
+
+    Args:
+        mask: The mask, whose `coord` is the frame in its file, if any.
+        name: Its name in messages.
+        given: The frame that the user gives for it, if any.
+        wanted: The frame of the map. If that is unknown, the result is None: nothing is rotated.
+        doubtful: Whether assuming the map's frame for the mask deserves a warning.
+    """
     given = parse_frame(given, "the mask's frame")
     if given and mask.coord and given != mask.coord:
-        raise StripelessError(f"{name} states the frame {mask.coord}, but {given} is given for it")
+        raise StripelessError(
+            f"{name} states the frame {mask.coord}, but --mask-coord gives {given}: leave the flag "
+            "out, or correct the header"
+        )
     own, level = mask.coord or given, logging.INFO
     if own == wanted:
         return own, []
     if wanted is None:
-        message, level = f"taking the map, which states no frame, to be in {own}", logging.WARNING
-        message += ", like this mask. If it is not, give --input-coord"
+        message = f"the map states no frame: taking it as {FRAME_NAMES[str(own)]}, like this mask"
+        message += ". If it is not, give --input-coord"
+        level = logging.WARNING
     elif own is None:
         message = f"it states no frame: taking it as {FRAME_NAMES[wanted]}, like the map"
         message += ". If it is not, give --mask-coord"
@@ -86,8 +102,11 @@ def mask_frame(
 
 
 def rotated_mask(mask: PartialMap, old: str, new: str) -> PartialMap:
-    """At the same nside. A mask of two levels keeps them, and any other is interpolated."""
-    import healpy  # it takes a second, which most jobs can spare
+    """Rotate a mask from the frame `old` to `new`, at the same nside.
+
+    A binary mask takes the nearest pixel's value, so it stays binary. Any other is interpolated.
+    """
+    import healpy  # slow to import, and most jobs rotate no mask
 
     kept = np.nan_to_num(mask.values) != 0
     pixels, values = mask.pixels[kept], mask.values[kept]
@@ -107,7 +126,7 @@ def rotated_mask(mask: PartialMap, old: str, new: str) -> PartialMap:
 
 
 def _covering(nside: int, pixels: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """Sorted pixels that hold all of these ones once they are rotated."""
+    """Sorted NESTED pixels that cover `pixels`, with a margin, after the rotation `matrix`."""
     coarse = ducc0.healpix.Healpix_Base(min(nside, _COARSE_NSIDE), "NEST")
     size = (nside // coarse.nside()) ** 2
     cells = coarse.vec2pix(coarse.pix2vec(np.unique(pixels // size)) @ matrix.T)

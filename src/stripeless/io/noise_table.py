@@ -1,4 +1,4 @@
-"""Noise models as a table with one row a detector: what `noise` writes and `map --noise` reads."""
+"""The table of detectors' noise models that `stripeless noise` writes and `map --noise` reads."""
 
 import os
 from collections import defaultdict
@@ -20,12 +20,12 @@ Table = Mapping[str, Any]
 _PARAMETERS = "sigma_uK", "f_knee_hz", "alpha"
 _MODES = tuple(f"mode{number}" for number in range(1, 65))
 _SHARED = tuple(f"shared{number}" for number in range(1, MOST_MODES + 1))
-# Each cell of these holds one number for each bin of frequency, or none in a row of a power law.
+# The columns of a binned PSD. A cell holds one number per frequency bin, or none for a power law.
 _BINNED = "bins_hz", "own_power", "horn_power", *(f"{name}_power" for name in _SHARED)
 
 
 class Fitted(Protocol):
-    """A model of some detectors: in one scan, or with None in any of that sample rate."""
+    """The noise model of some detectors in one scan or, if `scan` is None, in all at that rate."""
 
     @property
     def scan(self) -> str | None: ...
@@ -38,7 +38,10 @@ class Fitted(Protocol):
 
 
 def to_table(fits: Sequence[Fitted]) -> dict[str, np.ndarray]:
-    """The correlation of two detectors is the sum of the products of their `mode` columns."""
+    """The columns of the noise table for these fits.
+
+    The correlation of two detectors is the sum of the products of their `mode` columns.
+    """
     sizes = [len(fit.detectors) for fit in fits]
     table = {"detector": np.concatenate([fit.detectors for fit in fits])}
     parameters = np.hstack([[f.model.sigma, f.model.f_knee_hz, f.model.alpha] for f in fits])
@@ -71,14 +74,14 @@ def write_table(path: str | os.PathLike[str], table: Table) -> None:
 
 
 def as_written(table: Table) -> dict[str, Any]:
-    """The table with each binned spectrum as the text of one cell."""
+    """The table with each binned PSD as the text of one cell."""
     binned = {key: table[key] for key in _BINNED if key in table}
     cells = {key: [" ".join(f"{v:.9g}" for v in cell) for cell in binned[key]] for key in binned}
     return dict(table) | cells
 
 
 class NoiseTable:
-    """A checked table. A detector whose `sigma_uK` is empty is to be left out of the map."""
+    """A noise table, read and checked. A detector with an empty `sigma_uK` is left out of maps."""
 
     def __init__(self, table: Table | str | os.PathLike[str]) -> None:
         self.name = "the noise table"
@@ -99,9 +102,14 @@ class NoiseTable:
         scan: str = "",
         stated: Correlation | None = None,
     ) -> NoiseModel:
-        """The noise of some detectors at a sample rate, with NaN for those that are left out.
+        """The noise model of some detectors, with a sigma of NaN for those that are left out.
 
-        `scan` is from `label`, and `stated` serves if the table has no correlation.
+        Args:
+            detectors: Their names.
+            rate: Their sample rate in Hz, to which sigma is scaled if the table has its own rates.
+            where: The scan's name in messages.
+            scan: The scan's name in the table, from `label`.
+            stated: The correlation to use if the table has none.
         """
         rows = np.array([self._row(scan, name, rate, where) for name in detectors])
         sigma, f_knee_hz, alpha = (self._columns[key][rows] for key in _PARAMETERS)
@@ -115,6 +123,7 @@ class NoiseTable:
         )
 
     def _spectra(self, rows: np.ndarray, used: np.ndarray, where: str) -> BinnedSpectra | None:
+        """The binned PSDs of these rows, or None if those in use are all power laws."""
         columns = self._columns
         if "bins_hz" not in columns or not any(len(columns["bins_hz"][row]) for row in rows[used]):
             return None
@@ -124,7 +133,9 @@ class NoiseTable:
             if not all(
                 np.array_equal(columns[key][row], columns[key][first]) for row in rows[used]
             ):
-                raise StripelessError(f"{self.name}: the detectors of {where} must have one {key}")
+                raise StripelessError(
+                    f"{self.name}: the detectors of {where} must all have the same {key}"
+                )
         f_hz = columns["bins_hz"][first]
 
         def stacked(key: str, of: np.ndarray) -> np.ndarray:
@@ -139,7 +150,10 @@ class NoiseTable:
         return BinnedSpectra(f_hz, own, horn, modes, np.reshape(powers, (-1, len(f_hz))))
 
     def label(self, *names: str) -> str:
-        """What the table calls a scan that has these names, and whose file may have moved since."""
+        """The table's name for a scan that goes by any of `names`, or "" if it has none.
+
+        The scan's file may have moved, so a unique match of the file name alone also counts.
+        """
         for name in names:
             if name in self._scans:
                 return name
@@ -149,6 +163,7 @@ class NoiseTable:
         return ""
 
     def _row(self, scan: str, detector: str, rate: float, where: str) -> int:
+        """A detector's row for this scan, or else for any scan. Of several, the nearest in rate."""
         rows = self._rows.get((scan, detector)) or self._rows.get(("", detector))
         if not rows:
             raise StripelessError(f"{self.name} has no row for detector {detector!r} of {where}")
@@ -216,12 +231,12 @@ def _checked_spectra(
         if mode in table or f"{mode}_power" in table:
             needed += [mode, f"{mode}_power"]
     for key in (key for key in needed if key not in table):
-        check.fail(f"binned spectra need the column {key}")
+        check.fail(f"binned PSDs need the column {key}")
     columns = {key: [np.ravel(cell).astype(float) for cell in table[key]] for key in present}
     for key, cells in columns.items():
         if len(cells) != len(names):
             check.fail(f"{key} must have one cell for each detector")
-        # A mode's spectrum may be empty only for a detector that does not see the mode.
+        # A mode's PSD may be empty only for a detector that does not see the mode.
         sees = shared.get(key.removesuffix("_power"), np.ones(len(names)))
         for name, cell, f_hz, seen in zip(names, cells, columns["bins_hz"], sees, strict=True):
             if len(cell) != len(f_hz) and (len(cell) or seen):

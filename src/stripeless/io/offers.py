@@ -1,4 +1,8 @@
-"""The rule that every reader follows where a file offers several things, or states too little."""
+"""How every reader chooses among what a file offers, and fills in what a file does not state.
+
+Each function here tells the user what was taken, and records it for MAP.json. The rule is the first
+table of docs/formats.md.
+"""
 
 import logging
 from collections.abc import Sequence
@@ -9,13 +13,14 @@ from stripeless.io.checks import TO_MICROKELVIN, Checker
 from stripeless.io.choices import Choices
 from stripeless.io.reader import ScanReader
 
-NOISE_MODEL = "noise model"  # the start of the cause of each note that matters only if it is used
+# A note whose cause starts with this is dropped when the file's own noise model is not used.
+NOISE_MODEL = "noise model"
 
 
 def components(
     scan: ScanReader, offered: Sequence[str], usual: str, choices: Choices
 ) -> tuple[str, ...]:
-    """The time streams to add up: those chosen, or else the usual one, or else the only one."""
+    """The names of the time streams to add up: those chosen, the `usual` one, or the only one."""
     check, taken = Checker(scan.name), choices.component
     for name in taken:
         if name not in offered:
@@ -26,13 +31,16 @@ def components(
         if usual not in offered and len(offered) > 1:
             check.fail(
                 f"there are several time streams ({listed(offered)}), and none is called {usual}: "
-                "choose one, or several to add up, with --component"
+                "use --component to choose one, or several to add up"
             )
         taken = (usual if usual in offered else offered[0],)
         if others := [name for name in offered if name not in taken]:
-            scan.note(f"mapping {usual}, and leaving out {listed(others)}: choose with --component")
+            scan.note(
+                f"mapping the time stream {usual}, and leaving out {listed(others)}: choose with "
+                "--component"
+            )
         elif usual not in offered:
-            scan.note(f"there is no {usual}, so mapping the only time stream, {taken[0]}")
+            scan.note(f"nothing is called {usual}, so mapping the only time stream, {taken[0]}")
     scan.record |= {"components": list(taken), "components_offered": list(offered)}
     return taken
 
@@ -40,14 +48,21 @@ def components(
 def noise_model(
     scan: ScanReader, offered: Sequence[str], usual: str, choices: Choices, doubt: str = ""
 ) -> str | None:
-    """The model to read, or None to fit one. With a `doubt`, none is read unless it is chosen."""
+    """The name of the noise model to read, or None if the noise is to be fitted.
+
+    `doubt` is a clause that says why the file's models may be wrong. If it is given, a model is
+    read only when the user names it.
+    """
     taken = choices.noise_model
     if taken is None:
         if not doubt:
             taken = usual if usual in offered else offered[0] if len(offered) == 1 else None
         if others := [name for name in offered if name != taken]:
-            what = f"taking the noise model {taken}" if taken else "fitting the noise"
-            message = f"{what}, and not using {listed(others)}{doubt}: choose with --noise-model"
+            what = f"using the noise model {taken}" if taken else "fitting the noise to the data"
+            message = (
+                f"{what}, and ignoring the file's {listed(others)}{doubt}: choose a model with "
+                "--noise-model"
+            )
             scan.note(message, f"{NOISE_MODEL}: {message}")
     elif taken.lower() == "none":
         taken = None
@@ -60,7 +75,11 @@ def noise_model(
 def to_microkelvin(
     scan: ScanReader, label: str, stated: str | None, choices: Choices, usual: str | None = None
 ) -> float:
-    """The factor from a stream's unit: as stated, or else as given, or else the format's own."""
+    """The factor that converts a time stream to uK.
+
+    Its unit is the one `stated` in the file, or else that of --units, or else the format's `usual`
+    one.
+    """
     check, unit = Checker(scan.name), stated or choices.units or usual
     if unit is None:
         check.fail(f"{label} states no unit: give it with --units ({', '.join(TO_MICROKELVIN)})")
@@ -74,7 +93,7 @@ def to_microkelvin(
 
 
 def frame(scan: ScanReader, stated: str, choices: Choices) -> str:
-    """The frame of a file that states it."""
+    """Record and return the frame that a file states. Warn if --input-coord disagrees."""
     if choices.input_coord not in (None, stated):
         overruled(scan, "input_coord", stated)
     scan.record["coord"] = stated
@@ -82,12 +101,13 @@ def frame(scan: ScanReader, stated: str, choices: Choices) -> str:
 
 
 def overruled(scan: ScanReader, key: str, stated: Any) -> None:
+    """Warn that the user's choice `key` is ignored, because the file states its own value."""
     flag = key.replace("_", "-")
-    scan.note(f"the file states {stated}, so --{flag}, which is for files that do not, is ignored")
+    scan.note(f"--{flag} is ignored, because the file itself states {stated}")
 
 
 def assume(scan: ScanReader, key: str, message: str, doubtful: bool = False) -> None:
-    """Say and record that the format's custom stands in for the choice `key`."""
+    """Report and record that a default stands in for the choice `key`: a warning if `doubtful`."""
     level = logging.WARNING if doubtful else logging.INFO
     scan.note(f"{message}. If that is wrong, give --{key.replace('_', '-')}", level=level)
     scan.record["assumed"] = sorted({*scan.record.get("assumed", []), key})

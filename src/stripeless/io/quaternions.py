@@ -1,6 +1,7 @@
-"""Pointing that is stored as a boresight and a focal plane, in quaternions (x, y, z, w).
+"""Pointing that is stored as quaternions (x, y, z, w): a boresight's, times each detector's.
 
-A quaternion turns the z axis into the line of sight, and the x axis into the polarisation's.
+A quaternion rotates the z axis onto the line of sight, and the x axis onto the direction of
+polarisation.
 """
 
 from __future__ import annotations
@@ -23,31 +24,48 @@ _BLOCK = 1 << 14
 def group_horns(
     quaternions: np.ndarray, names: tuple[str, ...], check: Checker
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Put the detectors that look the same way in one horn, which its first detector defines.
+    """Group the detectors that share a line of sight into horns.
 
-    Returns each detector's horn, its turn about the line of sight from the first, and the firsts.
+    Returns each detector's horn, each detector's rotation about the line of sight relative to the
+    first detector of its horn, and the row of each horn's first detector.
     """
-    length = np.linalg.norm(quaternions, axis=1)
-    check.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
-    x, y, z, w = quaternions.T / length
+    x, y, z, w = normalised(quaternions, names, check)
     sight = np.stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)], axis=1)
-    numbers: dict[tuple[float, ...], int] = {}
-    cells = np.round(sight / _SAME_DIRECTION)
-    horn = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
-    first = np.unique(horn, return_index=True)[1]
+    horn, first = group_positions(sight, _SAME_DIRECTION)
     x0, y0, z0, w0 = np.stack([x, y, z, w])[:, first[horn]]
     turn = 2 * np.arctan2(w0 * z - z0 * w + y0 * x - x0 * y, w0 * w + x0 * x + y0 * y + z0 * z)
     return horn, turn, first
 
 
+def normalised(quaternions: np.ndarray, names: tuple[str, ...], check: Checker) -> np.ndarray:
+    """Rows x, y, z, w of the (detector, 4) quaternions, which must be within 1% of unit length."""
+    length = np.linalg.norm(quaternions, axis=1)
+    check.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
+    return quaternions.T / length
+
+
+def group_positions(positions: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """Group the rows that agree when rounded to `step`.
+
+    Returns each row's group, numbered in order of appearance, and each group's first row.
+    """
+    numbers: dict[tuple[float, ...], int] = {}
+    cells = np.round(positions / step)
+    group = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
+    return group, np.unique(group, return_index=True)[1]
+
+
 def right_product(quaternion: np.ndarray) -> np.ndarray:
-    """The matrix that takes p to the product p `quaternion`. Further axes are carried along."""
+    """The matrix that multiplies a quaternion by `quaternion` on the right, as (4, 4, ...)."""
     x, y, z, w = quaternion
     return np.array([[w, z, -y, x], [-z, w, x, y], [y, -x, w, z], [-x, -y, -z, w]], dtype=float)
 
 
 def horn_angles(boresight: np.ndarray, horns: Iterable[np.ndarray]) -> Iterator[Angles]:
-    """Theta, phi and psi of each horn, given the (sample, 4) boresight. They share one buffer."""
+    """Yield each horn's theta, phi and psi, from its quaternion and the (sample, 4) boresight.
+
+    Each horn's angles overwrite those of the one before.
+    """
     theta, phi, psi = np.empty((3, len(boresight)))
     for horn in horns:
         product = right_product(horn)
@@ -60,14 +78,14 @@ def horn_angles(boresight: np.ndarray, horns: Iterable[np.ndarray]) -> Iterator[
 
 
 def from_angles(theta: np.ndarray, phi: np.ndarray, psi: np.ndarray) -> np.ndarray:
-    """The rotations Rz(phi) Ry(theta) Rz(psi), as (sample, 4)."""
+    """The quaternions of the rotations Rz(phi) Ry(theta) Rz(psi), as (sample, 4)."""
     quaternions = np.empty((len(theta), 4))
     _from_angles(*(np.array(angle, dtype=float) for angle in (theta, phi, psi)), quaternions)
     return quaternions
 
 
 def rotated(angles: Angles, matrix: np.ndarray) -> Angles:
-    """The same directions and polarisation axes, in the frame that `matrix` takes vectors to."""
+    """Theta, phi and psi in another frame. `matrix` takes vectors from the old frame to the new."""
     from scipy.spatial.transform import Rotation
 
     x, y, z, w = Rotation.from_matrix(matrix).as_quat()
@@ -96,7 +114,7 @@ def _euler_angles(
     phi: np.ndarray,
     psi: np.ndarray,
 ) -> None:
-    """The rotations as Rz(phi) Ry(theta) Rz(psi). Theta is NaN where there is no rotation."""
+    """Decompose quaternions as Rz(phi) Ry(theta) Rz(psi). Theta is NaN far from unit length."""
     for i in range(len(theta)):
         across, along = x[i] ** 2 + y[i] ** 2, z[i] ** 2 + w[i] ** 2
         tilt = 2 * arctan2(np.sqrt(across), np.sqrt(along))

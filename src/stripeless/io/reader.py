@@ -1,4 +1,4 @@
-"""A scan in any format: its description, its arrays, and any part of it."""
+"""`ScanReader`: the interface to a scan in any format, whole or in part."""
 
 from __future__ import annotations
 
@@ -31,65 +31,72 @@ ALL_BITS = -1
 
 
 class FlagSet(NamedTuple):
-    """One of a file's arrays of flags."""
+    """One of a file's arrays of flags, such as TOAST's shared flags or its detector flags."""
 
-    rows: Callable[[np.ndarray, slice], Iterator[np.ndarray]]  # as `Streams.rows`
+    rows: Callable[[np.ndarray, slice], Iterator[np.ndarray]]  # works like `Streams.rows`
     default: int = ALL_BITS  # the bits that cut a sample, unless the user chooses others
 
 
 class ScanReader(ABC):
-    """A scan whose description is at hand, and whose samples are read on demand.
+    """A scan whose metadata are in memory, and whose samples are read on demand.
 
-    A format calls `__init__` and `_describe`, sets the other attributes, and writes `_angles` and
-    `_shared`. Those count rows, horns and samples as the file does. The `read_` methods count
-    them within the part that is selected. Both yield one row at a time, in radians and COSMO, and
-    may overwrite a row with the next.
+    The `read_` methods take detector and horn numbers that count within the selected part of the
+    scan. They yield one row at a time, with angles in radians and the COSMO convention, and may
+    overwrite a row with the next. The `with_` methods select a smaller part. The properties
+    `signal`, `flags`, `theta` and so on give whole arrays.
+
+    To add a format, subclass this: call `__init__` and `_describe`, set the other attributes, and
+    implement `_angles` and `_shared`. Those two count horns and samples as the file does.
     """
 
     sample_rate_hz: float
     coord: str
-    _components: list[tuple[Streams, float]]  # they are summed, each with its factor to uK
+    _components: list[tuple[Streams, float]]  # the TOD to add up, each with its factor to uK
 
     def __init__(self, name: str, format_name: str) -> None:
-        self.name = self.origin = name  # a part of a file has a name of its own
+        self.name = self.origin = name  # a part of a scan is renamed, but keeps its `origin`
         self.path: Path | None = None
         self.record: dict[str, Any] = {"format": format_name}  # what was read, for MAP.json
-        self.stated_noise: dict[str, Any] = {}  # those fields of a NoiseModel that it states, in uK
+        self.stated_noise: dict[str, Any] = {}  # the NoiseModel fields in the file; sigma in uK
         self.white_correlation: np.ndarray | None = None
         self.bands: tuple[str, ...] | None = None  # of each detector
-        self.low_passed = False  # well below the Nyquist frequency, as demodulated streams are
+        self.low_passed = False  # well below the Nyquist frequency, as demodulated TOD are
         self.clock: Clock | None = None
         self.flag_sets: dict[str, FlagSet] = {}
         self.flag_masks: Mapping[str, int] | None = None  # None: each set's default
-        self.windows: np.ndarray | None = None  # (start, stop) of the file's samples that are used
-        self._notes: dict[str, Note | None] = {}  # by cause; None once it has been said
-        self._file_coord: str | None = None  # if it is not `coord`
-        self._arrays: dict[str, Any] = {}
+        self.windows: np.ndarray | None = None  # rows of (start, stop): the file's samples in use
+        self._notes: dict[str, Note | None] = {}  # by cause; None once it has been reported
+        self._file_coord: str | None = None  # the file's frame, if it differs from `coord`
+        self._arrays: dict[str, Any] = {}  # the cache of `_array`
 
     def _describe(self, detectors: Detectors, samples: int, rows: np.ndarray | None = None) -> None:
-        """`rows` are the detectors' places in the file. Horns count from 0, with none left out."""
+        """Set the detectors and the number of samples.
+
+        `rows` are the detectors' row numbers in the file. Horn numbers must run from 0 without
+        gaps.
+        """
         self.detectors, self.span = detectors, slice(0, samples)
         self._rows = np.arange(len(detectors)) if rows is None else rows
         self._horns = np.arange(self.horns)
 
     @abstractmethod
     def _angles(self, horns: np.ndarray, span: slice) -> Iterator[Angles]:
-        """These horns' theta, phi and psi, without the half-wave plate."""
+        """Yield theta, phi and psi of each of these horns. Psi does not include the HWP angle."""
 
     @abstractmethod
     def _shared(self, key: str, span: slice) -> np.ndarray | None:
-        """The "hwp", "azimuth" or "times" of these samples, if the scan has them."""
+        """An array that all detectors share ("hwp", "azimuth" or "times"), or None if absent."""
 
     def label(self, key: str) -> str:
-        """What messages call an angle, or the times."""
+        """The name to use in messages for an angle or the times: its dataset, if it has one."""
         return key
 
     def _take_clock(self, stated_hz: float | None) -> None:
-        """Set the sample rate and the clock."""
+        """Set `sample_rate_hz` and `clock` from the timestamps and the stated rate."""
         times = self._shared("times", self.span)
         found = settle_rate(times, stated_hz, self.label("times"), Checker(self.name))
-        self.sample_rate_hz, self.clock, doubts = found
-        for cause, message in doubts.items():
+        self.sample_rate_hz, self.clock, warnings = found
+        for cause, message in warnings.items():
             self.note(message, cause)
 
     def __repr__(self) -> str:
@@ -99,12 +106,12 @@ class ScanReader(ABC):
         )
 
     def note(self, message: str, cause: str | None = None, level: int = logging.WARNING) -> None:
-        """Keep something to tell the user: once, though a noise fit loads a scan several times."""
+        """Queue a message for the user, once for each cause: a scan may be loaded many times."""
         cause = cause or message
         self._notes.setdefault(cause, Note(self.origin, message, cause, level))
 
     def take_notes(self) -> list[Note]:
-        """Those that have not been taken before."""
+        """The queued messages that have not been returned before."""
         notes = [note for note in self._notes.values() if note]
         self._notes = dict.fromkeys(self._notes)
         return notes
@@ -119,41 +126,42 @@ class ScanReader(ABC):
 
     @property
     def noise(self) -> NoiseModel | None:
-        """The noise model, if the scan states all of it."""
+        """The noise model, or None unless the scan states all of sigma, f_knee_hz and alpha."""
         whole = {"sigma", "f_knee_hz", "alpha"} <= self.stated_noise.keys()
         return NoiseModel(**self.stated_noise) if whole else None
 
     @property
     def signal_type(self) -> np.dtype:
-        """Double precision unless the samples are stored in less, since raw levels may be huge."""
+        """float32 if the TOD are stored so, or else float64, since raw levels may be huge."""
         types = (streams.dtype for streams, _ in self._components)
         single = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in types)
         return np.dtype(np.float32 if single else np.float64)
 
     def rows(self, team: Comm = ALONE) -> np.ndarray:
-        """The detectors that `load` gives to this rank, in order."""
+        """The numbers of the detectors that `load` gives to this MPI rank, in order."""
         return np.flatnonzero(np.isin(self.detectors.horn, team.part(self.horns)))
 
     def load(self, nside: int, team: Comm = ALONE) -> tuple[ScanLayout, np.ndarray]:
-        """`load_scan`, with its warnings given at once."""
+        """Call `load_scan`, and log its warnings at once."""
         loaded = load_scan(self, nside, team)
         report(self.take_notes())
         return loaded
 
     def signal_uK(self, rows: np.ndarray) -> np.ndarray:
+        """The TOD of these detectors as (detector, sample) in uK: the sum of the components."""
         signal = np.empty((len(rows), self.samples), self.signal_type)
         with np.errstate(all="ignore"):  # flagged samples may hold anything
-            for number, (streams, to_uK) in enumerate(self._components):
-                stored = streams.rows(self._rows[rows], self.span)
-                for out, stream in zip(signal, stored, strict=True):
+            for number, (component, to_uK) in enumerate(self._components):
+                stored = component.rows(self._rows[rows], self.span)
+                for out, tod in zip(signal, stored, strict=True):
                     if number:
-                        out += np.multiply(stream, to_uK, dtype=out.dtype)
+                        out += np.multiply(tod, to_uK, dtype=out.dtype)
                     else:
-                        np.multiply(stream, to_uK, out=out, dtype=out.dtype)
+                        np.multiply(tod, to_uK, out=out, dtype=out.dtype)
         return signal
 
     def read_flags(self, rows: np.ndarray) -> Iterator[np.ndarray]:
-        """For each of these detectors, whether each sample must not be used."""
+        """Yield a row for each detector: True where a sample is flagged or outside `windows`."""
         outside = np.full(self.samples, self.windows is not None)
         for start, stop in () if self.windows is None else self.windows - self.span.start:
             outside[max(start, 0) : max(stop, 0)] = False
@@ -161,13 +169,13 @@ class ScanReader(ABC):
 
     @property
     def masks_in_use(self) -> dict[str, int]:
-        """For each set of flags that cuts samples, the bits that do."""
+        """The bit mask of each set of flags that cuts samples, by the set's name."""
         defaults = {name: flags.default for name, flags in self.flag_sets.items()}
         masks = defaults if self.flag_masks is None else self.flag_masks
         return {name: mask for name, mask in masks.items() if mask}
 
     def read_flag_bits(self, rows: np.ndarray, masks: Mapping[str, int]) -> Iterator[np.ndarray]:
-        """For each of these detectors, whether each sample has any of these bits set."""
+        """Yield a row for each detector: True where a sample has any bit of `masks` set."""
         stored = [self.flag_sets[name].rows(self._rows[rows], self.span) for name in masks]
         for _, *arrays in zip(rows, *stored, strict=True):
             found = np.zeros(self.samples, bool)
@@ -176,7 +184,7 @@ class ScanReader(ABC):
             yield found
 
     def read_angles(self, horns: range) -> Iterator[Angles]:
-        """These horns' theta, phi and psi in the frame `coord`, without the half-wave plate."""
+        """Yield each horn's theta, phi and psi in the frame `coord`. Psi excludes the HWP angle."""
         found = self._angles(self._horns[horns.start : horns.stop], self.span)
         for horn, angles in zip(horns, found, strict=True):
             if self._file_coord is not None:
@@ -187,7 +195,7 @@ class ScanReader(ABC):
     def _check_before_rotating(
         self, horn: int, theta: np.ndarray, phi: np.ndarray, psi: np.ndarray
     ) -> None:
-        """Afterwards, degrees could no longer be told from radians."""
+        """Refuse angles in degrees, which could not be told from radians after a rotation."""
         if np.any((theta < 0) | (theta > np.pi) | (np.fmax(abs(phi), abs(psi)) > 4 * np.pi)):
             unused = np.all([*self.read_flags(np.flatnonzero(self.detectors.horn == horn))], axis=0)
             Checker(self.name).colatitude(theta, self.label("theta"), unused)
@@ -195,8 +203,12 @@ class ScanReader(ABC):
             self.check_radians(psi, "psi", unused)
 
     def check_radians(self, angle: np.ndarray, key: str, unused: np.ndarray) -> None:
+        """Refuse an angle that is in degrees, and warn of one that may be."""
         if not Checker(self.name).radians(angle, self.label(key), unused):
-            self.note(f"{self.label(key)} could be in degrees, but is taken as unwrapped radians")
+            self.note(
+                f"{self.label(key)} could be in degrees, but it turns steadily, so it is taken as "
+                "unwrapped radians. If it is in degrees, convert it"
+            )
 
     def read_hwp(self) -> np.ndarray | None:
         return self._shared("hwp", self.span)
@@ -205,11 +217,11 @@ class ScanReader(ABC):
         return self._shared("azimuth", self.span)
 
     def read_times(self) -> np.ndarray | None:
-        """The timestamps in seconds, if the scan has any that can be trusted."""
+        """The timestamps in seconds, or None if the scan has none that can be trusted."""
         return None if self.clock is None else self._shared("times", self.span)
 
     def read_seconds(self) -> np.ndarray:
-        """The timestamps, or failing those the seconds from the file's first sample."""
+        """The timestamps or, without them, the seconds since the file's first sample."""
         if (stated := self.read_times()) is not None:
             return stated
         return np.arange(self.span.start, self.span.stop) / self.sample_rate_hz
@@ -221,7 +233,7 @@ class ScanReader(ABC):
         return other
 
     def with_detectors(self, rows: np.ndarray) -> Self:
-        """Some of the detectors, with their part of the noise model."""
+        """A reader of these detectors alone, with their part of the noise model."""
         part = self.copy()
         part.detectors, part._rows = self.detectors.select(rows), self._rows[rows]
         part._horns = self._horns[np.unique(self.detectors.horn[rows])]
@@ -236,7 +248,10 @@ class ScanReader(ABC):
         return part
 
     def with_samples(self, start: int, stop: int, windows: np.ndarray | None = None) -> Self:
-        """A stretch, in which only the `windows` are used. All count the file's samples."""
+        """A reader of samples `start` to `stop`, which flags those outside `windows`.
+
+        All three arguments count samples from the start of the file.
+        """
         part = self.copy()
         part.windows = self.windows if windows is None else windows
         if (start, stop) != (self.span.start, self.span.stop):
@@ -244,17 +259,19 @@ class ScanReader(ABC):
         return part
 
     def with_flags(self, masks: Mapping[str, int]) -> Self:
+        """A reader that cuts the samples with these bits set, by the name of each set of flags."""
         part = self.copy()
         part.flag_masks = masks
         return part
 
     def in_frame(self, coord: str) -> Self:
+        """A reader whose pointing is rotated to the frame `coord`."""
         part, own = self.copy(), self._file_coord or self.coord
         part.coord, part._file_coord = coord, None if coord == own else own
         return part
 
     def _array(self, key: str) -> Any:
-        """Read once, and read-only: a change in place would never reach a map."""
+        """A whole array, cached. It is read-only, since a change to it would never reach a map."""
         if key not in self._arrays:
             rows = np.arange(len(self.detectors))
             read: dict[str, Callable[[], Any]] = {
@@ -276,27 +293,37 @@ class ScanReader(ABC):
             angles[:, horn] = found
         return angles
 
-    signal = property(lambda self: self._array("signal"), doc="(detector, sample), in uK.")
-    flags = property(lambda self: self._array("flags"), doc="(detector, sample): true if not used.")
+    signal = property(lambda self: self._array("signal"), doc="(detector, sample) TOD in uK.")
+    flags = property(lambda self: self._array("flags"), doc="(detector, sample): True if not used.")
     theta = property(lambda self: self._array("angles")[0], doc="(horn, sample) colatitude.")
     phi = property(lambda self: self._array("angles")[1], doc="(horn, sample) longitude.")
-    psi = property(lambda self: self._array("angles")[2], doc="(horn, sample), in COSMO.")
-    hwp = property(lambda self: self._array("hwp"), doc="(sample,) plate angle, or None.")
-    azimuth = property(lambda self: self._array("azimuth"), doc="(sample,), or None.")
+    psi = property(
+        lambda self: self._array("angles")[2], doc="(horn, sample) polarisation angle, in COSMO."
+    )
+    hwp = property(lambda self: self._array("hwp"), doc="(sample,) HWP angle, or None.")
+    azimuth = property(lambda self: self._array("azimuth"), doc="(sample,) azimuth, or None.")
     times = property(
-        lambda self: self._array("times"), doc="(sample,) seconds: as stated, or from 0."
+        lambda self: self._array("times"), doc="(sample,) timestamps, or else seconds from 0."
     )
     names = property(lambda self: self.detectors.name, doc="Each detector's name.")
     horn = property(lambda self: _read_only(self.detectors.horn), doc="Each detector's horn.")
-    angle = property(lambda self: _read_only(self.detectors.angle), doc="Its angle in that horn.")
-    intensity = property(lambda self: _read_only(self.detectors.intensity), doc="Its gain to I.")
-    efficiency = property(lambda self: _read_only(self.detectors.efficiency), doc="And to Q and U.")
+    angle = property(
+        lambda self: _read_only(self.detectors.angle),
+        doc="Each detector's polarisation angle within its horn.",
+    )
+    intensity = property(
+        lambda self: _read_only(self.detectors.intensity), doc="Each detector's response to I."
+    )
+    efficiency = property(
+        lambda self: _read_only(self.detectors.efficiency),
+        doc="Each detector's polarisation efficiency.",
+    )
 
     def replace(self, **changes: Any) -> Scan:
-        """A `Scan` in memory, with any of its arguments changed. Arrays are in uK and COSMO.
+        """A copy in memory, as a `Scan`, with any of the arguments of `Scan` changed.
 
-        It keeps the stated noise model. Pass `refit_noise=True` to `make_map` if that no longer
-        describes the signal.
+        New arrays must be in uK and the COSMO convention. The copy keeps the stated noise model: if
+        that does not describe the new signal, pass `refit_noise=True` to `make_map`.
         """
         from stripeless.io.scan import Scan
 

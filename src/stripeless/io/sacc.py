@@ -1,4 +1,4 @@
-"""Bandpowers as a SACC file, in the layout that BBPower reads."""
+"""Writing bandpowers as a SACC file, in the layout that BBPower reads."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ TRACER = "band1"
 
 @dataclass(frozen=True)
 class Bandpowers:
-    """C_l in uK², free of the beam."""
+    """Bandpowers as C_l in uK², with the beam removed."""
 
     spectra: Sequence[str]  # such as "EE" and "TE"
     ell: np.ndarray  # the centre of each band

@@ -1,4 +1,4 @@
-"""TOAST's ground schedules: versions 1 to 4, which are text, and 5, which is astropy's ECSV."""
+"""Reading TOAST's ground schedules: versions 1 to 4 are text, and version 5 is astropy's ECSV."""
 
 import csv
 import math
@@ -21,8 +21,9 @@ LONGEST_SCAN_S = 86_400
 _LARGEST_BYTES = 64 * 2**20
 _YEARS = 1970, 2099
 
-# A text version is known by its number of fields. For each number: the fields that one time takes,
-# and the place of the boresight rotation. Older files of versions 1 and 2 lack the last column.
+# The version of a text schedule is known by its number of fields. For each number, this gives how
+# many fields one time takes, and the index of the boresight rotation. Older files of versions 1 and
+# 2 lack the last column.
 _TEXT_VERSIONS = {9: (1, 2), 11: (2, 4), 21: (1, 4), 22: (1, 4), 23: (2, 6), 24: (2, 6)}
 _ECSV_TIMES, _ECSV_ANGLES = ("start_time", "stop_time"), ("boresight_angle", "azmin", "azmax", "el")
 _TO_DEGREES = {"deg": 1.0, "rad": 180 / math.pi, "arcmin": 1 / 60}
@@ -30,6 +31,8 @@ _TIME = re.compile(r"(\d{4}-\d\d-\d\d)(?:T|\s+)(\d\d?:\d\d.*)")
 
 
 class _Line(NamedTuple):
+    """A line of the schedule, with parsers whose errors give its file and line number."""
+
     where: str
     text: str
 
@@ -44,7 +47,7 @@ class _Line(NamedTuple):
         except ValueError as error:
             self.fail(f"the {label}: {error}")
         if abs(angle) > limit:
-            self.fail(f"the {label} is {angle:g} degrees, but must be within ±{limit:g}")
+            self.fail(f"the {label} is {angle:g} degrees, but must be from {-limit:g} to {limit:g}")
         return angle
 
     def seconds(self, text: str, label: str) -> float:
@@ -67,14 +70,17 @@ def read_schedule(path: str | Path) -> list[ScheduleEntry]:
     if len(rows) - 1 > MOST_SCANS:
         raise StripelessError(
             f"{path} has {len(rows) - 1:,} scans, and the limit is {MOST_SCANS:,}: "
-            "simulate a part of it, and lower the noise to stand for the whole"
+            "simulate part of the schedule, and lower the noise level to match the depth of the "
+            "whole"
         )
     if rows and lines[0].text.startswith("# %ECSV"):
         entries = list(_from_ecsv(lines[: lines.index(rows[0])], rows))
     else:
         entries = list(_from_text(rows))
     if not entries:
-        raise StripelessError(f"{path} has no scans: it needs a line for the site, then one a scan")
+        raise StripelessError(
+            f"{path} has no scans: it needs a line for the site, then a line for each scan"
+        )
     _warn_of_overlaps(entries)
     return entries
 
@@ -82,7 +88,7 @@ def read_schedule(path: str | Path) -> list[ScheduleEntry]:
 def _from_text(lines: list[_Line]) -> Iterator[ScheduleEntry]:
     rows = [(line, _fields(line.text)) for line in lines if "SPECIAL" not in line.text]
     if len(rows) < len(lines):
-        log.info("%d lines of the schedule are marked SPECIAL: left out", len(lines) - len(rows))
+        log.info("leaving out %d schedule lines marked SPECIAL", len(lines) - len(rows))
     if not rows:
         return
     (first, header), *scans = rows
@@ -123,7 +129,7 @@ def _from_ecsv(comments: list[_Line], rows: list[_Line]) -> Iterator[ScheduleEnt
 
     names = cells(headings)
     if missing := [name for name in (*_ECSV_TIMES, *_ECSV_ANGLES) if name not in names]:
-        headings.fail(f"there is no column {missing[0]}, which a ground schedule has")
+        headings.fail(f"there is no column {missing[0]}, which a ground schedule needs")
     angle_units = [units.get(name, "deg") for name in _ECSV_ANGLES]
     for line in scans:
         if len(fields := cells(line)) != len(names):
@@ -145,7 +151,7 @@ def _ecsv_header(top: _Line, lines: list[str]) -> tuple[tuple[float, float], dic
     except (yaml.YAMLError, KeyError, TypeError, AttributeError):
         top.fail("the ECSV header is damaged")
     if len(stated) < 2:
-        top.fail("the ECSV header lacks site_lat or site_lon, which a ground schedule has")
+        top.fail("the ECSV header lacks site_lat or site_lon, which a ground schedule needs")
     (lat, lat_unit), (lon, lon_unit) = stated.values()
     site = top.degrees(lat, "latitude", 90, lat_unit), top.degrees(lon, "longitude", 360, lon_unit)
     return site, units, "," if header.get("delimiter") == "," else " "
@@ -167,7 +173,7 @@ def _entry(
         line.fail("the scan stops before it starts")
     if stop - start > LONGEST_SCAN_S:
         line.fail(f"the scan lasts {(stop - start) / 3600:g} hours, and the limit is 24: split it")
-    labels = "boresight rotation", "least azimuth", "greatest azimuth", "elevation"
+    labels = "boresight rotation", "minimum azimuth", "maximum azimuth", "elevation"
     rotation, low, high, elevation = (
         line.degrees(text, label, 720, unit)
         for text, label, unit in zip(angles, labels, units, strict=True)
@@ -176,7 +182,7 @@ def _entry(
         line.fail(f"the elevation is {elevation:g} degrees, but must be over 0 and under 90")
     throw = high - low + 360 * (high < low)  # a sweep may cross north
     if not 0 <= throw <= 360:
-        line.fail(f"the azimuths {low:g} and {high:g} are more than a turn apart")
+        line.fail(f"the azimuths {low:g} and {high:g} are more than 360 degrees apart")
     pointing = map(math.radians, (rotation, low, throw, elevation))
     latitude, longitude = map(math.radians, site)
     return ScheduleEntry(line.where, latitude, longitude, start, stop - start, *pointing)
@@ -186,7 +192,8 @@ def _warn_of_overlaps(entries: list[ScheduleEntry]) -> None:
     in_turn = pairwise(sorted(entries, key=lambda entry: (entry.start_s, entry.duration_s)))
     if early := [b for a, b in in_turn if b.start_s < a.start_s + a.duration_s - 1e-3]:
         log.warning(
-            "%s: this scan starts before another stops (%d in all do). Each is simulated in full, "
-            "with noise of its own: remove those that one telescope could not make",
+            "%s: this scan starts before another stops (overlapping scans: %d). Each is "
+            "simulated in full, with independent noise: if they are for one telescope, remove "
+            "the overlaps",
             *(early[0].where, len(early)),
         )

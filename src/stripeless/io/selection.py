@@ -1,4 +1,4 @@
-"""Taking some of a scan: detectors by name or band, ranges of time, and the flags that cut."""
+"""Selecting part of a scan: detectors by name or band, ranges of time, and which flags cut."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ from stripeless.io.clock import EARLIEST_DATE
 from stripeless.io.reader import ALL_BITS, ScanReader
 
 MOST_STRETCHES = 10_000
-_SAME_BAND = 0.05  # centres closer than this fraction are one band, measured with some scatter
+_SAME_BAND = 0.05  # band centres within this fraction of each other count as one band
 _DEMODULATED = re.compile(r"^(demod(0|4r|4i|Q|U)|dsT)_")
 _FREQUENCY = re.compile(r"(?i)(?:(?<![a-z\d])f(\d{2,4})\b|(\d+(?:\.\d*)?)\s*ghz|^(\d+(?:\.\d*)?)$)")
 
 
 def select(scan: ScanReader, choices: Choices) -> ScanReader | None:
-    """The part of the scan that is chosen, or None if there is none."""
-    scan = scan.copy()  # the caller's keeps its record, and gives its warnings in every map
+    """The part of the scan that `choices` selects, or None if that is empty."""
+    scan = scan.copy()  # so that the caller's scan keeps its record, and warns in every map
     if choices.flags:
         scan = scan.with_flags(flag_masks(scan, choices.flags))
     if choices.coord:
@@ -46,6 +46,7 @@ def select(scan: ScanReader, choices: Choices) -> ScanReader | None:
 
 
 def _within(windows: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
+    """The overlaps of two sets of (start, stop) rows. `earlier` is None for no restriction."""
     if earlier is None:
         return windows
     starts = np.maximum(windows[:, None, 0], earlier[:, 0])
@@ -54,19 +55,20 @@ def _within(windows: np.ndarray, earlier: np.ndarray | None) -> np.ndarray:
 
 
 def split_at_gaps(scan: ScanReader) -> list[ScanReader]:
-    """One scan for each unbroken stretch that holds a chosen sample."""
+    """Split a scan at the gaps in its timestamps, dropping the parts with no selected sample."""
     gaps = np.array([] if scan.clock is None else scan.clock.gaps, int)
     gaps = gaps[(gaps > scan.span.start) & (gaps < scan.span.stop)]
     if not len(gaps):
         return [scan]
     if len(gaps) >= MOST_STRETCHES:
         Checker(scan.name).fail(
-            f"{scan.label('times')} break off {len(gaps):,} times, and the limit is "
-            f"{MOST_STRETCHES:,}: mend them, or fill the gaps with flagged samples"
+            f"there are {len(gaps):,} gaps in {scan.label('times')}, and the limit is "
+            f"{MOST_STRETCHES - 1:,}: correct the timestamps, or fill the gaps with flagged samples"
         )
     count = f"{len(gaps)} gaps" if len(gaps) > 1 else "a gap"
     scan.note(
-        f"the timestamps have {count}, so each stretch is mapped as a scan of its own", "gaps"
+        f"the timestamps have {count}, so each unbroken stretch is mapped as a separate scan",
+        "gaps",
     )
     edges = [scan.span.start, *gaps.tolist(), scan.span.stop]
     spans = [_within(np.array([span]), scan.windows) for span in itertools.pairwise(edges)]
@@ -95,14 +97,17 @@ def chosen_detectors(scan: ScanReader, choices: Choices) -> np.ndarray:
     chosen = _named(scan.names, wanted or ["*"]) & ~_named(scan.names, unwanted)
     if choices.band:
         if scan.bands is None:
-            Checker(scan.name).fail("it states no bands: choose its detectors with --detectors")
+            Checker(scan.name).fail(
+                "it states no frequency bands, so --band cannot be used: choose its detectors "
+                "with --detectors"
+            )
         found = {band for band in {*scan.bands} if any(_is_band(band, b) for b in choices.band)}
         chosen &= np.array([band in found for band in scan.bands])
     return chosen
 
 
 def _named(names: Sequence[str], patterns: Sequence[str]) -> np.ndarray:
-    """A demodulated stream also answers to its detector's name."""
+    """Whether each name matches a pattern, with or without a prefix such as `demod0_`."""
     exact, wild = set(patterns), [pattern for pattern in patterns if re.search(r"[*?[]", pattern)]
 
     def matches(name: str) -> bool:
@@ -114,7 +119,10 @@ def _named(names: Sequence[str], patterns: Sequence[str]) -> np.ndarray:
 def band_labels(
     names: Iterable[str] | None, centres_ghz: np.ndarray | None
 ) -> tuple[str, ...] | None:
-    """Each detector's band as text, such as "L1-040 40 GHz", from either or both."""
+    """Each detector's band as text, such as "L1-040 40 GHz", from band names, centres or both.
+
+    Returns None if no detector has either.
+    """
     columns = [] if names is None else [list(names)]
     if centres_ghz is not None and np.any(known := centres_ghz > 0):
         distinct = np.unique(centres_ghz[known])
@@ -132,7 +140,7 @@ def bands_of(scans: Iterable[ScanReader]) -> list[str]:
 
 
 def distinct_bands(labels: Iterable[str]) -> list[str]:
-    """The first label of each band."""
+    """One label for each distinct band: the first of those that mean it."""
     distinct: list[str] = []
     for band in dict.fromkeys(filter(None, labels)):
         if not any(_same_band(band, other) for other in distinct):
@@ -160,7 +168,7 @@ def _near(first: str, second: str) -> bool:
 
 
 def chosen_times(scan: ScanReader, ranges: Sequence[TimeRange]) -> np.ndarray:
-    """Whether each sample is in one of the ranges."""
+    """Whether each sample is in one of the time ranges."""
     times, first = scan.read_seconds(), scan.clock.first if scan.clock else 0.0
 
     def on_clock(moment: Moment) -> float:
@@ -168,11 +176,14 @@ def chosen_times(scan: ScanReader, ranges: Sequence[TimeRange]) -> np.ndarray:
         if np.isfinite(moment.seconds) and not moment.from_start:
             if dated and moment.seconds < EARLIEST_DATE:
                 Checker(scan.name).fail(
-                    f"its clock is Unix time, from {first:.0f}: give dates, or write "
-                    f"+{moment.seconds:g} for seconds from the start of each file"
+                    f"its timestamps are Unix time, starting at {first:.0f}: give the time range "
+                    f"as dates, or write +{moment.seconds:g} for seconds from the start of each "
+                    "file"
                 )
             if not dated and moment.seconds >= 10 * EARLIEST_DATE:
-                Checker(scan.name).fail("it states no dates: give its times in seconds")
+                Checker(scan.name).fail(
+                    "its timestamps are not dates: give the time range in seconds"
+                )
         # A rounded timestamp must not move a sample to the other side of a bound.
         return moment.seconds + first * moment.from_start - 1e-3 / scan.sample_rate_hz
 
@@ -181,7 +192,10 @@ def chosen_times(scan: ScanReader, ranges: Sequence[TimeRange]) -> np.ndarray:
 
 
 def flag_masks(scan: ScanReader, words: Sequence[str]) -> dict[str, int]:
-    """The bits of each set of flags, from `BITS`, `NAME`, `NAME:BITS`, `default` and `none`."""
+    """The bit mask for each set of flags, from the words of --flags.
+
+    Each word is `BITS`, `NAME`, `NAME:BITS`, `default` or `none`.
+    """
     masks = dict.fromkeys(scan.flag_sets, 0)
     for word in words:
         name, _, bits = word.rpartition(":") if ":" in word or word[0].isdigit() else (word, "", "")
@@ -194,7 +208,10 @@ def flag_masks(scan: ScanReader, words: Sequence[str]) -> dict[str, int]:
 
 
 def _flag_sets_called(scan: ScanReader, name: str) -> list[str]:
-    """With no name, those that hold bits. A scan with no flags at all has none to cut."""
+    """The sets of flags that `name` refers to. An empty name means "shared" and "detector".
+
+    Those two may also be asked of a scan that has no flags at all, and then cut nothing.
+    """
     found = [key for key in ([name] if name else ["shared", "detector"]) if key in scan.flag_sets]
     if not found and (scan.flag_sets or name not in ("", "shared", "detector")):
         lacking = f"flags called {name!r}" if name else "flag bits"
@@ -208,4 +225,4 @@ def _bits(text: str) -> int:
             return mask
     except ValueError:
         pass
-    raise StripelessError(f"flag bits are a mask such as 7, 0x10 or 0b101, not {text!r}")
+    raise StripelessError(f"flag bits must be a mask such as 7, 0x10 or 0b101, not {text!r}")

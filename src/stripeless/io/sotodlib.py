@@ -1,4 +1,4 @@
-"""Observations that sotodlib saved as an `AxisManager`, raw or demodulated."""
+"""Reading observations that sotodlib saved as an `AxisManager`, raw or demodulated."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ from stripeless.io.quaternions import Angles, from_angles, group_horns, horn_ang
 from stripeless.io.reader import ALL_BITS, FlagSet, ScanReader
 from stripeless.io.selection import band_labels
 
-_DEMODULATED = "demodulated"  # the component that stands for these three fields
-_STREAMS = {"dsT": "T", "demodQ": "Q", "demodU": "U"}
+_DEMODULATED = "demodulated"  # the --component that stands for the three fields below
+_DEMODULATED_FIELDS = {"dsT": "T", "demodQ": "Q", "demodU": "U"}
 _USUAL_FLAGS = "glitch_flags"
 _SHARED = {"hwp": "hwp_angle", "azimuth": "boresight/az", "times": "timestamps"}
 _FIT = "white_noise", "fknee", "alpha"
@@ -37,11 +37,17 @@ def recognises(file: h5py.File) -> bool:
 
 
 def _is_observation(group: h5py.Group) -> bool:
-    return any(name in group for name in ("timestamps", "boresight", "signal", *_STREAMS))
+    return any(
+        name in group for name in ("timestamps", "boresight", "signal", *_DEMODULATED_FIELDS)
+    )
 
 
 def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
-    """Several managers may be several observations, or one at several stages: the user says."""
+    """One scan for each chosen manager.
+
+    A file's managers may be different observations, or one observation at several stages of
+    processing. So if it has several, the user must choose.
+    """
     groups = {group.name.strip("/"): group for group in managers(file) if _is_observation(group)}
     check, patterns = Checker(file.filename), [pattern.strip("/") for pattern in choices.group]
     chosen = [name for name in groups if any(fnmatchcase(name, pattern) for pattern in patterns)]
@@ -56,7 +62,7 @@ def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
 
 
 class Observation(ScanReader):
-    """Demodulated, it has up to three streams for each of the file's detectors."""
+    """One `AxisManager`. If it is demodulated, each detector's T, Q and U count as detectors."""
 
     def __init__(self, group: h5py.Group, name: str, choices: Choices) -> None:
         super().__init__(name, "sotodlib")
@@ -89,7 +95,7 @@ class Observation(ScanReader):
         return self._check.unit(unit, path, "rad") if unit else 1.0
 
     def _site(self, file: h5py.File, choices: Choices) -> Site | None:
-        """sotodlib's own map-makers add the site's name to a manager."""
+        """The site from --site, or else from the field `site` that sotodlib's map-makers add."""
         if choices.site or "site" not in self._fields:
             return choices.site
         field = self._fields["site"]
@@ -97,37 +103,39 @@ class Observation(ScanReader):
         return parse_site(stated) if stated in SITES else None
 
     def _take_signal(self, file: h5py.File, choices: Choices, needs_site: bool) -> list[str]:
-        """Return the demodulated fields that are mapped, or none."""
+        """Choose the TOD to map. Returns the names of the demodulated fields among them."""
         offered = [
             path
             for path, field in self._fields.items()
             if field.axes == ["dets", "samps"] and "/" not in path and _is_float(file, field)
         ]
-        kinds = [kind for kind in _STREAMS if kind in offered]
+        kinds = [kind for kind in _DEMODULATED_FIELDS if kind in offered]
         if {"demodQ", "demodU"} <= set(kinds):
             offered = [_DEMODULATED, *(path for path in offered if path not in kinds)]
         usual = _DEMODULATED if _DEMODULATED in offered else "signal"
         taken = offers.components(self, offered, usual, choices)
-        if len(taken) > 1 and {_DEMODULATED, *_STREAMS} & set(taken):
-            self._check.fail("demodulated streams cannot be added to others")
+        if len(taken) > 1 and {_DEMODULATED, *_DEMODULATED_FIELDS} & set(taken):
+            self._check.fail(
+                "demodulated TOD cannot be added to other components: give --component one name"
+            )
         kinds = kinds if taken == (_DEMODULATED,) else [kind for kind in kinds if kind in taken]
         paths, self.low_passed = kinds or taken, bool(kinds)
 
         unstated = not choices.units and not all(self._fields[path].unit for path in paths)
         self._ask_for(unstated, needs_site)
-        streams = [self._check.streams(file, self._fields[p].label, self._shape) for p in paths]
+        tod = [self._check.streams(file, self._fields[p].label, self._shape) for p in paths]
         self._to_uK = [offers.to_microkelvin(self, p, self._fields[p].unit, choices) for p in paths]
-        self._components = list(zip(streams, self._to_uK, strict=True))
+        self._components = list(zip(tod, self._to_uK, strict=True))
         if kinds:
             self._components = [(_Stacked(self._components, self._shape[0]), 1.0)]
         return kinds
 
     def _ask_for(self, unit: bool, site: bool) -> None:
-        """All that is missing, in one message."""
+        """Refuse a file whose unit or site is needed, asking for both in one message."""
         wanted = ["the signal's unit with --units (K_CMB, mK_CMB or uK_CMB)"] * unit
-        wanted += [f"the telescope's place with --site ({HOW_TO_GIVE})"] * site
+        wanted += [f"the telescope's location with --site ({HOW_TO_GIVE})"] * site
         if wanted:
-            self._check.fail(f"it does not state all that a map needs: give {' and '.join(wanted)}")
+            self._check.fail(f"it lacks information that a map needs: give {' and '.join(wanted)}")
 
     def _take_boresight(self, file: h5py.File, site: Site | None, choices: Choices) -> None:
         on_sky = "boresight_equ/ra" in self._fields
@@ -137,13 +145,13 @@ class Observation(ScanReader):
             self._track = [f"boresight/{key}" for key in ("az", "el", "roll")]
             self.record["site"] = str(site)
         elif choices.site:
-            offers.overruled(self, "site", "its pointing on the sky, in boresight_equ")
+            offers.overruled(self, "site", "its pointing on the sky (boresight_equ)")
         optional = [self._track[2], "boresight/az", *["hwp_angle"] * (not self.low_passed)]
         paths = [*self._track[:2], "timestamps", *(p for p in optional if p in self._fields)]
         self._series = {path: self._stored(file, path, self._shape[1:]) for path in paths}
         self.record |= {"pointing": self._track[0].split("/")[0], "hwp": "hwp_angle" in paths}
         if any(path.startswith("wobble_params/") for path in self._fields):
-            self.note("the plate's deflection of the beam, in wobble_params, is not corrected")
+            self.note("the pointing is not corrected for the HWP wobble in wobble_params")
 
     def _take_flags(self, file: h5py.File, choices: Choices) -> None:
         for path, field in self._fields.items():
@@ -154,20 +162,21 @@ class Observation(ScanReader):
                 flags = Stored(file, field.label)
             if flags is not None and flags.shape in (self._shape, self._shape[1:]):
                 name = path.removeprefix("flags/")
-                rows = functools.partial(_stream_flags, flags, self._shape[0])
+                rows = functools.partial(_detector_flags, flags, self._shape[0])
                 self.flag_sets[name] = FlagSet(rows, ALL_BITS * (name == _USUAL_FLAGS))
             elif path == f"flags/{_USUAL_FLAGS}":
-                self._check.fail(f"{path} is not one flag for each sample")
+                self._check.fail(f"{path} must hold one flag for each sample")
         others, usual = [n for n in self.flag_sets if n != _USUAL_FLAGS], self.masks_in_use
         if others and not choices.flags:
-            message = f"cutting {_USUAL_FLAGS if usual else 'nothing'}, and not {listed(others, 6)}"
+            applied = f"cutting the samples in {_USUAL_FLAGS}" if usual else "cutting no samples"
+            message = f"{applied}, and ignoring the flags {listed(others, 6)}"
             level = logging.INFO if usual else logging.WARNING
             self.note(f"{message}: choose with --flags", level=level)
 
     def _focal_plane(
         self, file: h5py.File, names: tuple[str, ...], kinds: list[str]
     ) -> tuple[Detectors, np.ndarray]:
-        """The detectors, or their demodulated streams, and their rows in the file."""
+        """The detectors, one for each demodulated field in `kinds`, and their rows of the TOD."""
 
         def column(key: str, default: float | None = None) -> np.ndarray:
             path = f"focal_plane/{key}"
@@ -183,7 +192,7 @@ class Observation(ScanReader):
         plane = np.vstack([plane, column("T", 1.0), column("P", 1.0) * np.hypot(q, u)])
         rows = self._placed(plane, names)
         (xi, eta, gamma, intensity, efficiency), named = plane[:, rows], [names[r] for r in rows]
-        sine = self._check.each(np.hypot(xi, eta), "hypot(xi, eta)", named, 0, 1, "a sine")
+        sine = self._check.each(np.hypot(xi, eta), "hypot(xi, eta)", named, 0, 1, "at most 1")
         self._check.each(gamma, "gamma", named, -4 * np.pi, 4 * np.pi, "in radians, not degrees")
         towards = np.arctan2(-xi, -eta)
         quaternions = from_angles(np.arcsin(sine), towards, -towards)
@@ -193,22 +202,22 @@ class Observation(ScanReader):
         self.bands = bands and tuple(bands[row] for row in rows) * max(len(kinds), 1)
         if not kinds:
             return Detectors(tuple(named), horn, gamma % np.pi, intensity, efficiency), rows
-        # signal = dsT + demodQ cos 4 hwp + demodU sin 4 hwp, and the plate reverses gamma.
+        # signal = dsT + demodQ cos 4 hwp + demodU sin 4 hwp, and the HWP reverses gamma.
         polarised = np.array([kind != "dsT" for kind in kinds])[:, None]
         turn = np.array([np.pi / 4 * (kind == "demodU") for kind in kinds])[:, None]
         responses = (turn - gamma) % np.pi, intensity * ~polarised, efficiency * polarised
-        streams = tuple(f"{kind}_{name}" for kind in kinds for name in named)
-        detectors = Detectors(streams, np.tile(horn, len(kinds)), *(r.ravel() for r in responses))
+        labels = tuple(f"{kind}_{name}" for kind in kinds for name in named)
+        detectors = Detectors(labels, np.tile(horn, len(kinds)), *(r.ravel() for r in responses))
         return detectors, (len(names) * np.arange(len(kinds))[:, None] + rows).ravel()
 
     def _placed(self, plane: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
-        """The rows of the detectors that have a place in the focal plane."""
+        """The rows of the detectors whose values in the focal plane are all finite."""
         placed = np.isfinite(plane).all(axis=0)
         if not placed.any():
-            self._check.fail("no detector has a finite place and angle in focal_plane")
+            self._check.fail("no detector has a finite position and angle in focal_plane")
         if count := np.count_nonzero(~placed):
             first = names[np.argmin(placed)]
-            why = "no finite place or angle in focal_plane, so they are left out"
+            why = "no finite position or angle in focal_plane, so they are left out"
             self.note(f"{count} of the detectors, such as {first!r}, have {why}", "not placed")
         return np.flatnonzero(placed)
 
@@ -220,17 +229,17 @@ class Observation(ScanReader):
         return band_labels([match[0] if match else "" for match in found], None)
 
     def _take_noise(self, file: h5py.File, kinds: list[str], choices: Choices) -> None:
-        """Read the preprocessing pipeline's fits, if the user chooses them."""
+        """Read a noise fit of sotodlib's preprocessing pipeline, if --noise-model names one."""
         fits = {
             path.removesuffix("/fit"): (field, field.labels.get(str(field.axes[-1]), []))
             for path, field in self._fields.items()
             if path.endswith("/fit") and len(field.axes) == 2
         }
         fits = {path: fit for path, fit in fits.items() if set(_FIT) <= set(fit[1])}
-        endings = [_STREAMS[kind] for kind in kinds] or [""]
+        endings = [_DEMODULATED_FIELDS[kind] for kind in kinds] or [""]
         stems = dict.fromkeys(path[:-1] if kinds else path for path in fits)
         offered = [stem for stem in stems if all(stem + end in fits for end in endings)]
-        doubt = ", which may be from before calibration"
+        doubt = ", which may have been fitted before calibration"
         if (stem := offers.noise_model(self, offered, "", choices, doubt)) is None:
             return
         tables = [
@@ -239,7 +248,7 @@ class Observation(ScanReader):
         ]
         white, f_knee_hz, alpha = np.vstack(tables)[self._rows].T
         white = white * np.take(self._to_uK, self._rows // self._shape[0])
-        sigma = white * np.sqrt(self.sample_rate_hz / 2)  # from the root of a one-sided spectrum
+        sigma = white * np.sqrt(self.sample_rate_hz / 2)  # `white` is the root of a one-sided PSD
         check = Checker(f"{self.name}: {stem}")
         self.stated_noise = check.noise(self.names, 1, sigma, f_knee_hz, alpha)
 
@@ -273,22 +282,22 @@ def _is_float(file: h5py.File, field: Field) -> bool:
     return field.encoding in ("ndarray", "quantity") and file[field.label].dtype.kind == "f"
 
 
-def _stream_flags(
+def _detector_flags(
     flags: Ranges | Stored, detectors: int, rows: np.ndarray, span: slice
 ) -> Iterator[np.ndarray]:
-    """A detector's flags hold for each of its demodulated streams."""
+    """Yield flags by row of the TOD. A detector's flags apply to each of its demodulated fields."""
     return flags.rows(rows % detectors, span)
 
 
 class _Stacked:
-    """Several arrays, one below the other and each in uK, as `Streams`."""
+    """Several (detector, sample) arrays, converted to uK and stacked into one `Streams`."""
 
     def __init__(self, parts: list[tuple[Streams, float]], height: int) -> None:
         self._parts, self._height = parts, height
-        self.dtype = np.result_type(*(streams.dtype for streams, _ in parts))
+        self.dtype = np.result_type(*(array.dtype for array, _ in parts))
 
     def rows(self, indices: Iterable[int], span: slice) -> Iterator[np.ndarray]:
         for part, rows in itertools.groupby(indices, lambda index: index // self._height):
-            streams, to_uK = self._parts[part]
-            for stream in streams.rows([row % self._height for row in rows], span):
-                yield np.multiply(stream, to_uK, dtype=self.dtype)
+            array, to_uK = self._parts[part]
+            for tod in array.rows([row % self._height for row in rows], span):
+                yield np.multiply(tod, to_uK, dtype=self.dtype)

@@ -1,4 +1,4 @@
-"""Which columns of anyone's HEALPix table are I, Q and U."""
+"""Finding which columns of a HEALPix table, from any program, are I, Q and U."""
 
 import re
 from collections.abc import Sequence
@@ -7,15 +7,16 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import listed
 from stripeless.io.healpix import HealpixTable
 
-# Words in a column's name that show it to hold something about the sky, not the sky itself.
+# Words in a column's name that mark it as errors, weights, hits or a mask, and so not a sky map.
 _NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|hits?|mask|obs")
 _INTENSITY = ("i", "t", "temp", "temperature", "intensity")
 
 
 def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
-    """The names of the columns, under the keys I, Q and U: those `chosen`, or else those found.
+    """The column names by Stokes parameter (I, Q, U): those `chosen` by the user, or those found.
 
-    They are found by name, and by the usual order only if the columns are merely numbered.
+    Columns are found by their names. Only if they are merely numbered are they taken in the usual
+    order.
     """
     if chosen:
         return _checked(table, chosen)
@@ -24,10 +25,15 @@ def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]
         rest = () if () in pairs else next(iter(pairs))
         taken = pairs.pop(rest)
         if others := [",".join(pair) for pair in pairs.values()]:
-            table.note(f"taking {','.join(taken)}, not {listed(others)}: choose with --columns")
+            table.note(
+                f"taking {','.join(taken)} as Q and U, not {listed(others)}: choose with --columns"
+            )
         found, own = dict(zip("QU", taken, strict=True)), alone.get(rest, alone.get(()))
         if alone and not own:
-            table.note(f"{listed([*alone.values()])} may be its I: if so, give --columns I,Q,U")
+            table.note(
+                f"reading only Q and U: if I is in {listed([*alone.values()])}, name all three "
+                "columns with --columns I,Q,U"
+            )
         return {"I": own} | found if own else found
     numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
     if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
@@ -39,8 +45,9 @@ def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]
     if name := _lone_intensity(table, alone):
         return {"I": name}
     raise StripelessError(
-        f"{table.path} has {'several' if pairs else 'no'} Q and U by name: it holds "
-        f"{listed(table.names, 20)}. Name the map's columns with --columns"
+        f"{table.path} has {'several pairs of' if pairs else 'no'} Q and U columns that can be "
+        f"recognised by name: it holds {listed(table.names, 20)}. Name the map's columns with "
+        "--columns"
     )
 
 
@@ -51,12 +58,14 @@ def _checked(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
             raise StripelessError(f"{table.path}: {name} cannot be both {' and '.join(roles[:2])}")
     if "I" in found and _split(found["I"], "qu")[0]:
         raise StripelessError(
-            f"{table.path}: {found['I']} cannot be I. The columns are Q,U or I,Q,U or I alone"
+            f"{table.path}: {found['I']} cannot be I, as its name means Q or U. Give the columns "
+            "as Q,U or I,Q,U or I alone"
         )
     return found
 
 
 def _pairs(table: HealpixTable) -> dict[tuple[str, ...], list[str]]:
+    """The names of each pair of Q and U columns, keyed by the other words in those names."""
     named = {_split(name, "qu"): name for name in reversed(table.names)}
     return {
         rest: [name, named["u", rest]]
@@ -66,6 +75,7 @@ def _pairs(table: HealpixTable) -> dict[tuple[str, ...], list[str]]:
 
 
 def _intensities(table: HealpixTable) -> dict[tuple[str, ...], str]:
+    """The name of each I column, keyed by the other words in that name."""
     parts = [(*_split(name, _INTENSITY), name) for name in reversed(table.names)]
     return {
         rest: name
@@ -75,7 +85,7 @@ def _intensities(table: HealpixTable) -> dict[tuple[str, ...], str]:
 
 
 def _lone_intensity(table: HealpixTable, named: dict[tuple[str, ...], str]) -> str | None:
-    """The I of a table that shows no sign of Q or U."""
+    """The I column of a table that has no column named like Q or U, if only one could be it."""
     if any(_split(name, "qu")[0] for name in table.names):
         return None
     skies = [name for name in table.names if _is_sky(_split(name, ())[1])]
@@ -84,7 +94,7 @@ def _lone_intensity(table: HealpixTable, named: dict[tuple[str, ...], str]) -> s
         return None
     if not named or len(skies) > 1:
         table.note(
-            f"it has no Q and U by name: taking {candidates[0]} as I, and nothing else. "
+            f"no columns are named like Q and U: reading only {candidates[0]}, as I. "
             "If that is wrong, give --columns"
         )
     return candidates[0]
@@ -95,7 +105,10 @@ def _is_sky(words: Sequence[str]) -> bool:
 
 
 def _split(name: str, wanted: Sequence[str]) -> tuple[str, tuple[str, ...]]:
-    """For `Q_ML`: "q", if that is `wanted`, and the other words that tell it from another Q."""
+    """Split a column's name into the words that are in `wanted`, joined, and the other words.
+
+    For example, `Q_ML` gives ("q", ("ml",)). Words such as "stokes" and "map" are dropped.
+    """
     padding = "stokes|polari[sz]ation|pol|map|signal"
     words = re.findall(r"[a-z]+|\d+", re.sub(padding, " ", name.lower()))
     letters = [word for word in words if word in tuple(wanted)]

@@ -1,4 +1,4 @@
-"""The CSV tables that we write, and read back.
+"""Writing the package's own CSV tables, and reading them back.
 
 pandas is imported on first use: `stripeless map` imports this module, and has to start fast.
 """
@@ -16,7 +16,7 @@ from stripeless._runtime.text import read_text
 if TYPE_CHECKING:
     import pandas as pd
 
-# A case may be called "1" or "NA", and is text all the same.
+# These columns are always read as text, since a case may be called "1" or "NA".
 _TEXT_COLUMNS = ("case", "method", "run", "name", "key", "detector", "pymaster_version")
 
 
@@ -31,7 +31,7 @@ def write_csv(path: str | Path, table: Any) -> None:
 
 
 def read_csv(path: str | Path) -> pd.DataFrame:
-    """A table that `write_csv` wrote, with every digit of its numbers. An empty cell is NaN."""
+    """Read a table that `write_csv` wrote, without losing a digit. An empty cell is NaN."""
     import pandas as pd
 
     # From 3.1 pandas always reads every digit, and warns if it is asked to.

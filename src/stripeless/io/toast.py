@@ -1,4 +1,4 @@
-"""The HDF5 observations of TOAST 3, read with the defaults of its own map-maker."""
+"""Reading TOAST 3's HDF5 observations, with the defaults of TOAST's own map-maker."""
 
 from __future__ import annotations
 
@@ -23,12 +23,12 @@ from stripeless.io.selection import band_labels
 
 _VERSIONS = (1, 2)
 _RESAVE = "load it with TOAST's LoadHDF5 and save it again with SaveHDF5"
-# TOAST's "nonscience" masks. Higher bits, such as "the Sun is up", only inform.
+# TOAST's "nonscience" masks. Higher bits, such as "the Sun is up", do not cut samples.
 _SHARED_MASK, _DETECTOR_MASK = 15, 7
 _SHARED = {"hwp": "shared/hwp_angle", "azimuth": "shared/azimuth", "times": "shared/times"}
-# For each kind of demodulated stream: its response to I, its response to polarisation, its angle.
+# For each kind of demodulated TOD: its response to I, its response to polarisation, and its angle.
 _DEMODULATED = {"demod0": (1, 0, 0), "demod4r": (0, 1, 0), "demod4i": (0, 1, np.pi / 4)}
-_SECOND_HARMONIC = ("demod2r_", "demod2i_")  # these see no sky
+_SECOND_HARMONIC = ("demod2r_", "demod2i_")  # these hold no sky signal
 
 
 def recognises(file: h5py.File) -> bool:
@@ -40,13 +40,18 @@ def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
 
 
 class Observation(ScanReader):
+    """One observation, as `toast.ops.SaveHDF5` writes it."""
+
     def __init__(self, file: h5py.File, choices: Choices) -> None:
         super().__init__(file.filename, "TOAST")
         check = Checker(self.name)
         version = plain(file.attrs.get("toast_format_version", 0))
         if version not in _VERSIONS:
             advice = _RESAVE if version == 0 else "upgrade stripeless"
-            check.fail(f"this release reads TOAST's formats 1 and 2, not {version}: {advice}")
+            check.fail(
+                f"it is in TOAST's format version {version}, and only versions 1 and 2 can be "
+                f"read: {advice}"
+            )
         names = json.loads(attribute(file, "observation_detectors"))
         shape = len(names), int(attribute(file, "observation_samples"))
         limits.check_shape(f"{self.name}: the observation", *shape)
@@ -67,13 +72,14 @@ class Observation(ScanReader):
             self._take_demodulation(file, operators, choices)
 
     def _uncut(self, file: h5py.File, names: list[str]) -> np.ndarray:
+        """The rows to map: all but the detectors that TOAST cut, and the second harmonic."""
         cut = json.loads(plain(file.attrs.get("observation_detector_flags", "{}")))
         bad = [cut.get(n, 0) & _DETECTOR_MASK or n.startswith(_SECOND_HARMONIC) for n in names]
         self.record["detectors_cut_in_file"] = int(np.count_nonzero(bad))
         if not all(bad):
             return np.flatnonzero(np.logical_not(bad))
         self.windows = np.zeros((0, 2), int)  # it is still a scan, all of it flagged
-        self.note("every detector is cut, so it adds nothing to the map")
+        self.note("the file marks every detector as cut, so it adds nothing to the map")
         return np.arange(1)
 
     def _take_signal(self, file: h5py.File, shape: tuple[int, int], choices: Choices) -> None:
@@ -81,14 +87,16 @@ class Observation(ScanReader):
         offered = [name for name in held if name == "signal" or _kind(held[name]) == "f"]
         self._components = []
         for name in offers.components(self, offered, "signal", choices):
-            streams = self._detector_data(file, label := f"detdata/{name}", shape)
+            tod = self._detector_data(file, label := f"detdata/{name}", shape)
             unit = str(attribute(held[name], "units")).strip()
-            self._components.append((streams, offers.to_microkelvin(self, label, unit, choices)))
+            self._components.append((tod, offers.to_microkelvin(self, label, unit, choices)))
 
     def _detector_data(self, file: h5py.File, label: str, shape: tuple[int, int]) -> Streams:
         check, node = Checker(self.name), file[label]
         if isinstance(node, h5py.Group) and "flacarray_format_version" not in node.attrs:
-            check.fail(f"{label} is compressed in a way that TOAST has since dropped: {_RESAVE}")
+            check.fail(
+                f"{label} has an obsolete TOAST compression, which cannot be read: {_RESAVE}"
+            )
         return check.streams(file, label, shape)
 
     def _take_shared(self, file: h5py.File, samples: int) -> None:
@@ -104,7 +112,10 @@ class Observation(ScanReader):
             self._stored.pop("hwp", None)
         elif "hwp" not in self._stored:
             for name in (name for name in file["shared"] if "hwp" in name.lower()):
-                self.note(f"mapping with no half-wave plate: if {name} is one, call it hwp_angle")
+                self.note(
+                    "there is no shared/hwp_angle, so mapping with no half-wave plate: if "
+                    f"shared/{name} is the HWP angle, rename it hwp_angle"
+                )
         self.record["hwp"] = "hwp" in self._stored
 
     def _take_flags(self, file: h5py.File, shape: tuple[int, int]) -> None:
@@ -123,6 +134,7 @@ class Observation(ScanReader):
                 self.flag_sets.setdefault(name, FlagSet(inside, 0))
 
     def _focal_plane(self, file: h5py.File, names: tuple[str, ...]) -> tuple[Detectors, float]:
+        """The detectors and the stated sample rate. Also sets the bands and horn quaternions."""
         check, label = Checker(self.name), "instrument/focalplane"
         table = np.asarray(Stored(file, label))
         row_of = {plain(name): row for row, name in enumerate(table["name"])}
@@ -142,13 +154,11 @@ class Observation(ScanReader):
         self._horn_quaternions = table["quat"][first]
         if "hwp" in self._stored:
             if "gamma" not in columns:
-                check.fail(f"{label} has no column gamma, which a half-wave plate needs")
+                check.fail(f"{label} has no column gamma, which is needed with a half-wave plate")
             gamma = check.each(column("gamma", "rad"), "gamma", names, -np.inf, np.inf, "finite")
-            angle = 2 * gamma - angle  # behind the plate, TOAST has psi + turn + 2 (hwp - gamma)
-        intensity, efficiency = (
-            np.ones(len(names)),
-            toast_focal_plane.efficiency(table, names, check),
-        )
+            angle = 2 * gamma - angle  # behind an HWP, TOAST uses psi + angle + 2 (hwp - gamma)
+        intensity = np.ones(len(names))
+        efficiency = toast_focal_plane.efficiency(table, names, check)
         if self.low_passed:
             kinds = [_DEMODULATED[name.partition("_")[0]] for name in names]
             intensity, polarised, angle = np.array(kinds, dtype=float).T
@@ -156,7 +166,11 @@ class Observation(ScanReader):
         return Detectors(names, horn, angle % np.pi, intensity, efficiency), rate_hz
 
     def _take_frame(self, file: h5py.File, operators: dict[str, Any], choices: Choices) -> None:
-        """SimSatellite writes `boresight_radec` in any frame, and only its settings say which."""
+        """Set `coord`.
+
+        Despite its name, `boresight_radec` may be in any frame if SimSatellite wrote it, and only
+        that operator's settings say which.
+        """
         if satellite := _enabled(operators, "SimSatellite"):
             stated = satellite.get("coord", "C")
             stated = Checker(self.name).choice(stated, "the frame in job_config", FRAMES)
@@ -166,17 +180,23 @@ class Observation(ScanReader):
         else:
             self.coord = self.record["coord"] = choices.input_coord or "C"
             if not choices.input_coord:
-                message = "the frame of its pointing is not stated: taking it as equatorial"
+                message = "it does not state the frame of its pointing: taking it as equatorial"
                 offers.assume(self, "input_coord", message, doubtful=choices.coord is not None)
 
     def _take_demodulation(
         self, file: h5py.File, operators: dict[str, Any], choices: Choices
     ) -> None:
-        """Demodulate gives Q and U in the frame of whatever Stokes weights it was given."""
+        """Find the frame and convention of demodulated Q and U.
+
+        They are those of the Stokes weights that TOAST's Demodulate operator was given.
+        """
         weights = _linked(operators, _enabled(operators, "Demodulate"), "stokes_weights")
         pointing, frame = _linked(operators, weights, "detector_pointing"), choices.demod_frame
         if pointing.get("coord_out", "None") not in ("None", pointing.get("coord_in")):
-            Checker(self.name).fail("it was demodulated with rotated pointing, which is not read")
+            Checker(self.name).fail(
+                "it was demodulated with pointing that was rotated to another frame, which is not "
+                "supported: demodulate it with no coord_out in the detector pointing"
+            )
         if weights.get("IAU") == "True":
             self.detectors.angle[:] = -self.detectors.angle % np.pi
         if "boresight" in pointing:
@@ -186,8 +206,9 @@ class Observation(ScanReader):
         elif frame is None:
             frame = "sky"
             message = (
-                "it does not say whether Demodulate had Stokes weights on the sky or in azimuth "
-                "and elevation: taking them as on the sky, as TOAST does by default"
+                "it does not state whether its demodulated Q and U are in the sky frame or the "
+                "horizon (azimuth and elevation) frame: taking the sky frame, which is TOAST's "
+                "default"
             )
             offers.assume(self, "demod_frame", message, doubtful="shared/boresight_azel" in file)
         if frame == "horizon":
@@ -195,9 +216,9 @@ class Observation(ScanReader):
         self.record["demod_frame"] = frame
 
     def with_noise(self, file: h5py.File, choices: Choices) -> Observation:
-        """With its noise model, and without the detectors to which that gives no weight."""
+        """This observation with its noise model, less any detectors whose modelled noise is 0."""
         # Demodulate's model is too low by its downsampling factor, and by 2 more for Q and U.
-        doubt = ", since Demodulate understates the noise" * self.low_passed
+        doubt = ", since TOAST's Demodulate underestimates the noise" * self.low_passed
         name = offers.noise_model(self, toast_noise.models(file), "noise_model", choices, doubt)
         if name is None or (self.windows is not None and not len(self.windows)):
             return self
@@ -208,7 +229,10 @@ class Observation(ScanReader):
             return self
         if silent.any():
             first, count = self.names[np.argmax(silent)], np.count_nonzero(silent)
-            message = f"{name} has no noise for {count} of the detectors, such as {first!r}"
+            message = (
+                f"the noise model {name} gives zero noise for {count} of the detectors, such as "
+                f"{first!r}"
+            )
             self.note(f"{message}: they are left out, as in TOAST", "no weight")
             scan = self.with_detectors(np.flatnonzero(~silent))
         values = (noise[key][~silent] if key in noise else None for key in toast_noise.FIELDS)
@@ -236,7 +260,7 @@ class Observation(ScanReader):
 
 
 def _kind(node: h5py.Dataset | h5py.Group) -> str:
-    """NumPy's letter for the type of detector data that hold one number a sample, or else ""."""
+    """The NumPy kind, such as "f", of detector data. It is "" unless a dataset has two axes."""
     if isinstance(node, h5py.Dataset):
         return node.dtype.kind if node.ndim == 2 else ""
     return np.dtype(plain(node.attrs.get("dtype", "V"))).kind
@@ -245,7 +269,7 @@ def _kind(node: h5py.Dataset | h5py.Group) -> str:
 def _inside(
     intervals: Stored, times: Stored, rows: Iterable[int], span: slice
 ) -> Iterator[np.ndarray]:
-    """Whether each sample is in one of the intervals, which stop just before their stop times."""
+    """Yield, for each row, whether each sample is in an interval. Stop times are exclusive."""
     (starts, stops), seconds = np.sort(np.asarray(intervals), axis=1), times[span]
     # TOAST makes one exception: an interval that stops at the last sample includes it.
     stops = np.where(stops >= times[-1:], np.inf, stops)
@@ -269,7 +293,7 @@ def _table_header(file: h5py.File, label: str, check: Checker) -> tuple[dict[str
 
 
 def _operators(file: h5py.File) -> dict[str, dict[str, str]]:
-    """The settings of each of the job's operators, as text, if they were saved."""
+    """The settings of each operator in the saved job config, as text. Empty if none was saved."""
     config = json.loads(plain(file.attrs.get("job_config", "{}")))
     return {
         name: {
@@ -281,6 +305,7 @@ def _operators(file: h5py.File) -> dict[str, dict[str, str]]:
 
 
 def _enabled(operators: dict[str, dict[str, str]], kind: str) -> dict[str, str]:
+    """The settings of the first enabled operator of the class `kind`, or {}."""
     found = (
         traits for traits in operators.values() if traits.get("class", "").endswith(f".{kind}")
     )
@@ -288,5 +313,5 @@ def _enabled(operators: dict[str, dict[str, str]], kind: str) -> dict[str, str]:
 
 
 def _linked(operators: dict[str, Any], traits: dict[str, str], key: str) -> dict[str, str]:
-    """The operator that a setting such as "@config:/operators/weights" names."""
+    """The settings of the operator that `traits[key]` names, as in "@config:/operators/weights"."""
     return operators.get(traits.get(key, "").rpartition("/")[2], {})

@@ -1,4 +1,4 @@
-"""TOAST's focal-plane table, in a file of its own or in that of a telescope or an observation."""
+"""Reading TOAST's focal-plane table, from its own file or from a telescope's or observation's."""
 
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,11 @@ from stripeless.data.scan import Detectors
 from stripeless.io.checks import Checker
 from stripeless.io.hdf5 import Stored, plain, reading
 from stripeless.io.limits import MOST_DETECTORS
+from stripeless.io.quaternions import group_positions, normalised
 
 _PLACES = "focalplane", "instrument/focalplane"
 _SAME_PLACE_DEG = 1e-6
-_SAME_BAND = 1.2  # a ratio of centres: a band's own detectors scatter by less
+_SAME_BAND = 1.2  # band centres that differ by more than this ratio are different bands
 
 
 def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
@@ -21,27 +22,23 @@ def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
     check = Checker(str(path))
     table = _table(Path(path), check)
     names = check.names([plain(name) for name in table["name"]], len(table))
-    length = np.linalg.norm(table["quat"], axis=1)
-    check.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
-    x, y, z, w = table["quat"].T / length
-    # TOAST's x axis points down, and its y axis towards less azimuth.
+    x, y, z, w = normalised(table["quat"], names, check)
+    # TOAST's x axis points down, and its y axis towards decreasing azimuth.
     outward = np.arctan2(w * x - y * z, -x * z - w * y)
     distance_deg = 2 * np.degrees(np.arctan2(np.hypot(x, y), np.hypot(z, w)))
     place = distance_deg * np.array([np.sin(outward), np.cos(outward)])
-    numbers: dict[tuple[float, ...], int] = {}
-    cells = np.round(place.T / _SAME_PLACE_DEG)
-    horn = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
-    # The whole angle is the detector's, and none the horn's, since a half-wave plate mirrors it.
+    horn, first = group_positions(place.T, _SAME_PLACE_DEG)
+    # The whole polarisation angle goes to the detector and none to its horn: an HWP mirrors it all.
     angle = 2 * np.arctan2(z, w) % np.pi
     detectors = Detectors(names, horn, angle, np.ones(len(horn)), efficiency(table, names, check))
-    x_deg, y_deg = place[:, np.unique(horn, return_index=True)[1]]
+    x_deg, y_deg = place[:, first]
     _say_what_is_unused(path, table, len(x_deg))
     by_horn = detectors.select(np.argsort(horn, kind="stable"))
     return {"x_deg": x_deg, "y_deg": y_deg, "detectors": by_horn}
 
 
 def efficiency(table: np.ndarray, names: tuple[str, ...], check: Checker) -> np.ndarray:
-    """Each detector's polarisation efficiency. TOAST's own weights go by the leakage."""
+    """Each detector's polarisation efficiency. As in TOAST, `pol_leakage` takes precedence."""
     columns = table.dtype.names or ()
     if "pol_efficiency" in columns and "pol_leakage" not in columns:
         return check.each(table["pol_efficiency"], "pol_efficiency", names, 0, 2, "a fraction")
@@ -54,7 +51,7 @@ def _table(path: Path, check: Checker) -> np.ndarray:
     with reading(path, "the focal plane") as file:
         label = next((place for place in _PLACES if place in file), None)
         if label is None:
-            check.fail(f"it is not a TOAST focal plane: it has no {' or '.join(_PLACES)}")
+            check.fail(f"it is not a TOAST focal plane: it has no dataset {' or '.join(_PLACES)}")
         stored = Stored(file, label)
     for column in ("name", "quat"):
         if column not in (stored.dtype.names or ()) or len(stored.shape) != 1:
@@ -77,6 +74,6 @@ def _say_what_is_unused(path: str | Path, table: np.ndarray, horns: int) -> None
         if (centres[1:] > _SAME_BAND * centres[:-1]).any():
             log.warning(
                 "%s has detectors of several bands, which will share one sky, beam and map: "
-                "to forecast one band, save its detectors alone",
+                "to forecast one band, save a focal plane with only its detectors",
                 path,
             )

@@ -1,4 +1,4 @@
-"""Users' tables and matrices, as their spreadsheets save them."""
+"""Reading users' tables and matrices, in the many forms that spreadsheets save them in."""
 
 import csv
 import io
@@ -30,7 +30,7 @@ def read_table(
     optional: Sequence[str] = (),
     text: Sequence[str] = (),
 ) -> dict[str, np.ndarray]:
-    """The named columns of a user's table: as numbers, except for those in `text`."""
+    """The named columns of a user's table. They are numbers, except for those listed in `text`."""
     content = read_text(path)
     delimiter, header = _find_header(content, required, path)
     places = _column_places(header, [*required, *optional], path)
@@ -44,7 +44,9 @@ def read_table(
     for row in rows:
         _check_width(row, len(header.cells), path)
         if fold(row.cells[0]) in _SUMMARY_LABELS:
-            raise StripelessError(f"{path}, line {row.line} sums up the other rows: remove it")
+            raise StripelessError(
+                f"{path}, line {row.line} is a total or mean of the other rows: remove it"
+            )
     return {
         name: np.array([_text_at(row, place) for row in rows])
         if name in text
@@ -59,9 +61,9 @@ def read_focal_plane(path: str | Path) -> dict[str, np.ndarray]:
 
 
 def read_matrix(path: str | Path, names: Sequence[str] = ()) -> np.ndarray:
-    """A square matrix from a `.npy` file, or from text that may name its rows and columns.
+    """A square matrix from a `.npy` file, or from text that may label its rows and columns.
 
-    If it calls them by `names`, they come back in that order.
+    If its labels are `names`, the rows and columns are returned in the order of `names`.
     """
     if Path(path).suffix.lower() == ".npy":
         return _read_npy(path)
@@ -81,7 +83,7 @@ def read_matrix(path: str | Path, names: Sequence[str] = ()) -> np.ndarray:
 
 
 def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
-    """The correlation coefficients between these detectors: in this order, unless it names them."""
+    """The correlation between these detectors. An unlabelled matrix must be in their order."""
     matrix = read_matrix(path, detectors)
     if len(matrix) != len(detectors):
         raise StripelessError(
@@ -91,7 +93,7 @@ def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
 
 
 def _named_order(rows: list[_Row], names: Sequence[str]) -> list[np.ndarray]:
-    """Each name's row and column. Names on one side alone stand for both."""
+    """The row and the column of each name. If only one side is labelled, both follow it."""
     known = set(names)
     named = [[cell for cell in row.cells if cell in known] for row in rows]
     top = max(named, key=len)
@@ -101,7 +103,7 @@ def _named_order(rows: list[_Row], names: Sequence[str]) -> list[np.ndarray]:
 
 
 def _rows(content: str, delimiter: str, path: str | Path) -> Iterator[_Row]:
-    """The rows that hold something, without padding or empty cells at their ends."""
+    """Yield the non-empty rows, with cells stripped and empty cells at the end removed."""
     if delimiter == " ":
         content = re.sub(r"(?m)^ +", "", content.replace("\t", " "))
     reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
@@ -117,7 +119,7 @@ def _rows(content: str, delimiter: str, path: str | Path) -> Iterator[_Row]:
 
 
 def _find_header(content: str, required: Sequence[str], path: str | Path) -> tuple[str, _Row]:
-    """The delimiter and the first row under which every required column has a heading."""
+    """The delimiter, and the first row that has a heading for every required column."""
     nearest = list(required)
     for delimiter in _DELIMITERS:
         for row in itertools.islice(_rows(content, delimiter, path), _HEADER_WITHIN_ROWS):
@@ -144,11 +146,14 @@ def _column_places(header: _Row, names: Sequence[str], path: str | Path) -> dict
 
 
 def _check_not_renamed(name: str, unknown: Sequence[str], path: str | Path) -> None:
-    """An optional `psi_deg` must not be passed over because it is headed `psi` or `psi_rad`."""
+    """Refuse a column such as `psi` or `psi_rad`, which would be ignored in place of `psi_deg`."""
     stem, _, unit = name.rpartition("_")
     near = [cell for cell in unknown if fold(re.split(r"[\W_]", cell)[0]) == stem]
     if stem and near:
-        raise StripelessError(f"{path} has a column {near[0]}: give it in {unit}, headed {name}")
+        raise StripelessError(
+            f"{path} has a column {near[0]}: convert it to {unit} if necessary, and rename it "
+            f"{name}"
+        )
 
 
 def _check_width(row: _Row, width: int, path: str | Path) -> None:
@@ -182,14 +187,14 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_comment(row: _Row) -> bool:
-    """A row of numbers may start with a name like `#1`, or a spreadsheet's error like `#REF!`."""
+    """Whether a row is a comment. A row of numbers that starts with `#1` or `#REF!` is not."""
     first = row.cells[0]
     is_cell = re.fullmatch(r"#([1-9]\d*|N/A|[A-Z/0]+[!?])", first)
     return first.startswith("#") and not (is_cell and any(map(_is_number, row.cells)))
 
 
 def _are_labels(cells: Sequence[str]) -> bool:
-    """Names or row numbers, as against a first column of values."""
+    """Whether these cells are names or row numbers, and not values of the matrix."""
     counting = [[str(start + index) for index in range(len(cells))] for start in (0, 1)]
     return list(cells) in counting or not any(map(_is_number, cells))
 
