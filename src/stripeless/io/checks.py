@@ -119,6 +119,12 @@ class Checker:
             )
         return values
 
+    def quaternions(self, values: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Rows x, y, z, w of (detector, 4) quaternions, normalised. Each length must be near 1."""
+        length = np.linalg.norm(values, axis=1)
+        self.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
+        return values.T / length
+
     def noise(
         self, names: Sequence[str], to_uK: float, sigma: Any, f_knee_hz: Any, alpha: Any
     ) -> dict[str, Any]:

@@ -29,30 +29,15 @@ def group_horns(
     Returns each detector's horn, each detector's rotation about the line of sight relative to the
     first detector of its horn, and the row of each horn's first detector.
     """
-    x, y, z, w = normalised(quaternions, names, check)
+    x, y, z, w = check.quaternions(quaternions, names)
     sight = np.stack([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)], axis=1)
-    horn, first = group_positions(sight, _SAME_DIRECTION)
+    numbers: dict[tuple[float, ...], int] = {}
+    cells = np.round(sight / _SAME_DIRECTION)
+    horn = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
+    first = np.unique(horn, return_index=True)[1]
     x0, y0, z0, w0 = np.stack([x, y, z, w])[:, first[horn]]
     turn = 2 * np.arctan2(w0 * z - z0 * w + y0 * x - x0 * y, w0 * w + x0 * x + y0 * y + z0 * z)
     return horn, turn, first
-
-
-def normalised(quaternions: np.ndarray, names: tuple[str, ...], check: Checker) -> np.ndarray:
-    """Rows x, y, z, w of the (detector, 4) quaternions, which must be within 1% of unit length."""
-    length = np.linalg.norm(quaternions, axis=1)
-    check.each(length, "the length of the quaternion", names, 0.99, 1.01, "1")
-    return quaternions.T / length
-
-
-def group_positions(positions: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """Group the rows that agree when rounded to `step`.
-
-    Returns each row's group, numbered in order of appearance, and each group's first row.
-    """
-    numbers: dict[tuple[float, ...], int] = {}
-    cells = np.round(positions / step)
-    group = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
-    return group, np.unique(group, return_index=True)[1]
 
 
 def right_product(quaternion: np.ndarray) -> np.ndarray:

@@ -10,7 +10,6 @@ from stripeless.data.scan import Detectors
 from stripeless.io.checks import Checker
 from stripeless.io.hdf5 import Stored, plain, reading
 from stripeless.io.limits import MOST_DETECTORS
-from stripeless.io.quaternions import group_positions, normalised
 
 _PLACES = "focalplane", "instrument/focalplane"
 _SAME_PLACE_DEG = 1e-6
@@ -22,16 +21,18 @@ def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
     check = Checker(str(path))
     table = _table(Path(path), check)
     names = check.names([plain(name) for name in table["name"]], len(table))
-    x, y, z, w = normalised(table["quat"], names, check)
+    x, y, z, w = check.quaternions(table["quat"], names)
     # TOAST's x axis points down, and its y axis towards decreasing azimuth.
     outward = np.arctan2(w * x - y * z, -x * z - w * y)
     distance_deg = 2 * np.degrees(np.arctan2(np.hypot(x, y), np.hypot(z, w)))
     place = distance_deg * np.array([np.sin(outward), np.cos(outward)])
-    horn, first = group_positions(place.T, _SAME_PLACE_DEG)
+    numbers: dict[tuple[float, ...], int] = {}
+    cells = np.round(place.T / _SAME_PLACE_DEG)
+    horn = np.array([numbers.setdefault(tuple(cell), len(numbers)) for cell in cells])
     # The whole polarisation angle goes to the detector and none to its horn: an HWP mirrors it all.
     angle = 2 * np.arctan2(z, w) % np.pi
     detectors = Detectors(names, horn, angle, np.ones(len(horn)), efficiency(table, names, check))
-    x_deg, y_deg = place[:, first]
+    x_deg, y_deg = place[:, np.unique(horn, return_index=True)[1]]
     _say_what_is_unused(path, table, len(x_deg))
     by_horn = detectors.select(np.argsort(horn, kind="stable"))
     return {"x_deg": x_deg, "y_deg": y_deg, "detectors": by_horn}
