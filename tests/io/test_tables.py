@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from stripeless._runtime.errors import StripelessError
+from stripeless.io.noise_table import NoiseTable
 from stripeless.io.tables import read_csv, write_csv
 from stripeless.io.user_tables import read_correlation, read_focal_plane, read_matrix
 
@@ -56,7 +57,7 @@ def test_a_focal_plane_as_people_save_it(tmp_path, way, encoding):
     [
         ("x_deg,y_rad\n0,1\n", "no column headed y_deg"),
         ("x_deg,y_deg\n", "no rows"),
-        ("name,x_deg,y_deg\nA,0,1\nTotal,0,1\n", "line 3 sums up"),
+        ("name,x_deg,y_deg\nA,0,1\nTotal,0,1\n", "line 3 is a total"),
         ("x_deg,y_deg\n0,1\n#REF!,2\n", "line 3, column x_deg"),
         ("x_deg,y_deg\n0,1\n0,5,1,5\n", "line 3 .*decimal commas"),
         ("x_deg,y_deg\n0,n/a\n", "line 2, column y_deg: 'n/a' is not a number"),
@@ -68,6 +69,12 @@ def test_a_focal_plane_as_people_save_it(tmp_path, way, encoding):
 def test_a_faulty_focal_plane_names_its_fault(tmp_path, text, cause):
     with pytest.raises(StripelessError, match=f"table.csv.*{cause}"):
         read_focal_plane(saved(tmp_path, text))
+
+
+def test_a_noise_table_may_list_each_detectors_horn(tmp_path):
+    """A column `horn` is not `horn_power` in another unit, as `psi` may be `psi_deg`."""
+    path = saved(tmp_path, "detector,horn,sigma_uK,f_knee_hz,alpha\na,0,3,0.1,1\n")
+    assert NoiseTable(path).model(["a"], 10, "scan").sigma.tolist() == [3]
 
 
 def test_a_name_that_starts_with_a_hash_is_not_a_comment(tmp_path):

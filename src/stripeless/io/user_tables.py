@@ -16,6 +16,7 @@ from stripeless.data.noise import Correlation
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _HEADER_WITHIN_ROWS = 100
+_UNIT_SUFFIXES = ("deg", "hz")  # of the optional columns' names
 _SUMMARY_LABELS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
 
@@ -149,7 +150,7 @@ def _check_not_renamed(name: str, unknown: Sequence[str], path: str | Path) -> N
     """Refuse a column such as `psi` or `psi_rad`, which would be ignored in place of `psi_deg`."""
     stem, _, unit = name.rpartition("_")
     near = [cell for cell in unknown if fold(re.split(r"[\W_]", cell)[0]) == stem]
-    if stem and near:
+    if unit in _UNIT_SUFFIXES and near:
         raise StripelessError(
             f"{path} has a column {near[0]}: convert it to {unit} if necessary, and rename it "
             f"{name}"
