@@ -1,1 +1,1 @@
-"""What any part needs in order to run: MPI, progress, whole files, text and errors."""
+"""Support code that every layer may use: MPI, progress, safe file output, text input and errors."""

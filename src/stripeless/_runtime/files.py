@@ -1,4 +1,4 @@
-"""Outputs: checked before the work, and then written whole or not at all."""
+"""Output files: checked before the work starts, and then written completely or not at all."""
 
 import os
 import tempfile
@@ -32,25 +32,30 @@ def whole_file(path: str | Path) -> Iterator[Path]:
 
 
 def check_outputs(outputs: Iterable[str | Path], inputs: Iterable[str | Path] = ()) -> None:
-    """Refuse an output that is an input, is named twice, or cannot be written. Leaves no trace."""
+    """Refuse an output that is an input, is named twice, or cannot be written. Creates no file."""
     read = {_identity(Path(path)) for path in inputs}
     written = set()
     for path in map(Path, outputs):
         identity = _identity(path)
         if identity in read:
-            raise StripelessError(f"{path} is an input, and is never overwritten: name another")
+            raise StripelessError(
+                f"{path} is an input, and inputs are never overwritten: choose another output path"
+            )
         if identity in written:
-            raise StripelessError(f"two outputs would both be written to {path}")
+            raise StripelessError(
+                f"two outputs would both be written to {path}: choose another name for one of them"
+            )
         written.add(identity)
         _check_writable(path)
 
 
 @contextmanager
 def all_or_none(comm: "Comm") -> Iterator[Callable[[str | Path], Path]]:
-    """Yield a function that gives the path at which to write an output for now.
+    """Write several outputs, on any ranks, so that either all of them appear or none does.
 
-    The outputs take their names once every rank has written all of its own. Every rank must
-    enter, and none may wait inside for one that could have failed.
+    This yields a function that maps an output's path to a temporary path to write instead. The
+    files are renamed once every rank has written all of its own. Every rank must enter the block.
+    Inside it, no rank may wait for another that could have failed.
     """
     finals: dict[str, str] = {}
     with ExitStack() as files:
@@ -72,7 +77,7 @@ def all_or_none(comm: "Comm") -> Iterator[Callable[[str | Path], Path]]:
 
 
 def _identity(path: Path) -> tuple[int, int] | str:
-    """The same for every name of one file, links included."""
+    """A key that is the same for every path to one file, including links."""
     try:
         status = path.stat()
     except OSError:

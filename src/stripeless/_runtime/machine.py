@@ -1,4 +1,4 @@
-"""What this process can find out about where it runs. Importing it costs no time."""
+"""What this process can find out about its machine and its MPI launcher. It is quick to import."""
 
 import os
 
@@ -7,21 +7,25 @@ _SIZE_VARIABLES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE")
 
 
 def launcher_rank() -> int:
-    """This process's rank by its launcher's word, which is known before MPI starts."""
+    """This process's MPI rank, from the launcher's environment, so known before MPI starts."""
     return max(int(os.environ.get(name, 0)) for name in _RANK_VARIABLES)
 
 
 def launcher_size() -> int:
+    """The number of MPI ranks, from the launcher's environment: 1 if it does not say."""
     return max(int(os.environ.get(name, 1)) for name in _SIZE_VARIABLES)
 
 
 def may_be_a_rank() -> bool:
-    """Slurm numbers its tasks whether or not they are ranks of one MPI job."""
+    """Whether a launcher may have started this process as an MPI rank.
+
+    Slurm leaves that uncertain, since it numbers its tasks whether or not they form an MPI job.
+    """
     return any(name in os.environ for name in (*_RANK_VARIABLES, "SLURM_PROCID"))
 
 
 def has_mpi_library() -> bool:
-    """Load the library, if there is one, without starting it."""
+    """Whether mpi4py can load an MPI library. This does not initialise MPI."""
     try:
         import mpi4py
 
@@ -33,6 +37,7 @@ def has_mpi_library() -> bool:
 
 
 def memory_bytes() -> int:
+    """The machine's total physical memory."""
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 

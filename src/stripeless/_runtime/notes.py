@@ -1,4 +1,4 @@
-"""What there is to say about the inputs, said once for all the files that share a cause."""
+"""Warnings and remarks about the inputs, merged into one log line for each cause."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -9,14 +9,16 @@ from stripeless._runtime.progress import log
 
 
 class Note(NamedTuple):
-    where: str  # the file or scan, or "" if it is about all of them
+    """One warning or remark, which `report` merges with the others of the same cause."""
+
+    where: str  # the file or scan, or "" if the note is about all of them
     message: str
-    cause: str  # notes share it if they differ only in detail, such as a count
+    cause: str  # the same for notes that differ only in a detail, such as a count
     level: int = logging.WARNING
 
 
 def report(notes: Iterable[Note], comm: Comm = ALONE) -> None:
-    """Log one line for each cause, on the first rank. Every rank must call it."""
+    """Log one line for each cause, on rank 0. Every rank must call it."""
     by_cause: dict[str, list[Note]] = {}
     for note in (note for own in comm.gather(list(notes)) for note in own):
         by_cause.setdefault(note.cause, []).append(note)
@@ -32,7 +34,7 @@ def report(notes: Iterable[Note], comm: Comm = ALONE) -> None:
 
 
 def listed(names: Sequence[str], most: int = 12) -> str:
-    """The names for a message, or the first of them and a count."""
+    """Join the names for a message. A list of more than `most` is cut short with "and N more"."""
     if len(names) <= most:
         return ", ".join(names) or "none"
     return f"{', '.join(names[: most - 1])} and {len(names) - most + 1} more"

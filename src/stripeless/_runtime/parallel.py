@@ -1,4 +1,4 @@
-"""MPI ranks and threads, behind a thin layer so that one process and many run the same code."""
+"""MPI ranks and threads, behind a thin layer so that serial and parallel runs share their code."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ Result = TypeVar("Result")
 
 
 class Comm:
-    """A set of ranks. Every method but `part` must be called by all of them.
+    """An MPI communicator, or a single process that needs no MPI.
 
-    MPI has room for only about 2,000 communicators, so use one from `split` in a `with` block.
+    Every method but `part` is collective: all the ranks must call it. MPICH allows only about 2,000
+    communicators, so use the result of `split` in a `with` block, which frees it.
     """
 
     def __init__(self, mpi: Any = None, owned: bool = False) -> None:
@@ -54,7 +55,7 @@ class Comm:
         return [value] if self.size == 1 else list(self._mpi.allgather(value))
 
     def gather_on_first(self, value: Any) -> list[Any]:
-        """Every rank's value on the first rank, and none on the others."""
+        """Every rank's value, in rank order, on rank 0. The other ranks get an empty list."""
         return [value] if self.size == 1 else list(self._mpi.gather(value) or ())
 
     def concatenate(self, rows: np.ndarray) -> np.ndarray:
@@ -68,7 +69,7 @@ class Comm:
         return whole
 
     def exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
-        """Send `sent[k]` of the rows, in turn, to rank `k`, and get `received[k]` from it."""
+        """All-to-all: send the next `sent[k]` rows to rank k, and receive `received[k]` from it."""
         if self.size == 1:
             return rows
         got = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
@@ -78,11 +79,11 @@ class Comm:
         return got
 
     def split(self, colour: int) -> Comm:
-        """The ranks that pass the same `colour`."""
+        """A new communicator of the ranks that pass the same `colour`."""
         return ALONE if self.size == 1 else Comm(self._mpi.Split(colour, self.rank), owned=True)
 
     def part(self, count: int) -> range:
-        """This rank's even share of `count` things."""
+        """The indices that this rank takes when `count` items are shared out evenly."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
 
@@ -91,7 +92,7 @@ ALONE = Comm()
 
 @contextlib.contextmanager
 def _row_type(rows: np.ndarray) -> Iterator[Any]:
-    """MPI counts up to 2³¹, which is enough for a map's pixels but not for its bytes."""
+    """An MPI datatype for one row, since a count stops at 2³¹: enough for pixels, but not bytes."""
     from mpi4py import MPI
 
     row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
@@ -102,7 +103,11 @@ def _row_type(rows: np.ndarray) -> Iterator[Any]:
 
 
 def share_scans(scans: int, comm: Comm) -> tuple[range, Comm]:
-    """This rank's scans, and the team that shares their horns. Use the team in a `with` block."""
+    """Return the indices of this rank's scans, and its team. Use the team in a `with` block.
+
+    A team is the ranks that work on the same scan, each on some of its horns. It is this rank
+    alone, unless there are more ranks than scans.
+    """
     if comm.size <= scans:
         return comm.part(scans), ALONE
     scan = comm.rank % scans
@@ -111,13 +116,16 @@ def share_scans(scans: int, comm: Comm) -> tuple[range, Comm]:
 
 @functools.cache
 def world(expected_ranks: int | None = None) -> Comm:
-    """All the ranks of this job: one, if there is no MPI library."""
+    """The communicator of all this job's ranks, or `ALONE` if there is no launcher or MPI library.
+
+    It is an error if several ranks are expected, by the caller or the launcher, and MPI disagrees.
+    """
     wanted = expected_ranks or machine.launcher_size()
     if wanted > 1:
-        # MPICH spins while it waits, which starves the other ranks wherever cores are short.
+        # MPICH busy-waits by default, which starves the other ranks if there are too few cores.
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
     comm = ALONE
-    # Starting MPI takes a while, and a process that no launcher started has no use for it.
+    # Initialising MPI is slow, so skip it unless a launcher may have started this process.
     if wanted > 1 or machine.may_be_a_rank():
         with contextlib.suppress(ImportError, RuntimeError):
             comm = _started()
@@ -126,7 +134,8 @@ def world(expected_ranks: int | None = None) -> Comm:
     if wanted > 1 and comm.size != wanted:
         raise StripelessError(
             f"{wanted} ranks were asked for, but MPI sees {comm.size}: "
-            "use the launcher of the MPI library that mpi4py loads"
+            "start the job with the launcher (mpiexec, mpirun or srun) of the MPI library that "
+            "mpi4py loads"
         )
     return comm
 
@@ -147,14 +156,17 @@ def _pool(threads: int) -> ThreadPoolExecutor:
 def each(
     function: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 0
 ) -> Iterator[Result]:
-    """`map(function, items)` on threads, in order, with at most `threads + ahead` items in hand."""
+    """`map(function, items)` on a pool of threads, with the results in order.
+
+    At most `threads + ahead` items are held at once, which bounds the memory.
+    """
     if threads == 1:
         yield from map(function, items)
         return
     waiting: deque[Future[Result]] = deque()
     for item in items:
         waiting.append(_pool(threads).submit(function, item))
-        del item  # it may hold a scan's samples
+        del item  # it may hold a scan's TOD, which must not stay alive while this generator waits
         if len(waiting) >= threads + ahead:
             yield waiting.popleft().result()
     while waiting:

@@ -1,4 +1,4 @@
-"""Progress of long work: a bar on a terminal, and plain lines on the `stripeless` logger."""
+"""Progress of long work: a bar on a terminal, and otherwise lines on the `stripeless` logger."""
 
 import logging
 import os
@@ -11,9 +11,9 @@ from typing import Any, Self, TypeVar
 log = logging.getLogger("stripeless")
 Item = TypeVar("Item")
 
-# An MPI rank writes to a pipe, so the workflow tells its jobs where the user's terminal is.
+# A workflow job's stderr is not a terminal, so this environment variable names the user's.
 TERMINAL_VARIABLE = "STRIPELESS_TERMINAL"
-_LINE_EVERY_S, _LINE_BESIDE_BAR_S = 5.0, 30.0
+_LINE_EVERY_S, _LINE_BESIDE_BAR_S = 5.0, 30.0  # between log lines, without and with a bar
 _BAR: dict[str, Any] = {
     "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
     "delay": 1.0,  # seconds: short work shows no bar
@@ -25,9 +25,12 @@ _BAR: dict[str, Any] = {
 
 
 class Progress:
-    """A context for one piece of work. Work inside another's context writes beside that bar."""
+    """A context manager that shows the progress of one piece of work.
 
-    bar: Any = None  # the one that is on the terminal
+    There is only ever one bar. Work that is nested in other work shows its state beside that bar.
+    """
+
+    bar: Any = None  # the tqdm bar that is on the terminal, if any
 
     def __init__(self, label: str) -> None:
         self._label, self._last_line = label, time.monotonic()
@@ -47,12 +50,12 @@ class Progress:
             Progress.bar = None
 
     def update(self, fraction: float, state: str) -> None:
-        """Say what fraction of the work is done, and in words where it stands."""
+        """Report the fraction of the work that is done, and a few words such as "3 of 8"."""
         line, bar = f"{self._label}: {state}", Progress.bar
         if bar is not None:
             bar.set_postfix_str(state if self._owns_bar else line, refresh=False)
             bar.update(min(max(fraction, bar.n), 1) - bar.n if self._owns_bar else 0)
-        # Beside a bar, lines are only for a log that stderr may lead to.
+        # While there is a bar, write lines only if stderr goes somewhere else, such as a log file.
         every_s = _LINE_EVERY_S if bar is None else _LINE_BESIDE_BAR_S
         if time.monotonic() - self._last_line >= every_s and not (
             bar is not None and sys.stderr.isatty()
@@ -69,7 +72,10 @@ class Progress:
 
 
 def clear_bar(_: object = None) -> bool:
-    """Make room for a message. The bar comes back at its next update."""
+    """Clear the bar to make room for a message. It comes back at its next update.
+
+    This also serves as a logging filter, so it accepts a record and returns True.
+    """
     if Progress.bar is not None:
         Progress.bar.clear()
     return True
@@ -80,7 +86,7 @@ log.addFilter(clear_bar)
 
 @contextmanager
 def held_warnings() -> Iterator[list[logging.LogRecord]]:
-    """Keep the warnings of work that may be thrown away. `log.handle` gives one after all."""
+    """Hold back the warnings of work that may be discarded. Pass one to `log.handle` to show it."""
     held: list[logging.LogRecord] = []
 
     def passes(record: logging.LogRecord) -> bool:
@@ -102,7 +108,7 @@ def track(items: Collection[Item], label: str) -> Iterator[Item]:
         for done, item in enumerate(items, start=1):
             yield item
             state = f"{done} of {len(items)}"
-            if done == 1:  # the first may have compiled kernels, so it foretells nothing
+            if done == 1:  # the first item may have compiled kernels, so its time is not typical
                 start = time.monotonic()
             elif Progress.bar is None:
                 left_s = (time.monotonic() - start) / (done - 1) * (len(items) - done)

@@ -1,4 +1,4 @@
-"""Text files and numbers as people really save and type them."""
+"""Reading text files and numbers, whichever editor, spreadsheet or locale they come from."""
 
 import codecs
 import gzip
@@ -12,7 +12,7 @@ from stripeless._runtime.progress import log
 
 LARGEST_TEXT_BYTES = 256 * 2**20
 
-# The little-endian mark of UTF-32 starts with that of UTF-16, so it must come first.
+# Byte-order marks. The little-endian one of UTF-32 starts with that of UTF-16, so it comes first.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -34,7 +34,7 @@ def read_bytes(path: str | Path, most: int) -> bytes:
             zipped = file.peek(2).startswith(b"\x1f\x8b")
             return (gzip.GzipFile(fileobj=file) if zipped else file).read(most)
     except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or "its compression is damaged or cut short"
+        reason = getattr(error, "strerror", None) or "its gzip data are damaged or cut short"
         raise StripelessError(f"cannot read {path}: {reason}") from error
 
 
@@ -52,10 +52,10 @@ def read_text(path: str | Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
 
 
 def parse_number(text: str, decimal_comma: bool = False) -> float:
-    """The number in `text`, which may have a decimal comma or a Fortran exponent.
+    """Parse a number that may have a decimal comma or a Fortran exponent, or raise ValueError.
 
-    `1,234` could be a thousand or one, so it is refused unless the caller knows that commas are
-    decimal. NaN and infinity are not numbers here. Raises ValueError.
+    `1,234` could mean 1234 or 1.234, so it is refused unless `decimal_comma` says that commas are
+    decimal points. NaN and infinity are refused too.
     """
     plain = unicodedata.normalize("NFKC", text).translate(_MINUS_SIGNS).strip()
     if not _NUMBER.fullmatch(plain):
@@ -71,7 +71,7 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
 
 
 def fold(name: str) -> str:
-    """`name` without its letter case and separators, for matching keys and column headings."""
+    """`name` in lower case and without separators, for matching keys and column headings."""
     return re.sub(r"[\W_]+", "", name.casefold().replace("\u03bc", "u"))
 
 
@@ -94,7 +94,10 @@ def _decode(data: bytes, path: str | Path) -> str:
 
 
 def _unmarked_encoding(start: bytes) -> str:
-    """In UTF-16, every other byte of mostly Latin text is zero."""
+    """Guess the encoding of a file with no byte-order mark, from its first bytes.
+
+    In UTF-16, every other byte of mostly Latin text is zero.
+    """
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
