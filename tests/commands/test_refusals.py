@@ -1,6 +1,8 @@
 """A command that fails says why in one line, and leaves every file as it was."""
 
 import errno
+import re
+import shlex
 import subprocess
 import sys
 
@@ -10,7 +12,7 @@ import pytest
 from observations import NSIDE, mapped, observe, record, refusal, run, save
 
 import stripeless
-from stripeless.cli import COMMANDS
+from stripeless.cli import COMMANDS, _parse
 from stripeless.mapmaking.filters import FILTERS
 
 
@@ -78,18 +80,8 @@ def test_a_bad_sigma_names_the_file_and_detector(folder, capsys, sigma):
 )
 def test_a_mask_that_cannot_be_meant(folder, capsys, value, coord, cause):
     hp.write_map("mask.fits", np.full(48, value), coord=coord, dtype=np.float32)
-    assert cause in refusal(
-        capsys,
-        folder,
-        "map",
-        "good.h5",
-        "--out",
-        "m.fits",
-        "--mask",
-        "mask.fits",
-        "--mask-coord",
-        "C",
-    )
+    words = "map", "good.h5", "--out", "m.fits", "--mask", "mask.fits", "--mask-coord", "C"
+    assert cause in refusal(capsys, folder, *words)
 
 
 def test_a_full_disk_at_the_last_output_leaves_none(folder, capsys, monkeypatch):
@@ -163,6 +155,24 @@ def test_a_plain_map_loads_no_library_that_is_slow_to_start(tmp_path):
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (0, "\n"), done.stderr
+
+
+@pytest.mark.parametrize("command", ["", *COMMANDS])
+def test_help_fits_80_columns_and_splits_no_flag(capsys, monkeypatch, command):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert run(*command.split(), "--help") == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert [line for line in lines if len(line) > 80 or line.endswith("-")] == []
+
+
+@pytest.mark.parametrize("command", ["", *sorted(COMMANDS.keys() - {"stage"})])
+def test_the_examples_in_the_help_parse(capsys, command):
+    assert run(*command.split(), "--help") == 0
+    text = capsys.readouterr().out.replace("\\\n  ", "")
+    examples = re.findall(r"^  (?:mpiexec -n \d+ )?stripeless (.*)", text, re.M)
+    assert examples
+    for example in examples:
+        _parse(shlex.split(re.sub(r"  +[^-\s].*", "", example)))  # without the remark beside it
 
 
 def test_help_names_every_filter(capsys):

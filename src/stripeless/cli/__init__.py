@@ -1,7 +1,8 @@
 """The `stripeless` command. Each subcommand is a module with `add_arguments` and `run`.
 
-Only the chosen subcommand is imported, and it imports NumPy and the rest inside `run`, so that
-help comes up at once and the thread limits are set before any library reads them.
+A subcommand's module docstring is the text of its `--help`, so its lines fit in 80 columns. Only
+the chosen subcommand is imported, and it imports NumPy and the other libraries inside `run`. That
+keeps the help fast, and lets the thread limits be set before any library reads them.
 """
 
 import argparse
@@ -10,6 +11,7 @@ import importlib
 import logging
 import os
 import sys
+import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import NoReturn
@@ -20,21 +22,37 @@ from stripeless._runtime.progress import log
 from stripeless.cli import failure
 
 COMMANDS = {
-    "map": "make a map from scan files",
-    "noise": "fit each detector's noise, with the sky removed",
-    "spectra": "estimate the bandpowers of a map, or the cross-spectra of two",
-    "coadd": "combine maps with their noise weights",
-    "simulate": "write simulated scan files: of a noise case, or like your own",
-    "compare": "set the results of two runs side by side",
-    "init": "write a commented config to edit",
-    "run": "run the workflow in the current folder",
-    "stage": "run one step of the workflow (its rules call this)",
+    "map": "make a map from scan files, by destriping or filtering",
+    "noise": "fit each detector's white and 1/f noise",
+    "spectra": "estimate a map's bandpowers, or the cross-spectra of two maps",
+    "coadd": "combine maps with inverse-variance weights",
+    "simulate": "write simulated scan files",
+    "compare": "plot the results of two workflow runs side by side",
+    "init": "write a commented config file for the workflow",
+    "run": "run the Snakemake workflow in the current folder",
+    "stage": "run one step of the workflow (internal: its rules call this)",
 }
+_DESCRIPTION = """\
+Make CMB temperature and polarisation maps from time-ordered data (TOD), by
+destriping or filtering, and estimate their spectra with pure B modes. The
+method follows Sutton et al. 2010.
+
+examples:
+  stripeless map obs/ --nside 256 --auto --out map.fits    map your own data
+  stripeless run --configfile quick.yaml                   a short simulation
+"""
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class _UsageError(Exception):
-    """The arguments do not parse."""
+    """The command line could not be parsed."""
+
+
+class _HelpFormatter(argparse.RawDescriptionHelpFormatter):
+    """Never breaks a line at a hyphen, so that a flag or a name can be copied from the help."""
+
+    def _split_lines(self, text: str, width: int) -> list[str]:
+        return textwrap.wrap(text, width, break_on_hyphens=False)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -43,9 +61,9 @@ class _Parser(argparse.ArgumentParser):
 
 
 def program() -> NoReturn:
-    """`main`, as a process of its own."""
-    # Imports make millions of objects that never die. Looking them over for cycles, then and
-    # again at exit, would take a quarter of a second.
+    """The entry point of the installed command: run `main`, and exit with its status."""
+    # The imports create many long-lived objects. Letting the garbage collector scan them, during
+    # the imports and again at exit, would take a quarter of a second.
     gc.set_threshold(200_000)
     status = main()
     gc.freeze()
@@ -55,9 +73,11 @@ def program() -> NoReturn:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
-    launched = bool(words) and words[0].startswith("--ranks=")  # by a rule, before the command
-    # Ranks and --threads share out the cores, not the libraries. Snakemake would give each of a
-    # job's ranks as many threads as the whole job has cores.
+    # A workflow rule that runs under MPI puts --ranks=N before the command.
+    launched = bool(words) and words[0].startswith("--ranks=")
+    # The cores are shared out by MPI ranks and --threads, so OpenMP and BLAS default to one thread.
+    # In a rule that is forced, because Snakemake sets these variables to the cores of the whole
+    # job.
     for name in _THREAD_LIMITS:
         os.environ[name] = "1" if launched else os.environ.get(name, "1")
     debug = False
@@ -81,8 +101,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(
         prog="stripeless",
-        description=stripeless.__doc__,
-        epilog="`stripeless COMMAND --help` describes a command.",
+        description=_DESCRIPTION,
+        epilog="`stripeless COMMAND --help` describes a command and its options.",
+        formatter_class=_HelpFormatter,
     )
     parser.set_defaults(quiet=False, debug=False)
     parser.add_argument("--version", action="store_true", help="show the version and exit")
@@ -108,24 +129,24 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 def _add_arguments(parser: argparse.ArgumentParser, name: str) -> None:
     module = importlib.import_module(f"stripeless.cli.{name}")
     parser.description = module.__doc__
-    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.formatter_class = _HelpFormatter
     parser.set_defaults(run_command=module.run)
     module.add_arguments(parser)
-    if name != "run":  # Snakemake has flags of these names
+    if name != "run":  # `run` passes these two on to Snakemake, which has flags of the same names
         parser.add_argument("--quiet", action="store_true", help="show only warnings and errors")
         parser.add_argument("--debug", action="store_true", help="show a traceback on failure")
 
 
-class _Formatter(logging.Formatter):
+class _LogFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
 
 
 @contextmanager
 def _logging_to_stderr(quiet: bool) -> Iterator[None]:
-    """Every rank may warn, but only the first reports progress."""
+    """Send the log to stderr. Every MPI rank may warn, but only rank 0 reports progress."""
     handler, level = logging.StreamHandler(sys.stderr), log.level
-    handler.setFormatter(_Formatter())
+    handler.setFormatter(_LogFormatter())
     log.addHandler(handler)
     log.setLevel(logging.WARNING if quiet or launcher_rank() > 0 else logging.INFO)
     try:

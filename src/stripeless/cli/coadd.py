@@ -1,6 +1,9 @@
-"""Combine maps of separate data, weighting each pixel by its white-noise covariance.
+"""Combine maps of separate data, weighting each pixel by the inverse of its
+white-noise covariance (section 4.2 of Sutton et al. 2010).
 
-The maps must come from `stripeless map`, and agree in nside, Stokes parameters and frame.
+The maps must come from `stripeless map`, and have the same nside, Stokes
+parameters and coordinate frame. One map of all the scans is better where you
+can afford it, because destriping gains from the crossings between them.
 
 example:
   stripeless coadd january.fits february.fits --out season.fits
@@ -14,9 +17,14 @@ from stripeless.cli.options import add_preview
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("maps", nargs="+", type=Path, metavar="MAP.fits", help="the maps")
-    parser.add_argument("--out", type=Path, required=True, metavar="SUM.fits", help="their sum")
-    add_preview(parser)
+    parser.add_argument(
+        "maps", nargs="+", type=Path, metavar="MAP.fits", help="the maps to combine"
+    )
+    outputs = parser.add_argument_group("outputs")
+    outputs.add_argument(
+        "--out", type=Path, required=True, metavar="SUM.fits", help="the combined map (required)"
+    )
+    add_preview(outputs)
 
 
 def run(args: argparse.Namespace) -> None:

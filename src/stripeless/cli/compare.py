@@ -1,7 +1,8 @@
-"""Set finished runs side by side: E to B leakage, and the significance of the B-mode peak.
+"""Plot two finished simulation runs of the workflow side by side: their E-to-B
+leakage, and the significance with which they detect the B-mode peak.
 
-For example, `stripeless compare results/paper results/wide --out geometries` writes
-geometries.png, geometries.pdf and geometries.csv.
+example:
+  stripeless compare results/paper results/wide --out geometries
 """
 
 import argparse
@@ -9,10 +10,15 @@ from pathlib import Path
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("first", metavar="RUN", type=Path, help="a folder such as results/paper")
-    parser.add_argument("second", metavar="RUN", type=Path, help="the run to set beside it")
-    parser.add_argument(
-        "--out", required=True, type=Path, help="the outputs' name, less its suffix"
+    add = parser.add_argument
+    add("first", metavar="RUN", type=Path, help="a run's folder, such as results/paper")
+    add("second", metavar="OTHER_RUN", type=Path, help="the folder of the run to compare it with")
+    add(
+        "--out",
+        required=True,
+        type=Path,
+        metavar="NAME",
+        help="write the figure to NAME.png and NAME.pdf, and its numbers to NAME.csv (required)",
     )
 
 

@@ -1,4 +1,4 @@
-"""How a command fails: with one message, printed once, however many ranks there are."""
+"""How a command fails: with one message, printed once, however many MPI ranks there are."""
 
 import os
 import sys
@@ -11,13 +11,13 @@ from stripeless._runtime.machine import launcher_rank
 from stripeless._runtime.progress import clear_bar
 
 USAGE_STATUS = 2
-_CLAIM_TAG = 7001
-_CLAIM_S = 1.0  # far longer than a message takes between ranks
-_PATIENCE_S = 30.0  # how long a silent rank waits to be ended by the one that speaks
+_CLAIM_TAG = 7001  # the MPI tag of the messages by which ranks say that they have failed
+_CLAIM_S = 1.0  # how long to wait for those messages: far longer than one takes to arrive
+_PATIENCE_S = 30.0  # how long a failed rank waits for the rank that prints to abort the job
 
 
 def describe(error: Exception, debug: bool = False) -> str:
-    """The message for `error`. Only a fault in the program itself earns a traceback."""
+    """The message for `error`. It is a traceback only with `debug`, or for an unexpected error."""
     if not debug:
         if isinstance(error, StripelessError):
             return str(error)
@@ -29,10 +29,10 @@ def describe(error: Exception, debug: bool = False) -> str:
 
 
 def report(message: str, status: int = 1) -> int:
-    """Print `message` on one rank, end any ranks that are still at work, and return `status`."""
+    """Print `message` on one rank, abort any ranks that are still working, and return `status`."""
     world = _running_world()
     if world is None:
-        # Ranks that could not parse their arguments, or start MPI, all have the same complaint.
+        # If the arguments do not parse or MPI does not start, every rank has the same error.
         shared = status == USAGE_STATUS or "mpi4py" in sys.modules
         if launcher_rank() == 0 or not shared:
             _say(message)
@@ -51,6 +51,7 @@ def _say(message: str) -> None:
 
 
 def _running_world() -> Any:
+    """`MPI.COMM_WORLD` if MPI has started with several ranks, and otherwise None."""
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
         return None
@@ -58,11 +59,11 @@ def _running_world() -> Any:
 
 
 def _elect_speaker(world: Any) -> tuple[bool, int]:
-    """Whether this rank prints, and how many ranks are known to have failed.
+    """Return whether this rank prints the error, and how many ranks are known to have failed.
 
-    The healthy ranks may be anywhere, so nothing collective is possible. A rank that fails tells
-    every other, and claims the word unless it has already heard of a failure. The lowest claimant
-    wins.
+    The ranks that have not failed may be anywhere in the code, so no collective call is possible.
+    Instead a rank that fails tells every other rank, and claims the right to print unless it has
+    already heard of a failure. The lowest rank with a claim prints.
     """
     claims = {world.rank: not world.iprobe(tag=_CLAIM_TAG)}
     others = [rank for rank in range(world.size) if rank != world.rank]
@@ -80,7 +81,8 @@ def _elect_speaker(world: Any) -> tuple[bool, int]:
 
 
 def _end_all(world: Any, status: int, speaker: bool) -> None:
-    # The launcher drops output that it has not forwarded by the time of the abort.
+    """Abort the MPI job. The rank that printed the error goes first."""
+    # Wait a moment, since the launcher drops any output that it has not forwarded before the abort.
     time.sleep(0.3 if speaker else _PATIENCE_S)
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())  # MPI would add its own lines
     world.Abort(status)

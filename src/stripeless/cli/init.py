@@ -1,9 +1,11 @@
-"""Write a commented config to edit. `stripeless run` reads config.yaml from its folder.
+"""Copy one of the packaged workflow configs, with its comments, for you to edit.
+By default the copy is config.yaml in the current folder, which is the file
+that `stripeless run` looks for.
 
 examples:
-  stripeless init                     the paper at full size, as config.yaml
-  stripeless init --from quick        the short run instead
-  stripeless init mine.yaml           for `stripeless run --configfile mine.yaml`
+  stripeless init                   the full simulation of Sutton et al. 2010
+  stripeless init --from quick      a version that runs in a few minutes
+  stripeless init --from own-data mine.yaml     for your own observations
 """
 
 import argparse
@@ -15,15 +17,20 @@ from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log
 
 _HEADER = """\
-# These keys override the packaged default. A key or a case that you delete keeps its default:
-# to drop a case, set it to null.
+# The keys in this file override the packaged defaults. If you delete a key or a noise case, its
+# default still applies. To drop a noise case, set it to null.
 
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", nargs="?", type=Path, default=Path(), help="a file or folder (default: config.yaml)"
+        "file",
+        nargs="?",
+        type=Path,
+        default=Path(),
+        metavar="FILE",
+        help="the file to write, or a folder in which to write config.yaml (default: config.yaml)",
     )
     parser.add_argument(
         "--from",
@@ -43,11 +50,13 @@ def run(args: argparse.Namespace) -> None:
     packaged["paper"] = packaged.pop("config")
     source = packaged.get(args.source.lower().removesuffix(".yaml"))
     if source is None:
-        raise StripelessError(f"no packaged config {args.source!r}: use {', '.join(packaged)}")
+        raise StripelessError(
+            f"there is no packaged config {args.source!r}: choose from {', '.join(packaged)}"
+        )
     is_folder = args.file.is_dir() or not args.file.suffix
     target = args.file / "config.yaml" if is_folder else args.file
     if os.path.lexists(target) and not args.force:
         raise StripelessError(f"{target} exists: name another file, or replace it with --force")
     with whole_file(target) as partial:
         partial.write_text(_HEADER + source.read_text(encoding="utf-8"), encoding="utf-8")
-    log.info("wrote %s: edit it, then `stripeless run --configfile %s`", target, target)
+    log.info("wrote %s: edit it, then run `stripeless run --configfile %s`", target, target)

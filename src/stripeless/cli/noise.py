@@ -1,12 +1,15 @@
-"""Fit each detector's white level, knee and slope, and the correlation between detectors.
+"""Fit each detector's white-noise level, knee frequency and 1/f slope, and the
+correlation between detectors. A map of the sky is subtracted from the TOD
+first, and any noise model in the files is ignored.
 
-The sky is removed first, and any model in the files is ignored. The table has the columns
-detector, sigma_uK, f_knee_hz and alpha, for a power of sigma^2 (1 + (f_knee / f)^alpha), and
-`stripeless map --noise` reads it. Where a power law fails, as under atmosphere, it also holds
-spectra in bins of frequency. NOISE.pdf, beside it, shows each spectrum with its fit.
+The output is a table for `stripeless map --noise`. Its columns detector,
+sigma_uK (the white noise in one sample), f_knee_hz and alpha describe the PSD
+sigma^2 (1 + (f_knee / f)^alpha). Where a power law fits badly, as it does with
+atmosphere, the table also holds PSDs measured in frequency bins.
 
-example:
+examples:
   stripeless noise scans/*.h5 --out noise.csv
+  stripeless noise obs/ --out noise.csv --per-scan --hwpss 8 --glitches
 """
 
 import argparse
@@ -18,31 +21,42 @@ from stripeless.cli import options
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "stripeless noise SCAN [SCAN ...] --out NOISE.csv [options]"
-    parser.add_argument("--out", type=Path, required=True, metavar="NOISE.csv", help="the table")
-    parser.add_argument(
-        "--nside",
-        type=options.positive_int,
-        default=1024,
-        metavar="N",
-        help="the finest at which to remove the sky; lowered if the data are too sparse "
-        "(default: 1024)",
+    options.add_scans(parser)
+    outputs = parser.add_argument_group("outputs")
+    outputs.add_argument(
+        "--out", type=Path, required=True, metavar="NOISE.csv", help="the table to write (required)"
     )
-    parser.add_argument(
-        "--per-scan", action="store_true", help="fit each scan by itself, not all together"
-    )
-    plot = parser.add_mutually_exclusive_group()
+    plot = outputs.add_mutually_exclusive_group()
     plot.add_argument(
         "--plot",
         type=options.picture,
         metavar="FILE",
-        help="where to draw the spectra: a PDF has as many pages as they need, a PNG the first",
+        help="a plot of each detector's PSD with its fit. A PDF has as many pages as are needed, "
+        "and a PNG or SVG only the first (default: NOISE.pdf, beside the table)",
     )
-    plot.add_argument("--no-plot", action="store_true", help="write the table alone")
-    options.add_spectrum(parser)
-    options.add_scans(parser)
+    plot.add_argument("--no-plot", action="store_true", help="write the table but no plot")
+    fit = parser.add_argument_group("the fit")
+    fit.add_argument(
+        "--per-scan",
+        action="store_true",
+        help="fit each scan separately (default: one fit to all scans of the same sample rate)",
+    )
+    options.add_spectrum(fit)
+    fit.add_argument(
+        "--nside",
+        type=options.positive_int,
+        default=1024,
+        metavar="N",
+        help="the highest HEALPix resolution of the map that is subtracted. A lower one is used if "
+        "the pixels are visited too seldom (default: 1024)",
+    )
+    options.add_stokes(fit)
     options.add_remedies(
-        parser.add_argument_group("remedies, as for the map that will use the fit")
+        parser.add_argument_group("remedies (give the same ones as for `stripeless map`)")
     )
+    options.add_source_mask(parser)
+    options.add_choices(parser)
+    options.add_parallel(parser)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -56,7 +70,8 @@ def run(args: argparse.Namespace) -> None:
     from stripeless.mapmaking.settings import MapSettings
 
     plot = None if args.no_plot else args.plot or args.out.parent / f"{args.out.stem}.pdf"
-    remedies, _ = remedies_of(**options.remedies(args))  # the fit finds lines for itself
+    # `--lines auto` can be ignored, because the noise fit always searches for lines.
+    remedies, _ = remedies_of(**options.remedies(args))
     comm = parallel.world(args.ranks)
     with Survey(args.scans, args.nside, comm, options.choices(args), own_noise=False) as survey:
         check_outputs(filter(None, [args.out, plot]), [*survey.paths, *options.input_files(args)])

@@ -1,13 +1,17 @@
-"""Run the workflow, with its results under results/ in the current folder.
+"""Run the Snakemake workflow, from simulated or observed scans to maps, spectra
+and a report. The results go under results/ in the current folder.
 
-Every argument goes to Snakemake (`python -m snakemake --help` lists them). Without
---configfile it reads config.yaml in this folder, if there is one; otherwise it runs the
-paper at full size. Without --cores or --profile it uses every core.
+Without --configfile, it reads config.yaml in this folder (`stripeless init`
+writes one). If there is none, it runs the simulation of Sutton et al. 2010 at
+full size. Without --cores or --profile, it uses every core.
+
+All arguments are passed on to Snakemake, so a TARGET is the name of a rule or
+of an output file. `python -m snakemake --help` lists the options.
 
 examples:
-  stripeless run --configfile quick.yaml     the packaged short run
-  stripeless run --dry-run                   list the jobs that would run
-  stripeless run --profile slurm             submit the jobs to a cluster
+  stripeless run --configfile quick.yaml    a packaged run of a few minutes
+  stripeless run --dry-run                  list the jobs that would run
+  stripeless run --profile slurm            submit the jobs to a Slurm cluster
 """
 
 import argparse
@@ -16,7 +20,7 @@ import sys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "stripeless run [TARGET ...] [--configfile FILE ...] [Snakemake's options]"
+    parser.usage = "stripeless run [TARGET ...] [--configfile FILE ...] [Snakemake options]"
 
 
 def run(args: argparse.Namespace) -> None:
@@ -24,4 +28,5 @@ def run(args: argparse.Namespace) -> None:
 
     command = snakemake_command(args.rest)
     sys.stdout.flush()
-    os.execv(command[0], command)  # signals and the exit status are then Snakemake's own
+    # Snakemake replaces this process, so it gets the signals and sets the exit status.
+    os.execv(command[0], command)

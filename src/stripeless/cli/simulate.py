@@ -1,12 +1,14 @@
-"""Write one simulated realisation as scan files.
+"""Write one realisation of simulated time-ordered data (TOD), as scan files that
+`stripeless map` can read.
 
-With --case, they hold the very sky and noise that the workflow uses for that realisation. With
---like, they hold one sky as the pointing, flags and detectors of your own scans would see it.
+With --case, the files hold exactly the sky and noise that the workflow uses
+for that noise case and realisation. With --like, they hold a sky as it would
+be seen with the pointing, flags and detectors of your own scans.
 
 examples:
-  stripeless simulate --case case3 --realisation 0 --out scans --configfile quick.yaml
-  stripeless simulate --like obs --beam 30 --out simulated
-  stripeless simulate --like obs --sky dust.fits --out dust
+  stripeless simulate --case case3 --configfile quick.yaml --out scans
+  stripeless simulate --like obs/ --beam 30 --out simulated
+  stripeless simulate --like obs/ --sky dust.fits --out dust
 """
 
 import argparse
@@ -20,58 +22,86 @@ from stripeless.cli import options
 if TYPE_CHECKING:
     from stripeless.config.model import Config
 
-# Keywords of `simulate_like`: each flag's placeholder and help.
+# The keywords of `simulate_like` that describe --sky, each with its flag's placeholder and help.
 _OF_SKY = {
     "sky_columns": (
         "I,Q,U",
-        "its columns: three, two for Q and U, or one for I (default: by name)",
+        "the names of its columns: three for I, Q and U, two for Q and U, or one for I (default: "
+        "recognised by name)",
     ),
-    "sky_units": ("UNIT", "if it states none: K_CMB, mK_CMB or uK_CMB (default: uK_CMB)"),
-    "sky_pol_convention": ("COSMO|IAU", "if it states none (default: COSMO)"),
-    "sky_coord": ("C|G|E", "its frame, if it states none (default: the scans')"),
+    "sky_units": ("UNIT", "its unit, if it states none: K_CMB, mK_CMB or uK_CMB (default: uK_CMB)"),
+    "sky_pol_convention": (
+        "COSMO|IAU",
+        "its polarisation convention, if it states none (default: COSMO)",
+    ),
+    "sky_coord": ("C|G|E", "its coordinate frame, if it states none (default: that of the scans)"),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--case", metavar="NAME", help="a key of noise_cases")
+    parser.usage = "stripeless simulate --out FOLDER (--case NAME | --like SCAN ...) [...]"
+    group = parser.add_argument_group("what to simulate (give either --case or --like)")
+    add = group.add_mutually_exclusive_group(required=True).add_argument
+    add("--case", metavar="NAME", help="one of the config's noise_cases, such as case3")
     add(
         "--like",
         nargs="+",
         action="extend",
         type=Path,
         metavar="SCAN",
-        help="files or folders: anything that `stripeless map` reads",
+        help="the scans to imitate: any files or folders that `stripeless map` reads",
     )
-    add = parser.add_argument
-    add("--realisation", type=options.whole_number, default=0, metavar="N", help="(default: 0)")
-    add("--out", type=Path, required=True, metavar="FOLDER", help="for the scans")
+    add = group.add_argument
+    add(
+        "--realisation",
+        type=options.whole_number,
+        default=0,
+        metavar="N",
+        help="which random realisation of the sky and the noise to draw (default: 0)",
+    )
     add(
         "--configfile",
         nargs="+",
         action="extend",
         default=[],
         metavar="FILE",
-        help="its keys override those of the paper's config, which is full size",
+        help="workflow configs, which override the default one (the full simulation of Sutton et "
+        "al. 2010). With --like, only the cosmology, the beam and the seed are used",
     )
-    add = parser.add_argument_group("with --like").add_argument
-    add("--beam", type=float, metavar="ARCMIN", help="FWHM of a drawn sky (default: the config's)")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="FOLDER",
+        help="the folder in which to write the scan files (required)",
+    )
+    add = parser.add_argument_group("the noise, with --like").add_argument
     add(
         "--noise",
         action=argparse.BooleanOptionalAction,
-        help="add noise (default: to a drawn sky, but not to --sky)",
+        help="whether to add noise (default: yes for a random CMB sky, and no with --sky)",
     )
     add(
         "--noise-table",
         type=Path,
         metavar="NOISE.csv",
-        help="from `stripeless noise` (default: the scans' own model, or else a fit)",
+        help="take the noise model from a table that `stripeless noise` wrote (default: the model "
+        "that each scan states, or else a fit)",
+    )
+    add = parser.add_argument_group("the sky, with --like").add_argument
+    add(
+        "--beam",
+        type=float,
+        metavar="ARCMIN",
+        help="the FWHM of the Gaussian beam that smooths a random CMB sky (default: from the "
+        "config)",
     )
     add(
         "--sky",
         type=Path,
         metavar="MAP.fits",
-        help="a HEALPix map (default: a CMB sky drawn from the config's cosmology and seed)",
+        help="a HEALPix map to observe (default: a random CMB sky, drawn with the config's "
+        "cosmology and seed)",
     )
     for key, (metavar, text) in _OF_SKY.items():
         add(f"--{key.replace('_', '-')}", metavar=metavar, help=text)
@@ -92,7 +122,9 @@ def _case(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Path]:
     for key, value in (keywords | {"beam": args.beam}).items():
         if value is not None:
             flag = f"--{'no-' * (value is False)}{key.replace('_', '-')}"
-            raise StripelessError(f"{flag} goes with --like: a case takes all from the config")
+            raise StripelessError(
+                f"{flag} goes with --like: with --case, every setting comes from the config"
+            )
     config = _config(args, None)
     check_outputs([args.out / "scan000.h5"])
     return write_realisation(config, args.case, args.realisation, args.out)
@@ -105,10 +137,10 @@ def _like(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Any]:
 
     beam, cl = args.beam, None
     if beam is not None:
-        resolution(beam)  # so that a bad one is not reported as a config key
+        resolution(beam)  # check it first, or a bad --beam would be reported as a bad config key
     config = _config(args, beam)
     if config.data:
-        log.info("the config gives the cosmology, beam and seed alone: its data are not used")
+        log.info("using only the config's cosmology, beam and seed: its data section is ignored")
     if args.sky is None:
         beam = config.instrument.beam_fwhm_arcmin
         cl = fiducial_spectra(config.cosmology, resolution(beam)[1]).cl

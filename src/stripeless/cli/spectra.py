@@ -1,7 +1,15 @@
-"""Estimate the bandpowers of a HEALPix map, or the cross-spectra of two, as C_l in uK^2.
+"""Estimate the bandpowers of a HEALPix map, or the cross-spectra of two maps,
+by the MASTER method with pure B modes. They are C_l (not D_l), in uK^2.
 
-Q and U give EE, BB and EB, and I adds TT and TE. The mask is the window, and B is purified. No
-noise bias or pixel window is removed, and no beam unless one is given.
+Q and U give EE, BB and EB. I gives TT, and all three give TE too. The mode
+coupling of the mask is corrected, and so is the beam if you give --beam. The
+noise bias, the pixel window and the effect of any TOD filter are not. The
+cross-spectra of two maps with independent noise have no noise bias.
+
+examples:
+  stripeless spectra map.fits --mask mask.fits --bands 25:525:50 --out cl.csv
+  stripeless spectra half1.fits half2.fits --mask mask.fits --apodise 2 \\
+      --bands 40:340:60 --beam 30 --out cross.csv
 """
 
 import argparse
@@ -21,48 +29,96 @@ def band_range(text: str) -> tuple[int, ...]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = (
+        "stripeless spectra MAP.fits [OTHER.fits] --mask MASK.fits\n"
+        "           --bands START:STOP:WIDTH --out BANDS.csv [options]"
+    )
     add = parser.add_argument
-    add("map", type=Path, metavar="MAP.fits", help="I, Q and U, or Q and U, or I")
+    add("map", type=Path, metavar="MAP.fits", help="a map of I, Q and U, of Q and U, or of I")
     add(
         "other",
         type=Path,
         nargs="?",
         metavar="OTHER.fits",
-        help="a second map with independent noise, for cross-spectra",
+        help="a second map, with independent noise, for cross-spectra",
     )
+    add = parser.add_argument_group("outputs").add_argument
     add(
-        "--mask",
+        "--out",
         type=Path,
         required=True,
-        metavar="MASK.fits",
-        help="at the map's nside; it is rotated to the map's frame",
+        metavar="BANDS.csv",
+        help="the table of bandpowers, with a row for each band (required)",
     )
+    add("--windows", type=Path, metavar="FILE.csv", help="the bandpower window functions")
+    add = parser.add_argument_group("the estimator").add_argument
     add(
         "--bands",
         type=band_range,
         required=True,
         metavar="START:STOP:WIDTH",
-        help="multipoles; the last band ends at or before STOP",
+        help="bands of WIDTH multipoles, from l = START. The last one ends at or before STOP "
+        "(required)",
     )
-    add("--out", type=Path, required=True, metavar="BANDS.csv", help="a row for each band")
-    add("--windows", type=Path, metavar="FILE.csv", help="also write the bandpower windows")
-    add("--beam", type=float, default=0.0, metavar="ARCMIN", help="Gaussian FWHM to remove")
     add(
+        "--beam",
+        type=float,
+        default=0.0,
+        metavar="ARCMIN",
+        help="the FWHM of a Gaussian beam to deconvolve (default: none)",
+    )
+    add(
+        "--no-purify",
+        action="store_true",
+        help="do not purify the B modes. The mask may then have hard edges, but BB is noisier",
+    )
+    add(
+        "--threads",
+        type=positive_int,
+        default=1,
+        metavar="N",
+        help="the number of threads (default: 1)",
+    )
+    mask = parser.add_argument_group("the mask")
+    mask.add_argument(
+        "--mask",
+        type=Path,
+        required=True,
+        metavar="MASK.fits",
+        help="the weight of each pixel, at the map's nside. It must be 0 wherever the map has no "
+        "value, and have smooth edges for pure B modes. It is rotated to the map's frame if "
+        "necessary (required)",
+    )
+    mask.add_argument(
         "--apodise",
         "--apodize",
         type=positive_float,
         default=0.0,
         metavar="DEGREES",
-        help="taper the mask's edges over this width",
+        help="taper the mask's edges over this width (default: no taper)",
     )
-    add("--no-purify", action="store_true", help="allows a hard-edged mask, with a noisier BB")
-    add("--threads", type=positive_int, default=1, metavar="N", help="default: 1")
-    add("--columns", metavar="[I,]Q,U", help="the map's columns (default: found by name)")
-    add_mask_choices(parser)
-    add = parser.add_argument_group("what the map's file may not state").add_argument
-    add("--units", metavar="UNIT", help="K_CMB, mK_CMB or uK_CMB (default: uK_CMB)")
-    add("--pol-convention", metavar="COSMO|IAU", help="default: COSMO")
-    add("--input-coord", metavar="C|G|E", help="its frame (default: the mask's)")
+    add_mask_choices(mask)
+    add = parser.add_argument_group("how to read the map files").add_argument
+    add(
+        "--columns",
+        metavar="[I,]Q,U",
+        help="the names of the map's columns (default: recognised by name)",
+    )
+    add(
+        "--units",
+        metavar="UNIT",
+        help="the unit, if the file states none: K_CMB, mK_CMB or uK_CMB (default: uK_CMB)",
+    )
+    add(
+        "--pol-convention",
+        metavar="COSMO|IAU",
+        help="the polarisation convention, if the file states none (default: COSMO)",
+    )
+    add(
+        "--input-coord",
+        metavar="C|G|E",
+        help="the coordinate frame, if the file states none (default: that of the mask)",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -98,7 +154,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _window_table(columns: dict[str, Any]) -> dict[str, Any]:
-    """A row for each band and multipole, and a column for each spectrum."""
+    """The bandpower windows, with a row for each band and multipole and a column per spectrum."""
     windows = {name.removesuffix("_window"): w for name, w in columns.items() if w.ndim == 2}
     count, size = next(iter(windows.values())).shape
     edges = {name: columns[name].repeat(size) for name in ("ell_min", "ell_max")}

@@ -1,7 +1,10 @@
-"""Call one function of the workflow. Its rules do this; the arguments may change in any release.
+"""Run one stage of the workflow, which is a Python function, and write what it
+returns. This command is internal: the workflow's rules call it, and its
+arguments may change in any release. Use `stripeless run` instead.
 
-The function's arguments come from the rule's settings file and from `--NAME VALUE...`, and their
-type annotations say how to read them.
+The function's arguments come from the `params` in the rule's settings file,
+and from any further `--NAME VALUE...` options, which usually name input files.
+Each value is read according to that argument's type annotation.
 """
 
 import argparse
@@ -18,10 +21,23 @@ from stripeless.cli.options import add_ranks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("stage", help="a function, by its path under the package")
-    parser.add_argument("--settings", type=Path, required=True, help="the rule's settings file")
-    parser.add_argument(
-        "--out", nargs="+", type=Path, default=[], help="for the result, or its items by file stem"
+    add = parser.add_argument
+    add("stage", metavar="MODULE.FUNCTION", help="the function, such as analysis.maps.noise_maps")
+    add(
+        "--settings",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the rule's JSON settings file (required)",
+    )
+    add(
+        "--out",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="FILE",
+        help="where to write the result. With several files the result is a dict, and each file "
+        "gets the item that its stem names",
     )
     add_ranks(parser)
 
@@ -36,7 +52,7 @@ def run(args: argparse.Namespace) -> None:
     module, _, name = args.stage.rpartition(".")
     stage = getattr(importlib.import_module(f"stripeless.{module}"), name)
     kinds, settings = get_type_hints(stage), json.loads(args.settings.read_bytes())["params"]
-    # An argument may be both a param and an input. The input counts if it names a file.
+    # An argument may be both a param and an input. The input wins, unless it names no file.
     named = {key: words for key, words in _named(args.rest).items() if words or key not in settings}
     given = {key: _read(kinds[key], words) for key, words in named.items()}
     for key in settings.keys() - named.keys():
@@ -48,11 +64,12 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _is_either(kind: Any) -> bool:
-    """Whether it is `A | B`, where A comes from the params and B from a file."""
+    """Whether the annotation is `A | B`, which means an A from the params or a B from a file."""
     return get_origin(kind) is UnionType and NoneType not in get_args(kind)
 
 
 def _named(words: list[str]) -> dict[str, list[str]]:
+    """Group the words of `--some-name VALUE...` options under `some_name`."""
     named: dict[str, list[str]] = {}
     for word in words:
         if word.startswith("--"):
@@ -63,6 +80,7 @@ def _named(words: list[str]) -> dict[str, list[str]]:
 
 
 def _read(kind: Any, words: list[str]) -> Any:
+    """Turn an option's words into a value of the type `kind`, loading any file that they name."""
     import numpy as np
 
     from stripeless.analysis.products import MonteCarlo, load_arrays
@@ -86,6 +104,7 @@ def _read(kind: Any, words: list[str]) -> Any:
 
 
 def _write(path: Path, value: Any) -> None:
+    """Write `value` in the format that the suffix of `path` implies, or else as JSON."""
     if path.suffix == ".npz":
         from stripeless.analysis.products import save_arrays
 
