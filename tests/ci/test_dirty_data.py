@@ -54,7 +54,7 @@ def test_the_workflow_remedies_a_faulty_case_and_corrects_for_the_sky_that_it_lo
         "glitches": {"per_hour": 10, "amplitude_uK": 1e3},
     }
     remedies = {"hwpss": 4, "lines": "auto", "glitches": True, "polynomial_order": 1}
-    remedies["hwpss_drift_s"] = 300  # so slow a plate turns only 7 times in the usual 60 s
+    remedies["hwpss_drift_s"] = 300  # so slow an HWP turns only 7 times in the usual 60 s
     cases = {
         "clean": noise,
         "faulty": noise | faults,

@@ -41,13 +41,13 @@ def sky_values():
     return hp.reorder(smooth / smooth.std() * [[60], [10], [10]], r2n=True).T.astype(np.float32)
 
 
-def observe(seed, *names, plate=False, noise=1, horns=4, duration_s=500, scans=4, **faults):
-    """Scans with the faults of these `names`, and any others. `noise` scales all but the sky."""
+def observe(seed, *names, hwp=False, noise=1, horns=4, duration_s=500, scans=4, **faults):
+    """Scans with the `FAULTS` of these `names`, and any others. `noise` scales all but the sky."""
     case = NoiseCase(**NOISE | {name: FAULTS[name] for name in names} | faults)
     hours = [-3.2, 3.2, -1, 1][:scans]
     sweep = {"amplitude_deg": 4, "speed_deg_s": 1, "sample_rate_hz": RATE_HZ, "follow_patch": False}
     strategy = ScanStrategy(**CENTRE, **sweep, hour_angles_h=hours, duration_s=duration_s)
-    hwp_hz = HWP_HZ * (plate or "hwpss" in names)
+    hwp_hz = HWP_HZ * (hwp or "hwpss" in names)
     plane = Instrument(horns=horns, spacing_deg=3 / horns**0.5, hwp_hz=hwp_hz)
     experiment = Experiment(strategy, plane, NSIDE)
     sky = Sky(NSIDE, np.arange(12 * NSIDE**2), sky_values())
@@ -83,7 +83,10 @@ def mapped(scans, **options):
 
 
 def residual(sky, outside_deg=0):
-    """The rms error in I, and in Q and U, less their means, with white-noise weights."""
+    """The rms error in I, and in Q and U, less their means and with white-noise weights.
+
+    Only the pixels beyond `outside_deg` from the centre, where the source is, are used.
+    """
     centre = hp.ang2vec(CENTRE["ra_deg"], CENTRE["dec_deg"], lonlat=True)
     far = centre @ hp.pix2vec(NSIDE, sky.pixels, nest=True) <= np.cos(np.radians(outside_deg))
     used = sky.solved & far

@@ -24,7 +24,7 @@ _PLACES = {
 
 
 def drifting_noise(rng, samples, rate_hz, sigma, f_knee_hz, alpha, rho=0.0):
-    """Cut from a stream four times as long, so that it does not end where it began."""
+    """White plus 1/f noise, cut from a TOD four times as long so that it is not periodic."""
     sigma, f_knee_hz, alpha = (np.reshape(v, (-1, 1)) for v in (sigma, f_knee_hz, alpha))
     count, length = len(sigma), 4 * samples
     slow = np.sqrt(1 - rho) * rng.normal(size=(count, length))
@@ -80,7 +80,7 @@ def observe(
 
 
 def seen(scan, sky):
-    """The noiseless streams, by the scan file's definition of a sample."""
+    """The noiseless TOD, by the scan file's definition of a sample."""
     i, q, u = sky[:, pixels(scan, hp.npix2nside(sky.shape[1]))]
     psi, angle = scan["psi"][scan["horn"]], scan["angle"][:, None]
     a = psi + 2 * scan["hwp"] - angle if "hwp" in scan else psi + angle
@@ -93,6 +93,7 @@ def pixels(scan, nside=NSIDE):
 
 
 def unstated(scan):
+    """The scan without its noise model, which must then be fitted."""
     return {key: value for key, value in scan.items() if "noise/" not in _PLACES.get(key, "")}
 
 
@@ -145,7 +146,7 @@ def assert_same(found, wanted, atol=2e-3):
 
 
 def refusal(capsys, folder, *words):
-    """The one line with which a command fails, having left the folder as it was."""
+    """Check that a command fails with one line and changes no file, and return that line."""
     before = {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
     capsys.readouterr()
     assert run(*words, "--quiet") != 0

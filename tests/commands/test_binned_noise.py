@@ -1,4 +1,4 @@
-"""The fit of binned spectra, its table, and the fit's defences against lines and a roll-off."""
+"""The fit of binned PSDs, its table, and the fit's robustness to lines and a low-pass filter."""
 
 import numpy as np
 import observations

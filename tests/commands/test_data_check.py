@@ -1,6 +1,7 @@
 """The data check: silent on clean data, and right about each fault."""
 
 import logging
+import re
 
 import numpy as np
 import observations
@@ -10,6 +11,9 @@ from observations import record, refusal, run
 
 import stripeless
 from stripeless.api import checked_map
+from stripeless.data.remedies import Remedies
+from stripeless.preprocess.check import Symptom
+from stripeless.preprocess.findings import Options, Treatment, findings_of
 from stripeless.preprocess.outliers import Outliers
 
 
@@ -28,7 +32,7 @@ def examined(monkeypatch):
 
 def test_clean_data_raise_nothing_and_are_read_once(examined, caplog):
     for seed in range(30):
-        assert kinds(mapped(observe(seed, plate=seed % 2, scans=2))) == set()
+        assert kinds(mapped(observe(seed, hwp=seed % 2, scans=2))) == set()
     assert not examined
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
@@ -64,7 +68,7 @@ def test_the_close_look_at_clean_data_finds_nothing_whatever_the_noise(seed):
 
 @pytest.mark.parametrize("keep_spectra", [False, True])
 def test_thousands_of_clean_detectors_raise_nothing(keep_spectra):
-    scans = observe(1, plate=True, horns=1000, duration_s=150, scans=1)
+    scans = observe(1, hwp=True, horns=1000, duration_s=150, scans=1)
     assert mapped(scans, keep_spectra=keep_spectra).info["findings"] == []
 
 
@@ -107,7 +111,8 @@ def test_several_faults_at_once_are_all_named():
 def test_a_finding_names_the_detector_and_the_size():
     findings = mapped(observe(1, hot={"detectors": 2, "factor": 3}, scans=1)).info["findings"]
     assert [finding["detector"] for finding in findings] == ["h00_U1", "h01_U1"]
-    assert float(findings[0]["description"].split()[4]) == pytest.approx(3, rel=0.05)
+    size = re.search(r"rms is (\S+) times", findings[0]["description"])[1]
+    assert float(size) == pytest.approx(3, rel=0.05)
 
 
 def test_scans_of_one_name_are_told_apart():
@@ -120,6 +125,19 @@ def test_scans_of_one_name_are_told_apart():
 def test_a_wrong_white_level_is_found_either_way(factor):
     scans = [scan.replace(sigma=SIGMA / factor, f_knee_hz=0.3) for scan in observe(1, scans=2)]
     assert kinds(mapped(scans)) == {"white_level"}
+
+
+def test_a_remedy_offers_a_refit_only_where_it_can_be_used():
+    """--refit-noise is refused beside --noise, and does nothing if the noise is already fitted."""
+
+    def remedy(refit, fitted):
+        treatment = Treatment(Remedies(), (), False, "binned", 1000)
+        symptoms = [Symptom("excess_power", "scan", "detector", 3.0, f_hz=0.1)]
+        return findings_of(symptoms, treatment, Options(True, refit, fitted, 20.0))[0]["remedy"]
+
+    assert remedy(refit=True, fitted=False).startswith("use --refit-noise to ")
+    assert remedy(refit=False, fitted=False).startswith("use --refit-noise in place of --noise")
+    assert "--refit-noise" not in remedy(refit=True, fitted=True)
 
 
 def test_a_weak_drift_that_all_detectors_share_shows_in_their_mean():
@@ -221,20 +239,8 @@ def test_the_quality_report_is_one_page_and_keeps_names_as_text(tmp_path):
     scans = observe(1, "glitches", "hot", readout={"dead": 1}, scans=2)
     paths = saved(tmp_path, (scan.replace(names=names) for scan in scans))
     page = tmp_path / "quality.html"
-    assert (
-        run(
-            "map",
-            *paths,
-            "--nside",
-            NSIDE,
-            "--out",
-            tmp_path / "m.fits",
-            "--glitches",
-            "--report",
-            page,
-        )
-        == 0
-    )
+    outputs = "--out", tmp_path / "m.fits", "--report", page
+    assert run("map", *paths, "--nside", NSIDE, "--glitches", *outputs) == 0
     text = page.read_text()
     assert text.count("data:image/png") == 3
     assert "&lt;script&gt;$a_" in text and "<script" not in text and "http" not in text

@@ -64,7 +64,7 @@ def datasets(path):
 
 
 def subtracted(path):
-    """All that an offsets file says was in the first scan's streams, by the documented sum."""
+    """The offsets plus templates of the first scan as a TOD, by the documented formula."""
     with h5py.File(path) as file:
         scan = file["0"]
         total = np.repeat(scan["offsets"], scan.attrs["baseline_samples"], axis=1)[:, :1500]

@@ -105,12 +105,12 @@ def test_how_a_file_is_stored_does_not_matter(tmp_path, method):
 # One detector at 22.5 degrees sees Q = 3 and U = -2 in COSMO, at a = 0, 45, ... 315 degrees.
 _SAMPLES = [3.0, -2.0, -3.0, 2.0, 3.0, -2.0, -3.0, 2.0]
 _PLAIN = {"psi": [-22.5, 22.5, 67.5, 112.5, 157.5, 202.5, 247.5, 292.5]}
-_PLATE = {"psi": [32.5] * 8, "hwp": [-5, 17.5, 40, 62.5, 85, 107.5, 130, 152.5]}
+_WITH_HWP = {"psi": [32.5] * 8, "hwp": [-5, 17.5, 40, 62.5, 85, 107.5, 130, 152.5]}
 
 
 @pytest.mark.parametrize("method", ["bin", "destripe", "gls"])
 @pytest.mark.parametrize(("convention", "u"), [("COSMO", -2), ("IAU", 2)])
-@pytest.mark.parametrize("degrees", [_PLAIN, _PLATE])
+@pytest.mark.parametrize("degrees", [_PLAIN, _WITH_HWP])
 def test_eight_samples_worked_by_hand(tmp_path, degrees, convention, u, method):
     scan = {key: np.radians(angles) for key, angles in degrees.items()}
     scan |= {"psi": scan["psi"][None], "theta": np.ones((1, 8)), "phi": np.ones((1, 8))}
@@ -122,7 +122,7 @@ def test_eight_samples_worked_by_hand(tmp_path, degrees, convention, u, method):
 
 @pytest.mark.parametrize("method", ["prewhiten", "overwhiten"])
 def test_a_filtered_drift_does_not_ring(tmp_path, method):
-    """Each pixel is a short stretch of time, so the map shows the filtered stream itself."""
+    """Each pixel is a short stretch of time, so the map shows the filtered TOD itself."""
     scan = observe(1, 2000, horns=1, noise=0, sky=0 * SKY, f_knee_hz=0.5, alpha=2)
     scan |= {"theta": np.full((1, 2000), 1.5), "phi": np.linspace(0, 6, 2000)[None]}
     scan["signal"] += np.linspace(0, 1000, 2000)

@@ -28,9 +28,9 @@ import stripeless
 
 INSTRUMENTS = {
     "receivers": ({}, "QU"),
-    "receivers behind a plate": ({"hwp": True}, "QU"),
+    "receivers behind an HWP": ({"hwp": True}, "QU"),
     "bolometers": ({"bolometers": True}, "IQU"),
-    "bolometers behind a plate": ({"bolometers": True, "hwp": True}, "IQU"),
+    "bolometers behind an HWP": ({"bolometers": True, "hwp": True}, "IQU"),
     "unequal": ({"bolometers": True, "efficiency": [1, 0.6, 0.8, 0], "sigma": [1, 3, 2, 9]}, "IQU"),
     "unpolarised": ({"bolometers": True, "efficiency": 0}, "I"),
 }

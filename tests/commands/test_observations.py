@@ -73,10 +73,8 @@ def test_a_simulated_sky_comes_out_as_it_would_if_it_were_added_to_the_data(tmp_
         own, size = data_map(observations, method), weighted_rms(skies["data/sky"][0], made[0])
         assert weighted_rms(own.values - made[0].values, own) < 1e-3
         missed = made[1].values - made[0].values - simulated[f"data/{method}"][0]
-        assert (
-            weighted_rms(missed, own)
-            < (0.01 if faults in ("source", "atmosphere") else 0.001) * size
-        )  # rounding
+        rounding = 0.01 if faults in ("source", "atmosphere") else 0.001
+        assert weighted_rms(missed, own) < rounding * size
 
 
 @pytest.mark.parametrize(

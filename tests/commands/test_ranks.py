@@ -150,29 +150,16 @@ def test_each_rank_can_keep_its_share_and_the_shares_make_the_whole_file(folder)
 
 
 def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
-    folder, jobs = (
-        tmp_path,
-        [
-            f"map cloudy.h5 --nside {dirty.NSIDE} --out OUT/auto.fits --auto "
-            "--report OUT/auto.html",
-            f"map scan000.h5 scan001.h5 --nside {dirty.NSIDE} --out OUT/mended.fits --auto "
-            "--cleaned OUT",
-        ],
-    )
-    dirty.saved(
-        folder,
-        dirty.observe(
-            1,
-            "hwpss",
-            "lines",
-            "jumps",
-            source=dirty.FAULTS["source"] | {"peak_uK": 5e4},
-            horns=2,
-            scans=2,
-        ),
-    )
+    folder, auto = tmp_path, f"--nside {dirty.NSIDE} --auto"
+    jobs = [
+        f"map cloudy.h5 {auto} --out OUT/auto.fits --report OUT/auto.html",
+        f"map scan000.h5 scan001.h5 {auto} --out OUT/mended.fits --cleaned OUT",
+    ]
+    source = dirty.FAULTS["source"] | {"peak_uK": 5e4}
+    scans = dirty.observe(1, "hwpss", "lines", "jumps", source=source, horns=2, scans=2)
+    dirty.saved(folder, scans)
     (cloudy,) = dirty.observe(
-        1, "atmosphere", "glitches", readout={"dead": 1}, plate=True, horns=2, scans=1
+        1, "atmosphere", "glitches", readout={"dead": 1}, hwp=True, horns=2, scans=1
     )
     stripeless.write_scan(folder / "cloudy.h5", cloudy)
     monkeypatch.chdir(folder)
@@ -186,9 +173,8 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
         one, other = (json.loads((path / f"{name}.json").read_text()) for path in (found, wanted))
         assert one["auto"]["flags"] == other["auto"]["flags"] != "" and one["auto"]["maps"] < 5
         assert (one["cuts"], one["findings"]) == (other["cuts"], other["findings"])
-        assert_same(
-            read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3
-        )  # the noise is 10 or more
+        # The noise in a pixel is 10 uK or more.
+        assert_same(read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3)
 
 
 def test_a_rules_ranks_take_one_thread_each_whatever_snakemake_sets(monkeypatch):

@@ -1,4 +1,4 @@
-"""Each remedy against its fault, what it takes of the sky, and `--auto`."""
+"""Each remedy against its fault, how much of the sky it removes, and `--auto`."""
 
 import functools
 
@@ -32,9 +32,9 @@ SEED = 5
 
 
 @functools.cache
-def clean(plate=False, outside_deg=0):
+def clean(hwp=False, outside_deg=0):
     """The faults are added to the same noise, so a perfect remedy gives this residual."""
-    return residual(mapped(observe(SEED, plate=plate)), outside_deg)
+    return residual(mapped(observe(SEED, hwp=hwp)), outside_deg)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_a_time_constant_is_undone_for_all_detectors_or_from_a_table(tmp_path):
     def error(**options):
         return residual(mapped(scans, check=False, **options))
 
-    scans = list(observe(SEED, readout={"time_constant_s": 0.1}, noise=0, plate=True, scans=2))
+    scans = list(observe(SEED, readout={"time_constant_s": 0.1}, noise=0, hwp=True, scans=2))
     assert np.all(error() > 1) and np.all(error(time_constant_s=0.1) < 0.05 * error())
     rows = (f"0,1;{name}" for name in reversed(scans[0].names))
     (tmp_path / "tau.csv").write_text("\r\n".join(["\ufeffTau_s;Detector", *rows]))
@@ -209,8 +209,8 @@ def test_deconvolved_noise_still_fits_its_model():
     ],
 )
 def test_what_a_remedy_takes_from_the_sky_alone(remedy, least, most):
-    """As a share of the rms of I, and of Q and U. Those that take any say so."""
-    sky = mapped(observe(SEED, plate=True, noise=0), check=False, **remedy)
+    """The loss is a fraction of the rms of I, and of Q and U. A remedy with a loss reports it."""
+    sky = mapped(observe(SEED, hwp=True, noise=0), check=False, **remedy)
     lost = residual(sky) / [60, 10]
     assert np.all((lost >= least) & (lost < most)), lost
     assert bool(sky.info["sky_lost"]) == any(least)
@@ -221,23 +221,21 @@ def test_what_a_remedy_takes_from_the_sky_alone(remedy, least, most):
 def test_tones_with_cubic_amplitudes_are_removed_through_gaps_drifts_and_jumps(
     seed, harmonics, drift_s
 ):
-    layout, _ = next(observe(0, plate=True, horns=1, duration_s=200, scans=1)).load(NSIDE)
+    layout, _ = next(observe(0, hwp=True, horns=1, duration_s=200, scans=1)).load(NSIDE)
     rng, time = np.random.default_rng(seed), np.linspace(-1, 1, layout.samples)
     sizes = np.polyval(rng.normal(size=(4, harmonics, 1, 2)) @ [1, 1j], time)
-    plate = (
-        1e4
-        * np.sum(sizes * np.exp(1j * np.outer(range(1, harmonics + 1), layout.hwp)), axis=0).real
-    )
+    waves = np.exp(1j * np.outer(range(1, harmonics + 1), layout.hwp))
+    hwpss = 1e4 * np.sum(sizes * waves, axis=0).real
     rest = 3e3 * time + 1e5 * (time > 0.3) + rng.normal(size=(2, layout.samples))
     bad = layout.flags | (rng.random(rest.shape) < 0.05)
-    signal = np.where(bad, np.nan, plate + rest)
+    signal = np.where(bad, np.nan, hwpss + rest)
     remove_tones(signal, bad, Tones.of(layout, Remedies(harmonics, drift_s)))
-    assert np.std((signal - rest)[~bad]) < 1e-3 * plate.std()
+    assert np.std((signal - rest)[~bad]) < 1e-3 * hwpss.std()
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_glitches_leave_little_ringing_in_the_fit_of_tones(seed):
-    layout, _ = next(observe(0, plate=True, horns=4, duration_s=300, scans=1)).load(NSIDE)
+    layout, _ = next(observe(0, hwp=True, horns=4, duration_s=300, scans=1)).load(NSIDE)
     rng = np.random.default_rng(seed)
     signal = rng.normal(size=(8, layout.samples))
     signal += 1e4 * (rng.random(signal.shape) < 2e-3)  # one in every fourth piece of the spline
@@ -267,20 +265,8 @@ def test_the_printed_flags_repeat_the_map_and_its_cleaned_scans_give_it_too(tmp_
         again.full()[:, np.isfinite(wanted[0])], wanted[:, np.isfinite(wanted[0])], atol=1e-3
     )
 
-    assert (
-        run(
-            *words,
-            "--hwpss",
-            8,
-            "--lines",
-            "1.4,2.8",
-            "--glitches",
-            "--jumps",
-            "--cleaned",
-            tmp_path / "cleaned",
-        )
-        == 0
-    )
+    remedies = "--hwpss", 8, "--lines", "1.4,2.8", "--glitches", "--jumps"
+    assert run(*words, *remedies, "--cleaned", tmp_path / "cleaned") == 0
     wanted = read(tmp_path / "map.fits")
     assert run("map", tmp_path / "cleaned", *words[3:], "--method", "bin") == 0
     np.testing.assert_allclose(read(tmp_path / "map.fits"), wanted, atol=0.1)
@@ -296,17 +282,8 @@ def test_the_printed_flags_repeat_the_map_and_its_cleaned_scans_give_it_too(tmp_
 )
 def test_a_finer_filter_takes_more_of_the_sky(tmp_path, method, flags, lower):
     paths = saved(tmp_path, observe(SEED, noise=0, scans=1))
-    words = (
-        "map",
-        *paths,
-        "--nside",
-        NSIDE,
-        "--out",
-        tmp_path / "map.fits",
-        "--method",
-        method,
-        "--no-check",
-    )
+    words = "map", *paths, "--nside", NSIDE, "--out", tmp_path / "map.fits"
+    words += "--method", method, "--no-check"
     left = []
     for shape in flags, [], lower:
         assert run(*words, *shape) == 0

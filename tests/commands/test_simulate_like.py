@@ -28,7 +28,7 @@ CL = np.outer([1, 1e-2, 1e-3, 0], ELL >= 2)
 
 @pytest.fixture
 def scans(tmp_path, monkeypatch):
-    """Two files in obs/: bolometers with flags, one of them behind a plate."""
+    """Two files in obs/: bolometers with flags, one of them behind an HWP."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "obs").mkdir()
     made = [observe(k, 800, bolometers=True, hwp=k == 1, efficiency=0.9, rho=0.3) for k in (0, 1)]

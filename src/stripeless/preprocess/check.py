@@ -1,8 +1,8 @@
-"""The data check: each detector and scan against its noise model, with the sky removed.
+"""The close look of the data check: each detector's TOD in a scan, against its noise model.
 
-A fault must show both in the raw data and after the map is subtracted. The sky is only in the
-first. The harm that a fault has done to the map, which other detectors then scan, is only in the
-second.
+A fault is reported only if it shows both in the raw TOD and in the residual, which is the TOD minus
+the map. That rules out two false alarms. The sky is only in the raw TOD. The stripes that one
+detector's fault leaves in the map reach the other detectors only in the residual.
 """
 
 from __future__ import annotations
@@ -38,28 +38,33 @@ from stripeless.preprocess.slow_noise import (
 )
 from stripeless.preprocess.tones import Tones, remove_tones
 
-_EVENT_MARGIN = 1.2  # over the limit of the remedies, which moves a little once they have acted
-# A spoiled map leaves some sky in the residual, and a source's own wings are in both. Beside
-# those, a symptom must pass its limit by these factors.
+# A glitch or jump is reported only if it exceeds the remedies' limit by this factor, because that
+# limit moves a little once they have acted.
+_EVENT_MARGIN = 1.2
+# A symptom is "clear" if it exceeds its limit by this factor. A weaker one may be a side effect: a
+# spoiled map leaves some sky in the residual, and the wings of a bright source are in both the raw
+# TOD and the residual.
 _CLEAR, _CLEAR_BESIDE_A_SOURCE = 30.0, 1000.0
-_STRIPES = 1e-3  # of the largest glitch or jump
+_STRIPES = 1e-3  # a line under this fraction of the largest glitch or jump may be their stripes
 
 
 class Symptom(NamedTuple):
-    """One way in which one detector departs from its model in one scan."""
+    """One way in which one detector departs from its noise model in one scan."""
 
     kind: str
     scan: str
     detector: str | None  # None: the mean of all the detectors
-    size: float  # what this measures depends on the kind: see `findings`
-    margin: float = np.inf  # by which it passes its limit, if a spoiled map could cause it
-    lines: tuple[Band, ...] = ()
-    harmonic: int = 0
-    f_hz: float = 0.0
-    polarised: bool = False
+    size: float  # uK, a ratio to the model or a count of samples, by kind: see `findings`
+    margin: float = np.inf  # the factor by which it exceeds its limit; inf if it is always clear
+    lines: tuple[Band, ...] = ()  # for a line: the frequencies
+    harmonic: int = 0  # for HWPSS: the highest harmonic that was seen
+    f_hz: float = 0.0  # for excess power: the frequency of the worst band
+    polarised: bool = False  # for ground: whether it also shows in the pair difference
 
 
 class Examination(NamedTuple):
+    """The symptoms of the scans that were examined, and their PSDs for the quality report."""
+
     symptoms: list[Symptom]
     spectra: list[ScanSpectra]
 
@@ -67,12 +72,13 @@ class Examination(NamedTuple):
 def examine(
     loaders: Mapping[int, Loader], sky: FittedSky, comm: Comm, knows_drift: Callable[[int], bool]
 ) -> Examination:
-    """Read these scans again, one at a time. Every rank gets all ranks' results.
+    """Read these scans again, one at a time, and look for faults. Every rank gets all the results.
 
     Args:
         loaders: This rank's scans, each with its noise model, and with masked samples flagged.
-        sky: The map with every hit pixel, and with any templates that were solved for.
-        knows_drift: Whether a scan's model has more than its white level.
+        sky: The map on every hit pixel, with any templates that were solved for.
+        knows_drift: Whether the noise model of the scan with this key includes the 1/f noise. If it
+            does not, excess power and ground pick-up are not reported.
     """
     symptoms: list[Symptom] = []
     spectra: list[ScanSpectra] = []
@@ -80,7 +86,7 @@ def examine(
     events: list[tuple[str, str, Event]] = []
     for key in track(loaders, "checking the data"):
         layout, signal = loaders[key]()
-        scan = _Scan(layout, *with_and_without_sky(sky, layout, signal))
+        scan = _ScanCheck(layout, *with_and_without_sky(sky, layout, signal))
         del signal
         symptoms += scan.peel_tones()
         names = layout.detectors.name
@@ -99,8 +105,8 @@ def examine(
 
 
 def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
-    """Leave out what another fault may have caused. If it is real, it shows once that is gone."""
-    # The stripes of a glitch or a jump come round with every sweep, and so look like a faint line.
+    """Drop the symptoms that another fault may have caused. A real one shows once that is gone."""
+    # Every sweep crosses the stripes that a glitch or a jump left, so they look like a faint line.
     largest = max((s.size for s in symptoms if s.kind in ("glitch", "jump")), default=0)
     symptoms = [s for s in symptoms if s.kind != "line" or s.size > _STRIPES * largest]
     kinds = {symptom.kind for symptom in symptoms}
@@ -111,8 +117,11 @@ def _without_side_effects(symptoms: list[Symptom]) -> list[Symptom]:
     return [s for s in symptoms if s.kind == "ground" or s.margin > needed or "ground" not in kinds]
 
 
-class _Scan:
-    """A scan's streams before and after the sky is removed. Each fault is taken out once found."""
+class _ScanCheck:
+    """The tests of one scan, on its raw TOD and its residual, each (detector, sample) in uK.
+
+    Each `peel_` method removes the faults that it finds, so that they do not upset the later tests.
+    """
 
     def __init__(self, layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> None:
         self.layout, self.raw, self.residual = layout, raw, residual
@@ -124,14 +133,15 @@ class _Scan:
         )
 
     def peel_tones(self) -> Iterator[Symptom]:
+        """Find lines and HWPSS, strongest first, and subtract them."""
         layout = self.layout
         for _ in range(SEARCHES):
             found = find_tones(layout, self.raw, self.residual)
-            for row, lines, line_uK, harmonic, plate_uK in found:
+            for row, lines, line_uK, harmonic, hwpss_uK in found:
                 if lines:
                     yield self._symptom("line", row, line_uK)._replace(lines=lines)
                 if harmonic:
-                    yield self._symptom("hwpss", row, plate_uK)._replace(harmonic=harmonic)
+                    yield self._symptom("hwpss", row, hwpss_uK)._replace(harmonic=harmonic)
             tones = Tones.of(layout, remedies_for(layout, found, Remedies()))
             if not tones:
                 return
@@ -140,6 +150,7 @@ class _Scan:
                     remove_tones(streams, layout.all_flags(), tones)
 
     def peel_events(self, sightings: Sightings) -> list[Event]:
+        """Find and mend glitches and jumps. Return those that the residual confirms."""
         layout, sigma = self.layout, self.layout.noise.sigma
         events = find_events(layout, self.raw, sigma, sightings)
         rows = {event.row for event in events}
@@ -150,7 +161,7 @@ class _Scan:
         if events:
             self.layout = replace(layout, flags=layout.all_flags().copy())
         for event in events:
-            # What only a pair's difference shows has no sky in it.
+            # An event that shows only in the pair difference is not taken to be sky.
             real = (
                 event.paired or hot[event.row][event.start // BLOCK : event.stop // BLOCK + 1].any()
             )
@@ -160,7 +171,7 @@ class _Scan:
         return confirmed
 
     def compare(self, spectra: list[ScanSpectra]) -> Iterator[Symptom]:
-        """The white level, the excess power and the ground. The residual's spectra are kept."""
+        """Test the white-noise level, the PSD and the ground. Add the residual PSD to `spectra`."""
         layout, both = self.layout, (self.raw, self.residual)
         if layout.samples < 4 * SHORTEST:
             return
@@ -173,7 +184,7 @@ class _Scan:
             np.where(quieter, raw.level, np.minimum(raw.level, fast.level)), fast.good[:, 0]
         )
         for row in np.flatnonzero(noisier | quieter):
-            # A map adds little white noise, so twice the model's sigma is already clear.
+            # A spoiled map adds little white noise, so twice the model's sigma is already clear.
             symptom = self._symptom("white_level", row, np.sqrt(level[row]))
             yield symptom._replace(margin=_CLEAR * level[row] / 4 if noisier[row] else np.inf)
 
@@ -183,7 +194,8 @@ class _Scan:
         scale = np.where(noisier, level, 1)
         if raw_slow and slow:
             yield from self._ground(raw_slow, slow)
-            # The mean of all the detectors has no fast bands, and a noisy detector is in it too.
+            # The last row is the mean of all the detectors. It has no high-frequency bands, and is
+            # not judged if any detector is too noisy, since that noise is in the mean too.
             f_hz, scale = np.append(slow.f_hz, f_hz), np.append(scale, 1)
             least = np.minimum(raw_slow.measured, slow.measured)
             measured = np.hstack([least, np.pad(measured, ((0, 1), (0, 0)))])
@@ -198,6 +210,7 @@ class _Scan:
             yield symptom._replace(f_hz=float(f_hz[band]), margin=over[row, band])
 
     def _ground(self, raw: SlowPower, residual: SlowPower) -> Iterator[Symptom]:
+        """The rows with a signal that is locked to the azimuth, and that the sky cannot explain."""
         polarised = np.append(np.minimum(raw.polarised_ground, residual.polarised_ground), 0)
         size_uK = np.minimum(raw.ground_uK, residual.ground_uK)
         not_sky = size_uK > unresolved_sky_uK(self.layout, self.raw, self.residual)
@@ -210,7 +223,7 @@ class _Scan:
 
 
 def _spectra(layout: ScanLayout, slow: SlowPower | None, fast: FastPower) -> ScanSpectra:
-    """Gaps hold no white noise, which is made up for."""
+    """The measured and model PSDs, corrected for the white noise that bridged gaps lack."""
     above = fast.f_hz > (slow.f_hz[-1] if slow else 0)
     f_hz, over = fast.f_hz[above], fast.measured[:, above]
     if slow:

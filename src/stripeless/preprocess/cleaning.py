@@ -1,4 +1,4 @@
-"""The remedies that change a scan's samples, and the cut of dead detectors."""
+"""The remedies that change a scan's TOD, and the cuts of dead or stuck detectors."""
 
 from __future__ import annotations
 
@@ -20,15 +20,18 @@ from stripeless.preprocess.periodogram import bridged, bridging_reach
 from stripeless.preprocess.sightings import Sightings
 from stripeless.preprocess.tones import Tones, remove_tones
 
-_PEEKED = 512  # steps, spread over a stream, that show whether it is alive
-_QUIETEST = 0.02  # of the usual detector's noise, relative to what each states
-_FEWEST_STEPS = 16
-_STUCK = 128  # equal samples in a row
-_FLAT_GAIN = 0.3  # 2 pi f tau, below which deconvolving raises the noise power by under a tenth
+_PEEKED = 512  # the number of steps, spread over a TOD, that are sampled to see if it is alive
+_QUIETEST = 0.02  # dead below this fraction of the median detector's noise, each over its model
+_FEWEST_STEPS = 16  # with fewer unflagged steps than this, a detector is not called dead
+_STUCK = 128  # this many equal samples in a row are a stuck stretch
+_FLAT_GAIN = 0.3  # the value of 2 pi f tau below which deconvolving raises the PSD by under 10%
 
 
 def dead_cuts(layout: ScanLayout, signal: np.ndarray) -> list[Cut]:
-    """In data that hold noise: the detectors with next to none, and the stretches that stick."""
+    """Cuts of the detectors that have almost no noise, and of stretches that stick at one value.
+
+    This is only for data that hold noise: without noise, a constant signal may be the sky.
+    """
     some = np.arange(0, layout.samples - 1, 1 + layout.samples // _PEEKED)
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         steps = np.abs(signal[:, some + 1] - signal[:, some]).astype(float)
@@ -36,7 +39,7 @@ def dead_cuts(layout: ScanLayout, signal: np.ndarray) -> list[Cut]:
     good = ~(flags[:, some + 1] | flags[:, some])
     counts, still = good.sum(axis=1), good & (steps == 0)
     ranked = np.sort(np.pad(np.where(good, steps, 0), ((0, 0), (1, 0))), axis=1)
-    # The upper quartile, since a coarse digitiser makes many steps 0.
+    # Take the upper quartile of the steps, since a coarse digitiser makes many of them 0.
     noise = ranked[np.arange(len(signal)), len(some) - counts // 4] / layout.noise.sigma
     every = np.concatenate(layout.team.gather(noise[noise > 0]))
     quiet = (counts >= _FEWEST_STEPS) & (
@@ -58,19 +61,18 @@ def dead_cuts(layout: ScanLayout, signal: np.ndarray) -> list[Cut]:
 
 
 def with_cuts(layout: ScanLayout, cuts: Sequence[Cut]) -> ScanLayout:
+    """The layout with the samples of these cuts flagged."""
     if not cuts:
         return layout
-    flags, row = (
-        layout.all_flags().copy(),
-        {name: k for k, name in enumerate(layout.detectors.name)},
-    )
+    flags = layout.all_flags().copy()
+    row = {name: k for k, name in enumerate(layout.detectors.name)}
     for cut in cuts:
         flags[row[cut.detector], cut.start : cut.stop] = True
     return replace(layout, flags=flags)
 
 
 def events_of(cuts: Sequence[Cut], detectors: Sequence[str]) -> list[Event]:
-    """The glitches and jumps that an earlier search of one scan found in these detectors."""
+    """Turn one scan's recorded cuts back into glitches and jumps, for `mend` to apply again."""
     row, none = {name: k for k, name in enumerate(detectors)}, np.zeros(0)
     return [
         Event(row[cut.detector], cut.start, cut.stop, none, cut.jump_uK, ())
@@ -80,11 +82,14 @@ def events_of(cuts: Sequence[Cut], detectors: Sequence[str]) -> list[Event]:
 
 
 class Cleaner:
-    """Applies the remedies to some scans. What it fits to a scan is kept for its later loads.
+    """Applies the remedies to this rank's scans as they are loaded.
+
+    What it fits to a scan is kept, so later loads of that scan need no new fit.
 
     Args:
         loaders: This rank's scans, by any key.
-        stated: Whether a scan's white levels are known. Outliers are judged against at least those.
+        stated: Whether the white-noise levels of the scan with this key are known. If so, they set
+            a floor under the limits for glitches and jumps.
     """
 
     def __init__(
@@ -96,7 +101,7 @@ class Cleaner:
     ) -> None:
         self._loaders, self._remedies = loaders, remedies
         self._amplitudes: dict[int, list[np.ndarray]] = {}
-        self.events: dict[int, list[Event]] = {}  # that are mended
+        self.events: dict[int, list[Event]] = {}  # the glitches and jumps to mend in each scan
         if remedies.glitches or remedies.jumps:
             self._find_events(comm, stated)
 
@@ -111,18 +116,19 @@ class Cleaner:
             found[key] = find_events(layout, signal, layout.noise.sigma * stated(key), sightings)
         sightings.finish(comm)
         for key, events in found.items():
-            # With no level on one side of it, an event at a scan's end may be either.
+            # An event at a scan's end has no level on one side, so it may be a glitch or a jump.
             wanted = (
                 e for e in events if e.at_end or (remedies.jumps if e.jump else remedies.glitches)
             )
             self.events[key] = [event for event in wanted if not event.is_sky(sightings)]
 
     def _without_tones(self, key: int) -> Loaded:
+        """The scan with its HWPSS and lines subtracted."""
         layout, signal = self._loaders[key]()
         tones = Tones.of(layout, self._remedies) if len(signal) else []
         if not tones:
             return layout, signal
-        signal = signal.copy()  # the loader may keep its own
+        signal = signal.copy()  # the loader may be caching this array
         with np.errstate(all="ignore"):  # flagged samples may hold anything
             if key in self._amplitudes:
                 for one, amplitudes in zip(tones, self._amplitudes[key], strict=True):
@@ -144,7 +150,11 @@ class Cleaner:
 def deconvolved(
     layout: ScanLayout, signal: np.ndarray, time_constant_s: float | Mapping[str, float]
 ) -> Loaded:
-    """Undo a response of `1 / (1 + 2 pi i f tau)`, which is to add `tau` times the derivative."""
+    """Undo a single-pole response `1 / (1 + 2 pi i f tau)`, by adding `tau` times the derivative.
+
+    The derivative is taken by a cosine transform. The returned layout has the samples next to each
+    gap flagged, and a `passband_hz` above which the noise no longer follows its model.
+    """
     taus, reach = _each_detector(time_constant_s, layout), bridging_reach(layout)
     omega = np.pi * np.arange(1, layout.samples) * layout.sample_rate_hz / layout.samples
     signal = signal.copy()
@@ -155,7 +165,7 @@ def deconvolved(
     layout = replace(layout, passband_hz=_FLAT_GAIN / (2 * np.pi * longest) if longest else np.inf)
     if layout.flags is None:
         return layout, signal
-    # The derivative next to a gap is partly that of the bridge.
+    # Next to a gap, the derivative depends on the straight line that bridged it.
     beside = np.zeros_like(layout.flags)
     beside[:, :-1] = layout.flags[:, 1:]
     beside[:, 1:] |= layout.flags[:, :-1]

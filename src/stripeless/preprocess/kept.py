@@ -1,4 +1,4 @@
-"""Scans that would be read or cleaned again stay in memory, as far as a fixed allowance goes."""
+"""A cache that keeps scans in memory, up to a fixed size, so as not to read or clean them again."""
 
 import os
 import threading
@@ -10,26 +10,29 @@ import numpy as np
 from stripeless._runtime.machine import memory_bytes
 from stripeless.data.scan import ScanLayout
 
-Loaded = tuple[ScanLayout, np.ndarray]
+Loaded = tuple[ScanLayout, np.ndarray]  # a scan, and its TOD as (detector, sample) in uK
 Loader = Callable[[], Loaded]
 
 MOST_KEPT_BYTES = 1.5e9
 
 
 def allowance_bytes() -> float:
-    """For one rank. It is safe with a rank on every core."""
+    """The size of one rank's cache. It is small enough to be safe with a rank on every core."""
     return min(MOST_KEPT_BYTES, memory_bytes() / (os.cpu_count() or 1) / 4)
 
 
 class Allowance:
-    """Counts each array once, for as long as anything holds it. Callers must not change a scan."""
+    """The memory that may be used to cache scans. Callers must not change a cached scan.
+
+    An array is counted once however many scans share it, and only for as long as it is alive.
+    """
 
     def __init__(self, size_bytes: float = 0) -> None:
         self.size_bytes, self._lock = size_bytes, threading.Lock()
         self._held: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
     def keeping(self, load: Loader) -> Loader:
-        """`load`, but its result is kept if there is room."""
+        """Wrap `load` so that its result is cached, if there is room for it."""
         kept: list[Loaded] = []
 
         def loaded() -> Loaded:

@@ -1,4 +1,7 @@
-"""Finding lines, and harmonics of the plate, in the spectra of a scan's segments."""
+"""Finding narrow lines and HWP-synchronous signal (HWPSS) in a scan's PSDs.
+
+Together these are called tones, and `tones` subtracts them.
+"""
 
 from __future__ import annotations
 
@@ -23,39 +26,40 @@ from stripeless.data.remedies import (
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import NoSweepsError, Sweeps
 from stripeless.preprocess.outliers import with_outliers
-from stripeless.preprocess.periodogram import (
-    band_edges,
-    ratio,
-)
+from stripeless.preprocess.periodogram import band_edges, ratio
 from stripeless.preprocess.segments import FIRST_BIN, SHORTEST, Segments
 from stripeless.preprocess.slow_noise import has_clear_ground
-from stripeless.preprocess.tones import plate_frequency_hz
+from stripeless.preprocess.tones import hwp_frequency_hz
 
-PLATE_LIMIT = 30.0  # a harmonic's power over the noise's: chance gives it once in 1e13
-_LOWEST_LINE = 7  # bins: below this a line cannot be told from the continuum
-_FEWEST_BINS = 16  # that the continuum is the median of
-_MAIN_LOBE = 2  # bins on each side
-_NEAR_PLATE_HZ = 0.03  # a line this close to a harmonic is that harmonic, with a changing amplitude
-_WEAKEST = 0.25  # of a stream's strongest tone: less may be an artefact of it, and waits its turn
-SEARCHES = 4  # each after the removal of what the last one found
-_SAME_LINE_HZ = 0.02
-_SCAN_HARMONICS, _GROUND_HARMONICS = 60, 30  # of the sweep, that the sky and the ground may reach
+HWPSS_LIMIT = 30.0  # a harmonic's power over the noise power: chance exceeds it once in 1e13
+_LOWEST_LINE = 7  # below this frequency bin, a line cannot be told from the continuum
+_FEWEST_BINS = 16  # the continuum is the median of at least this many bins
+_MAIN_LOBE = 2  # the half-width, in bins, of the Hann window's main lobe
+_NEAR_HWPSS_HZ = 0.03  # a line this close to an HWP harmonic is HWPSS of changing amplitude
+# A tone under this fraction of the detector's strongest may be an artefact of it, so it is left for
+# the next search.
+_WEAKEST = 0.25
+SEARCHES = 4  # the most searches for tones, each after subtracting what the last one found
+_SAME_LINE_HZ = 0.02  # lines closer together than this are merged
+# The highest harmonics of the sweep frequency that the sky, and the ground, are taken to reach.
+_SCAN_HARMONICS, _GROUND_HARMONICS = 60, 30
 
 
-class Tonal(NamedTuple):
-    """What one detector shows that the sky does not explain."""
+class FoundTones(NamedTuple):
+    """The lines and HWPSS in one detector's TOD that the sky does not explain."""
 
     row: int
     lines: tuple[Band, ...]
-    line_uK: float  # the amplitude of the strongest
-    harmonic: int  # the highest of the plate, or 0
-    plate_uK: float
+    line_uK: float  # the amplitude of the strongest line
+    harmonic: int  # the highest harmonic of the HWP's angle that was seen, or 0
+    hwpss_uK: float  # the amplitude of the strongest harmonic
 
 
-def find_tones(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[Tonal]:
-    """Lines and plate harmonics that are in the data both before and after the sky is removed.
+def find_tones(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[FoundTones]:
+    """The lines and HWPSS that are in both the raw TOD and the residual, each (detector, sample).
 
-    The sky makes lines in the first, and a spoiled map in the second. All of a team must ask.
+    Scanning the sky makes false lines in the raw TOD, and subtracting a spoiled map makes them in
+    the residual, so a tone must be in both. Every rank of the scan's team must call this.
     """
     found = _tones_of_rows(layout, raw, residual)
     lowest_hz = min(
@@ -64,56 +68,58 @@ def find_tones(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> lis
     highest_hz = _GROUND_HARMONICS * _sweep_frequency_hz(layout) if lowest_hz < np.inf else 0
     if lowest_hz > highest_hz or not has_clear_ground(layout, raw, residual):
         return found
-    # A ripple in the ground is a line in time. A true line will still be there once it is gone.
+    # A ripple in the ground pick-up makes a line at a harmonic of the sweep frequency, so drop the
+    # lines that are low enough to be one. A true line will be found once the ground is removed.
     found = [t._replace(lines=tuple(b for b in t.lines if b[0] > highest_hz)) for t in found]
-    return [tonal for tonal in found if tonal.lines or tonal.harmonic]
+    return [tones for tones in found if tones.lines or tones.harmonic]
 
 
-def _tones_of_rows(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[Tonal]:
+def _tones_of_rows(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> list[FoundTones]:
+    """The tones of this rank's detectors, before any allowance for ground pick-up."""
     if layout.samples < 4 * SHORTEST or not len(raw):
         return []
-    # Glitches would hide a line, and a source's regular passes would make a row of them.
+    # Flag outliers: glitches would hide a line, and regular passes over a source would make a comb.
     layout = replace(layout, flags=with_outliers(raw, layout.all_flags()).copy())
     segments = Segments.covering(layout)
     expected, found = segments.expected(layout), []
     measured = [segments.measure(layout, streams) for streams in (raw, residual)]
     floors = [np.maximum(_continuum(one.power), expected) for one in measured]
-    plate_bins = np.searchsorted(segments.f_hz, measured[0].plate_hz).clip(
+    hwpss_bins = np.searchsorted(segments.f_hz, measured[0].hwpss_hz).clip(
         max=len(segments.f_hz) - 1
     )
     both = list(zip(measured, floors, strict=True))
     heights = np.minimum(*(one.power / floor for one, floor in both))
     heights[:, :_LOWEST_LINE] = 0
-    locked = np.minimum(*(one.plate / floor[:, plate_bins] for one, floor in both)) > PLATE_LIMIT
-    locked &= plate_bins >= _LOWEST_LINE
+    locked = np.minimum(*(one.hwpss / floor[:, hwpss_bins] for one, floor in both)) > HWPSS_LIMIT
+    locked &= hwpss_bins >= _LOWEST_LINE
     harmonics_hz = segments.folded(
-        plate_frequency_hz(layout.hwp, layout.sample_rate_hz) * np.arange(1, MOST_HARMONICS + 1)
+        hwp_frequency_hz(layout.hwp, layout.sample_rate_hz) * np.arange(1, MOST_HARMONICS + 1)
     )
     sweep_hz = None
     for row in np.flatnonzero(locked.any(axis=1) | (heights.max(axis=1) > segments.line_limit)):
         sweep_hz = _sweep_frequency_hz(layout) if sweep_hz is None else sweep_hz
         peaks = _peaks(segments, measured[0].power[row], heights[row], layout.bad(row), sweep_hz)
         harmonic = int(np.max(np.flatnonzero(locked[row]), initial=-1)) + 1
-        in_phase = np.max(measured[0].plate[row] * locked[row], initial=0)
+        in_phase = np.max(measured[0].hwpss[row] * locked[row], initial=0)
         lines: list[Band] = []
-        line_uK, plate_uK = 0.0, 2 * np.sqrt(2 * in_phase / layout.samples)
-        strongest = max([plate_uK, *(peak.amplitude_uK for peak in peaks)])
+        line_uK, hwpss_uK = 0.0, 2 * np.sqrt(2 * in_phase / layout.samples)
+        strongest = max([hwpss_uK, *(peak.amplitude_uK for peak in peaks)])
         for *_, (low, high), size in (p for p in peaks if p.amplitude_uK > _WEAKEST * strongest):
-            near = np.abs(harmonics_hz - (low + high) / 2) < (high - low) / 2 + _NEAR_PLATE_HZ
+            near = np.abs(harmonics_hz - (low + high) / 2) < (high - low) / 2 + _NEAR_HWPSS_HZ
             if harmonics_hz.any() and near.any():
-                harmonic, plate_uK = max(harmonic, int(near.argmax()) + 1), max(plate_uK, size)
-            elif is_removable((low, high), layout.sample_rate_hz):  # or else it is excess power
+                harmonic, hwpss_uK = max(harmonic, int(near.argmax()) + 1), max(hwpss_uK, size)
+            elif is_removable((low, high), layout.sample_rate_hz):  # if not, it is excess power
                 lines, line_uK = [*lines, (low, high)], max(line_uK, size)
         if lines or harmonic:
-            found.append(Tonal(int(row), tuple(lines), line_uK, harmonic, float(plate_uK)))
+            found.append(FoundTones(int(row), tuple(lines), line_uK, harmonic, float(hwpss_uK)))
     return found
 
 
-def remedies_for(layout: ScanLayout, found: list[Tonal], before: Remedies) -> Remedies:
-    """`before`, and the removal of what any of the scan's ranks found."""
-    every = [tonal for own in layout.team.gather(found) for tonal in own]
-    bands = [band for tonal in every for band in tonal.lines]
-    harmonic = max((tonal.harmonic for tonal in every), default=0)
+def remedies_for(layout: ScanLayout, found: list[FoundTones], before: Remedies) -> Remedies:
+    """The remedies `before`, extended to remove the tones that any rank of the team found."""
+    every = [tones for own in layout.team.gather(found) for tones in own]
+    bands = [band for tones in every for band in tones.lines]
+    harmonic = max((tones.harmonic for tones in every), default=0)
     hwpss = max(before.hwpss, harmonic, USUAL_HARMONICS * bool(harmonic))
     return replace(
         before, hwpss=hwpss, lines=more_lines(before.lines, bands, layout.sample_rate_hz)
@@ -121,9 +127,10 @@ def remedies_for(layout: ScanLayout, found: list[Tonal], before: Remedies) -> Re
 
 
 def more_lines(before: tuple[Band, ...], found: list[Band], rate_hz: float) -> tuple[Band, ...]:
-    """One list of bands to remove, with those that most detectors show first to be taken in.
+    """The bands `before`, merged with as many of the bands `found` as can be removed.
 
-    It stays within what can be removed, and within a fifth of all frequencies.
+    The bands that were found most often are added first. No band is added that would make more than
+    `MOST_LINES`, or bring what is removed to a fifth of the frequencies below Nyquist.
     """
     rounded = [(max(round(low, 4), 1e-4), max(round(high, 4), 1e-4)) for low, high in found]
     lows = np.sort([low for low, _ in rounded])
@@ -140,20 +147,22 @@ def more_lines(before: tuple[Band, ...], found: list[Band], rate_hz: float) -> t
 
 
 def _continuum(power: np.ndarray) -> np.ndarray:
-    """The median in each half octave, interpolated."""
+    """The PSD without its lines: the median in each half octave, interpolated to every bin."""
     edges = band_edges(FIRST_BIN, power.shape[1], _FEWEST_BINS)
     medians = [np.median(power[:, low:high], axis=1) for low, high in itertools.pairwise(edges)]
     logs, centres = np.log(np.maximum(np.transpose(medians), 1e-30)), (edges[1:] + edges[:-1]) / 2
     places = np.log(np.arange(power.shape[1]).clip(1))
     found = np.exp([np.interp(places, np.log(centres), row) for row in logs])
-    # A steep drift falls fast across the first band, but never rises again.
+    # Steep 1/f noise falls too fast for the first band's median, so use the bins just below too.
     for k in range(_LOWEST_LINE, edges[1]):
         found[:, k] = np.maximum(found[:, k], power[:, k - 5 : k - 2].mean(axis=1))
     return found
 
 
 class _Peak(NamedTuple):
-    first: int  # bins
+    """A line in one PSD. `first`, `top` and `last` are frequency bins."""
+
+    first: int
     top: int
     last: int
     band: Band
@@ -163,7 +172,11 @@ class _Peak(NamedTuple):
 def _peaks(
     segments: Segments, power: np.ndarray, height: np.ndarray, bad: np.ndarray, sweep_hz: float
 ) -> list[_Peak]:
-    """One detector's lines. Gaps give a line sidebands, which are allowed for."""
+    """The lines in one detector's PSD. `height` is each bin's power over the continuum.
+
+    Gaps in the TOD give a line sidebands. Their power (`leak`) is predicted from the flags, so that
+    they are not taken for more lines.
+    """
     tall = height > segments.line_limit
     masked = (~bad[segments.samples] * segments.window).astype(float)
     spread = np.mean(np.abs(scipy.fft.fft(masked)) ** 2, axis=0)
@@ -173,7 +186,8 @@ def _peaks(
     excess = np.append(power * tall, 0).astype(float)
     both_signs = np.concatenate([excess, excess[-2:0:-1]])
     leak = scipy.fft.irfft(scipy.fft.rfft(both_signs) * scipy.fft.rfft(spread))[: len(power)]
-    highest = tall & (power > 0.6 * excess.max())  # under long gaps, its own sidebands leak back
+    # Always keep the highest bins: under long gaps, a line's sidebands seem to leak back into it.
+    highest = tall & (power > 0.6 * excess.max())
     cores = highest | (tall & (power > 4 * leak))
     wings = np.flatnonzero(highest | ((height > segments.line_limit / 2) & (power > 2 * leak)))
     found, bin_hz = [], float(segments.f_hz[1])
@@ -191,6 +205,7 @@ def _peaks(
 
 
 def _sweep_frequency_hz(layout: ScanLayout) -> float:
+    """The frequency of the scan's azimuth sweeps, or 0 if it has none."""
     with contextlib.suppress(NoSweepsError):
         if layout.azimuth is not None:
             return Sweeps(layout).frequency_hz
@@ -198,9 +213,9 @@ def _sweep_frequency_hz(layout: ScanLayout) -> float:
 
 
 def _in_a_comb(peak: _Peak, clean: np.ndarray, sweep: float) -> bool:
-    """Whether it is one of the sweep's harmonics, which the sky and the ground make in rows.
+    """Whether a peak is one of a comb of sweep harmonics, as made by the sky or the ground.
 
-    `clean` is the spectrum without sidebands, and `sweep` is in bins.
+    `clean` is the PSD without sidebands, and `sweep` is the sweep frequency in bins.
     """
     harmonic = round(peak.top / sweep) if sweep else 0
     if not 0 < harmonic <= _SCAN_HARMONICS or abs(peak.top - harmonic * sweep) > 1.2:

@@ -1,4 +1,7 @@
-"""Noise estimation, in rounds: a map needs a noise model, and the fit needs the sky removed."""
+"""The noise fit: alternately map the scans, and fit the noise to the TOD minus that map.
+
+It has to iterate, because a map needs a noise model and the fit needs the sky removed.
+"""
 
 from __future__ import annotations
 
@@ -26,27 +29,29 @@ from stripeless.preprocess.noise_fit import NoiseFit, filled, quantile_over_rank
 from stripeless.preprocess.noise_measurement import FEWEST_SAMPLES, Measurement
 from stripeless.preprocess.outliers import with_outliers
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, cut_off
-from stripeless.preprocess.sky_removal import Probe, Visits, coarsened, with_and_without_sky
+from stripeless.preprocess.sky_removal import Probe, Visits, with_and_without_sky
 
 SPECTRA = ("auto", "power-law", "binned")
-_FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4  # of the maps
-_FIRST_KNEE, _FIRST_ALPHA = 1 / 500, 1.5  # the knee in cycles a sample: baselines of 50 samples
+_FIRST_TOLERANCE, _TOLERANCE = 1e-3, 1e-4  # the PCG tolerance in the first round, and in the rest
+# The first guess at the 1/f noise. Its knee is in cycles per sample: baselines of 50 samples.
+_FIRST_KNEE, _FIRST_ALPHA = 1 / 500, 1.5
 _MOST_ROUNDS = 6
-# Of a map, without and with a template. What is slower to converge is too noisy to matter here.
+# The PCG iterations of a map, without and with a ground template. Modes that take longer to
+# converge are too noisy to matter to the fit.
 _MOST_ITERATIONS = 30, 150
-_SETTLED = 0.015  # the change in ln(power) that is not worth another round
-UNMEASURABLE = f"free of noise, or with under {FEWEST_SAMPLES} good samples"
-_FLAT = 0.7  # of a low-pass filter's cut-off: below this it takes no power
+_SETTLED = 0.015  # stop once the next round is expected to change ln(PSD) by less than this
+UNMEASURABLE = f"noiseless, or left with fewer than {FEWEST_SAMPLES} unflagged samples"
+_FLAT = 0.7  # a low-pass filter is taken to be flat below this fraction of its cut-off
 
 
 @dataclass
 class _ScanFit:
-    """A scan between rounds. Its samples are loaded for each step."""
+    """The state of one scan's fit between rounds. Its TOD is loaded again for each step."""
 
     load: Loader
     key: int
     fit: NoiseFit
-    passband: float  # the fraction of its frequencies, from 0, that the fit may use
+    passband: float  # the highest frequency that the fit may use, as a fraction of Nyquist
 
 
 def estimate_noise(
@@ -57,20 +62,20 @@ def estimate_noise(
     spectrum: str = "auto",
     allowance: Allowance | None = None,
 ) -> list[NoiseFit]:
-    """Fit the noise of each of this rank's scans.
+    """Fit the noise of each of this rank's scans. Every rank must call it.
 
     Args:
-        loaders: Each gives a scan at `nside`. Its key sets it apart from all other ranks' scans.
-        nside: The finest at which the sky is removed.
-        settings: Their `stokes`, `mask`, `threads` and ground template are used.
-        spectrum: One of `SPECTRA`. With "auto", a scan gets binned spectra if a power law fails it.
-        allowance: For keeping scans between the rounds. By default one is held at a time.
+        loaders: Each loads a scan at `nside`. The keys must be unique across all the ranks.
+        nside: The finest resolution of the map that is subtracted.
+        settings: Only `stokes`, `mask`, `threads` and any ground template are used.
+        spectrum: One of `SPECTRA`. With "auto", a scan gets binned PSDs if a power law fits badly.
+        allowance: Memory for caching scans between rounds. By default one scan is held at a time.
     """
     check_spectrum(spectrum)
     visits, keeping = Visits(nside), (allowance or Allowance()).keeping
     scans = [
         _first_look(keeping(partial(_without_sources, load, settings)), key, visits)
-        for key, load in track(loaders.items(), "noise fit, first look")
+        for key, load in track(loaders.items(), "noise fit, first guess")
     ]
     if np.isfinite(typical_sigma([scan.fit for scan in scans], comm)):
         coarser = visits.finest_nside(len(settings.stokes), comm)
@@ -86,13 +91,13 @@ def check_spectrum(spectrum: str) -> None:
 
 def first_map(loaders: dict[int, Loader], nside: int, settings: MapSettings, comm: Comm) -> SkyMap:
     """A quick destriped map, which needs no noise model. Arguments are as for `estimate_noise`."""
-    scans = [_first_look(load, key) for key, load in track(loaders.items(), "first look")]
+    scans = [_first_look(load, key) for key, load in track(loaders.items(), "first noise guess")]
     rounds = _Rounds(scans, nside, settings, comm)
     return rounds.solve(rounds.data).sky.gathered(comm)
 
 
 def _without_sources(load: Loader, settings: MapSettings) -> Loaded:
-    """With the mask and the outliers flagged: a source or a glitch is not noise to weigh by."""
+    """Load a scan with masked samples and outliers flagged, so that they do not count as noise."""
     layout, signal = load()
     layout = layout.outside(settings.mask)
     cut = with_outliers(signal, flags := layout.all_flags())
@@ -100,7 +105,7 @@ def _without_sources(load: Loader, settings: MapSettings) -> Loaded:
 
 
 def _first_look(load: Loader, key: int, visits: Visits | None = None) -> _ScanFit:
-    """A stand-in model: white levels from the steps between samples, and a middling knee."""
+    """A first guess at the noise: sigma from the steps between samples, and a typical knee."""
     layout, signal = load()
     if visits:
         visits.add(layout)
@@ -123,6 +128,8 @@ def _first_look(load: Loader, key: int, visits: Visits | None = None) -> _ScanFi
 
 
 class _Rounds:
+    """The rounds of mapping and fitting, over this rank's scans. They update each scan's `fit`."""
+
     def __init__(
         self, scans: list[_ScanFit], nside: int, settings: MapSettings, comm: Comm
     ) -> None:
@@ -133,13 +140,16 @@ class _Rounds:
             max_iterations=_MOST_ITERATIONS[bool(against_ground(settings.templates))],
             rough=True,
             threads=settings.threads,
-            # Ground pick-up would pass for 1/f noise. The other templates fit real noise.
+            # Unmodelled ground would look like 1/f noise. Other templates would absorb real noise.
             templates=against_ground(settings.templates),
             find_unmeasured=False,
         )
 
     def run(self, spectrum: str, keeping: Callable[[Loader], Loader]) -> None:
-        """The first round gives the probe its spectrum. The rest use it, until the fit rests."""
+        """Refit until the model settles.
+
+        The first round has no probe, since its purpose is to give the probe a realistic PSD.
+        """
         before, sky = 0.0, self._map_without_lines(keeping)
         for number in range(_MOST_ROUNDS):
             if not np.isfinite(typical_sigma([scan.fit for scan in self.scans], self.comm)):
@@ -149,16 +159,16 @@ class _Rounds:
                 self._refit(scan, sky, probe_sky, spectrum)
                 for scan in track(self.scans, f"noise fit, round {number + 1}")
             ]
-            # Not the median: the quietest detectors weigh most in the map, and settle last.
+            # Use a high quantile: the quietest detectors weigh most in the map, and settle last.
             change = quantile_over_ranks(np.concatenate(changes), 0.9, self.comm)
-            # The changes shrink by a steady factor, which foretells the next. A change above 1
-            # shows only how bright the sky was in the first look.
+            # The changes shrink by a steady factor, so the next will be about change² / before. A
+            # change above 1 shows only how much the sky inflated the first guess.
             if number and not change**2 > _SETTLED * min(max(before, change), 1):
                 return
             before, self.settings = change, replace(self.settings, tolerance=_TOLERANCE)
 
     def _map_without_lines(self, keeping: Callable[[Loader], Loader]) -> FittedSky:
-        """The first map. Lines and the plate's signal are not noise, so the fit takes them out."""
+        """The first map. Lines and HWPSS are not noise, so this finds them and has them removed."""
         loaders, remedies = [scan.load for scan in self.scans], [Remedies()] * len(self.scans)
         sky = self.map(self.data)
         for _ in range(SEARCHES):
@@ -176,10 +186,13 @@ class _Rounds:
         return sky
 
     def data(self, scan: _ScanFit) -> Loaded:
+        """Load a scan at the nside of the fit's maps, with its current noise model."""
         layout, signal = scan.load()
         own = scan.fit.select(layout.detectors.name)
-        layout = coarsened(layout, self.nside).flagged(own.constant[:, None])
-        return with_pairs_flagged(replace(layout, noise=filled(own.model, self.sigma))), signal
+        layout = layout.coarsened(self.nside).flagged(own.constant[:, None])
+        # Nothing here needs the finer pointing, so let it be freed.
+        layout = replace(layout, noise=filled(own.model, self.sigma), fine=None)
+        return with_pairs_flagged(layout), signal
 
     def _probe(self, scan: _ScanFit) -> tuple[ScanLayout, TOD]:
         layout, _ = self.data(scan)
@@ -199,7 +212,7 @@ class _Rounds:
     def _refit(
         self, scan: _ScanFit, sky: FittedSky, probe_sky: FittedSky | None, spectrum: str
     ) -> np.ndarray:
-        """Replace the scan's fit, and return the rms change in each detector's ln(power)."""
+        """Replace the scan's fit, and return the rms change in each detector's ln(PSD)."""
         layout, signal = self.data(scan)
         measurement = Measurement(layout, signal, sky, probe_sky, scan.key, scan.passband)
         scan.fit = measurement.refit(scan.fit, spectrum, self.settings.threads)

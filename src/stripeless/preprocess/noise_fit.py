@@ -1,4 +1,4 @@
-"""A fitted noise model, and the mean fit of several scans."""
+"""The result of a noise fit, and how the fits of several scans are pooled into one."""
 
 from __future__ import annotations
 
@@ -16,13 +16,13 @@ from stripeless.preprocess.periodogram import Periodogram, pool
 
 @dataclass(frozen=True)
 class NoiseFit:
-    """The noise of some detectors. One that could not be measured has NaN for its parameters."""
+    """The fitted noise of some detectors. One that could not be measured has NaN parameters."""
 
     scan: str | None  # None if the fit is to several scans
     sample_rate_hz: float
     detectors: tuple[str, ...]
     model: NoiseModel
-    periodogram: Periodogram  # with the sky removed
+    periodogram: Periodogram  # the measured PSD, with the sky removed
     constant: np.ndarray  # (detector,) whether its signal is one value throughout
     binned: NoiseModel | None = None  # the binned fit, whether or not it was chosen as `model`
 
@@ -31,7 +31,7 @@ class NoiseFit:
         return np.isfinite(self.model.sigma)
 
     def select(self, detectors: Sequence[str]) -> NoiseFit:
-        """These detectors, in this order."""
+        """The fit of these detectors, in this order."""
         rows = rows_of(detectors, self.detectors)
         parts = self.model.select(rows), self.periodogram.select(rows), self.constant[rows]
         binned = self.binned and self.binned.select(rows)
@@ -39,6 +39,7 @@ class NoiseFit:
 
 
 def rows_of(wanted: Sequence[str], names: Sequence[str]) -> np.ndarray:
+    """The index in `names` of each of the `wanted` names."""
     row = {name: number for number, name in enumerate(names)}
     return np.array([row[name] for name in wanted], dtype=int)
 
@@ -54,7 +55,7 @@ def fit_measured(data: Periodogram) -> NoiseModel:
 
 
 def filled(model: NoiseModel, sigma: float) -> NoiseModel:
-    """The model with white noise of `sigma` wherever a detector was not measured."""
+    """The model, with pure white noise of rms `sigma` for each detector that was not measured."""
     known = np.isfinite(model.sigma)
     white = np.array([[sigma], [0], [1]])
     values = np.where(known, [model.sigma, model.f_knee_hz, model.alpha], white)
@@ -62,19 +63,19 @@ def filled(model: NoiseModel, sigma: float) -> NoiseModel:
 
 
 def typical_sigma(fits: Sequence[NoiseFit], comm: Comm) -> float:
-    """The median over every rank's measured detectors: NaN if there is none."""
+    """The median white-noise rms of the measured detectors on all ranks: NaN if there is none."""
     own = np.array([sigma for fit in fits for sigma in fit.model.sigma[fit.measured]])
     return quantile_over_ranks(own, 0.5, comm)
 
 
 def quantile_over_ranks(values: np.ndarray, fraction: float, comm: Comm) -> float:
-    """Equal values count once, since each rank of a team may hold them."""
+    """A quantile of all the ranks' values. Equal values count once, as a team holds copies."""
     distinct = np.unique(np.concatenate(comm.gather(values)))
     return float(np.quantile(distinct, fraction)) if len(distinct) else np.nan
 
 
 def pool_fits(fits: Sequence[NoiseFit]) -> list[NoiseFit]:
-    """One fit to the mean periodograms of all the scans that share a sample rate."""
+    """For each sample rate, one fit to the mean periodogram of all the scans at that rate."""
     by_rate: dict[str, list[NoiseFit]] = {}
     for fit in fits:
         by_rate.setdefault(f"{fit.sample_rate_hz:.4g}", []).append(fit)  # clocks jitter
@@ -88,7 +89,7 @@ def _pooled(fits: list[NoiseFit]) -> NoiseFit:
         rows = rows_of(fit.detectors, names)
         periodograms.append((rows, fit.periodogram))
         if fit.model.correlation is not None:
-            drifts = fit.model.f_knee_hz > 0  # the others say nothing of the correlation
+            drifts = fit.model.f_knee_hz > 0  # without 1/f noise, a detector shows no correlation
             correlations.append((rows[drifts], fit.model.correlation.select(drifts)))
     data = pool(periodograms, len(names))
     model = replace(fit_measured(data), correlation=pool_correlations(correlations, len(names)))

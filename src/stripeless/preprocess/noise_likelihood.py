@@ -1,7 +1,7 @@
-"""The noise model that best describes a periodogram.
+"""Fitting the PSD `sigma² (1 + (f_knee / f)^alpha)`, and the correlation between detectors.
 
-The white level, knee and slope maximise Whittle's likelihood. The correlation between detectors is
-held as the few common modes that the data show.
+The white-noise level, knee frequency and slope maximise Whittle's likelihood of the periodogram.
+The correlation of the 1/f noise is described by the few common modes that are significant.
 """
 
 from collections.abc import Sequence
@@ -15,19 +15,19 @@ from stripeless.preprocess.periodogram import Periodogram, ratio
 _ALPHA_RANGE = 0.3, 4.0
 # A broad log-normal prior on the slope. It matters only when a few modes lie below the knee.
 _USUAL_ALPHA, _ALPHA_LOG_WIDTH = 1.5, 0.7
-_DETECTION = 10.0  # the fall in -2 ln L that counts as 1/f noise; white noise seldom gives it
-_STEPS = 40
-MOST_DETECTORS = 4096  # the estimate holds a few dense matrices of this side
-_MOST_SHARED = 0.999  # a detector with no drift of its own would make the prior singular
+_DETECTION = 10.0  # the fall in -2 ln L that counts as a detection of 1/f noise
+_STEPS = 40  # the iterations of Fisher scoring
+MOST_DETECTORS = 4096  # for the correlation, which needs a few dense (detector, detector) matrices
+_MOST_SHARED = 0.999  # a detector with no 1/f noise of its own would make the noise prior singular
 
 
 def shape(f_hz: np.ndarray, model: NoiseModel) -> np.ndarray:
-    """Each detector's power over its white level: (detector, frequency)."""
+    """Each detector's PSD over its white-noise level: (detector, frequency)."""
     return 1 + model.drift(f_hz)
 
 
 def fit_periodogram(data: Periodogram) -> NoiseModel:
-    """Fit every detector at once. One that shows no 1/f noise gets a knee of 0 and a slope of 1."""
+    """Fit a power law to each detector. One with no 1/f noise gets a knee of 0 and a slope of 1."""
     log_f = np.log(data.f_hz)
     lower = np.array([log_f[0] - 2, np.log(_ALPHA_RANGE[0])])
     upper = np.array([log_f[-1], np.log(_ALPHA_RANGE[1])])
@@ -47,20 +47,22 @@ def fit_periodogram(data: Periodogram) -> NoiseModel:
 
 
 def _drift(data: Periodogram, logs: np.ndarray) -> np.ndarray:
+    """The 1/f power over the white-noise level, for `logs` of (detector, [ln knee, ln alpha])."""
     return one_over_f(data.f_hz, np.exp(logs[:, :1]), np.exp(logs[:, 1:]))
 
 
 def _white_level(data: Periodogram, shapes: np.ndarray) -> np.ndarray:
-    """The best sigma² for these shapes."""
+    """The maximum-likelihood sigma², given each PSD's shape."""
     return np.sum(data.modes * data.power / shapes, axis=1) / data.modes.sum(axis=1)
 
 
 def _deviance(data: Periodogram, shapes: np.ndarray) -> np.ndarray:
-    """-2 ln L at the best white level, up to a constant."""
+    """-2 ln L at the best white-noise level, up to a constant."""
     return np.sum(data.modes * np.log(shapes * _white_level(data, shapes)[:, None]), axis=1)
 
 
 def _prior_pull(logs: np.ndarray) -> np.ndarray:
+    """How many sigma the slope is from the centre of its prior."""
     return (logs[:, 1] - np.log(_USUAL_ALPHA)) / _ALPHA_LOG_WIDTH
 
 
@@ -80,7 +82,7 @@ def _best_on_grid(data: Periodogram, lower: np.ndarray, upper: np.ndarray) -> np
 def _scoring_step(
     data: Periodogram, logs: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> np.ndarray:
-    """One step of Fisher scoring, with the white level at its best throughout."""
+    """One step of Fisher scoring in ln knee and ln alpha, with sigma kept at its best value."""
     drift = _drift(data, logs)
     by_knee = np.exp(logs[:, 1:]) * drift / (1 + drift)
     slopes = np.stack([by_knee, by_knee * (logs[:, :1] - np.log(data.f_hz))], axis=1)
@@ -93,15 +95,17 @@ def _scoring_step(
     fisher = np.einsum("dpb,dqb->dpq", modes * slopes, slopes) / 2
     fisher += np.diag([1e-6, _ALPHA_LOG_WIDTH**-2])
     held = ((logs <= lower) & (score < 0)) | ((logs >= upper) & (score > 0))
-    fisher += 1e30 * held[:, :, None] * np.eye(2)  # so that the other one moves along the bound
+    # Freeze a parameter that is at its bound, so that the other can move along that bound.
+    fisher += 1e30 * held[:, :, None] * np.eye(2)
     return np.linalg.solve(fisher, score[:, :, None])[:, :, 0]
 
 
 def pair_coefficients(whitened: np.ndarray, drift_share: np.ndarray) -> np.ndarray:
-    """Estimate the coefficient of each pair from amplitudes of unit variance, (detector, mode).
+    """Estimate the correlation matrix of the detectors' 1/f noise.
 
-    `drift_share` is the part of each amplitude's variance that is 1/f noise. Modes count in that
-    proportion, and the white part, which detectors do not share, is taken off the diagonal.
+    `whitened` are cosine amplitudes of unit variance, (detector, mode), and `drift_share` is the
+    fraction of each one's variance that is 1/f noise. Modes are weighted by that fraction. The
+    white noise, which detectors do not share, is subtracted from the diagonal.
     """
     weighted = whitened * np.sqrt(drift_share)
     products = weighted @ weighted.T
@@ -113,7 +117,7 @@ def pair_coefficients(whitened: np.ndarray, drift_share: np.ndarray) -> np.ndarr
 
 
 def significant_modes(coefficients: np.ndarray, drift_share: np.ndarray) -> Correlation:
-    """The common modes that stand above the scatter of the coefficients: perhaps none."""
+    """The common modes, if any, that stand above the random scatter of the coefficients."""
     modes_seen = np.sum(drift_share**2, axis=1)  # a coefficient's variance is 1 / this
     live = np.count_nonzero(modes_seen)
     if live < 2:
@@ -128,7 +132,7 @@ def significant_modes(coefficients: np.ndarray, drift_share: np.ndarray) -> Corr
 
 
 def pool_correlations(parts: Sequence[tuple[np.ndarray, Correlation]], count: int) -> Correlation:
-    """The mean of several scans' correlations, each with the rows that its detectors take."""
+    """The mean of several scans' correlations, each with its detectors' rows in the result."""
     modes = max((part.modes.shape[1] for _, part in parts), default=0)
     if not modes or count > MOST_DETECTORS:
         return Correlation(np.zeros((count, 0)))
@@ -140,7 +144,7 @@ def pool_correlations(parts: Sequence[tuple[np.ndarray, Correlation]], count: in
 
 
 def _factors(matrix: np.ndarray, most: int, above: float) -> np.ndarray:
-    """At most `most` modes, strongest first, from the eigenvalues that are `above` a level."""
+    """At most `most` common modes, strongest first, from the eigenvalues that exceed `above`."""
     size = len(matrix)
     values, vectors = scipy.linalg.eigh(matrix, subset_by_index=(max(size - most, 0), size - 1))
     modes = vectors[:, values > above] * np.sqrt(values[values > above])
@@ -148,6 +152,7 @@ def _factors(matrix: np.ndarray, most: int, above: float) -> np.ndarray:
 
 
 def _valid(modes: np.ndarray) -> Correlation:
+    """Scale the modes so that every detector keeps some noise of its own, and fix their signs."""
     shared = np.sum(modes**2, axis=1, keepdims=True)
     sign = np.where(modes.sum(axis=0) < 0, -1, 1)
     return Correlation(sign * modes / np.sqrt(np.maximum(shared / _MOST_SHARED, 1)))

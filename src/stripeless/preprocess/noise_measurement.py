@@ -1,4 +1,4 @@
-"""One round of the noise fit on one scan: its spectra with the sky removed, and their model."""
+"""One round of the noise fit on one scan: measure its PSDs without the sky, and fit a model."""
 
 from __future__ import annotations
 
@@ -33,31 +33,34 @@ from stripeless.preprocess.sky_removal import Probe, kept_fraction, sky_streams
 
 Record = TypeVar("Record")
 
-FEWEST_SAMPLES = 32
-_SLOW_MODES = 4096  # those that the correlation is taken from
-_NOISELESS = 1e-5  # of a stream's rms: what is left below this is the map's own rounding
+FEWEST_SAMPLES = 32  # a detector with fewer unflagged samples is not fitted
+_SLOW_MODES = 4096  # the correlation between detectors is measured on this many of the lowest modes
+_NOISELESS = 1e-5  # a residual below this fraction of the TOD's rms is only the map's rounding
 
 
-class _Stream(NamedTuple):
-    """What is kept of a stream's transform. Stacked, each field gains a detector axis."""
+class _Transformed(NamedTuple):
+    """What is kept of one TOD's cosine transform. Once stacked, each field has a detector axis."""
 
-    power: np.ndarray  # (bin,)
-    slow: np.ndarray  # (mode,) amplitudes
+    power: np.ndarray  # (bin,) uK²
+    slow: np.ndarray  # (mode,) the amplitudes of the lowest modes, uK
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A scan with a first noise model, and the maps that this model gave."""
+    """A scan with its current noise model, and the maps that were made with that model.
+
+    `sky` is the map of the data, and `probe_sky` that of the probe (see `sky_removal`).
+    """
 
     layout: ScanLayout
     signal: TOD
     sky: FittedSky
     probe_sky: FittedSky | None  # without it, the fit is not corrected for what the map absorbs
-    key: int  # of the probe
-    passband: float = 1.0  # the fraction of the frequencies, from 0, that are fitted
+    key: int  # seeds the probe
+    passband: float = 1.0  # the highest frequency to fit, as a fraction of Nyquist
 
     def refit(self, first: NoiseFit, spectrum: str = "auto", threads: int = 1) -> NoiseFit:
-        """Improve the fit that gave the maps. Each rank of a team gets all the detectors' fits."""
+        """Improve on `first`, the fit behind the maps. Each rank of a team gets every detector."""
         modes = CosineModes.for_fitting(
             self.layout.samples, self.layout.sample_rate_hz, self.passband
         )
@@ -85,13 +88,16 @@ class Measurement:
         binned = None
         if spectrum != "power-law":
             binned = placed(power.fit(model.select(rows)), rows, len(live))
-            model = binned if spectrum == "binned" or power.defies(model.select(rows)) else model
+            model = binned if spectrum == "binned" or power.rejects(model.select(rows)) else model
         return replace(first, model=model, periodogram=data, binned=binned)
 
     def _gather(
         self, names: tuple[str, ...], modes: CosineModes, threads: int
-    ) -> tuple[list[_Stream], list[DetectorPower], np.ndarray, np.ndarray]:
-        """Each kind of stream and its split, stacked over the team; the horns; the good shares."""
+    ) -> tuple[list[_Transformed], list[DetectorPower], np.ndarray, np.ndarray]:
+        """The results of `_horn` from the whole team, stacked in the order of `names`.
+
+        Returns the transforms, the splits, each detector's horn, and its unflagged fraction.
+        """
         layout = self.layout
         probe = None if self.probe_sky is None else Probe(layout, modes, self.key)
         horns = range(len(layout.pointing.pixel))
@@ -100,7 +106,7 @@ class Measurement:
         found = {name: (*parts, k) for k, horn in horns_found for name, parts in horn.items()}
         streams, splits, good, horn = zip(*(found[name] for name in names), strict=True)
         return (
-            _stacked(_Stream, streams),
+            _stacked(_Transformed, streams),
             _stacked(DetectorPower, splits),
             np.array(horn),
             np.array(good),
@@ -108,10 +114,12 @@ class Measurement:
 
     def _horn(
         self, horn: int, modes: CosineModes, probe: Probe | None
-    ) -> dict[str, tuple[list[_Stream], list[DetectorPower], float]]:
-        """A detector's streams are the data less the sky, the probe, and the probe less its map.
+    ) -> dict[str, tuple[list[_Transformed], list[DetectorPower], float]]:
+        """For each detector of one horn: its transforms, its splits and its unflagged fraction.
 
-        Its splits are of the raw data, and then of those.
+        The transforms are of the TOD minus the map and, given a probe, of the probe and of the
+        probe minus its map. The splits (see `split_horn`) are of the raw TOD, and then of each of
+        those.
         """
         layout, rows = self.layout, np.flatnonzero(self.layout.detectors.horn == horn)
         signal, sky = self.signal[rows], sky_streams(self.sky, layout, horn)
@@ -134,7 +142,7 @@ class Measurement:
         splits = [split_horn(kind, *sees) for kind in (raw, *kinds)]
         return {
             layout.detectors.name[row]: (
-                [_Stream(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds[:, k]],
+                [_Transformed(modes.power(a), a[:_SLOW_MODES].copy()) for a in kinds[:, k]],
                 [split[k] for split in splits],
                 1 - float(layout.bad(row).mean()),
             )
@@ -143,7 +151,7 @@ class Measurement:
 
     @cached_property
     def _reach(self) -> np.ndarray:
-        """The same within a horn, so that what its detectors share is bridged alike."""
+        """The `bridging_reach`, made equal within a horn so that shared noise is bridged alike."""
         reach, horn = bridging_reach(self.layout), self.layout.detectors.horn
         least = np.full(len(self.layout.pointing.pixel), self.layout.samples)
         np.minimum.at(least, horn, reach)
@@ -158,12 +166,13 @@ class Measurement:
 
 
 def _stacked(kind: Callable[..., Record], by_detector: Sequence[Sequence[Any]]) -> list[Record]:
-    """From each detector's records of the streams to each stream's record of all the detectors."""
+    """Turn a list of records for each detector into one list of records with a detector axis."""
     streams = zip(*by_detector, strict=True)
     return [kind(*map(np.array, zip(*records, strict=True))) for records in streams]
 
 
 def _is_rounding(amplitudes: np.ndarray, stream: np.ndarray, gaps: np.ndarray) -> bool:
+    """Whether the residual's `amplitudes` are so small that the TOD `stream` holds no noise."""
     if not amplitudes.any():
         return True
     good = stream[~gaps] if gaps.any() else stream
@@ -172,13 +181,13 @@ def _is_rounding(amplitudes: np.ndarray, stream: np.ndarray, gaps: np.ndarray) -
 
 
 def _correlation(
-    streams: list[_Stream],
+    streams: list[_Transformed],
     modes: CosineModes,
     kept: np.ndarray,
     model: NoiseModel,
     guess: NoiseModel,
 ) -> Correlation:
-    """The data's correlation, less the change that the same steps made to the probe's."""
+    """The correlation of the 1/f noise, less the bias that subtracting a map gave the probe's."""
     f_hz = modes.f_hz[:_SLOW_MODES]
     kept = kept[:, np.searchsorted(np.cumsum(modes.counts), np.arange(len(f_hz)), side="right")]
 

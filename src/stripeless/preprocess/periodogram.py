@@ -1,8 +1,9 @@
-"""Noise power in narrow frequency bins, from the cosine transform of each stream.
+"""Noise PSDs in narrow frequency bins, from the cosine transform of each detector's TOD.
 
-A Fourier transform joins a drift's end to its start, and the step leaks as 1/f² over everything.
-The cosine transform's mirror image has no step, so slopes up to about 3.5 need no taper, and a
-taper would cost half of the few modes that lie below a low knee.
+A Fourier transform joins the end of a drifting TOD to its start, and that step leaks power as 1/f²
+to all frequencies. The cosine transform mirrors the TOD instead, which makes no step. So slopes up
+to about 3.5 need no taper, which would cost half of the few modes that lie below a low knee
+frequency.
 """
 
 from __future__ import annotations
@@ -21,21 +22,21 @@ from stripeless._kernels.jit import kernel
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filter_bank import fill_gaps
 
-FIRST_MODE = 2  # mode 0 is the raw level, and mode 1 depends on how the drift began
+FIRST_MODE = 2  # mode 0 is the TOD's arbitrary level, and mode 1 depends on how the drift began
 _FEWEST_MODES = 16
-_FEW = 64
-_LONG = 1 << 15  # samples, from which our own FFT is the quicker
-_CHANCE = 1e-10  # of a false alarm, in one bin of one stream
+_FEW = 64  # the number of frequencies at which `interpolated` evaluates a PSD
+_LONG = 1 << 15  # from this many samples up, our own FFT is faster than SciPy's
+_CHANCE = 1e-10  # the probability of a false alarm, in one bin of one TOD
 _BINS_PER_OCTAVE = 8  # so narrow that a bin's mean power is the power at its centre, to 0.3%
 
 
 @dataclass(frozen=True)
 class Periodogram:
-    """White noise of variance sigma² per sample has power sigma²."""
+    """Each detector's PSD in bins. White noise of variance sigma² per sample has power sigma²."""
 
     f_hz: np.ndarray  # (bin,)
     power: np.ndarray  # (detector, bin), uK²
-    modes: np.ndarray  # (detector, bin): the power is a chi² of this many degrees of freedom
+    modes: np.ndarray  # (detector, bin): the degrees of freedom of that power
 
     @classmethod
     def empty(cls, detectors: int) -> Periodogram:
@@ -45,7 +46,7 @@ class Periodogram:
         return replace(self, power=self.power[rows], modes=self.modes[rows])
 
     def rebinned(self, bins_per_octave: int = _BINS_PER_OCTAVE) -> Periodogram:
-        """Merge the bins, in any order, that fall in one bin of the given width."""
+        """Merge the bins, which may be in any order, into `bins_per_octave` logarithmic bins."""
         index = _bin_index(self.f_hz, bins_per_octave)
         order = np.argsort(index, kind="stable")
         starts = np.unique(index[order], return_index=True)[1]
@@ -59,7 +60,7 @@ class Periodogram:
 
 
 def pool(parts: Sequence[tuple[np.ndarray, Periodogram]], detectors: int) -> Periodogram:
-    """The mean of several scans' periodograms, each with the rows that its detectors take."""
+    """The mean of several scans' periodograms, each with its detectors' rows in the result."""
     pooled = Periodogram.empty(detectors)
     for rows, part in parts:
         power, modes = np.zeros((2, detectors, len(part.f_hz)))
@@ -73,9 +74,10 @@ def pool(parts: Sequence[tuple[np.ndarray, Periodogram]], detectors: int) -> Per
 
 
 class CosineModes:
-    """The cosine modes of one scan, in bins whose `edges` count modes.
+    """The cosine transform of a scan of `samples`, and a binning of its modes.
 
-    The transform is of `length` samples. By default the bins hold all of its modes.
+    `edges` are the bins' edges, as mode numbers. The transform is of the first `length` samples,
+    which by default is the last edge, so that the bins reach the Nyquist frequency.
     """
 
     def __init__(
@@ -90,8 +92,8 @@ class CosineModes:
     @staticmethod
     @functools.lru_cache(4)
     def for_fitting(samples: int, sample_rate_hz: float, passband: float = 1) -> CosineModes:
-        """In narrow bins that are the same for every scan, up to `passband` times Nyquist."""
-        # A length with a large prime factor takes several times as long: drop the last per cent.
+        """Modes up to `passband` times Nyquist, in narrow bins that are the same for every scan."""
+        # A length with a large prime factor is several times slower, so drop the last 1% or so.
         length = int(scipy.fft.prev_fast_len(samples, real=samples >= _LONG))
         last = min(max(round(passband * length), _FEWEST_MODES), length)
         f_hz = np.arange(FIRST_MODE, last) * sample_rate_hz / (2 * length)
@@ -100,7 +102,7 @@ class CosineModes:
 
     @functools.cached_property
     def coarser(self) -> CosineModes:
-        """The same modes, in bins of half an octave that hold enough of them to stand alone."""
+        """The same modes in half-octave bins, widened where needed to measure a power in each."""
         if not len(self.f_hz):
             return self
         edges = band_edges(self._first, self._last, _FEWEST_MODES)
@@ -111,7 +113,7 @@ class CosineModes:
         return np.exp(self.bin_mean(np.log(self.f_hz)))
 
     def transform(self, streams: np.ndarray) -> np.ndarray:
-        """The amplitude of each mode, along the last axis. Streams must have no gaps."""
+        """The amplitude of each mode, along the last axis. Any gaps must already be bridged."""
         streams = streams[..., : self._length]
         own = self._long and streams.ndim == 1 and streams.dtype == np.float32
         amplitudes = cosines_of(streams) if own else scipy.fft.dct(streams, norm="ortho")
@@ -137,7 +139,7 @@ class CosineModes:
         return sums.reshape(*amplitudes.shape[:-1], len(self.counts)) / self.counts
 
     def shares_of(self, other: CosineModes) -> np.ndarray:
-        """The share that each of these bins has in each of `other`'s, for the same modes."""
+        """The fraction of each of `other`'s bins that lies in each of these: (bin, other's bin)."""
         ends = np.minimum.outer(self.starts + self.counts, other.starts + other.counts)
         return np.maximum(ends - np.maximum.outer(self.starts, other.starts), 0) / other.counts
 
@@ -157,7 +159,7 @@ def _sum_products(
 
 
 def band_edges(first: int, last: int, fewest: int) -> np.ndarray:
-    """Bands of half an octave, or of `fewest` modes where that is more."""
+    """Band edges from `first` to `last`. A band is half an octave, but at least `fewest` modes."""
     edges = [last]
     while (lower := min(round(edges[-1] / 2**0.5), edges[-1] - fewest)) >= first + fewest:
         edges.append(lower)
@@ -165,7 +167,7 @@ def band_edges(first: int, last: int, fewest: int) -> np.ndarray:
 
 
 def interpolated(power: Callable[[np.ndarray], np.ndarray], f_hz: np.ndarray) -> np.ndarray:
-    """A smooth `power`, (row, frequency), from a few of these increasing frequencies."""
+    """A smooth PSD at many increasing frequencies, interpolated from a few: (row, frequency)."""
     few = np.geomspace(f_hz[0], f_hz[-1] * (1 + 1e-9), _FEW)
     place = np.interp(np.log(f_hz), np.log(few), np.arange(_FEW)).astype(np.float32)
     known, below = power(few).astype(np.float32), np.minimum(place.astype(np.intp), _FEW - 2)
@@ -176,19 +178,22 @@ def interpolated(power: Callable[[np.ndarray], np.ndarray], f_hz: np.ndarray) ->
 
 
 def chance(modes: np.ndarray | float) -> np.ndarray:
-    """The factor by which a mean of this many squared normals practically never exceeds 1."""
+    """The value of chi² / `modes` that is exceeded with the probability `_CHANCE`."""
     half, place = np.unique(np.maximum(modes, 1) / 2, return_inverse=True)
     return (scipy.special.gammainccinv(half, _CHANCE) / half)[place].reshape(np.shape(modes))
 
 
 def bridging_reach(layout: ScanLayout) -> np.ndarray:
-    """The samples in one radian of each knee frequency: over more, drift outweighs white noise."""
+    """For each detector, the most samples to average on each side of a gap when bridging it.
+
+    That is `1 / (2 pi f_knee)`, in samples. Over longer, the 1/f noise outweighs the white noise.
+    """
     knee = np.maximum(layout.noise.f_knee_hz / layout.sample_rate_hz, 1 / layout.samples)
     return np.round(1 / (2 * np.pi * knee)).astype(np.intp)
 
 
 def bridged(stream: np.ndarray, gaps: np.ndarray, reach: int) -> np.ndarray:
-    """A copy in single precision, less its raw level, with straight lines across its gaps."""
+    """A float32 copy of one TOD, less its first unflagged value, with gaps bridged linearly."""
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         single = (stream - stream[np.argmin(gaps)]).astype(np.float32, copy=False)
     if gaps.any():
@@ -197,22 +202,23 @@ def bridged(stream: np.ndarray, gaps: np.ndarray, reach: int) -> np.ndarray:
 
 
 def roll_off_hz(f_hz: np.ndarray, power: np.ndarray, modes: np.ndarray) -> float:
-    """Where a readout's low-pass filter starts to bend some spectra down. Infinite if none does.
+    """The frequency at which a readout's low-pass filter starts to lower the PSDs, or else inf.
 
-    White noise plus drifts can only flatten towards high frequencies, so a flat stretch that is
-    followed by a steeper one is a filter's doing. The bins should be half an octave wide.
+    White noise plus 1/f noise can only flatten towards high frequencies, so a flat stretch that is
+    followed by a steeper one must be due to a filter. `power` and `modes` are (detector, bin), and
+    the bins should be half an octave wide.
     """
     top = f_hz > f_hz[-1] / 48
     x, logs = np.log(f_hz[top]), np.log(np.maximum(power[:, top], 1e-300))
     if len(x) < 4:
         return np.inf
     y = np.median(logs - logs.mean(axis=1, keepdims=True), axis=0)
-    errors = np.sqrt(6 / modes[:, top].sum(axis=0))  # of a median, of detectors that come in pairs
+    errors = np.sqrt(6 / modes[:, top].sum(axis=0))  # of the median, allowing for correlated pairs
     slopes, slope_errors = (y[2:] - y[:-2]) / (x[2:] - x[:-2]), 1.5 * errors[:-2] / (x[2:] - x[:-2])
     flat = int(np.argmax(np.minimum(slopes, 0)[:-1] - 2 * slope_errors[:-1]))
     fall = y[flat + 1] + min(slopes[flat], 0) * (x - x[flat + 1]) - y  # below the flat trend
     drops = fall[flat + 2 :].max() > 0.1 + 5 * errors[flat + 1]
-    # A bump, or a drift that levels off, ends on a white floor of its own.
+    # A bump in the PSD also falls after a flat stretch, but it ends on a white floor.
     is_floor = slopes[-1] > -0.2 and x[flat + 2] < x[-1] - np.log(6)
     if slopes[flat] < -0.5 or not drops or is_floor or y[-1] > y[: flat + 1].min():
         return np.inf
@@ -221,10 +227,10 @@ def roll_off_hz(f_hz: np.ndarray, power: np.ndarray, modes: np.ndarray) -> float
 
 
 def cut_off(stream: np.ndarray) -> float:
-    """Where a low-pass filter ends a stream's white noise, as a fraction of the Nyquist frequency.
+    """The cut-off of a low-passed TOD, as a fraction of the Nyquist frequency.
 
-    The smoother the stream, the smaller its second differences are beside its first. Their medians
-    take no notice of glitches or gaps.
+    The smoother the TOD, the smaller its second differences are compared with its first. Their
+    medians are used, so that glitches and gaps do not matter.
     """
     first, second = (np.median(np.abs(np.diff(stream.astype(float), order))) for order in (1, 2))
     edges = np.geomspace(1e-4, 1, 2000)
@@ -234,7 +240,7 @@ def cut_off(stream: np.ndarray) -> float:
 
 
 def ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
-    """`top / bottom`, and 0 where there is nothing below."""
+    """`top / bottom`, or 0 where `bottom` is not positive."""
     return np.where(bottom > 0, top, 0) / np.where(bottom > 0, bottom, 1)
 
 

@@ -1,4 +1,7 @@
-"""The modes that a focal plane shares, each with a spectrum of its own: a factor analysis."""
+"""The common modes of a focal plane, each with its own PSD, found by factor analysis.
+
+A "channel" is the mean of a detector pair, or a detector that has no pair.
+"""
 
 from __future__ import annotations
 
@@ -6,17 +9,23 @@ import numpy as np
 
 from stripeless.data.noise import MOST_MODES
 
-_MOST_LEVERAGE = 0.8
+_MOST_LEVERAGE = 0.8  # the largest share of one channel's own noise that the modes may absorb
 _MODE_ROUNDS, _UNPROJECTIONS = 4, 4
 
 
 def fit_modes(
     sampled: np.ndarray, total: np.ndarray, bin_of_sample: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Factor analysis of channels' amplitudes, whose whole power in each bin is `total`.
+    """Find the common modes of some channels.
 
-    Returns the loadings (channel, mode) in uK, each mode's power (mode, bin), and the power that is
-    left to each channel.
+    Args:
+        sampled: Some of their cosine amplitudes, (channel, amplitude) in uK.
+        total: Their total PSD, (channel, bin) in uK².
+        bin_of_sample: The frequency bin of each amplitude.
+
+    Returns:
+        The loadings, (channel, mode) in uK; each mode's PSD, (mode, bin); and the PSD that each
+        channel does not share, (channel, bin) in uK².
     """
     channels, counts = len(total), np.bincount(bin_of_sample)
     starts, most = np.cumsum(counts) - counts, min(MOST_MODES, channels // 2)
@@ -28,7 +37,7 @@ def fit_modes(
     scale = np.exp(np.log(total).mean(axis=1, keepdims=True) / 2)
     scaled, noise = sampled / scale, np.mean(total / scale**2, axis=0)
     for _ in range(_MODE_ROUNDS if most else 0):
-        # Each round weighs the bins by what the modes leave, so that weaker modes come to light.
+        # Each round weights the bins by the power that the modes leave, which reveals weaker modes.
         vectors, sizes = _leading(scaled / np.sqrt(noise)[bin_of_sample], most)
         vectors = _spread(vectors[:, sizes > 1.1 * (np.sqrt(channels) + np.sqrt(counts.sum()))])
         if not vectors.size:
@@ -39,11 +48,11 @@ def fit_modes(
         left = _unprojected(left, vectors, noise)
         chance, overlap = (vectors**2).T @ left, (vectors**2).T @ np.sum(vectors**2, axis=1)
         error = np.sqrt(2 / counts) / (1 - overlap[:, None])
-        # A mode that is lost in the other drifts is likelier weak than absent.
+        # Where the channels' own 1/f noise hides a mode, it is more likely weak than absent.
         weak = error / 2 * np.maximum(chance - chance[:, -1:], 0)
         mode_power = np.where(seen > chance * (1 + 3 * error), seen - chance, weak)
         left = shrunk(left, noise, counts)
-        # Where the modes are weak, all of the data measure the rest better than a sample does.
+        # Where the modes are weak, `total` is the better measure, since it uses all the amplitudes.
         shared = vectors**2 @ mode_power * scale**2
         unshared = np.where(shared < 0.3 * total, total - shared, left * scale**2)
         found = vectors * scale * np.where(vectors.sum(axis=0) < 0, -1, 1), mode_power, unshared
@@ -51,14 +60,17 @@ def fit_modes(
 
 
 def shrunk(measured: np.ndarray, smooth: np.ndarray, modes: np.ndarray) -> np.ndarray:
-    """`smooth` where the measurement is within 3 errors of it: scatter in weights costs noise."""
+    """The `measured` PSD, shrunk towards `smooth`, and equal to it if within 3 sigma.
+
+    Scatter in the PSD would become scatter in the weights, which makes a map noisier.
+    """
     departure = np.log(np.maximum(measured, 1e-300) / smooth)
-    errors = departure**2 * modes / 2
-    return smooth * np.exp(departure * np.maximum(1 - 9 / np.maximum(errors, 1e-9), 0))
+    chi_squared = departure**2 * modes / 2
+    return smooth * np.exp(departure * np.maximum(1 - 9 / np.maximum(chi_squared, 1e-9), 0))
 
 
 def _spread(vectors: np.ndarray) -> np.ndarray:
-    """Those modes, in order, that leave every channel something to show its own noise with."""
+    """Drop the modes that would absorb so much of one channel that its own noise is lost."""
     kept, leverage = [], np.zeros(len(vectors))
     for k, vector in enumerate(vectors.T):
         if np.max(leverage + vector**2) < _MOST_LEVERAGE:
@@ -68,7 +80,7 @@ def _spread(vectors: np.ndarray) -> np.ndarray:
 
 
 def _unprojected(left: np.ndarray, vectors: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """The power of independent channels, given what is `left` once `vectors` are projected out."""
+    """Each channel's own PSD, from the power that is `left` once `vectors` are projected out."""
     leverage, power = np.sum(vectors**2, axis=1, keepdims=True), usual * np.ones_like(left)
     for _ in range(_UNPROJECTIONS):
         inner = np.einsum("ck,cb,cj->bkj", vectors, power, vectors, optimize=True)
@@ -78,7 +90,7 @@ def _unprojected(left: np.ndarray, vectors: np.ndarray, usual: np.ndarray) -> np
 
 
 def _leading(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first left singular vectors and values, at a cost in proportion to the matrix's size."""
+    """The `count` leading left singular vectors and values, by a randomised SVD of linear cost."""
     basis = np.random.default_rng(0).normal(size=(len(matrix), min(len(matrix), 3 * count)))
     for _ in range(4):
         basis = np.linalg.qr(matrix @ np.linalg.qr(matrix.T @ basis).Q).Q

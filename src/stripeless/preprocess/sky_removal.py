@@ -1,13 +1,13 @@
-"""Subtracting a map of the sky from the TOD, and measuring how much noise goes with it.
+"""Subtracting a map of the sky from the TOD, and measuring how much noise is removed with it.
 
-A map holds some of the noise as well as the sky, so subtracting it takes power away: most of all
-at low frequency, where it would pull the knee down. A bridged gap has no white noise. Neither has
-a closed form, so a probe drawn from the current model goes through the same steps as the data.
+A map holds some of the noise as well as the sky, so subtracting it lowers the PSD. The loss is
+greatest at low frequencies, where it would bias the knee frequency low. Bridged gaps lose their
+white noise too. Neither loss has a closed form, so it is measured on a "probe": noise that is
+simulated from the current model, and goes through the same steps as the data.
 """
 
 import math
 import zlib
-from dataclasses import replace
 
 import numpy as np
 
@@ -20,10 +20,11 @@ from stripeless.mapmaking.mapmaker import FittedSky
 from stripeless.mapmaking.sharing import PagedSky, SharedPixels, run_starts
 from stripeless.preprocess.periodogram import CosineModes, Periodogram, ratio
 
-# A pixel's value soaks up the slow noise of one visit, so each needs several to leave any.
+# A pixel that is visited once absorbs all the 1/f noise of that visit, so the map must be coarse
+# enough to have this many visits for each of its unknowns.
 _FEWEST_VISITS = 3
-_FEWEST_MODES = 64  # over which the kept fraction is measured
-_LEAST_KEPT = 0.02
+_FEWEST_MODES = 64  # the kept fraction is averaged over at least this many modes
+_LEAST_KEPT = 0.02  # a floor on the kept fraction, which the PSD is divided by
 
 
 class Visits:
@@ -46,10 +47,11 @@ class Visits:
                 pixel = pixel[run_starts(pixel >> 2)] >> 2
 
     def finest_nside(self, unknowns_per_pixel: int, comm: Comm) -> int:
-        """The finest nside at which a map of all ranks' scans leaves most of the noise behind."""
+        """The finest nside at which a map of all the scans absorbs little of the noise."""
         pixels = SharedPixels(self._hit.nonzero(), self._nside, comm).owned
         for level, visits in enumerate(comm.sum(self._visits.copy())):
             coarse = pixels >> 2 * level
+            # A coarse pixel at either end of this rank's range may also belong to another rank.
             pixels_at_ends = set().union(*comm.gather({*coarse[:1], *coarse[-1:]}))
             count = len(pixels_at_ends) + sum(comm.gather(max(len(run_starts(coarse)) - 2, 0)))
             if visits >= _FEWEST_VISITS * unknowns_per_pixel * count:
@@ -57,29 +59,23 @@ class Visits:
         return 1
 
 
-def coarsened(layout: ScanLayout, nside: int) -> ScanLayout:
-    shift = 2 * (layout.pointing.nside.bit_length() - nside.bit_length())
-    pixel = layout.pointing.pixel >> shift if shift else layout.pointing.pixel
-    return replace(layout, pointing=replace(layout.pointing, nside=nside, pixel=pixel))
-
-
 def sky_streams(sky: FittedSky, layout: ScanLayout, horn: int) -> np.ndarray:
-    """`P x`, and any templates solved with it, for the detectors of one horn.
+    """The map as one horn's detectors see it, `P x` of eq. 6, plus any solved templates.
 
-    A sample outside the map gets an arbitrary value.
+    The result is (detector, sample) in uK. A sample outside the map gets an arbitrary value.
     """
     pointing, rows = layout.pointing, np.flatnonzero(layout.detectors.horn == horn)
     streams = np.empty((len(rows), layout.samples))
     seen = pointing.pixel[horn], pointing.cos2psi[horn], pointing.sin2psi[horn]
     columns = np.array([sky.stokes.find(name) for name in "IQU"])
-    _scan(sky.pixels, sky.values, columns, *seen, layout.detectors.response()[rows], streams)
+    _project_map(sky.pixels, sky.values, columns, *seen, layout.detectors.response()[rows], streams)
     for template in sky.templates.get(layout.name, ()):
         streams += template.pattern.expand(template.values[rows])
     return streams
 
 
 @kernel
-def _scan(
+def _project_map(
     pixels: np.ndarray,
     values: np.ndarray,
     columns: np.ndarray,
@@ -89,11 +85,11 @@ def _scan(
     response: np.ndarray,
     streams: np.ndarray,
 ) -> None:
-    """`columns` are those of I, Q and U in `values`, or -1."""
+    """Fill `streams` with `P x`. `columns` are the indices of I, Q and U in `values`, or -1."""
     row, last, i, q, u = 0, -1, 0.0, 0.0, 0.0
     for t in range(len(pixel)):
         if pixel[t] != last and pixel[t] >= 0:
-            # Where the map has no holes, rows advance as the pixels' numbers do.
+            # Guess the row as if the map had no holes, and search only if that is wrong.
             row, last = min(max(row + pixel[t] - pixels[row], 0), len(pixels) - 1), pixel[t]
             if pixels[row] != last:
                 row = min(np.searchsorted(pixels, last), len(pixels) - 1)
@@ -107,7 +103,10 @@ def _scan(
 def with_and_without_sky(
     sky: FittedSky, layout: ScanLayout, signal: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The streams with and without `sky_streams`, in single precision and less their raw levels."""
+    """The raw TOD and the residual, which is the TOD minus `sky_streams`: (detector, sample).
+
+    Both are float32. Each row has its first unflagged value subtracted, to preserve precision.
+    """
     raw, residual = np.empty((2, *signal.shape), np.float32)
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         for horn, rows in enumerate(layout.horn_rows()):
@@ -119,7 +118,7 @@ def with_and_without_sky(
 
 
 class Probe:
-    """A `TOD` drawn from the layout's noise model. It depends on `key`, and not on the ranks."""
+    """A `TOD` of noise drawn from the layout's model. It depends on `key`, and not on the ranks."""
 
     def __init__(self, layout: ScanLayout, modes: CosineModes, key: int) -> None:
         self._layout, self._modes, self._key = layout, modes, key
@@ -138,6 +137,7 @@ class Probe:
         return np.array([self._modes.stream(self.amplitudes(row)) for row in numbers])
 
     def amplitudes(self, row: int) -> np.ndarray:
+        """One detector's amplitude in each cosine mode, uK."""
         noise, detectors = self._layout.noise, self._layout.detectors
         own = self._normals(1, zlib.crc32(detectors.name[row].encode()))
         if (spectra := noise.spectra) is not None:
@@ -148,7 +148,8 @@ class Probe:
             own += np.sqrt(shared) * self._normals(2, zlib.crc32(first.encode()))
         elif noise.f_knee_hz[row] > 0:
             shares, slope = self._correlation.select(slice(row, row + 1)), float(noise.alpha[row])
-            drift = np.exp(slope / 2 * (math.log(noise.f_knee_hz[row]) - self._log_f))  # its root
+            # The amplitude of the 1/f noise over that of the white noise.
+            drift = np.exp(slope / 2 * (math.log(noise.f_knee_hz[row]) - self._log_f))
             own *= np.sqrt(1 + float(shares.own[0]) * drift * drift)
             for share, common in zip(shares.modes[0].tolist(), self._common, strict=True):
                 own += share * drift * common
@@ -161,7 +162,10 @@ class Probe:
 
 
 def kept_fraction(before: Periodogram, after: Periodogram, shapes: np.ndarray) -> np.ndarray:
-    """How much of the probe's power is left in each bin. `shapes` is its expected spectrum."""
+    """The fraction of the probe's power that survives the map's subtraction: (detector, bin).
+
+    `shapes` is the probe's expected PSD over its white-noise level.
+    """
     starts, held = [0], 0.0
     for number, modes in enumerate(before.modes.max(axis=0, initial=0)[:-1], start=1):
         held += modes

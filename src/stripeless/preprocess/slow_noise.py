@@ -1,6 +1,7 @@
-"""The slow part of a scan's streams against its noise model: excess power, and ground pick-up.
+"""The data check at low frequencies: excess 1/f noise, and ground pick-up.
 
-It works on means over blocks of samples, so the destriper's own baselines can serve.
+The tests work on the means of the TOD over blocks of samples, so the destriper's baselines can
+serve as the blocks.
 """
 
 from __future__ import annotations
@@ -21,32 +22,32 @@ from stripeless.preprocess.periodogram import (
     ratio,
 )
 
-GROUND_LIMIT = 90.0  # chi² of the terms below: chance gives it once in 1e13
-_GROUND_TERMS = 12  # cosines across the range of azimuth
+GROUND_LIMIT = 90.0  # the chi² of the ground's terms that chance exceeds once in 1e13
+_GROUND_TERMS = 12  # the ground is fitted as this many cosines across the range of azimuth
 _MOST_BLOCKS = 8192
 _FEWEST_BLOCKS = 16
-_FEWEST_MODES = 4  # in a band
-_LOCAL_MODES = 17  # over which the noise beside a harmonic of the sweep is measured
-_STEADY = 40.0, 8.0  # in the raw data, and in the residual
-_MARGIN = 1.5  # by which power may exceed its model, besides chance
-_MEAN_MARGIN = 3.0  # more for the mean of all detectors, which shows the weakest of correlations
+_FEWEST_MODES = 4  # in a frequency band
+_LOCAL_MODES = 17  # the noise around a harmonic of the sweep is measured over this many modes
+_STEADY = 40.0, 8.0  # the limits on `SlowPower.steady`, in the raw TOD and in the residual
+_MARGIN = 1.5  # the factor by which a band may exceed the model, on top of its random scatter
+_MEAN_MARGIN = 3.0  # more for the mean of all the detectors, where even a weak common mode shows
 
 
 class SlowPower(NamedTuple):
-    """Rows are the detectors, then the mean of the whole focal plane."""
+    """The results of `SlowTests`. The rows are the detectors, then the mean of all of them."""
 
     f_hz: np.ndarray  # (band,)
-    measured: np.ndarray  # (row, band), over the model
-    allowed: np.ndarray  # (row, band): the most of that which raises nothing
-    peak: np.ndarray  # (row,) the highest single mode, over the model
-    ground: np.ndarray  # (row,) chi² of what is locked to the azimuth
-    ground_uK: np.ndarray  # (row,) its rms
-    steady: np.ndarray  # (row,) the chi² over that of the same pattern changing during the scan
-    polarised_ground: np.ndarray  # (detector,) that chi² in its difference from its pair
+    measured: np.ndarray  # (row, band) the PSD over that of the noise model
+    allowed: np.ndarray  # (row, band) the limit on `measured`
+    peak: np.ndarray  # (row,) the power of the highest single mode, over that of the model
+    ground: np.ndarray  # (row,) the chi² of the signal that is locked to the azimuth
+    ground_uK: np.ndarray  # (row,) the rms of that signal
+    steady: np.ndarray  # (row,) `ground` over the chi² of azimuth terms that vary during the scan
+    polarised_ground: np.ndarray  # (detector,) `ground` for its pair difference
 
 
 def block_means(layout: ScanLayout, streams: np.ndarray) -> tuple[np.ndarray, int]:
-    """With gaps bridged: (detector, block), and the samples in a block."""
+    """The TOD's means over blocks, (detector, block), with gaps bridged; and a block's length."""
     length, reach = -(-layout.samples // _MOST_BLOCKS), bridging_reach(layout)
     means = np.empty((len(streams), layout.samples // length))
     ones = np.full(length, 1 / length, np.float32)
@@ -57,7 +58,7 @@ def block_means(layout: ScanLayout, streams: np.ndarray) -> tuple[np.ndarray, in
 
 
 class SlowTests:
-    """All that the tests need of a scan. It holds no samples. All of a team's ranks must run it."""
+    """The low-frequency tests of one scan. It holds no TOD. All the team's ranks must `run` it."""
 
     def __init__(self, layout: ScanLayout) -> None:
         self._noise, self._white, self._team = layout.noise, layout.white_correlation, layout.team
@@ -73,10 +74,11 @@ class SlowTests:
             self._azimuth = np.unwrap(layout.azimuth[:: self._stride]).astype(np.float32)
 
     def run(self, means: np.ndarray, length: int, robust: bool = False) -> SlowPower | None:
-        """None if there are too few blocks.
+        """Test the `means`, (detector, block), of blocks of `length` samples. None if too few.
 
-        If `robust`, the ground is judged against the noise that is seen, where that exceeds the
-        model, and clear ground is kept out of the bands.
+        If `robust`, the ground is judged against the measured noise wherever that exceeds the
+        model, its steadiness is measured, and a detected ground is subtracted before the PSD is
+        taken.
         """
         together = -(-means.shape[1] // _MOST_BLOCKS)
         blocks = int(scipy.fft.prev_fast_len(max(means.shape[1] // together, 1)))
@@ -92,7 +94,7 @@ class SlowTests:
         modes = _cosine_modes(rows.astype(np.float32))[:, FIRST_MODE:last] * length**0.5
         f_hz = np.arange(FIRST_MODE, last) * self._rate_hz / (2 * blocks * length)
         model = interpolated(lambda f: self._model(f, weights), f_hz)
-        # The transform spreads a very steep drift as the fourth power of the frequency.
+        # The cosine transform leaks very steep 1/f noise as f^-4, so the model may fall no faster.
         np.maximum(model, model[:, :1] * (f_hz[0] / f_hz).astype(np.float32) ** 4, out=model)
 
         ground, ground_uK, steady, count = *np.zeros((3, len(rows))), len(means) + 1
@@ -116,10 +118,8 @@ class SlowTests:
         polarised = np.zeros(len(means))
         polarised[self._pairs] = ground[count:]
 
-        measured, edges = (
-            modes[:count] ** 2 / model[:count],
-            band_edges(0, len(f_hz), _FEWEST_MODES),
-        )
+        measured = modes[:count] ** 2 / model[:count]
+        edges = band_edges(0, len(f_hz), _FEWEST_MODES)
         widths = np.diff(edges)
         allowed = np.outer([_MARGIN] * len(means) + [_MEAN_MARGIN], chance(widths))
         centres_hz = np.exp(np.add.reduceat(np.log(f_hz), edges[:-1]) / widths)
@@ -128,7 +128,7 @@ class SlowTests:
         return SlowPower(centres_hz, bands, allowed, measured.max(axis=1), *about_ground)
 
     def _model(self, f_hz: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The power of each detector, of their weighted mean, and of each pair's difference."""
+        """The model PSD of each detector, of their weighted mean, and of each pair difference."""
         noise, spectra = self._noise, self._noise.spectra
         power, seen = noise.power(f_hz), (weights * noise.sigma)[:, None]
         if spectra is not None:
@@ -152,6 +152,7 @@ class SlowTests:
         return np.vstack([power, np.maximum(of_mean, 1e-30), apart[self._pairs].sum(axis=0)])
 
     def _ground_terms(self, blocks: int, length: int) -> np.ndarray | None:
+        """The cosines of azimuth at each block, (term, block). None if the azimuth is not swept."""
         if self._azimuth is None or not np.ptp(self._azimuth) > 0:
             return None
         centres = (np.arange(blocks) + 0.5) * length - 0.5
@@ -161,20 +162,22 @@ class SlowTests:
 
 
 def ground_in_both(raw: SlowPower, residual: SlowPower) -> np.ndarray:
-    """Each row's chi² of ground, or 0 if it may be sky.
+    """Each row's chi² of ground pick-up, or 0 if that signal may be sky.
 
-    Sky that is finer than a pixel is in both, but it drifts through the scan. The residual of true
-    ground may drift too, with the map that it has spoiled, but then the raw data hold steady.
+    Sky structure that is finer than a pixel is in both the raw TOD and the residual, but it moves
+    across the azimuths during a scan. True ground stays put. Its residual may move too, because it
+    has spoiled the map, so it is enough for either of the two to be steady.
     """
     steady = (raw.steady > _STEADY[0]) | (residual.steady > _STEADY[1])
     return np.minimum(raw.ground, residual.ground) * steady
 
 
 def unresolved_sky_uK(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> float:
-    """The most that sky within the pixels puts in the ground's terms. All of a team must ask.
+    """An upper bound on the rms that sky structure within the pixels gives the ground's terms.
 
-    That sky is about the size of the map's steps between pixels, and it averages down over the
-    pixels that a detector visits. The bound is twice that.
+    That structure is about as large as the map's steps between pixels, and it averages down with
+    the number of pixels that a detector visits. The bound is twice that estimate. Every rank of the
+    scan's team must call this.
     """
     sizes = []
     for pixel, (row, *_) in zip(layout.pointing.pixel, layout.horn_rows(), strict=True):
@@ -188,7 +191,12 @@ def unresolved_sky_uK(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray)
 
 
 def has_clear_ground(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) -> bool:
-    """Whether a detector of any of the team's ranks shows it, both with and without the sky."""
+    """Whether any detector of the team has a strong, steady signal that is locked to the azimuth.
+
+    Unlike a finding of ground, this is not held to `unresolved_sky_uK`. Ground and unresolved sky
+    both make false lines at the harmonics of the sweep, so the search for lines must allow for
+    either. The price is that a very bright unresolved sky can hide a true line among them.
+    """
     tests = SlowTests(layout)
     first, second = (tests.run(*block_means(layout, one), robust=True) for one in (raw, residual))
     most = ground_in_both(first, second).max() if first and second else 0
@@ -196,13 +204,16 @@ def has_clear_ground(layout: ScanLayout, raw: np.ndarray, residual: np.ndarray) 
 
 
 def _cosine_modes(rows: np.ndarray) -> np.ndarray:
-    """Of the rows less their slopes, which a steep drift would otherwise spread to all modes."""
+    """The cosine transform of each row, less a linear trend that would leak into all the modes."""
     ramp = np.linspace(-1, 1, rows.shape[1], dtype=np.float32)
     return scipy.fft.dct(rows - np.outer(rows @ ramp / (ramp @ ramp), ramp), norm="ortho")
 
 
 def _fit(modes: np.ndarray, terms: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chi² of the terms' best fit to each row, and that fit."""
+    """Fit the `terms` to each row of `modes`, weighted by 1 / `noise`. Returns chi² and the fit.
+
+    The chi² is that of the fitted signal: the amount by which subtracting it lowers the total.
+    """
     terms, weight = terms.astype(float), 1 / noise.astype(float)
     normal = (weight @ (terms[:, None] * terms).reshape(-1, terms.shape[1]).T).reshape(
         len(modes), len(terms), len(terms)

@@ -1,4 +1,4 @@
-"""The halves of the data that a null test compares. The other half's samples are flagged."""
+"""Splitting the data into halves for a null test, by flagging the samples of the other half."""
 
 from dataclasses import dataclass
 
@@ -24,22 +24,26 @@ def _detector(layout: ScanLayout, number: int) -> np.ndarray:
 
 
 def _direction(layout: ScanLayout, number: int) -> np.ndarray:
-    """Sweeps towards greater azimuth, and then those back."""
+    """Sweeps towards greater azimuth are half 1, and the return sweeps are half 2."""
     return Sweeps(layout).direction()
 
 
-# From a scan and its number to the first half's samples, which broadcast to (detector, sample).
+# Each takes a scan and its index among all the scans. It returns a boolean array that is true for
+# the samples of half 1, and that broadcasts to (detector, sample).
 SPLITS = {"scan": _scan, "detector": _detector, "direction": _direction}
 _SELECTIONS = ("detectors", "band", "time", "flags")
 
 
 @dataclass(frozen=True)
 class Half:
-    """Half 1 or 2 of one of `SPLITS`. Or half 1 is a selection, and half 2 is all the rest."""
+    """One half of the data: half 1 or 2 of one of `SPLITS`, or of a selection.
+
+    With a selection, half 1 is the selected data and half 2 is all the rest.
+    """
 
     split: str
     number: int
-    text: str  # as it was written
+    text: str  # as the user wrote it
     selection: Choices | None = None
 
     @classmethod
@@ -56,9 +60,9 @@ class Half:
         return cls(key, int(number), text, Choices.parse({key: value}) if equals else None)
 
     def outside(self, layout: ScanLayout, scan: ScanReader | None, number: int) -> np.ndarray:
-        """The other half of the scan that is `number` among all: (detector, sample), or less.
+        """True for the samples that are not in this half. It broadcasts to (detector, sample).
 
-        Only a selection needs the `scan`.
+        `number` is the scan's index among all the scans. `scan` is needed only for a selection.
         """
         if self.selection is None or scan is None:
             first = SPLITS[self.split](layout, number)
