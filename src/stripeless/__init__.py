@@ -1,4 +1,34 @@
-"""Destriped and filtered CMB polarisation maps, and their B-mode spectra."""
+"""Destriped and filtered CMB polarisation maps, and their B-mode spectra.
+
+The method is that of Sutton et al. 2010. Describe your time-ordered data (TOD) with ``Scan``, or
+open a file with ``open_scan``. Then ``make_map`` returns a ``SkyMap``, and ``bandpowers`` gives its
+spectra. ``help()`` on any of these names shows its arguments and an example.
+
+============  ========================================================================
+Topic         Names
+============  ========================================================================
+Scans         ``Scan``, ``open_scan``, ``write_scan``, ``simulate_like``
+Maps          ``make_map``, ``SkyMap``, ``write_map``, ``read_map``, ``coadd``
+Noise         ``fit_noise``, ``pixel_covariance``, ``write_quality_report``
+Spectra       ``bandpowers``, ``null_test``
+The workflow  ``snakefile``
+Errors        ``StripelessError``
+============  ========================================================================
+
+These names are stable, and the submodules are private. Results are in uK_CMB and in HEALPix's COSMO
+polarisation convention. Progress and warnings go to the logger ``"stripeless"``.
+
+Examples
+--------
+A bolometer sees one pixel at four polarisation angles, which is enough to solve for I, Q and U:
+
+>>> import numpy as np
+>>> import stripeless
+>>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)
+>>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+>>> stripeless.make_map(scan, nside=2, method="bin").values.round(3)
+array([[10.,  2.,  3.]])
+"""
 
 import importlib
 from typing import Any

@@ -1,8 +1,20 @@
-"""The failures that a user can mend. The command line prints them without a traceback."""
+"""Errors that the user can put right. The command line prints them without a traceback."""
 
 
 class StripelessError(Exception):
-    """Bad input or settings. The message names the cause."""
+    """Raised for bad input or settings, and when the solver does not converge.
+
+    The message names the cause and, where there is one, the remedy.
+
+    Examples
+    --------
+    >>> import stripeless
+    >>> try:
+    ...     stripeless.make_map([], nside=32)
+    ... except stripeless.StripelessError as error:
+    ...     print(error)
+    no scans were given
+    """
 
 
 class ConvergenceError(StripelessError):

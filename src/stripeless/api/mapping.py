@@ -74,59 +74,151 @@ def make_map(
     gather: bool = True,
     **choices: Any,
 ) -> SkyMap:
-    """Map some scans, holding the samples of one at a time (one for each thread).
+    """Make a HEALPix map from the time-ordered data (TOD) of one or more scans.
 
-    Args:
-        scans: `Scan`s, or the paths of files or folders.
-        nside: HEALPix resolution, a power of 2 up to 8192.
-        stokes: "QU", "IQU" or "I". By default, what the detectors can see. If they see I, then
-            "QU" gives the Q and U of the full solution.
-        method: "destripe", "gls" (maximum likelihood), "bin", or the name of a filter.
-        baseline_s: The length of an offset. By default 0.1 / f_knee, in each scan.
-        prior: On the offsets: "correlated" (the default where a correlation is known),
-            "independent" or "none".
-        templates: Further terms to solve for together with the offsets: "ground",
-            "horn-ground", "azimuth", "common-mode", "horn-mode", "legendre" or "fourier", each with
-            an optional ":number".
-        drop_unmeasured: Take the sky modes that the templates mimic out of the map. The default
-            is to do so with "ground" and "azimuth", where noise and pick-up fill them. They are in
-            the result's `unmeasured` either way.
-        half: Map one half of the data for a null test: "scan", "detector" or "direction",
-            followed by ":1" or ":2". Or a selection, such as "detectors=*A:1", "band=90:1",
-            "time=..+600:1" or "flags=16:1", whose half 2 is all the rest.
-        mask: A full-sky RING map, or its file, that is 0 on bright sources. Their samples are
-            mapped, but kept out of the offsets and the noise fit.
-        mask_column: The column to read, of a mask's file that has several.
-        mask_coord: The mask's frame, if it does not state one and is not in the map's.
-        noise: A table from `fit_noise`, or its CSV file, in place of the scans' own models.
-            Without it, what a scan does not state is fitted.
-        refit_noise: Fit the noise even where the scans state it.
-        spectrum: The form of fitted noise: "power-law", "binned", or "auto", which is binned only
-            where a power law does not fit.
-        auto: Apply the remedies that the data check calls for. `info["auto"]` records them.
-        strict: Fail if the check has findings. They are otherwise warnings, and `info["findings"]`.
-        check: Whether to compare the data with their noise model.
-        hwpss: Remove this many harmonics of the half-wave plate's angle. True means 8.
-        hwpss_drift_s: The time over which their amplitudes may change.
-        lines: Remove these lines: frequencies in Hz, (low, high) bands within which they drift, and
-            "auto" for any that the check finds.
-        glitches, jumps: Find and flag glitches; find and mend jumps.
-        time_constant_s: Deconvolve this time constant: a number, a mapping from detectors' names,
-            or a table's file with the columns `detector` and `tau_s`.
-        mask_sources: Add the bright sources of a first map to `mask`.
-        polynomial_order, azimuth_bin_deg, notch_width_hz: The shapes of those filters.
-        tolerance, max_iterations: Where the solver stops, and where it gives up.
-        keep_offsets: Return the offsets too. With MPI, each scan's are on one rank.
-        keep_spectra: Measure every detector's spectrum, for `write_quality_report`.
-        threads: How many to use in this process.
-        comm: An mpi4py communicator. Every rank passes all the scans and gets the whole map.
-        gather: False gives each rank its own share of the pixels instead, for a map that is too
-            large for one. `write_map` takes the shares, with the same `comm`.
-        choices: The keywords of `open_scan`, such as `detectors`, `band`, `time`, `flags` and
-            `coord`. They apply to every scan.
+    By default this fits any part of the noise model that the scans do not state, destripes with a
+    noise prior (eqs. 19 and 22 of Sutton et al. 2010), and checks the data against the noise model.
+    Each thread holds the samples of one scan at a time. It is ``stripeless map`` as a function.
 
-    Raises:
-        StripelessError: The input is bad, the solver did not converge, or `strict` met a finding.
+    Parameters
+    ----------
+    scans : Scan or path, or a list of them
+        Each is a ``Scan``, a result of ``open_scan``, a file that ``open_scan`` reads, or a folder
+        of such files.
+    nside : int, default 512
+        HEALPix resolution: a power of 2, up to 8192.
+    stokes : {"I", "QU", "IQU"}, optional
+        The Stokes parameters to map. By default, all that the detectors respond to. If any detector
+        responds to I, ``"QU"`` solves for I too and returns only Q and U.
+    method : str, default "destripe"
+        ``"destripe"``, ``"gls"`` (maximum likelihood), ``"bin"`` (the naive map), or a filter that
+        is applied before binning: ``"prewhiten"``, ``"overwhiten"``, ``"notch"``, ``"polynomial"``,
+        ``"azimuth"`` or ``"polynomial_azimuth"``.
+    baseline_s : float, optional
+        Baseline length in seconds, rounded to whole samples. By default ``0.1 / f_knee``, for the
+        highest knee frequency in each scan.
+    prior : {"correlated", "independent", "none"}, optional
+        The noise prior on the offsets. The default, ``"correlated"``, includes the correlation
+        between detectors if the noise model has one. ``"independent"`` ignores that correlation.
+    templates : sequence of str, optional
+        Templates to solve for together with the offsets. Ground pick-up: ``"ground"`` (a spline in
+        azimuth for each detector), ``"horn-ground"`` (one for each horn) or ``"azimuth"`` (steps).
+        Common mode: ``"common-mode"`` (of the focal plane) or ``"horn-mode"`` (of each horn).
+        Shapes within a baseline: ``"legendre"`` or ``"fourier"``. A suffix such as ``":3"`` sets
+        the number of pieces in azimuth, the samples in a common-mode step, or the order.
+    drop_unmeasured : bool, optional
+        Whether to remove from the map the sky modes that are degenerate with the templates. By
+        default they are removed with ``"ground"`` and ``"azimuth"``, where noise and pick-up
+        dominate them. They are returned in ``SkyMap.unmeasured`` either way.
+    half : str, optional
+        Map half of the data, for a null test. Give ``"scan"`` (alternate scans), ``"detector"``
+        (alternate horns) or ``"direction"`` (of the sweep), followed by ``":1"`` or ``":2"``. Or
+        give a selection, such as ``"detectors=*A:1"``, ``"band=90:1"``, ``"time=..+600:1"`` or
+        ``"flags=16:1"``, for which half 2 is all the rest.
+    mask : array of shape (npix,) or path, optional
+        A source mask that is 0 on bright sources: a full-sky RING map of any nside, or a HEALPix
+        FITS file. Masked samples are mapped, but are not used to fit the offsets or the noise.
+    mask_column : str, optional
+        The column to read from the mask's file. By default the first.
+    mask_coord : {"C", "G", "E"}, optional
+        The frame of a mask that does not state one. By default the map's.
+    noise : dict or path, optional
+        A table from ``fit_noise``, or its CSV file, to use instead of the scans' own noise models.
+    refit_noise : bool, default False
+        Fit the noise even where the scans state a model.
+    spectrum : {"auto", "power-law", "binned"}, default "auto"
+        The form of a fitted noise PSD. ``"auto"`` bins it only where a power law does not fit.
+    auto : bool, default False
+        Apply the remedies that the data check calls for, and map again, up to ten maps in all.
+        ``info["auto"]`` records what was applied.
+    strict : bool, default False
+        Raise an error if the data check has findings. Otherwise they are logged as warnings.
+    check : bool, default True
+        Run the data check, which compares the TOD with the noise model and lists its findings in
+        ``info["findings"]``.
+    hwpss : int, default 0
+        Remove this many harmonics of the HWP-synchronous signal (HWPSS). ``True`` means 8.
+    hwpss_drift_s : float, default 60.0
+        The time in seconds over which the amplitudes of those harmonics may change.
+    lines : float, str or sequence, optional
+        Narrow lines to remove from the TOD. Each is a frequency in Hz, a ``(low, high)`` range in
+        Hz for a line that drifts, or ``"auto"`` for all that the data check finds.
+    glitches : bool, default False
+        Find glitches and flag them.
+    jumps : bool, default False
+        Find jumps in level, flag them, and subtract each from the later samples.
+    time_constant_s : float, dict or path, default 0.0
+        The detector time constant to deconvolve, in seconds: one number, a dict by detector name,
+        or a table file with the columns ``detector`` and ``tau_s``.
+    mask_sources : bool, default False
+        Find bright sources in a first map, and add them to the source mask.
+    polynomial_order : int, default 3
+        The order of the polynomial that the polynomial filters subtract from each sweep.
+    azimuth_bin_deg : float, default 0.5
+        The bin width of the azimuth filters, in degrees.
+    notch_width_hz : float, default 0.02
+        The full width of each band that the notch filter cuts, in Hz.
+    tolerance : float, default 1e-6
+        The relative residual at which the conjugate-gradient (PCG) solver stops.
+    max_iterations : int, default 1000
+        Raise an error if the solver needs more iterations than this.
+    keep_offsets : bool, default False
+        Return the solved offsets in ``SkyMap.offsets``. With MPI, each scan's are on one rank.
+    keep_spectra : bool, default False
+        Measure every detector's noise PSD, which ``write_quality_report`` needs.
+    threads : int, default 1
+        The number of threads in this process.
+    comm : mpi4py.MPI.Comm, optional
+        Share the work among these MPI ranks. Every rank must pass all of the scans.
+    gather : bool, default True
+        Whether every MPI rank gets the whole map. If that is too large, ``False`` gives each rank a
+        share of the pixels, which ``write_map`` accepts with the same ``comm``.
+    **choices
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
+        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
+        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+
+    Returns
+    -------
+    SkyMap
+        The map on its hit pixels, in uK_CMB and the COSMO convention. The data do not measure the
+        zero level of a destriped I map, so its hit-weighted mean is set to 0.
+
+    Raises
+    ------
+    StripelessError
+        If the input is bad, the solver does not converge, or ``strict`` is set and the data check
+        has a finding.
+
+    See Also
+    --------
+    fit_noise : Fit the noise once, for several maps of the same scans.
+    write_map : Save the result.
+
+    Examples
+    --------
+    One detector sweeps a random Q and U sky. It has 1 uK of white noise, and a much larger drift:
+
+    >>> import healpy as hp
+    >>> import numpy as np
+    >>> import stripeless
+    >>> rng = np.random.default_rng(0)
+    >>> t = np.arange(20_000) / 10  # seconds
+    >>> theta, phi, psi = 1.5 + 0.3 * np.sin(t / 4), 1 + 0.3 * np.sin(t / 1.5), t % np.pi
+    >>> true_qu = rng.normal(0, 5, (2, hp.nside2npix(8)))  # uK, NESTED
+    >>> q, u = true_qu[:, hp.ang2pix(8, theta, phi, nest=True)]
+    >>> noise = rng.normal(0, 1, t.size) + np.cumsum(rng.normal(0, 0.1, t.size))
+    >>> tod = q * np.cos(2 * psi) + u * np.sin(2 * psi) + noise
+    >>> scan = stripeless.Scan(tod, theta, phi, psi, sample_rate_hz=10, intensity=0)
+
+    The scan states no noise model, so one is fitted. Destriping removes the drift:
+
+    >>> for method in "bin", "destripe":
+    ...     sky = stripeless.make_map(scan, nside=8, method=method)
+    ...     residual = sky.values - true_qu.T[sky.pixels]
+    ...     print(f"{method}: the rms error in {sky.stokes} is {residual.std():.1f} uK")
+    bin: the rms error in QU is 3.0 uK
+    destripe: the rms error in QU is 0.1 uK
     """
     start = time.perf_counter()
     check_method(method)
@@ -222,16 +314,81 @@ def pixel_covariance(
     drift_scans: float = 16,
     **choices: Any,
 ) -> PixelCovariance:
-    """The dense noise covariance of the map that `make_map` makes from the same arguments.
+    """Compute the dense pixel-pixel noise covariance of a low-resolution map.
 
-    Args:
-        unmodelled: What a destriped map's covariance does about the 1/f noise within a baseline:
-            nothing ("none"), the correction of Sutton et al. ("paper"), or "exact".
-        drift_scans: The period of the slowest drift, in lengths of the scan.
-        choices: The keywords of `open_scan`.
+    It describes the map that ``make_map`` makes from the same arguments, 1/f noise included
+    (section 2.4 of Sutton et al. 2010). The limits are 6,000 unknowns (mainly hit pixels times
+    Stokes parameters) and 30 million detector samples.
 
-    Raises:
-        StripelessError: The input is bad, or too large.
+    Parameters
+    ----------
+    scans : Scan or path, or a list of them
+        Each is a ``Scan``, a result of ``open_scan``, a file that ``open_scan`` reads, or a folder
+        of such files.
+    nside : int
+        HEALPix resolution: a power of 2.
+    stokes : {"I", "QU", "IQU"}, optional
+        The Stokes parameters of the map. By default, all that the detectors respond to.
+    method : str, default "destripe"
+        ``"destripe"``, ``"gls"``, ``"bin"``, ``"prewhiten"``, ``"overwhiten"`` or ``"notch"``.
+    baseline_s : float, optional
+        Baseline length in seconds. By default ``0.1 / f_knee``, as in ``make_map``.
+    prior : {"correlated", "independent", "none"}, optional
+        The noise prior on the offsets. By default ``"correlated"``, as in ``make_map``.
+    noise : dict or path, optional
+        A table from ``fit_noise``, or its CSV file. By default the scans' own noise models are
+        used, and any part that they do not state is fitted.
+    unmodelled : {"exact", "paper", "none"}, default "exact"
+        How to treat the 1/f noise within a baseline, which the offsets do not model. ``"none"``
+        ignores it (eq. 28), ``"paper"`` adds the correction of eqs. 29 and 30, and ``"exact"``
+        propagates all of the noise through the destriper.
+    drift_scans : float, default 16
+        The longest period in the 1/f noise, in units of the scan's length. It matters mainly for
+        ``method="bin"``, which keeps each detector's mean level.
+    **choices
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
+        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
+        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+
+    Returns
+    -------
+    PixelCovariance
+        An object with these members, where ``n = len(pixels) * len(stokes)``:
+
+        - ``nside``, ``stokes``: as in the map.
+        - ``pixels``: the solved pixels, NESTED and sorted.
+        - ``matrix``: the covariance in uK², of shape (n, n). Index ``p * len(stokes) + s`` is
+          Stokes parameter ``s`` of ``pixels[p]``.
+        - ``unmeasured``: orthonormal modes of infinite variance, such as the I monopole of a
+          destriped map, of shape (n, modes). ``matrix`` does not describe them.
+        - ``whitener``: the matrix that turns the map's noise into independent numbers of unit
+          variance, of shape (degrees_of_freedom, n).
+        - ``degrees_of_freedom``: the number of modes that the map measures.
+        - ``chi_squared(residuals)``: the chi-squared of each map in an array of shape
+          (..., len(pixels), len(stokes)), in uK.
+
+    Raises
+    ------
+    StripelessError
+        If the input is bad, or the problem is too large.
+
+    Examples
+    --------
+    A map of pure noise has a chi-squared near the number of degrees of freedom:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> t = np.arange(2000) / 10  # seconds
+    >>> theta, phi, psi = 1.5 + 0.3 * np.sin(t / 4), 1 + 0.3 * np.sin(t / 1.5), t % np.pi
+    >>> model = dict(sigma=1, f_knee_hz=0.1, alpha=1)
+    >>> scan = stripeless.Scan(np.zeros(t.size), theta, phi, psi, 10, intensity=0, **model)
+    >>> noise = stripeless.simulate_like(scan, sky=np.zeros((2, 12)), noise=True, seed=1)
+    >>> sky = stripeless.make_map(noise, nside=8)
+    >>> covariance = stripeless.pixel_covariance(noise, nside=8)
+    >>> covariance.matrix.shape, covariance.degrees_of_freedom
+    ((66, 66), 66)
+    >>> round(float(covariance.chi_squared(sky.values[sky.solved])))
+    72
     """
     settings = MapSettings(method, baseline_s=baseline_s, prior=prior or "correlated")
     with Survey(

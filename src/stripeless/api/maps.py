@@ -30,9 +30,42 @@ from stripeless.io.selection import distinct_bands
 
 
 def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
-    """Write the map as a HEALPix FITS file, and `sky.info` beside it as JSON.
+    """Write a map as a HEALPix FITS file, and its ``info`` as a JSON file beside it.
 
-    With an mpi4py `comm`, every rank passes its share, from `make_map(..., gather=False)`.
+    The FITS table is in RING order. Its columns are I, Q and U in uK_CMB, the hits, and the six
+    elements of each pixel's white-noise covariance in uK². Unsolved values are ``healpy.UNSEEN``.
+    Above nside 256, the file lists only the hit pixels.
+
+    Parameters
+    ----------
+    path : str or path
+        The FITS file. For ``map.fits``, the JSON file is ``map.json``. Existing files are replaced,
+        and a failure writes neither.
+    sky : SkyMap
+        The map. With ``comm``, this rank's share of it, from ``make_map(..., gather=False)``.
+    comm : mpi4py.MPI.Comm, optional
+        The MPI ranks that share the map. All of them must make this call.
+
+    Raises
+    ------
+    StripelessError
+        If the files cannot be written, or the ranks' shares overlap.
+
+    See Also
+    --------
+    read_map : Read the file back as a ``SkyMap``.
+
+    Examples
+    --------
+    >>> import healpy as hp
+    >>> import numpy as np
+    >>> import stripeless
+    >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+    >>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+    >>> stripeless.write_map("map.fits", stripeless.make_map(scan, nside=2, method="bin"))
+    >>> iqu = hp.read_map("map.fits", field=(0, 1, 2))
+    >>> iqu[:, hp.ang2pix(2, 1.0, 1.0)].round(3)
+    array([10.,  2.,  3.])
     """
     ranks = comm if isinstance(comm, Comm) else Comm(comm)
     with all_or_none(ranks) as staged:
@@ -104,7 +137,43 @@ def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:
 
 
 def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
-    """Combine maps of separate data, or their files, weighting each by its white noise."""
+    """Combine maps of independent data, with inverse white-noise weights in each pixel.
+
+    This is the combined map of section 4.2 of Sutton et al. 2010. Destriped and filtered maps have
+    arbitrary zero levels in I, so those are first matched where the maps overlap. If you can, map
+    all of the scans at once instead: that also uses the crossings between them.
+
+    Parameters
+    ----------
+    maps : iterable of SkyMap or path
+        The maps, or files from ``write_map``. Their nside, Stokes parameters and frame must agree.
+
+    Returns
+    -------
+    SkyMap
+        The weighted mean, on every pixel that at least one map solved. Its ``hits`` and ``weight``
+        are the sums over those maps. Its ``info`` has the keys ``method`` (``"mixed"`` if the maps
+        differ), ``maps`` (their names), ``coord`` and ``version``.
+
+    Raises
+    ------
+    StripelessError
+        If the maps do not agree, or one is given twice.
+
+    Examples
+    --------
+    The second map has half the noise, and so four times the weight:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> def one_pixel_map(level, sigma):
+    ...     here = np.ones(4)
+    ...     scan = stripeless.Scan(level * here, here, here, here, 1, efficiency=0, sigma=sigma)
+    ...     return stripeless.make_map(scan, nside=2, method="bin")
+    >>> total = stripeless.coadd([one_pixel_map(10, sigma=2), one_pixel_map(20, sigma=1)])
+    >>> total.values.round(3), total.hits
+    (array([[18.]]), array([8]))
+    """
     names, skies = [], []
     for number, sky in enumerate([maps] if isinstance(maps, str | os.PathLike) else maps):
         names.append(f"map {number}" if isinstance(sky, SkyMap) else str(sky))

@@ -44,20 +44,94 @@ def fit_noise(
     comm: Any = None,
     **choices: Any,
 ) -> dict[str, np.ndarray]:
-    """Fit each detector's noise with the sky removed, whatever model the scans state.
+    """Fit each detector's noise PSD, after subtracting the sky from its time-ordered data (TOD).
 
-    Args:
-        scans: `Scan`s, or the paths of files or folders.
-        nside: The finest at which the sky is removed. It is lowered until the detectors visit
-            each pixel often enough.
-        per_scan: Fit each scan by itself. Otherwise scans of one sample rate share a fit.
-        The other arguments are as for `make_map`.
+    The model is ``sigma**2 * (1 + (f_knee / f)**alpha)``, or a PSD in bins of half an octave. Any
+    noise model that the scans state is ignored. It is ``stripeless noise`` as a function.
 
-    Returns:
-        The columns `detector`, `sigma_uK`, `f_knee_hz`, `alpha` and `sample_rate_hz`; `scan` if
-        `per_scan`; and `mode1` and so on if the 1/f noise is correlated. Binned spectra add
-        columns that hold an array in each row. A detector with no
-        noise to fit has NaN. `make_map` takes this table as `noise`.
+    Parameters
+    ----------
+    scans : Scan or path, or a list of them
+        Each is a ``Scan``, a result of ``open_scan``, a file that ``open_scan`` reads, or a folder
+        of such files.
+    nside : int, default 1024
+        The finest resolution at which the sky is subtracted. It is lowered until the detectors
+        visit each pixel often enough to tell sky from noise.
+    per_scan : bool, default False
+        Return a fit for each scan. Otherwise all scans of one sample rate share a fit.
+    spectrum : {"auto", "power-law", "binned"}, default "auto"
+        The form of the PSD. ``"auto"`` bins it only where a power law does not fit.
+    stokes : {"I", "QU", "IQU"}, optional
+        The Stokes parameters of the subtracted sky. By default, all that the detectors respond to.
+    mask : array of shape (npix,) or path, optional
+        A source mask that is 0 on bright sources: a full-sky RING map of any nside, or a HEALPix
+        FITS file. Masked samples are left out of the fit.
+    mask_column : str, optional
+        The column to read from the mask's file. By default the first.
+    mask_coord : {"C", "G", "E"}, optional
+        The frame of a mask that does not state one. By default the scans'.
+    hwpss : int, default 0
+        First remove this many harmonics of the HWP-synchronous signal. ``True`` means 8.
+    hwpss_drift_s : float, default 60.0
+        The time in seconds over which the amplitudes of those harmonics may change.
+    lines : float, str or sequence, optional
+        Narrow lines to remove first. Each is a frequency or a ``(low, high)`` range, in Hz.
+    glitches : bool, default False
+        First find glitches and flag them.
+    jumps : bool, default False
+        First find jumps in level, flag them, and subtract each from the later samples.
+    time_constant_s : float, dict or path, default 0.0
+        The detector time constant to deconvolve first, in seconds: one number, a dict by detector
+        name, or a table file with the columns ``detector`` and ``tau_s``.
+    mask_sources : bool, default False
+        Find bright sources in a first map, and add them to the source mask.
+    threads : int, default 1
+        The number of threads in this process.
+    comm : mpi4py.MPI.Comm, optional
+        Share the work among these MPI ranks. Every rank passes all the scans, and gets the table.
+    **choices
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
+        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
+        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+
+    Returns
+    -------
+    dict of str to ndarray
+        A table that ``make_map`` takes as ``noise``. It has a row for each detector and sample
+        rate, or with ``per_scan`` for each detector and scan. The columns are:
+
+        - ``detector``: its name.
+        - ``sigma_uK``: the white-noise level of one sample. NaN if there was no noise to fit.
+        - ``f_knee_hz``, ``alpha``: the knee frequency and the slope of the 1/f noise.
+        - ``sample_rate_hz``: the rate at which ``sigma_uK`` holds.
+        - ``scan``: the scan's name. Only with ``per_scan``.
+        - ``mode1``, ``mode2``, ...: only if the 1/f noise is correlated. The correlation of two
+          detectors is the sum over these columns of the products of their values.
+        - ``bins_hz``, ``own_power``, ``horn_power``: only for binned PSDs. Each cell is an array:
+          the bins' frequencies, and the power above the white level, in units of that level, that
+          the detector has alone and that it shares with its horn.
+        - ``shared1``, ``shared1_power``, ...: only for binned PSDs with common modes. They give the
+          detector's response to each mode, and that mode's PSD.
+
+    Raises
+    ------
+    StripelessError
+        If the input is bad, or no detector has noise to fit.
+
+    Examples
+    --------
+    White noise of 10 uK plus this random walk has a knee frequency of 0.16 Hz and a slope of 2:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> rng = np.random.default_rng(0)
+    >>> t = np.arange(20_000) / 10  # seconds
+    >>> theta, phi, psi = 1.5 + 0.3 * np.sin(t / 4), 1 + 0.3 * np.sin(t / 1.5), t % np.pi
+    >>> tod = rng.normal(0, 10, t.size) + np.cumsum(rng.normal(0, 1, t.size))
+    >>> scan = stripeless.Scan(tod, theta, phi, psi, sample_rate_hz=10, intensity=0)
+    >>> table = stripeless.fit_noise(scan, nside=8)
+    >>> table["sigma_uK"].round(), table["f_knee_hz"].round(2), table["alpha"].round(1)
+    (array([10.]), array([0.15]), array([2.1]))
     """
     cuts = glitches, jumps, time_constant_s, mask_sources
     remedies, _ = remedies_of(hwpss, hwpss_drift_s, lines, *cuts)

@@ -56,32 +56,75 @@ def simulate_like(
     sky_coord: str | None = None,
     **choices: Any,
 ) -> list[Scan] | list[Path]:
-    """Observe one sky with the pointing, flags, plate and detectors of some scans.
+    """Simulate scans of a known sky, with the pointing, flags, HWP and detectors of your own scans.
 
-    Args:
-        scans: `Scan`s, or the paths of files or folders.
-        sky: A map, a HEALPix FITS file, or a full-sky array of I, of Q, U or of I, Q, U in uK and
-            COSMO, at any nside. Without one, a CMB sky is drawn.
-        out: A folder for scan files, which are made one at a time, and appear all or none.
-        noise: Whether to add noise. By default a drawn sky has it, and a given one does not.
-        noise_table: From `fit_noise`, or its CSV file. Without it, the noise model is what the
-            scans state, and the rest is fitted.
-        cl: The spectra of a drawn sky: rows TT, EE, BB and TE of C_l in uK², from l = 0.
-        beam_arcmin: The FWHM of its Gaussian beam.
-        seed, realisation: Choose the random numbers. The defaults of `cl`, `beam_arcmin` and
-            `seed` are those of the paper's config.
-        nest: Whether the array is NESTED. Files state their own ordering.
-        sky_columns: The names of the columns in the sky's file, where they are not plain.
-        sky_units, sky_pol_convention: Of a sky's file that does not state them.
-        sky_coord: The frame of a sky that does not state it. By default, the scans'.
-        choices: The keywords of `open_scan`. They apply to every scan.
+    A map of the result shows what your processing does to that sky. It is
+    ``stripeless simulate --like`` as a function.
 
-    Returns:
-        A `Scan` in memory for each scan, or with `out` the files' paths. They state the noise
-        model, whether or not they hold noise.
+    Parameters
+    ----------
+    scans : Scan or path, or a list of them
+        Each is a ``Scan``, a result of ``open_scan``, a file that ``open_scan`` reads, or a folder
+        of such files.
+    sky : SkyMap, array or path, optional
+        The sky to observe, at any nside: a map, a HEALPix FITS file, or a full-sky array in uK and
+        the COSMO convention. An array has shape (3, npix) for I, Q, U, (2, npix) for Q, U, or
+        (npix,) for I. Each sample takes its pixel's value, with no smoothing or interpolation.
+        By default a Gaussian CMB sky is drawn.
+    out : str or path, optional
+        A folder in which to write scan files, instead of keeping the scans in memory. It must not
+        hold an input. A failure writes none of the files.
+    noise : bool, optional
+        Whether to add noise. By default it is added to a drawn sky, but not to a given one.
+    noise_table : dict or path, optional
+        A table from ``fit_noise``, or its CSV file. By default the scans' own noise models are
+        used, and any part that they do not state is fitted.
+    cl : array of shape (4, lmax + 1), optional
+        For a drawn sky: the TT, EE, BB and TE spectra, as C_l in uK² from l = 0. By default CAMB
+        computes them for the cosmology of the default config.
+    beam_arcmin : float, optional
+        For a drawn sky: the FWHM of the Gaussian beam. By default that of the default config, 12.
+    seed : int, optional
+        The seed of the random numbers. By default that of the default config, 2010.
+    realisation : int, default 0
+        Each number gives an independent drawn sky and independent noise.
+    nest : bool, default False
+        Whether a ``sky`` array is NESTED instead of RING. Files state their own ordering.
+    sky_columns : str or sequence of str, optional
+        The columns of the sky's file: three for I, Q, U, two for Q, U, or one for I. By default
+        they are found by name.
+    sky_units : {"uK_CMB", "mK_CMB", "K_CMB"}, optional
+        The unit of a sky file that does not state one. By default uK, with a warning.
+    sky_pol_convention : {"COSMO", "IAU"}, optional
+        The polarisation convention of a sky file that does not state one. By default COSMO.
+    sky_coord : {"C", "G", "E"}, optional
+        The frame of a sky that does not state one. By default the scans'.
+    **choices
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
+        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
+        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
 
-    Raises:
-        StripelessError: The input is bad, or unflagged samples fall on pixels that the sky lacks.
+    Returns
+    -------
+    list of Scan, or list of pathlib.Path
+        A ``Scan`` in uK for each input scan or, with ``out``, the path of each file. They state the
+        noise model even if they hold no noise, so that their maps use the same weights.
+
+    Raises
+    ------
+    StripelessError
+        If the input is bad, or unflagged samples fall on pixels where the sky has no value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stripeless
+    >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+    >>> scan = stripeless.Scan(np.zeros(4), here, here, psi, 1, sigma=2, f_knee_hz=0, alpha=1)
+    >>> iqu = np.outer([10, 2, 3], np.ones(48))  # a uniform sky at nside 2
+    >>> (simulated,) = stripeless.simulate_like(scan, iqu)
+    >>> simulated.signal.round(3).tolist()  # I + Q cos(2 psi) + U sin(2 psi)
+    [[12.0, 13.0, 8.0, 7.0]]
     """
     described = sky_columns, sky_units, sky_pol_convention, sky_coord
     if sky is None and any(described):

@@ -43,33 +43,89 @@ def bandpowers(
     mask_column: str | None = None,
     mask_coord: str | None = None,
 ) -> dict[str, np.ndarray]:
-    """A map's spectra as C_l in uK^2, with the window undone. No noise bias is removed.
+    """Estimate the bandpowers of one map, or the cross-spectra of two.
 
-    Args:
-        sky: A map, a HEALPix FITS file, or a full-sky array in uK and COSMO, whose rows are
-            I, Q, U, or Q, U, or I alone.
-        mask: The window, as a file or a full-sky array of the map's nside.
-        bands: Start, stop and width, in multipoles.
-        other: A second map. The result is then the cross-spectra of the two, which have no noise
-            bias if their noise is independent.
-        windows: Also give the bandpower windows.
-        beam_arcmin: The FWHM of a Gaussian beam to remove.
-        apodise_deg: Taper the mask's edges over this width.
-        purify: Keep E modes out of BB. It needs a smooth mask.
-        nest: Whether the arrays are NESTED. Files state their own ordering.
-        threads: For the transforms.
-        columns: The names of I, Q, U, or of Q, U, or of I, in the maps' files.
-        units, pol_convention: Of a map's file that does not state them.
-        input_coord: The frame of a map that does not state it: "C", "G" or "E".
-        mask_column: The column to read, of a mask's file that has several.
-        mask_coord: The frame of a mask that does not state it. A mask in another frame than the
-            map's is rotated to it.
+    This is a pseudo-C_l (MASTER) estimator, with pure B modes by default. It corrects for the
+    mask's mode coupling and for the beam. It does not subtract noise bias, or correct for the
+    transfer function of a filter. It is ``stripeless spectra`` as a function.
 
-    Returns:
-        The columns `ell_min` and `ell_max` (exclusive), then `EE`, `BB` and `EB` from Q and U,
-        `TT` from I, and `TE` from all three. With `windows`, also arrays [band, l] from l = 0,
-        which take a theory's C_l to its expected bandpowers: `EE_window` and so on, and
-        `EE_from_BB_window` and `BB_from_EE_window` for what those two add to each other.
+    Parameters
+    ----------
+    sky : SkyMap, array or path
+        A map, a HEALPix FITS file, or a full-sky array in uK and the COSMO convention. An array has
+        shape (3, npix) for I, Q, U, (2, npix) for Q, U, or (npix,) for I.
+    mask : array of shape (npix,) or path
+        The weight of each pixel, at the map's nside. It must be 0 wherever the map has no value.
+    bands : tuple of three int
+        ``(start, stop, width)`` in multipoles. ``stop`` is the first multipole after the last band.
+        Bands above twice nside are less accurate.
+    other : SkyMap, array or path, optional
+        A second map, of the same nside and frame. The result is then the cross-spectra, which have
+        no noise bias if the two maps have independent noise.
+    windows : bool, default False
+        Also return the bandpower window functions.
+    beam_arcmin : float, default 0.0
+        The FWHM of a Gaussian beam to deconvolve.
+    apodise_deg : float, default 0.0
+        Taper the mask's edges over this many degrees.
+    purify : bool, default True
+        Use the pure-B estimator, which keeps E-to-B leakage out of BB. It needs a smooth mask.
+    nest : bool, default False
+        Whether the map and mask arrays are NESTED instead of RING. Files state their own ordering.
+    threads : int, default 1
+        The number of threads for the spherical harmonic transforms.
+    columns : str or sequence of str, optional
+        The columns of the maps' files: three for I, Q, U, two for Q, U, or one for I. By default
+        they are found by name.
+    units : {"uK_CMB", "mK_CMB", "K_CMB"}, optional
+        The unit of a map file that does not state one. By default uK, with a warning.
+    pol_convention : {"COSMO", "IAU"}, optional
+        The polarisation convention of a map file that does not state one. By default COSMO.
+    input_coord : {"C", "G", "E"}, optional
+        The frame of a map that does not state one. By default the mask's.
+    mask_column : str, optional
+        The column to read from the mask's file. By default the first.
+    mask_coord : {"C", "G", "E"}, optional
+        The frame of a mask that does not state one. By default the map's. A mask in another frame
+        is rotated to the map's.
+
+    Returns
+    -------
+    dict of str to ndarray
+        Arrays with one row for each band. The spectra are C_l in uK², not D_l.
+
+        - ``ell_min``, ``ell_max``: each band covers ``ell_min <= l < ell_max``.
+        - ``EE``, ``BB``, ``EB``: if the map has Q and U.
+        - ``TT``: if it has I.
+        - ``TE``: if it has I, Q and U.
+        - ``EE_window`` and so on: with ``windows``, a matrix of shape (band, l) for each spectrum.
+          Its product with a theory C_l, from l = 0, is the expected bandpowers.
+        - ``EE_from_BB_window``, ``BB_from_EE_window``: with ``windows``, the same for what BB
+          adds to the EE bandpowers, and EE to the BB ones.
+
+    Raises
+    ------
+    StripelessError
+        If the input is bad, the map has no value somewhere inside the mask, or ``purify`` is set
+        and the mask has sharp edges.
+
+    Examples
+    --------
+    A sky of E modes alone, with C_l = 1 uK², is seen through a smooth mask on one hemisphere. EE is
+    recovered to within its sample variance, and none of it leaks into BB:
+
+    >>> import healpy as hp
+    >>> import numpy as np
+    >>> import stripeless
+    >>> phases = np.random.default_rng(0).random(hp.Alm.getsize(64))
+    >>> e_lm = np.exp(2j * np.pi * phases)
+    >>> qu = np.array(hp.alm2map_spin([e_lm, 0 * e_lm], nside=32, spin=2, lmax=64))
+    >>> x, _, _ = hp.pix2vec(32, np.arange(hp.nside2npix(32)))
+    >>> result = stripeless.bandpowers(qu, mask=x.clip(0) ** 2, bands=(10, 55, 15))
+    >>> result["ell_min"], result["ell_max"]
+    (array([10, 25, 40]), array([25, 40, 55]))
+    >>> result["EE"].round(1), abs(result["BB"]).round(3)
+    (array([1.1, 1. , 1.1]), array([0., 0., 0.]))
     """
     edges = _bands(bands)
     require_beam(beam_arcmin, edges)

@@ -22,7 +22,24 @@ def project_root() -> Path:
 
 
 def snakefile() -> str:
-    """The path of the workflow's Snakefile, for `include:` in a Snakefile of your own."""
+    """Return the path of the workflow's Snakefile.
+
+    To add rules to the workflow, begin a Snakefile of your own with ``import stripeless`` and
+    ``include: stripeless.snakefile()``.
+
+    Returns
+    -------
+    str
+        The absolute path.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import stripeless
+    >>> path = Path(stripeless.snakefile())
+    >>> path.name, path.is_file()
+    ('Snakefile', True)
+    """
     return str(project_root() / "Snakefile")
 
 

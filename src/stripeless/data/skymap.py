@@ -16,7 +16,53 @@ from stripeless.data.quality import Quality
 
 @dataclass(frozen=True)
 class SkyMap:
-    """A HEALPix map in uK and the COSMO convention, held on its hit pixels alone."""
+    """A HEALPix map in uK_CMB and the COSMO convention, stored only on the pixels that were hit.
+
+    ``make_map``, ``read_map`` and ``coadd`` return one. Use ``full`` for full-sky arrays. The
+    constructor takes the attributes below, in order, and the last four are optional.
+
+    Attributes
+    ----------
+    nside : int
+        HEALPix resolution.
+    stokes : str
+        ``"I"``, ``"QU"`` or ``"IQU"``: the columns of ``values``.
+    pixels : ndarray of int, shape (pixel,)
+        The hit pixels, NESTED and sorted.
+    values : ndarray of shape (pixel, stokes)
+        The map in uK. NaN in pixels that were seen at too few polarisation angles to be solved.
+    hits : ndarray of int, shape (pixel,)
+        The number of detector samples in each pixel.
+    weight : ndarray of shape (pixel, stokes, stokes)
+        The inverse of each pixel's white-noise covariance, in 1/uK².
+    info : dict
+        How the map was made: the contents of the JSON file that ``write_map`` writes. The main keys
+        from ``make_map`` are ``method``, ``coord``, ``settings`` (with the defaults filled in),
+        ``iterations`` and ``residual`` (of the solver), ``findings`` (of the data check, each with
+        its ``kind``, ``scan``, ``detectors``, ``description`` and ``remedy``), ``cuts``, ``scans``,
+        ``left_out`` and ``seconds``.
+    offsets : list
+        With ``make_map(..., keep_offsets=True)``, an item for each scan of this MPI rank. An item
+        has ``scan`` and ``detectors`` (names), ``baseline_samples``, and ``values`` of shape
+        (detector, baseline) in uK. Its ``expand(samples)`` returns the offsets and any templates as
+        TOD of shape (detector, sample).
+    unmeasured : ndarray of shape (pixel, stokes, mode), or None
+        The sky modes that are degenerate with the templates, if any templates were solved for.
+    quality : Quality
+        The cuts and noise PSDs that ``write_quality_report`` shows. Its contents are internal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stripeless
+    >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+    >>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+    >>> sky = stripeless.make_map(scan, nside=2, method="bin")
+    >>> sky.stokes, sky.pixels, sky.hits
+    ('IQU', array([1]), array([4]))
+    >>> sky.values.round(3)
+    array([[10.,  2.,  3.]])
+    """
 
     nside: int
     stokes: str  # "I", "QU" or "IQU"
@@ -31,26 +77,71 @@ class SkyMap:
 
     @property
     def solved(self) -> np.ndarray:
+        """Whether each of ``pixels`` has a value, as a boolean array of shape (pixel,)."""
         return np.isfinite(self.values).all(axis=1)
 
     @property
     def coord(self) -> str:
-        """The frame: C, G or E."""
+        """The frame: ``"C"`` (equatorial), ``"G"`` (Galactic) or ``"E"`` (ecliptic)."""
         return str(self.info.get("coord", "C"))
 
     def covariance(self) -> np.ndarray:
-        """Each pixel's white-noise covariance in uK²; NaN where not solved."""
+        """Return each pixel's white-noise covariance, which is the inverse of ``weight``.
+
+        It leaves out the 1/f noise, which ``pixel_covariance`` includes.
+
+        Returns
+        -------
+        ndarray of shape (pixel, stokes, stokes)
+            The covariance in uK². NaN in pixels that were not solved.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import stripeless
+        >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+        >>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+        >>> sky = stripeless.make_map(scan, nside=2, method="bin")
+        >>> sky.covariance()[0].diagonal().round(3)  # the variances of I, Q and U
+        array([1., 2., 2.])
+        """
         covariance = np.full(self.weight.shape, np.nan)
         solved = self.solved
         covariance[solved] = _inverses(self.weight[solved])
         return covariance
 
     def rows(self, rows: np.ndarray) -> SkyMap:
-        """The map on some of its pixels."""
+        """Return the map on a subset of its pixels.
+
+        Parameters
+        ----------
+        rows : ndarray of bool or int
+            A boolean mask over ``pixels``, or increasing indices into it (not HEALPix numbers).
+
+        Returns
+        -------
+        SkyMap
+            The selected pixels, with the same ``info`` and ``offsets``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import stripeless
+        >>> theta, zero = [1.0, 1.0, 1.0, 2.0], np.zeros(4)  # three samples in one pixel
+        >>> scan = stripeless.Scan([4, 5, 6, 9], theta, zero, zero, 1, efficiency=0, sigma=1)
+        >>> sky = stripeless.make_map(scan, nside=2, method="bin")
+        >>> sky.rows(sky.hits > 1).values.round(3)
+        array([[5.]])
+        """
         return self._with_each(lambda array: array[rows])
 
     def gathered(self, comm: Comm) -> SkyMap:
-        """The whole map on every rank, from each rank's share of its pixels."""
+        """Join the MPI ranks' shares of a map, so that every rank has all of it.
+
+        This is internal: ``make_map`` calls it unless ``gather=False``.
+
+        :meta private:
+        """
         return self._with_each(comm.concatenate)
 
     def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> SkyMap:
@@ -63,7 +154,30 @@ class SkyMap:
         return replace(self, quality=quality, **arrays)
 
     def full(self, nest: bool = False) -> np.ndarray:
-        """I, Q and U over the whole sky, with `healpy.UNSEEN` wherever not solved."""
+        """Return I, Q and U as full-sky arrays, for use with healpy.
+
+        Parameters
+        ----------
+        nest : bool, default False
+            Whether to use NESTED ordering instead of RING.
+
+        Returns
+        -------
+        ndarray of shape (3, 12 * nside**2)
+            I, Q and U in uK. Pixels that were not solved are ``healpy.UNSEEN``, and so is the whole
+            of any Stokes parameter that is not in ``stokes``.
+
+        Examples
+        --------
+        >>> import healpy as hp
+        >>> import numpy as np
+        >>> import stripeless
+        >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+        >>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+        >>> iqu = stripeless.make_map(scan, nside=2, method="bin").full()
+        >>> iqu.shape, iqu[:, hp.ang2pix(2, 1.0, 1.0)].round(3)
+        ((3, 48), array([10.,  2.,  3.]))
+        """
         import healpy as hp  # it takes a second, which most jobs can spare
 
         sky = np.full((3, hp.nside2npix(self.nside)), hp.UNSEEN)

@@ -151,7 +151,35 @@ def _plain(value: Any) -> Any:
 
 
 def read_map(path: str | Path) -> SkyMap:
-    """Read a map that `write_map` wrote. Its frame is in `info["coord"]`."""
+    """Read a map that ``write_map`` or ``stripeless map`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        The FITS file. The JSON file beside it is not needed.
+
+    Returns
+    -------
+    SkyMap
+        The map on its hit pixels, with its hits and weights. ``info`` comes from the header, and
+        has no ``seconds``. The file does not hold ``offsets``, ``unmeasured`` or ``quality``.
+
+    Raises
+    ------
+    StripelessError
+        If the file cannot be read, or is not a stripeless map. Use healpy for other maps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stripeless
+    >>> psi, here = np.radians([0, 45, 90, 135]), np.ones(4)  # one pixel, seen at four angles
+    >>> scan = stripeless.Scan([12, 13, 8, 7], here, here, psi, sample_rate_hz=1, sigma=2)
+    >>> stripeless.write_map("map.fits", stripeless.make_map(scan, nside=2, method="bin"))
+    >>> sky = stripeless.read_map("map.fits")
+    >>> sky.stokes, sky.values.round(3), sky.info["method"]
+    ('IQU', array([[10.,  2.,  3.]]), 'bin')
+    """
     with healpix_table(path) as (table, _):
         stokes = table.word("STOKES")
         places = _covariance_columns(stokes)

@@ -35,32 +35,74 @@ _PROBES, _PROBE_BYTES = 32, 512
 
 
 def open_scan(path: FilePath, **choices: Any) -> ScanReader:
-    """Open a scan file, or an observation of TOAST 3, litebird_sim or sotodlib.
+    """Open a stripeless scan file, or an HDF5 observation of TOAST 3, litebird_sim or sotodlib.
 
-    No samples are read until they are asked for: as `signal`, `flags`, `theta`, `phi`, `psi`,
-    `hwp`, `azimuth` or `times`. `replace(signal=...)` gives a changed copy that can be mapped.
-    Each list below may also be text with commas, as on the command line.
+    The format is recognised from the file's contents. The TOD are not read until they are needed.
 
-    Args:
-        path: The file.
-        detectors: Names or patterns such as "*A-150". One that starts with "!" leaves out.
-        band: Frequencies in GHz, or the bands' names.
-        time: Ranges, each `(start, stop)` or "START..STOP". An end is a date, seconds on the
-            file's clock, "+SECONDS" from the file's start, or None.
-        flags: Those that cut a sample: bit masks, names, "NAME:BITS", "default" or "none".
-        coord: Rotate the pointing to this frame: "C", "G" or "E".
-        component: The time streams to add up, where the file has several.
-        noise_model: The one to read, where the file has several, or "none".
-        group: The HDF5 group, where the file has several `AxisManager`s.
-        units: "K_CMB", "mK_CMB" or "uK_CMB", where the file does not say.
-        site: A name such as "so", or "lon=DEGREES,lat=DEGREES,height=METRES", for a file that
-            holds azimuth and elevation.
-        input_coord: The frame of the pointing, where the file does not say.
-        demod_frame: "sky" or "horizon": the frame of TOAST's demodulated Q and U, where the file
-            does not say.
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    **choices
+        The keywords below, which select data or supply what the file does not state. Any list may
+        also be one string with commas, as on the command line.
 
-    Raises:
-        StripelessError: The file cannot be read, or a choice is needed or matches nothing.
+    Other Parameters
+    ----------------
+    detectors : str or list of str, optional
+        Detector names, or shell patterns such as ``"*A-150"``. A leading ``!`` excludes the
+        matches. By default all detectors.
+    band : float, str or list, optional
+        Frequencies in GHz, which match to 5%, or band names such as ``"f090"``. By default all.
+    time : tuple, str or list, optional
+        Time ranges, each ``(start, stop)`` or ``"START..STOP"``, with the stop excluded. Each end
+        is a UTC date, seconds on the file's clock, ``"+SECONDS"`` from the file's start, or
+        ``None`` (empty in a string) for no limit.
+    flags : int, str or list, optional
+        The flags that cut a sample: bit masks, names of the file's flag sets, ``"NAME:BITS"``,
+        ``"default"`` or ``"none"``. By default, those that the file's own package would use.
+    coord : {"C", "G", "E"}, optional
+        Rotate the pointing to the equatorial, Galactic or ecliptic frame. By default the file's.
+    component : str or list of str, optional
+        The TOD components to add up, if the file has several.
+    noise_model : str, optional
+        The noise model to read, if the file has several, or ``"none"`` to read none.
+    group : str or list of str, optional
+        The HDF5 group to read, if a sotodlib file holds several ``AxisManager`` objects.
+    units : {"uK_CMB", "mK_CMB", "K_CMB"}, optional
+        The unit of the TOD, if the file does not state it.
+    site : str, optional
+        The telescope's site, if the pointing is in azimuth and elevation: a name such as ``"so"``,
+        or ``"lon=DEGREES,lat=DEGREES,height=METRES"``.
+    input_coord : {"C", "G", "E"}, optional
+        The frame of the pointing, if the file does not state it.
+    demod_frame : {"sky", "horizon"}, optional
+        The frame of TOAST's demodulated Q and U, if the file does not state it.
+
+    Returns
+    -------
+    ScanReader
+        An object that can be used wherever a ``Scan`` can. It has the same read-only arrays
+        (``signal``, ``flags``, ``theta`` and so on, in uK, radians and the COSMO convention), and
+        the same ``replace`` method.
+
+    Raises
+    ------
+    StripelessError
+        If the file cannot be read, a selection matches nothing, or a needed keyword is missing.
+
+    Examples
+    --------
+    Write a file of two detectors, and open one of them from 2 s to 5 s:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> tod, here = np.arange(20.0).reshape(2, 10), np.ones(10)
+    >>> scan = stripeless.Scan(tod, here, here, here, sample_rate_hz=1, names=["A", "B"])
+    >>> stripeless.write_scan("scan.h5", scan)
+    >>> part = stripeless.open_scan("scan.h5", detectors="B", time="+2..+5")
+    >>> part.names, part.signal
+    (('B',), array([[12., 13., 14.]]))
     """
     chosen = Choices.parse(choices)
     scans, _ = _selected(_read(Path(path), chosen), chosen)

@@ -21,39 +21,124 @@ _TURN = 2 * np.pi + 1e-5
 
 
 class Scan(ScanReader):
-    """One stationary stretch of data. The arrays are neither copied nor changed.
+    """One scan's time-ordered data (TOD), pointing and detectors, from your own arrays.
 
-    A sample is `intensity I + efficiency (Q cos 2a + U sin 2a) + noise`, where `a = psi + angle`,
-    or `psi + 2 hwp - angle` behind a half-wave plate. Angles are in radians. Wherever there is
-    one value a detector, a single number stands for all of them.
+    A scan is a stretch of evenly spaced samples with stationary noise, usually one
+    constant-elevation scan (CES). A horn is a set of detectors that share one pointing. The model
+    of a sample is::
 
-    Args:
-        signal: (detector, sample), or (sample,) for one detector.
-        theta, phi, psi: HEALPix colatitude, longitude and polarisation angle, as
-            (horn, sample), or (sample,) for one horn.
-        sample_rate_hz: Samples a second.
-        units: Of `signal` and `sigma`: "uK_CMB", "mK_CMB" or "K_CMB".
-        coord: "C" (equatorial), "G" (Galactic) or "E" (ecliptic).
-        pol_convention: "COSMO", or "IAU", in which `psi`, `angle` and `hwp` have the other sign.
-        flags: Shaped like `signal`, or (sample,) for all detectors. Non-zero: do not use.
-        hwp: (sample,) angle of the half-wave plate.
-        azimuth: (sample,) azimuth of the boresight.
-        names: Of the detectors. By default their row numbers.
-        horn: Each detector's row of the pointing. Needed unless the pointing has one row, or
-            one for each detector. Then detectors that point alike are put in one horn.
-        angle: Of each detector in its horn: 0 for a Q stream, pi/4 for a U stream.
-        intensity: Response to I: 1 for a bolometer, 0 for a correlation receiver.
-        efficiency: Response to polarisation.
-        sigma, f_knee_hz, alpha: The noise power `sigma² (1 + (f_knee / f)^alpha)`, where sigma
-            is the white noise of one sample. What is left out is estimated from the data.
-        correlation: Of the 1/f noise: (detector, detector), or one coefficient for every pair.
-        white_correlation: The same for the white noise, within each horn.
-        name: What messages call this scan.
-        times: (sample,) seconds, in Unix time if the dates are known. A map splits the scan
-            wherever they have a gap.
-        bands: Each detector's band, such as "150 GHz" or "f090", or one for all of them.
-        low_passed: Whether the streams were low-passed well below the Nyquist frequency, as
-            demodulated ones are. The noise is then fitted below the cut-off.
+        intensity * I + efficiency * (Q cos 2a + U sin 2a) + noise
+
+    where ``a = psi + angle``, or ``a = psi + 2 hwp - angle`` behind a half-wave plate (HWP). The
+    noise PSD is ``sigma**2 * (1 + (f_knee_hz / f)**alpha)``, and ``make_map`` fits whichever of its
+    parameters you leave out. All angles are in radians. Your arrays are neither copied nor changed.
+
+    Parameters
+    ----------
+    signal : array of shape (detector, sample)
+        The TOD, in ``units``. For one detector the shape may be (sample,).
+    theta, phi : array of shape (horn, sample)
+        Each horn's HEALPix colatitude and longitude. For one horn the shape may be (sample,).
+    psi : array of shape (horn, sample)
+        Each horn's polarisation angle on the sky, without the HWP. In the COSMO convention it runs
+        from south towards east, and in the IAU convention from north towards east.
+    sample_rate_hz : float
+        Samples per second.
+    units : {"uK_CMB", "mK_CMB", "K_CMB"}, default "uK_CMB"
+        The unit of ``signal`` and ``sigma``.
+    coord : {"C", "G", "E"}, default "C"
+        The frame of the pointing: equatorial, Galactic or ecliptic.
+    pol_convention : {"COSMO", "IAU"}, default "COSMO"
+        The convention of ``psi``, ``angle`` and ``hwp``. The two differ in sign.
+    flags : array of shape (detector, sample) or (sample,), optional
+        Non-zero where a sample must not be used.
+    hwp : array of shape (sample,), optional
+        The angle of the HWP.
+    azimuth : array of shape (sample,), optional
+        The azimuth of the boresight. The ground templates and the azimuth filters need it.
+    names : sequence of str, optional
+        The detectors' names. By default their row numbers.
+    horn : array of int, shape (detector,), optional
+        Each detector's row of ``theta``, ``phi`` and ``psi``. You may leave it out if those have a
+        single row, or a row for each detector. Detectors that point alike then share a horn.
+    angle : float or array of shape (detector,), default 0.0
+        Each detector's polarisation angle within its horn: 0 and pi/2 for a bolometer pair, or 0
+        and pi/4 for the Q and U outputs of a correlation receiver.
+    intensity : float or array of shape (detector,), default 1.0
+        The response to I: 1 for a bolometer, 0 for a correlation receiver.
+    efficiency : float or array of shape (detector,), default 1.0
+        The polarisation efficiency. With 0, a detector sees only I.
+    sigma : float or array of shape (detector,), optional
+        The white-noise level of one sample, in ``units``: the NET times ``sqrt(sample_rate_hz)``.
+    f_knee_hz : float or array of shape (detector,), optional
+        The knee frequency of the 1/f noise. 0 means white noise.
+    alpha : float or array of shape (detector,), optional
+        The slope of the 1/f noise, as a positive number.
+    correlation : float or array of shape (detector, detector), optional
+        The correlation coefficients of the 1/f noise. One number applies to any two detectors.
+    white_correlation : float or array of shape (detector, detector), optional
+        The correlation coefficients of the white noise, which must be 0 between horns. One number
+        applies to any two detectors of a horn. By default the white noise is uncorrelated.
+    name : str, default "scan"
+        The scan's name in messages and in a map's ``info``.
+    times : array of shape (sample,), optional
+        Timestamps in seconds, as Unix time if the dates are known. ``make_map`` splits the scan
+        wherever they have a gap.
+    bands : str or sequence of str, optional
+        Each detector's frequency band, such as ``"150 GHz"`` or ``"f090"``, or one for all.
+    low_passed : bool, default False
+        Whether the TOD were low-pass filtered well below the Nyquist frequency, as demodulated data
+        are. The noise is then fitted only below the cut-off.
+
+    Attributes
+    ----------
+    name : str
+        The scan's name.
+    sample_rate_hz : float
+        Samples per second.
+    coord : str
+        The frame of the pointing: ``"C"``, ``"G"`` or ``"E"``.
+    bands : tuple of str, or None
+        Each detector's frequency band, if known.
+
+    Raises
+    ------
+    StripelessError
+        If an array has the wrong shape, or a value is out of range.
+
+    See Also
+    --------
+    open_scan : Open a scan in a file.
+
+    Notes
+    -----
+    The properties ``signal``, ``flags``, ``theta``, ``phi``, ``psi``, ``hwp``, ``azimuth``,
+    ``times``, ``names``, ``horn``, ``angle``, ``intensity`` and ``efficiency`` give the data back,
+    read-only, in uK and the COSMO convention. The method ``replace`` makes a changed copy. Any
+    other member is internal.
+
+    Examples
+    --------
+    A bolometer pair in one horn looks at one point, at two angles. The TOD are in mK:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> scan = stripeless.Scan(
+    ...     signal=[[0.012, 0.013], [0.008, 0.007]],
+    ...     theta=[1.0, 1.0],
+    ...     phi=[2.0, 2.0],
+    ...     psi=[0, np.pi / 4],
+    ...     sample_rate_hz=1,
+    ...     units="mK_CMB",
+    ...     names=["A", "B"],
+    ...     angle=[0, np.pi / 2],
+    ...     sigma=0.001,
+    ... )
+    >>> scan.signal.round(3)  # uK
+    array([[12., 13.],
+           [ 8.,  7.]])
+    >>> stripeless.make_map(scan, nside=2, method="bin").values.round(3)  # I, Q, U
+    array([[10.,  2.,  3.]])
     """
 
     def __init__(
@@ -182,6 +267,10 @@ class Scan(ScanReader):
         return rows.astype(int)
 
     def label(self, key: str) -> str:
+        """The name of an angle or of the times in messages. This is internal.
+
+        :meta private:
+        """
         return label_of(self._given.get(key), key)
 
     def _angles(self, horns: np.ndarray, span: slice) -> Iterator[Angles]:

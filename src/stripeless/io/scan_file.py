@@ -84,14 +84,37 @@ def write_scan(
     subtract: Callable[[np.ndarray], np.ndarray] | None = None,
     noise: NoiseModel | None = None,
 ) -> None:
-    """Write a scan of any format as a scan file, in uK and COSMO, holding one horn at a time.
+    """Write a scan of any format as a stripeless HDF5 scan file, in uK and the COSMO convention.
 
-    Args:
-        path: The file, which appears whole or not at all.
-        scan: A `Scan`, or what `open_scan` returns.
-        subtract: Given the row numbers of some detectors, returns what to take from their
-            streams, as (row, sample) in uK.
-        noise: Stored in place of the scan's own noise model.
+    Only one horn's samples are held in memory at a time.
+
+    Parameters
+    ----------
+    path : str or path
+        The file. An existing one is replaced, and a failure leaves no partial file.
+    scan : Scan
+        A ``Scan``, or a result of ``open_scan``.
+    subtract : callable, optional
+        ``subtract(rows)`` takes an array of detector indices, and returns what to subtract from
+        those detectors' TOD: an array of shape (len(rows), sample) in uK.
+    noise : NoiseModel, optional
+        A noise model to store instead of the scan's own, in the package's internal form. To state
+        your own values, pass ``scan.replace(sigma=..., f_knee_hz=..., alpha=...)`` as ``scan``.
+
+    Raises
+    ------
+    StripelessError
+        If the file cannot be written, or is the one that ``scan`` reads from.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import stripeless
+    >>> here = np.ones(3)
+    >>> scan = stripeless.Scan([0.001, 0.002, 0.004], here, here, here, 1, units="mK_CMB")
+    >>> stripeless.write_scan("scan.h5", scan)
+    >>> stripeless.open_scan("scan.h5").signal.round(3)  # uK
+    array([[1., 2., 4.]])
     """
     if scan.path and Path(path).exists() and scan.path.exists() and scan.path.samefile(path):
         raise StripelessError(f"{path} is an input, and is never overwritten: choose another name")

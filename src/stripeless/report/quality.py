@@ -30,9 +30,41 @@ _FLAGGED, _MEASURED, _MODEL = style.PALETTE[3], style.PALETTE[2], "#222222"
 
 
 def write_quality_report(path: FilePath, sky: SkyMap) -> None:
-    """Write one HTML page with a map's findings, its spectra against their model, and its cuts.
+    """Write a map's data-quality report, as one self-contained HTML page.
 
-    The map must come from `make_map(..., keep_spectra=True)`.
+    The page shows the findings of the data check, the map and its hits, the samples that were cut,
+    and each detector's noise PSD against its model, for up to 24 scans.
+
+    Parameters
+    ----------
+    path : str or path
+        The HTML file. An existing one is replaced.
+    sky : SkyMap
+        A map from ``make_map(..., keep_spectra=True)``.
+
+    Raises
+    ------
+    StripelessError
+        If the map was made without ``keep_spectra=True``, or the file cannot be written.
+
+    Examples
+    --------
+    This scan states a white-noise level of 1 uK, but has 3 uK:
+
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import stripeless
+    >>> t = np.arange(5000) / 10  # seconds
+    >>> theta, phi, psi = 1.5 + 0.3 * np.sin(t / 4), 1 + 0.3 * np.sin(t / 1.5), t % np.pi
+    >>> tod = np.random.default_rng(0).normal(0, 3, t.size)
+    >>> model = dict(sigma=1, f_knee_hz=0.1, alpha=1)
+    >>> scan = stripeless.Scan(tod, theta, phi, psi, 10, intensity=0, **model)
+    >>> sky = stripeless.make_map(scan, nside=8, keep_spectra=True)
+    >>> [finding["kind"] for finding in sky.info["findings"]]
+    ['white_level']
+    >>> stripeless.write_quality_report("quality.html", sky)
+    >>> "--refit-noise" in Path("quality.html").read_text(encoding="utf-8")  # the remedy
+    True
     """
     if "findings" not in sky.info or sky.quality.spectra is None:
         raise StripelessError("a quality report needs a map from make_map(..., keep_spectra=True)")

@@ -52,17 +52,58 @@ def error_increase(estimates: Estimates, reference: Estimates) -> Resampled:
 
 
 class NullTest(NamedTuple):
+    """The result of `null_test`: chi-squared, degrees of freedom and probability to exceed."""
+
     chi2: float
     dof: int
     pte: float
 
 
 def null_test(observed: np.ndarray, simulations: np.ndarray) -> NullTest:
-    """Chi-squared of `observed` about the mean of `simulations[simulation, ...]`, and its PTE.
+    """Test whether null bandpowers are consistent with simulations of them.
 
-    Each member of the pool, the data included, is scored against the mean and variance of all the
-    others, and the probability to exceed is the data's rank. For clean data it is therefore
-    uniform on 1/(n+1), ..., 1, however the bands are correlated or skewed.
+    The chi-squared uses each band's mean and variance over the simulations, and ignores
+    correlations between bands. Each simulation is scored in the same way, against the data and the
+    other simulations. The probability to exceed (PTE) is the data's rank among these scores, so it
+    is valid even if the bands are correlated or not Gaussian.
+
+    Parameters
+    ----------
+    observed : array of any shape
+        The bandpowers of the data, usually of the difference between the maps of two halves.
+    simulations : array of shape (n, ...)
+        The same bandpowers from ``n`` simulations, each shaped like ``observed`` and in its unit.
+        At least 3 are needed.
+
+    Returns
+    -------
+    NullTest
+        A named tuple of:
+
+        - ``chi2``: the chi-squared of ``observed``.
+        - ``dof``: the number of bandpowers.
+        - ``pte``: the PTE. For data like the simulations, it is uniform on the values
+          ``1 / (n + 1)``, ``2 / (n + 1)``, ..., 1.
+
+    Raises
+    ------
+    StripelessError
+        If there are fewer than 3 simulations, a value is not finite, or a band is the same in all
+        the simulations.
+
+    Examples
+    --------
+    Noise alone passes. With an excess of 3 sigma in each band, the PTE is the least possible:
+
+    >>> import numpy as np
+    >>> import stripeless
+    >>> rng = np.random.default_rng(0)
+    >>> simulations, observed = rng.normal(size=(99, 5)), rng.normal(size=5)
+    >>> chi2, dof, pte = stripeless.null_test(observed, simulations)
+    >>> round(chi2, 1), dof, pte
+    (5.6, 5, 0.35)
+    >>> stripeless.null_test(observed + 3, simulations).pte
+    0.01
     """
     count = len(simulations)
     if count < 3:
