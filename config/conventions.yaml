@@ -1,5 +1,6 @@
-# What each of the paper's conventions changes: each is swapped alone for the one that suits real
-# data, and then all three. The target `sweep` makes figures/sweep.png in about 9 minutes on 2 cores.
+# The effect of the paper's conventions for the ends and the mean level of a time stream. Each is
+# replaced in turn by the one that suits real data, and then all three are replaced together.
+# The target `sweep` makes figures/sweep.png.
 
 extends: quick.yaml
 name: conventions
@@ -13,7 +14,7 @@ sweep:
     - {noise: periodic, prior: circulant, filter: periodic}
     - {noise: drifting, prior: cosine, filter: cosine}
 
-noise_cases:                # case3 and case4: the same knee, with slopes of 1 and 2
+noise_cases:                # keep case3 and case4, which have one knee and slopes of 1 and 2
   case1: null
   case2: null
   case4: {filters: [prewhiten]}
@@ -21,7 +22,7 @@ noise_cases:                # case3 and case4: the same knee, with slopes of 1 a
   case6: null
 
 maps:
-  rms_radius_deg: null      # inside the window
+  rms_radius_deg: null      # measure the residuals inside the window
 
 season: null
 studies: null

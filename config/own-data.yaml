@@ -1,5 +1,6 @@
-# From your own observations to debiased spectra and r: see docs/observations-to-r.md.
-# This drops the paper's cases, season and studies. A config of your own then needs only:
+# The base config for analysing your own observations, from maps to debiased spectra and r: see
+# docs/observations-to-r.md. It drops the paper's noise cases, season and studies, so your own
+# config needs only this:
 #
 #   extends: own-data.yaml
 #   name: mine
@@ -10,7 +11,7 @@
 #   maps: {nside: 256}
 #   spectra: {bands: {start: 40, stop: 340, width: 60}}
 #
-# To forecast an experiment, give scan.schedule_file and a noise case in place of `data`.
+# To forecast an experiment, give scan.schedule_file and a noise case instead of `data`.
 
 name: own-data
 
@@ -19,13 +20,13 @@ season: null
 studies: null
 
 instrument:
-  beam_fwhm_arcmin: null    # with `data`, you must state it
+  beam_fwhm_arcmin: null    # with `data`, you must give your beam's FWHM here
 
-conventions: {noise: drifting, prior: cosine, filter: cosine}   # those of `stripeless map`
+conventions: {noise: drifting, prior: cosine, filter: cosine}   # as in `stripeless map`
 
 maps:
   nside: 256
-  rms_radius_deg: null
+  rms_radius_deg: null      # measure the residuals inside the window
 
 spectra:
-  bands: {start: 40, stop: 340, width: 60}
+  bands: {start: 40, stop: 340, width: 60}   # multipoles; stop is at most 2 nside

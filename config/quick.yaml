@@ -1,5 +1,6 @@
-# The paper's six cases and its scan in a few minutes: fewer samples, pixels and realisations.
-# The noise level of the maps is the paper's. Significances scatter by about 15%.
+# The paper's six noise cases and its scan in a few minutes, with fewer samples, pixels and
+# realisations. The maps have the paper's noise level, but with so few realisations the
+# significances scatter by about 15%.
 
 name: quick
 realisations: 24

@@ -1,4 +1,4 @@
-"""The base of every config section: strict about meaning, lenient about spelling."""
+"""The base class of every config section, and the field types that the sections share."""
 
 import difflib
 import glob
@@ -43,7 +43,7 @@ def _find_file(path: Path, info: ValidationInfo) -> Path:
 
 
 def _find_matches(patterns: list[Path], info: ValidationInfo) -> list[Path]:
-    """The files and folders that the patterns match, each once. A name is tried as it is first."""
+    """The files and folders that the patterns match, each once. A literal name is tried first."""
     found: list[Path] = []
     for pattern in map(os.path.expanduser, patterns):
         for folder in _searched(info):
@@ -57,12 +57,12 @@ def _find_matches(patterns: list[Path], info: ValidationInfo) -> list[Path]:
 
 
 def _searched(info: ValidationInfo) -> list[Path]:
-    """The working folder, then those of the config files."""
+    """Where input files are looked for: the working folder, then those of the config files."""
     return [Path(), *(info.context or {}).get("folders", ())]
 
 
 def _movable(path: Path) -> Path:
-    """Relative if it is inside the working folder, so that moving the folder reruns nothing."""
+    """Make a path inside the working folder relative, so that moving the folder reruns nothing."""
     path, here = path.absolute(), Path.cwd()
     return path.relative_to(here) if path.is_relative_to(here) else path
 
@@ -81,7 +81,10 @@ InputPatterns = Annotated[list[Path], AfterValidator(_find_matches)]
 
 
 class Section(BaseModel):
-    """Refuses unknown keys, and reads `1e-3`, `0,2` and any letter case as they were meant."""
+    """A config section. It refuses unknown keys, but accepts `1e-3`, `0,2` and any letter case.
+
+    The docstring under each field is its description in docs/config.md.
+    """
 
     model_config = ConfigDict(
         frozen=True,
@@ -109,6 +112,7 @@ class Section(BaseModel):
 
     @classmethod
     def _field_for(cls, key: str) -> str:
+        """The field that `key` names, ignoring letter case and separators."""
         if key in cls.model_fields:
             return key
         fields = {fold(name): name for name in cls.model_fields}
@@ -120,6 +124,7 @@ class Section(BaseModel):
 
     @classmethod
     def _is_unset(cls, key: str, value: Any) -> bool:
+        """Whether `value` is a null for a key that cannot be None, and so takes its default."""
         return value is None and NoneType not in alternatives(cls.model_fields[key].annotation)
 
 
@@ -148,7 +153,7 @@ def section_of(annotation: Any) -> type[Section] | None:
 
 
 def _as_meant(value: Any, annotation: Any) -> Any:
-    """`value` turned into one of the annotation's types, where only one reading is possible."""
+    """Convert `value` to one of the annotation's types, if there is only one way to read it."""
     kinds = alternatives(annotation)
     containers = {get_origin(kind): get_args(kind) for kind in kinds}
     items = containers.get(list) or containers.get(tuple) or containers.get(Sequence)
@@ -166,7 +171,7 @@ def _as_meant(value: Any, annotation: Any) -> Any:
 
 
 def _split_words(value: str | float) -> list[Any]:
-    """A list that was written without its brackets."""
+    """The items of a list that was written without its brackets."""
     if isinstance(value, str) and re.fullmatch(r"[A-Za-z][\w, -]*", value):
         return [word.strip() for word in value.split(",")]
     return [value]

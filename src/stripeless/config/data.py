@@ -22,71 +22,84 @@ def _known_method(name: str) -> str:
 
 
 class Data(Section):
-    """Keys that share a name with a flag of `stripeless map` mean the same."""
+    """The user's observations. A key means the same as the `stripeless map` flag of that name."""
 
     files: InputPatterns = Field(min_length=1)
-    """Files, folders or patterns such as `obs/*.h5`: anything that `stripeless map` reads."""
+    """Your observations, as files, folders or patterns such as `obs/*.h5`, in any format that
+    `stripeless map` reads."""
     methods: list[Annotated[str, AfterValidator(_known_method)]] = Field(
         ["destripe", "prewhiten"], min_length=1
     )
-    """Any of those of `stripeless map --method`. All share one set of cuts and one noise model."""
+    """The map-making methods to run: any that `stripeless map --method` accepts. They all use the
+    same cuts and the same noise model."""
     auto: bool = True
-    """Apply the remedies that the data check calls for, to the data and the simulations alike."""
+    """Whether to apply the remedies that the data check calls for. The simulations get the same
+    ones."""
     remedies: Remedies = Remedies()
-    """Remedies to apply in any case, and the shapes of the filters."""
+    """Remedies to apply whatever the data check finds, and the filters' settings."""
     time_constant_file: InputFile | None = None
-    """A table of `detector` and `tau_s`, in place of `remedies.time_constant_s`."""
+    """A table of each detector's time constant, with the columns `detector` and `tau_s` (seconds),
+    to use instead of `remedies.time_constant_s`."""
     baseline_s: float | None = Field(None, gt=0)
-    """Length of a destriping offset. Chosen from each scan's knee when absent."""
+    """The destriper's baseline length, in seconds. By default `0.1 / f_knee`, for each scan."""
     templates: list[TemplateName] = Field([])
-    """Further terms for `destripe` and `gls` to solve for, such as `ground`."""
+    """Templates that `destripe` and `gls` solve for together with the offsets, such as `ground`."""
     mask: InputFile | None = None
-    """A HEALPix map that is 0 on bright sources. They stay out of the offsets and the window."""
+    """A source mask: a HEALPix map that is 0 on bright sources. They are left out of the fit of the
+    offsets, and out of the window."""
     mask_column: str | None = None
-    """The column to read, if that file has several."""
+    """The column to read, if `mask` has several."""
     mask_coord: str | None = None
-    """Its frame, if it states none and is not in the map's."""
+    """The frame of `mask` (`C`, `G` or `E`), if it does not state one. By default the maps'."""
     noise: InputFile | None = None
-    """A table from `stripeless noise`. Without one, what the files do not state is fitted."""
+    """A noise table from `stripeless noise`. Without one, the files' own noise models are used, and
+    any part that they do not state is fitted."""
     refit_noise: bool = False
-    """Fit the noise even where the files state it."""
+    """Whether to fit the noise even where the files state a model."""
     spectrum: Literal["auto", "power-law", "binned"] = "auto"
-    """The form of fitted noise."""
+    """The form of a fitted noise PSD. `auto` bins it only where a power law does not fit."""
     gain: Gain | None = None
-    """How well the calibration is known. The simulations then have such errors."""
+    """The uncertainty of the calibration. The simulations are given gain errors of this size."""
     transfer_skies: int = Field(32, ge=8, le=10_000)
-    """Of each kind (E, B, and T with E) that measures the transfer function and the leakage, or
-    `realisations` if that is less. Their error is part of the bandpowers'."""
+    """The number of simulated skies of each kind (E only, B only, and T with E) that measure the
+    transfer function and the leakage. At most `realisations` are used. Their Monte Carlo error is
+    included in the bandpowers' errors."""
     splits: list[str] = Field(["scan", "detector"])
-    """For null tests and cross-spectra: any split of `stripeless map --half`, such as `direction`
-    or `time=..+600`. With `[]` there are none."""
+    """How to split the data in two, for null tests and cross-spectra: any split that `stripeless
+    map --half` accepts, such as `direction` or `time=..+600`. `[]` means none."""
     null_simulations: int | None = Field(None, ge=3, le=10_000)
-    """Of sky plus noise, for each split. By default `realisations`, up to 49. No probability can be
-    less than 1 / (this + 1)."""
+    """The number of sky-plus-noise simulations in each null test. By default `realisations`, but
+    from 3 to 49. The smallest possible PTE is `1 / (null_simulations + 1)`."""
     detectors: list[str] | None = None
-    """Names or patterns. One that starts with `!` leaves out."""
+    """The detectors to use, as names or shell patterns. A leading `!` excludes the matches. By
+    default all."""
     band: list[str] | None = None
-    """Frequencies in GHz, or the bands' names."""
+    """The frequency bands to use, in GHz or by name. By default all."""
     time: list[str] | None = None
-    """Ranges, each as `START..STOP`."""
+    """The time ranges to use, each as `START..STOP`. An end is a UTC date, seconds on the file's
+    clock, `+SECONDS` from the file's start, or empty."""
     flags: list[str] | None = None
-    """The flags that cut a sample. By default, as in the file's own package."""
+    """The flags that cut a sample, as bit masks or names. By default, those that the file's own
+    package would use."""
     coord: str | None = None
-    """The frame of the maps: C, G or E. By default the files'."""
+    """The frame of the maps: `C` (equatorial), `G` (Galactic) or `E` (ecliptic). By default the
+    files'."""
     component: list[str] | None = None
-    """The time streams to add up, where a file has several."""
+    """The TOD components to add up, if a file has several."""
     noise_model: str | None = None
-    """Which of a file's noise models to read, or `none` to fit one."""
+    """The noise model to read, if a file has several, or `none` to fit one."""
     group: list[str] | None = None
-    """The HDF5 groups to read, of a file with several AxisManagers."""
+    """The HDF5 groups to read, if a sotodlib file holds several `AxisManager` objects."""
     units: str | None = None
-    """Of the signal, where a file does not say: K_CMB, mK_CMB or uK_CMB."""
+    """The unit of the TOD, if a file does not state it: `K_CMB`, `mK_CMB` or `uK_CMB`."""
     site: str | None = None
-    """For a file that holds azimuth and elevation: a name, or `lon=...,lat=...,height=...`."""
+    """The telescope's site, if the pointing is in azimuth and elevation: a name such as `so`, or
+    `lon=DEGREES,lat=DEGREES,height=METRES`."""
     input_coord: str | None = None
-    """The frame of the pointing, where a file does not say."""
+    """The frame of the pointing (`C`, `G` or `E`), if a file does not state it."""
     demod_frame: str | None = None
-    """The frame of TOAST's demodulated Q and U, where a file does not say: sky or horizon."""
+    """The frame of TOAST's demodulated Q and U (`sky` or `horizon`), if a file does not state
+    it."""
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -95,7 +108,7 @@ class Data(Section):
 
     @property
     def case(self) -> NoiseCase:
-        """The data as a case whose level is 1. Its noise model is the scans' own, not this one."""
+        """A stand-in noise case of unit level. The real noise model comes from the scans."""
         return NoiseCase(neq_uK_sqrt_s=1.0, f_knee_hz=0.0, alpha=1.0, gain=self.gain)
 
     @field_validator("methods", "splits")

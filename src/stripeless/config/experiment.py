@@ -11,7 +11,7 @@ from stripeless.config.faults import Gain, Hot, Hwpss, Lines, Readout, Remedies,
 from stripeless.config.systematics import Atmosphere, Ground, Solver
 from stripeless.mapmaking.filters import FILTERS
 
-MOST_SAMPLES = 100_000_000  # in one stream
+MOST_SAMPLES = 100_000_000  # of one detector in one scan
 _ELEVATION_DEG = (5.0, 88.0)
 _SCHEDULE_ALONE = {"schedule_file", "acceleration_deg_s2", "flag_turnarounds"}
 _HDF5_SIGNATURE = b"\x89HDF"
@@ -27,42 +27,47 @@ FilterName = Annotated[str, AfterValidator(_known_filter)]
 
 
 class ScanStrategy(Section):
-    """The site, the patch, and the constant-elevation scans of it."""
+    """The site, the sky patch, and the constant-elevation scans (CES) of it."""
 
     schedule_file: InputFile | None = None
-    """A TOAST ground schedule, in place of the site, the patch and the scans. Of the keys below,
-    only the sample rate, the speed, the acceleration and `flag_turnarounds` then count."""
+    """A TOAST ground schedule, which replaces the site, the patch and the scans. Of the other keys,
+    only `sample_rate_hz`, `speed_deg_s`, `acceleration_deg_s2` and `flag_turnarounds` then
+    apply."""
     latitude_deg: float = Field(default=-23.028, ge=-90, le=90)
-    """Latitude of the site."""
+    """The latitude of the site, in degrees north."""
     ra_deg: float = Field(default=181.0, ge=-360, le=360)
-    """Right ascension of the patch."""
+    """The right ascension of the patch's centre, in degrees."""
     dec_deg: float = Field(default=-39.0, gt=-90, lt=90)
-    """Declination of the patch."""
+    """The declination of the patch's centre, in degrees."""
     hour_angles_h: list[Annotated[float, Field(ge=-12, le=12)]] = Field(
         default=[-3.2, -1.5, 1.5, 3.2], min_length=1, max_length=10_000
     )
-    """The patch's hour angle half-way through each scan. It sets the elevation."""
+    """One entry for each constant-elevation scan (CES): the patch's hour angle half-way through it,
+    in hours. This sets the scan's elevation."""
     duration_s: float = Field(default=5970.0, gt=0, le=43_200)
-    """Length of each scan."""
+    """The length of each scan, in seconds."""
     sample_rate_hz: float = Field(default=100.0, gt=0, le=10_000)
-    """Samples a second."""
+    """Samples per second, for each detector."""
     amplitude_deg: float = Field(default=3.0, gt=0, le=90)
-    """Half the width of the triangular sweep, on the sky."""
+    """How far the telescope sweeps to each side in azimuth, in degrees on the sky. The sweep is a
+    triangle wave."""
     speed_deg_s: float | None = Field(default=None, gt=0)
-    """Speed of the sweep on the sky. It takes the place of `frequency_hz`, until a later file sets
-    that. With a schedule, it is 1 by default."""
+    """The speed of the sweep, in degrees per second on the sky. It overrides `frequency_hz`, unless
+    a later config file sets that. With a schedule, the default is 1."""
     frequency_hz: float = Field(default=0.0533, gt=0)
-    """Full cycles of the sweep, there and back, in a second."""
+    """The scan frequency: full cycles of the sweep, there and back, per second."""
     follow_patch: bool = True
-    """Whether the sweep's centre follows the patch's azimuth or stays fixed."""
+    """Whether the centre of the sweep follows the patch in azimuth. Otherwise it is fixed."""
     boresight_deg: list[Annotated[float, Field(ge=-360, le=360)]] = Field(
         default=[0.0], min_length=1
     )
-    """Rotations of the focal plane about the boresight, one for each scan in turn."""
+    """The rotation of the focal plane about the boresight, in degrees. The scans take these values
+    in turn."""
     acceleration_deg_s2: float = Field(default=1.0, ge=1e-3, le=1e6)
-    """With a schedule: the mount's acceleration in azimuth, as it turns round."""
+    """Only with a schedule: the mount's azimuth acceleration in a turnaround, in degrees per second
+    squared."""
     flag_turnarounds: bool = True
-    """With a schedule: whether the samples in turnarounds are left out of the maps."""
+    """Only with a schedule: whether to leave the samples in turnarounds out of the maps."""
 
     @property
     def schedule_speed_deg_s(self) -> float:
@@ -73,11 +78,11 @@ class ScanStrategy(Section):
         if self.schedule_file:
             kept = self.model_dump(include={"sample_rate_hz", *_SCHEDULE_ALONE})
             return kept | {"speed_deg_s": self.schedule_speed_deg_s}
-        return self.model_dump(exclude={"speed_deg_s", *_SCHEDULE_ALONE})  # the frequency holds it
+        return self.model_dump(exclude={"speed_deg_s", *_SCHEDULE_ALONE})  # frequency_hz sets it
 
     @property
     def samples(self) -> int:
-        """In one stream of one scan, if there is no schedule."""
+        """The number of samples of one detector in one scan, if there is no schedule."""
         return round(self.duration_s * self.sample_rate_hz)
 
     def elevation(self, hour_angle: float) -> float:
@@ -119,28 +124,29 @@ class Instrument(Section):
     """The focal plane and the beam."""
 
     horns: int = Field(default=19, ge=1, le=10_000)
-    """Horns on a hexagonal grid."""
+    """The number of horns, on a hexagonal grid. A horn's detectors share one pointing."""
     spacing_deg: float = Field(default=0.5, gt=0, le=10)
-    """Distance between neighbouring horns."""
+    """The distance between neighbouring horns, in degrees on the sky."""
     diodes: int = 2
-    """Streams from each horn: 2 for Q and U, or 4 for Q, U, -Q and -U."""
+    """The number of detectors in each horn: 2 for Q and U, or 4 for Q, U, -Q and -U. They do not
+    see I."""
     bolometers: bool = False
-    """Whether each horn has two orthogonal bolometers, which see I too, in place of the diodes. On
-    the hexagon, every other pair is turned by 45 degrees."""
+    """Give each horn a pair of orthogonal bolometers, which also see I, instead of diodes. On the
+    hexagonal grid, every other pair is rotated by 45 degrees."""
     focal_plane_file: InputFile | None = None
-    """A table of horns in place of the hexagon, with columns x_deg (along azimuth) and y_deg (along
-    elevation), and optionally name and psi_deg. Or a TOAST focal plane in HDF5, whose detectors are
-    bolometers."""
+    """A focal plane to use instead of the hexagonal grid. It is either a table of horns, with the
+    columns `x_deg` (along azimuth), `y_deg` (along elevation) and optionally `name` and `psi_deg`,
+    or a TOAST focal plane in HDF5, whose detectors are bolometers."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
-    """Width of the Gaussian beam."""
+    """The FWHM of the Gaussian beam, in arcminutes."""
     frequency_ghz: float = Field(default=150.0, gt=1, le=10_000)
-    """The band's centre. It only labels the SACC files."""
+    """The centre of the observing band, in GHz. It is only a label in the SACC files."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
-    """Turns a second of a half-wave plate. With 0 there is none."""
+    """The rotation rate of the half-wave plate (HWP), in turns per second. 0 means no HWP."""
 
     @property
     def from_toast(self) -> bool:
-        """Whether the focal plane is a TOAST file, which states the detectors too."""
+        """Whether the focal plane is a TOAST file, which describes the detectors too."""
         path = self.focal_plane_file
         return path is not None and read_bytes(path, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
 
@@ -149,7 +155,7 @@ class Instrument(Section):
         return self.bolometers or self.from_toast
 
     def effective(self) -> dict[str, Any]:
-        """The keys that have an effect on the pointing and the detectors. The beam has none."""
+        """The keys that affect the pointing and the detectors. The beam affects neither."""
         idle = {"beam_fwhm_arcmin", "frequency_ghz"}
         if self.focal_plane_file:
             idle |= {"horns", "spacing_deg"}
@@ -166,34 +172,37 @@ class Instrument(Section):
 
 
 class Cosmology(Section):
-    """The fiducial spectra: a flat universe for CAMB, or a file."""
+    """The fiducial spectra: computed by CAMB for a flat universe, or read from a file."""
 
     h0: float = Field(default=71.9, ge=20, le=150)
-    """Hubble constant in km/s/Mpc."""
+    """The Hubble constant, in km/s/Mpc."""
     ombh2: float = Field(default=0.02273, ge=0.005, le=0.1)
-    """Baryon density times h²."""
+    """The baryon density, Ω_b h²."""
     omch2: float = Field(default=0.1099, ge=0.001, le=1)
-    """Cold dark matter density times h²."""
+    """The cold dark matter density, Ω_c h²."""
     tau: float = Field(default=0.087, ge=0.01, le=0.5)
-    """Optical depth to reionisation."""
+    """The optical depth to reionisation."""
     a_s: float = Field(default=2.41e-9, gt=0, le=2e-8)
-    """Scalar amplitude at the pivot."""
+    """The scalar amplitude at the pivot scale."""
     n_s: float = Field(default=0.963, ge=0.5, le=1.5)
-    """Scalar spectral index."""
+    """The scalar spectral index."""
     r: float = Field(default=0.1, ge=0, le=10)
-    """Tensor-to-scalar ratio at the pivot."""
+    """The tensor-to-scalar ratio at the pivot scale."""
     pivot_per_mpc: float = Field(default=0.002, gt=0, le=1)
-    """Pivot wavenumber."""
+    """The pivot wavenumber, in 1/Mpc."""
     lensed: bool = True
     """Whether the spectra include gravitational lensing."""
     cl_file: InputFile | None = None
-    """Spectra to use in place of CAMB's: text from CAMB or CLASS, or HEALPix FITS."""
+    """A file of spectra to use instead of running CAMB: text from CAMB or CLASS, or HEALPix
+    FITS."""
     cl_columns: list[str] | None = None
-    """The names of that file's columns, such as `[l, TT, EE, BB, TE]`. By default, its headings."""
+    """The names of the columns of `cl_file`, such as `[l, TT, EE, BB, TE]`. By default its headings
+    are used."""
     cl_quantity: Literal["C_l", "D_l"] | None = None
-    """What it holds. By default, what it states, or else D_l in text and C_l in FITS."""
+    """Whether `cl_file` holds C_l or D_l = l(l+1) C_l / 2π. By default, what the file states, or
+    else D_l for text and C_l for FITS."""
     cl_unit: Literal["uK2", "mK2", "K2", "dimensionless"] | None = None
-    """Its unit. By default, what it states, or else uK2."""
+    """The unit of `cl_file`. By default, what the file states, or else `uK2`."""
 
     @model_validator(mode="after")
     def _has_b_modes(self) -> Self:
@@ -208,54 +217,58 @@ Slope = Annotated[float, Field(gt=0, le=4)]
 
 
 class NoiseCase(Section):
-    """One noise model, and the ways in which it is mapped."""
+    """One noise model with its contaminants, and the methods that map it."""
 
     neq_uK_sqrt_s: Level | list[Level]
-    """White level: sigma per sample is this times the root of the sample rate. One value, or one
-    for each detector."""
+    """The white-noise level (NEQ), in µK √s. The rms of one sample is this times the square root of
+    the sample rate. Give one value, or one for each detector."""
     f_knee_hz: Knee | list[Knee]
-    """Where the 1/f power equals the white. One value, or one for each detector."""
+    """The knee frequency, at which the 1/f power equals the white power, in Hz. Give one value, or
+    one for each detector."""
     alpha: Slope | list[Slope]
-    """Slope of the 1/f power. One value, or one for each detector."""
+    """The slope of the 1/f noise, whose PSD goes as `(f_knee / f)^alpha`. Give one value, or one
+    for each detector."""
     rho: float = Field(default=0.0, ge=-1, le=1)
-    """Correlation of the 1/f noise between any two detectors."""
+    """The correlation coefficient of the 1/f noise between any two detectors."""
     correlation_file: InputFile | None = None
-    """A matrix of correlation coefficients between detectors, in place of rho."""
+    """A matrix of those correlation coefficients, to use instead of `rho`."""
     spectrum_file: InputFile | None = None
-    """A table from `stripeless noise`. Its spectra above the white level, binned or not, take the
-    place of the knee, the slope and the correlation, except in the studies."""
+    """A noise table from `stripeless noise`. Its PSDs, binned or not and relative to the
+    white-noise level, replace the knee, the slope and the correlation. The studies do not use
+    it."""
     white_rho: float = Field(default=0.0, ge=0, le=0.999)
-    """Correlation of the white noise between the detectors of a horn."""
+    """The correlation coefficient of the white noise between the detectors of one horn."""
     ground: Ground | None = None
-    """Pick-up that is fixed in azimuth."""
+    """Add ground pick-up: a signal that is fixed in azimuth."""
     atmosphere: Atmosphere | None = None
-    """A common mode that the noise model leaves out."""
+    """Add a common mode, such as the atmosphere, that the map-maker's noise model omits."""
     hwpss: Hwpss | None = None
-    """The half-wave plate's synchronous signal."""
+    """Add an HWP-synchronous signal (HWPSS). It needs `instrument.hwp_hz`."""
     lines: Lines | None = None
-    """Narrow lines."""
+    """Add a narrow line and its harmonics, as from a cooler."""
     glitches: Steps | None = None
-    """Spikes that die within a few samples."""
+    """Add glitches: spikes that decay within a few samples."""
     jumps: Steps | None = None
-    """Lasting changes of level."""
+    """Add jumps: lasting changes in a detector's level."""
     source: Source | None = None
-    """A bright source."""
+    """Add a bright source with a Gaussian profile."""
     hot: Hot | None = None
-    """Detectors that are noisier than their model."""
+    """Make some detectors noisier than the noise model states."""
     readout: Readout | None = None
-    """A time constant, a low-pass filter, and dead detectors."""
+    """Add effects of the readout: a time constant, a low-pass filter or dead detectors."""
     gain: Gain | None = None
-    """Errors of calibration, which the map-maker is not told of."""
+    """Add calibration errors, which the map-maker does not know about."""
     remedies: Remedies = Remedies()
-    """What is taken out of the TOD before it is mapped, and the shapes of the filters."""
+    """How the time-ordered data (TOD) are cleaned before mapping, and the filters' settings."""
     baseline_s: float | None = Field(default=None, gt=0)
-    """Length of a destriping offset. Chosen from the knee when absent."""
+    """The destriper's baseline length, in seconds. By default `0.1 / f_knee`."""
     filters: list[FilterName] = Field(
         default=["prewhiten"],
-        description=f"Filters to compare with destriping: any of {', '.join(FILTERS)}.",
+        description=f"TOD filters to compare with destriping: any of {', '.join(FILTERS)}.",
     )
     solvers: dict[Name, Solver] = Field(default={})
-    """Further solvers to compare, under their names in the tables."""
+    """More destriping or maximum-likelihood set-ups to compare. Their names label them in the
+    tables."""
 
     @field_validator("solvers")
     @classmethod

@@ -1,4 +1,4 @@
-"""One layer of config values over another, and the validation of their sum."""
+"""Merging the layers of a config (defaults, files, `--config`), and validating the result."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -14,11 +14,12 @@ from stripeless.config.model import Config
 
 
 def overridden(base: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
-    """The config `base` with a layer of `values` over it, in any spelling that a user may type."""
+    """The config `base`, overridden by `values`, whose keys may be in any accepted spelling."""
     values = _as_override(Config, values)
     _warn_of_idle_nulls(base, values)
     scan, merged = values.get("scan"), merge(base, values)
-    # An earlier speed would hide a new frequency. A schedule has a speed alone.
+    # A speed from an earlier layer would override this layer's frequency, so drop it. A schedule
+    # uses only the speed, so there it stays.
     sets_frequency = isinstance(scan, Mapping) and "frequency_hz" in scan
     if sets_frequency and not merged["scan"].get("schedule_file"):
         merged["scan"] = merged["scan"] | {"speed_deg_s": values["scan"].get("speed_deg_s")}
@@ -26,7 +27,7 @@ def overridden(base: dict[str, Any], values: Mapping[str, Any]) -> dict[str, Any
 
 
 def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any]:
-    """`base` with the keys of `override`, at every depth. Nulls are kept."""
+    """`base` updated with `override`, at every depth. Nulls are kept."""
     merged = dict(base)
     for key, value in override.items():
         key = same_key(str(key), base)
@@ -36,22 +37,23 @@ def merge(base: Mapping[str, Any], override: Mapping[str, Any]) -> dict[str, Any
 
 
 def validated(values: Mapping[str, Any], folders: Sequence[Path] = ()) -> Config:
-    """A null drops a case, or gives a key its built-in default.
+    """Build the `Config`, or raise an error that gives the path of the key at fault.
 
-    Input files that are not in the working folder are looked for in `folders`.
+    A null drops a case, or gives a key its built-in default. Input files that are not in the
+    working folder are looked for in `folders`.
     """
     try:
         return Config.model_validate(values, context={"folders": folders})
     except ValidationError as error:
         problems = [_describe(problem, values) for problem in error.errors()]
-        # A key that takes several types fails once for each: the nearest miss says the most.
+        # A key that takes several types fails once for each. Prefer an error about the value.
         related = [problem for problem in problems if problem[1].startswith(problems[0][1])]
         _, path, reason = min(related, key=lambda problem: problem[0])
         raise StripelessError(f"config{' key ' if path else ''}{path}: {reason}") from None
 
 
 def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """Nested values under dotted keys."""
+    """Flatten nested values into one mapping with dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in values.items():
         nested = isinstance(value, Mapping) and value
@@ -60,13 +62,14 @@ def dotted(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def same_key(key: str, values: Mapping[str, Any]) -> str:
+    """The key of `values` that equals `key` apart from letter case, or else `key` itself."""
     if key in values:
         return key
     return next((known for known in values if str(known).casefold() == key.casefold()), key)
 
 
 def _as_override(annotation: Any, values: Any, path: str = "") -> Any:
-    """`values` with the model's own spelling of each key, so that it meets its default."""
+    """`values` with each key spelt as in the model, so that it overrides the earlier layers."""
     if not isinstance(values, Mapping):
         return values
     if path == "sweep.":
@@ -95,11 +98,15 @@ def _warn_of_idle_nulls(base: dict[str, Any], override: Mapping[str, Any]) -> No
     if isinstance(known, Mapping) and isinstance(cases, Mapping):
         for name, case in cases.items():
             if case is None and same_key(str(name), known) not in known:
-                log.warning("config key noise_cases.%s is null, but there is none to drop", name)
+                log.warning(
+                    "config key noise_cases.%s is null, but there is no such case to drop: "
+                    "check its name",
+                    name,
+                )
 
 
 def _describe(problem: Mapping[str, Any], values: Mapping[str, Any]) -> tuple[bool, str, str]:
-    """Whether one of pydantic's errors is about the type alone, its key's path, and its reason."""
+    """For one pydantic error: whether it is only about the type, the key's path, and the reason."""
     kind, cause = problem["type"], problem.get("ctx", {}).get("error")
     keys = _key_path(problem["loc"], values)
     found = shorten(repr(problem["input"]))

@@ -1,4 +1,4 @@
-"""From the default config and a user's files to one validated model."""
+"""Loading the default config and a user's files into one validated `Config`."""
 
 import os
 import sys
@@ -48,7 +48,7 @@ def load_config(
     overrides: Mapping[str, Any] | None = None,
     default: Path | None = None,
 ) -> Config:
-    """The paper's config, overridden by each of `files` in turn and then by `overrides`."""
+    """The default config, overridden by each of `files` in turn and then by `overrides`."""
     default = default or project_root() / "config" / "config.yaml"
     layers = [layer for file in (default, *files) for layer in _layers(Path(file), ())]
     merged: dict[str, Any] = {}
@@ -59,9 +59,9 @@ def load_config(
 
 
 def load_for_workflow(workflow: Any, default: Path) -> Config:
-    """`load_config` with Snakemake's `--configfile` and `--config`. A fault ends the process.
+    """`load_config` with Snakemake's `--configfile` and `--config`. An error ends the process.
 
-    The files are read again, because Snakemake's own reading loses duplicate keys.
+    The files are read again, because Snakemake's own reader does not notice duplicate keys.
     """
     settings = workflow.config_settings
     try:
@@ -71,21 +71,21 @@ def load_for_workflow(workflow: Any, default: Path) -> Config:
     if (unsuited := config.unsuited) and workflow.is_main_process:
         log.warning(
             f"With {'a schedule' if config.scan.schedule_file else 'bolometers'}, the paper's "
-            f"{' and '.join(unsuited)} are left out. To say so yourself, set "
+            f"{' and '.join(unsuited)} are left out. To silence this warning, set "
             f"{' and '.join(f'`{key}: null`' for key in unsuited)}."
         )
     return config.model_copy(update=dict.fromkeys(unsuited))
 
 
 def stop_workflow(error: StripelessError) -> NoReturn:
-    """Leave from a Snakefile with one line. Snakemake gives any exception a traceback."""
+    """Exit from a Snakefile with one line, since Snakemake adds a traceback to any exception."""
     sys.stdout.flush()
     print(f"stripeless: error: {error}", file=sys.stderr, flush=True)
     os._exit(1)
 
 
 def _layers(path: Path, extended_by: tuple[Path, ...]) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """The files that `path` names under `extends`, and then its own values."""
+    """The path and values of each file that `path` extends, and then of `path` itself."""
     if path.resolve() in extended_by:
         raise StripelessError(f"{path} extends itself")
     values = read_config(path)
@@ -104,7 +104,7 @@ def find_config(name: str, folder: Path = Path()) -> Path:
 
 
 def _from_command_line(value: Any) -> Any:
-    """Snakemake leaves the nested values of `--config` as text, `null` included."""
+    """Parse the nested values of `--config`, which Snakemake leaves as text, even `null`."""
     if isinstance(value, Mapping):
         return {key: _from_command_line(entry) for key, entry in value.items()}
     return plain_value(value) if isinstance(value, str) else value

@@ -1,4 +1,4 @@
-"""The whole config."""
+"""The top level of the config, and the checks that involve more than one section."""
 
 from typing import Annotated, Any, Self
 
@@ -15,66 +15,72 @@ from stripeless.data.remedies import FEWEST_TURNS, check_removable
 
 
 class Config(Section):
-    """A comparison of destriping with filtering."""
+    """All the settings of a workflow run. Each field's docstring is its entry in docs/config.md."""
 
     name: Name = "paper"
-    """Outputs go to `results/<name>/`."""
+    """The name of the run. Outputs go to `results/<name>/`."""
     seed: int = Field(2010, ge=0)
-    """Every random number follows from it."""
+    """The seed of all the random numbers."""
     realisations: int = Field(100, ge=2, le=100_000)
-    """Of each kind: signal plus noise, noise alone, E-only skies and B-only skies."""
+    """The number of Monte Carlo realisations of each kind: signal plus noise, noise alone, E-only
+    skies and B-only skies."""
     data: Data | None = None
-    """Your own observations, in place of the noise cases, the scan and the focal plane."""
+    """Your own observations. They replace the noise cases, the scans and the focal plane."""
     noise_cases: dict[Name, NoiseCase]
-    """The cases to compare, by name. A case set to `null` is dropped."""
+    """The noise cases to simulate and compare, by name. Set a case to `null` to drop it."""
     example_case: Name = "case3"
-    """The case that is also written as scan files. If it was dropped, the first case."""
+    """The case that the studies use, and that is also written as scan files. If that case was
+    dropped, the first case is used."""
     scan: ScanStrategy = ScanStrategy()
-    """The site, the patch and the scans."""
+    """The site, the sky patch and the scan strategy."""
     instrument: Instrument = Instrument()
     """The focal plane and the beam."""
     cosmology: Cosmology = Cosmology()
-    """The fiducial spectra."""
+    """The fiducial CMB spectra."""
     conventions: Conventions = Conventions()
-    """The paper's treatment of a stream's ends and level, or the one for real data."""
+    """How the ends and the mean level of each time stream are treated: as in the paper, or as real
+    data need."""
     maps: Maps = Maps()
-    """The maps and the solver."""
+    """The maps' resolution, and the destriper's settings."""
     spectra: SpectraSettings = SpectraSettings()
-    """The window and the bands."""
+    """The multipole bands, and the window (apodised mask) of the spectra."""
     studies: Studies | None = Studies()
-    """Figure 3, the pixel covariance and the gain from the prior. `null` leaves them out."""
+    """Three studies of the method: the PSD of the destriped TOD (the paper's figure 3), the pixel
+    covariance, and the gain from a correlated prior. `null` leaves them out."""
     season: Season | None = Season()
-    """Figures 13 and 14 and the table of iterations. `null` leaves them out."""
+    """A season of many scans, for the paper's figures 13 and 14 and its table of iterations. `null`
+    leaves it out."""
     systematics: Systematics = Systematics()
-    """Null tests, and the study of baseline lengths. Both are off unless they name a case."""
+    """Null tests, and a study of baseline lengths. Each runs only if it names a case."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1, max_length=100)]] = Field(default={})
-    """Config keys, such as `scan.amplitude_deg`, each with a list of values. The comparison is
-    repeated with each key varied alone."""
+    """A parameter sweep: config keys, such as `scan.amplitude_deg`, each with a list of values. The
+    comparison is repeated for each value, with one key changed at a time."""
     mpi: Mpi = Mpi()
-    """The ranks of the map jobs."""
+    """How the map-making jobs are run under MPI."""
     chunk: int = Field(100, ge=1)
-    """Realisations in each job. Fewer give more jobs to share out, and each needs less memory."""
+    """The number of realisations in each job. A lower number gives more jobs to run in parallel,
+    and each needs less memory."""
 
     @property
     def cases(self) -> dict[str, NoiseCase]:
-        """The noise cases, or else the user's observations as the one case."""
+        """The noise cases or, with `data`, the user's observations as the only case."""
         return {DATA_CASE: self.data.case} if self.data else self.noise_cases
 
     @property
     def own_experiment(self) -> bool:
-        """Whether the pointing is the user's, so that nothing is known of its footprint."""
+        """Whether the pointing comes from data or a schedule, so that the patch is not known."""
         return bool(self.data or self.scan.schedule_file)
 
     @property
     def unsuited(self) -> list[str]:
-        """The sections that are set, but concern the paper's kind of scans or receivers alone."""
+        """The sections that are set but cannot run, because of a schedule or bolometers."""
         scheduled = self.scan.schedule_file
         barred = {"season": scheduled, "studies": scheduled or self.instrument.sees_temperature}
         return [key for key, found in barred.items() if found and getattr(self, key)]
 
     @property
     def example(self) -> str:
-        """The name of the case to show."""
+        """The name of the example case: `example_case`, or the first if that was dropped."""
         cases = self.cases
         return self.example_case if self.example_case in cases else next(iter(cases))
 
@@ -91,13 +97,11 @@ class Config(Section):
         cls, cases: dict[str, NoiseCase], info: ValidationInfo
     ) -> dict[str, NoiseCase]:
         if not cases and not info.data.get("data", True):
-            raise ValueError(
-                "every case is dropped, but one at least is needed, or else data.files"
-            )
+            raise ValueError("every case is dropped: keep or add a noise case, or set data.files")
         if cases and info.data.get("data"):
             raise ValueError(
-                f"data.files takes their place, but there is a case {next(iter(cases))}: begin "
-                "with `extends: own-data.yaml`, and simulate other noise in a run of its own"
+                f"data.files replaces the noise cases, but there is a case {next(iter(cases))}: "
+                "begin with `extends: own-data.yaml`, and simulate noise cases in a separate run"
             )
         return cases
 
@@ -107,7 +111,8 @@ class Config(Section):
             return self
         if self.maps.sky_oversampling == 1:
             raise ValueError(
-                "with data, maps.sky_oversampling must be 2 or more: a real sky is finer"
+                "with data, maps.sky_oversampling must be 2 or more, because a real sky varies "
+                "within a pixel"
             )
         simulated = {"season": self.season, "studies": self.studies, "sweep": self.sweep}
         for key, value in (simulated | {"scan.schedule_file": self.scan.schedule_file}).items():
@@ -123,7 +128,7 @@ class Config(Section):
         if self.noise_cases and not bands.start <= peak_ell < bands.stop:
             raise ValueError(
                 f"spectra.peak_ell = {peak_ell} lies outside the bands, "
-                f"which run from {bands.start} to {bands.stop}"
+                f"which run from {bands.start} to {bands.stop}: change it or spectra.bands"
             )
         return self
 
@@ -133,7 +138,7 @@ class Config(Section):
         if stop > 2 * nside:
             raise ValueError(
                 f"spectra.bands.stop is {stop}, but maps.nside = {nside} "
-                f"resolves multipoles up to {2 * nside} only"
+                f"resolves multipoles up to {2 * nside} only: lower the stop, or raise nside"
             )
         return self
 
@@ -162,7 +167,8 @@ class Config(Section):
         for split in nulls.splits if nulls else ():
             if alone.get(split):
                 raise ValueError(
-                    f"systematics.nulls.splits: there is too little to split by {split}"
+                    f"systematics.nulls.splits: there is too little to split by {split}: it needs "
+                    f"at least two {'scans' if split == 'scan' else 'horns'}"
                 )
         return self
 
@@ -171,17 +177,20 @@ class Config(Section):
         for name, case in self.noise_cases.items():
             for label, solver in case.solvers.items():
                 if solver.method == "gls" and (solver.prior or self.maps.prior) == "none":
-                    raise ValueError(f"noise_cases.{name}.solvers.{label}: gls needs a prior")
+                    raise ValueError(
+                        f"noise_cases.{name}.solvers.{label}: gls needs a prior other than none"
+                    )
         return self
 
     @model_validator(mode="after")
     def _faults_suit_the_experiment(self) -> Self:
         turns = self.instrument.hwp_hz * self.scan.duration_s
-        too_slow = turns < FEWEST_TURNS and not self.scan.schedule_file  # checked as it is read
+        # A schedule's scans are checked when it is read.
+        too_slow = turns < FEWEST_TURNS and not self.scan.schedule_file
         for name, case in self.noise_cases.items():
             if (case.hwpss or case.remedies.hwpss) and too_slow:
                 raise ValueError(
-                    f"noise_cases.{name}: hwpss needs a plate that makes {FEWEST_TURNS} turns in a "
+                    f"noise_cases.{name}: hwpss needs an HWP that makes {FEWEST_TURNS} turns in a "
                     "scan: set instrument.hwp_hz"
                 )
             for band in case.remedies.resolved(case.lines).lines:

@@ -1,4 +1,7 @@
-"""The parts of a config that each stage depends on. A key that has no effect is left out."""
+"""The part of a config that each stage depends on.
+
+Keys that have no effect on a stage are left out, so that editing them does not rerun it.
+"""
 
 from dataclasses import replace
 from statistics import fmean
@@ -16,63 +19,65 @@ from stripeless.mapmaking.filters import SPECTRAL
 from stripeless.mapmaking.settings import SOLVED_METHODS
 
 REFERENCE = "destripe"  # every case has this method, and the others are compared with it
+# The contaminants that are added to the TOD, as opposed to those that alter it.
 _ADDED = "ground", "atmosphere", "hwpss", "lines", "glitches", "jumps", "source", "hot"
 UNCONTAMINATED = dict.fromkeys((*_ADDED, "readout", "gain"))
 _SKY_LMAX = 1536  # the paper's beam leaves under 1% of the power there
-_FINER_LMAX = 3000  # a finer sky goes as far as its beam reaches, or until the CMB has died away
+_FINER_LMAX = 3000  # the limit for an oversampled sky with a small beam: the CMB has died away
 _USUAL_OVERSAMPLING, _FINEST_NSIDE = 4, 8192
-_NULL_SIMULATIONS = 3, 49  # the range of their usual number, for the data
+_NULL_SIMULATIONS = 3, 49  # the bounds on the default of `data.null_simulations`
 _SEASON_DIODES = 4
 
 
 class Method(BaseModel):
-    """One way from the TOD to a map. Equal methods share their jobs."""
+    """One map-making method with its settings. Equal methods share their jobs."""
 
     model_config = ConfigDict(frozen=True)
 
     name: str
     """Its label in the tables."""
     solver: dict[str, Any] | None = None
-    """The fields of `MapSettings`. Without them, `name` is a filter, followed by binning."""
+    """The fields of `MapSettings`. If None, the method is the filter `name`, followed by
+    binning."""
     keeps_signal: bool = False
-    """Whether a noiseless sky comes back unchanged. If not, skies are scanned and mapped too."""
+    """Whether a noiseless sky is returned unchanged. If not, skies must be mapped too."""
     white_correlation: bool = True
-    """Whether the weights know of the correlation of the white noise."""
+    """Whether the noise weights include the correlation of the white noise."""
     periodic_filter: bool = False
-    """Whether it is a filter that follows the paper's convention."""
+    """Whether this is a Fourier filter with the paper's periodic convention."""
 
     def sees(self, layouts: list[ScanLayout]) -> list[ScanLayout]:
-        """The scans as they are described to the map-maker."""
+        """The layouts as this method sees them: without a white correlation that it ignores."""
         if self.white_correlation:
             return layouts
         return [replace(layout, white_correlation=None) for layout in layouts]
 
 
 def experiment_of(config: Config) -> dict[str, Any]:
-    """What fixes the pointing: the arguments of an `Experiment`."""
+    """The arguments of an `Experiment`, which fix the pointing."""
     scan, instrument = config.scan.effective(), config.instrument.effective()
     return {"scan": scan, "instrument": instrument, "nside": config.maps.nside}
 
 
 def noisy_experiment_of(config: Config) -> dict[str, Any]:
-    """The `Experiment` of a stage that simulates noise."""
+    """The arguments of the `Experiment` for a stage that simulates noise."""
     return experiment_of(config) | {"periodic_noise": config.conventions.noise == "periodic"}
 
 
 def oversampling_of(config: Config) -> int:
-    """The simulated sky's nside over the map's."""
+    """The simulated sky's nside divided by the map's."""
     usual = _USUAL_OVERSAMPLING if config.own_experiment else 1
     return min(config.maps.sky_oversampling or usual, _FINEST_NSIDE // config.maps.nside)
 
 
 def resolution_of(config: Config) -> float:
-    """The FWHM that the estimator removes: the beam's, and the pixels' if the sky is finer."""
+    """The FWHM in arcmin to deconvolve: the beam, with the pixel window if the sky is finer."""
     beam = config.instrument.beam_fwhm_arcmin
     return with_pixel_window(beam, config.maps.nside) if oversampling_of(config) > 1 else beam
 
 
 def sky_lmax(config: Config) -> int:
-    """Far enough past the last band for the window to couple nothing back."""
+    """The sky's maximum multipole: high enough that no higher one would couple into a band."""
     bands, oversampling, reach = config.spectra.bands, oversampling_of(config), _SKY_LMAX
     if oversampling > 1:
         reach = beam_reach(config.instrument.beam_fwhm_arcmin, _FINER_LMAX)
@@ -81,18 +86,19 @@ def sky_lmax(config: Config) -> int:
 
 
 def cosmology_of(config: Config) -> dict[str, Any]:
-    """The keys that describe the file of spectra, if there is one, and otherwise CAMB's."""
+    """The keys that describe the file of spectra if there is one, and otherwise those for CAMB."""
     from_file = config.cosmology.cl_file is not None
     return {key: value for key, value in config.cosmology if key.startswith("cl_") == from_file}
 
 
 def tensor_cosmology_of(config: Config) -> dict[str, Any] | None:
-    """CAMB's keys, if the spectra are from a file: it then gives only the tensors to fit."""
+    """If the spectra come from a file, the keys with which CAMB computes the tensors to fit r."""
     keys = {key: value for key, value in config.cosmology if not key.startswith(("cl_", "lensed"))}
     return keys if config.cosmology.cl_file else None
 
 
 def window_of(config: Config) -> dict[str, Any]:
+    """The keys of `spectra.window` that apply to the form of window in use."""
     window = config.spectra.window
     if window.file:
         return window.model_dump(include={"file", "column"})
@@ -103,26 +109,30 @@ def window_of(config: Config) -> dict[str, Any]:
 
 
 def meridian_of(config: Config) -> float | None:
-    """The patch's right ascension, if the config knows it."""
+    """The patch's right ascension in degrees, or None with data or a schedule."""
     return None if config.own_experiment else config.scan.ra_deg
 
 
 def rms_disc_of(config: Config) -> dict[str, float] | None:
-    """The `Disc` in which residuals are measured, unless that is done inside the window."""
+    """The arguments of the `Disc` in which residuals are measured, or None to use the window."""
     scan, radius_deg = config.scan, config.maps.rms_radius_deg
     centre = {"lon_deg": scan.ra_deg, "lat_deg": scan.dec_deg}
     return centre | {"radius_deg": radius_deg} if radius_deg and not config.own_experiment else None
 
 
 def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
-    """The destriper's `MapSettings`."""
+    """The fields of the destriper's `MapSettings`."""
     solver = config.maps.model_dump(include={"prior", "tolerance", "max_iterations"})
     circulant = config.conventions.prior == "circulant"
     return {"method": "destripe", "baseline_s": baseline_s, "circulant_prior": circulant} | solver
 
 
 def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
-    """By name, with the reference first. The data's treatment gives its solvers their settings."""
+    """The case's methods by name, with plain destriping first.
+
+    With `data`, they are those of `data.methods`, and the solvers get their other settings later,
+    from the data's treatment.
+    """
     if config.data:
         solvers = {name: {"method": name} for name in SOLVED_METHODS}
         return {name: Method(name=name, solver=solvers.get(name)) for name in config.data.methods}
@@ -133,7 +143,7 @@ def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
 
 
 def reference_of(case: NoiseCase, config: Config) -> Method:
-    """Plain destriping. It returns a sky unchanged only if the TOD is that sky's own pixels."""
+    """Plain destriping. It keeps the signal unless the sky is oversampled or its TOD altered."""
     exact = oversampling_of(config) == 1 and not _alters_the_sky(case)
     return Method(name=REFERENCE, solver=solver_of(config, case.baseline_s), keeps_signal=exact)
 
@@ -145,7 +155,7 @@ def treatment_of(config: Config) -> dict[str, Any] | None:
 
 
 def null_simulations_of(config: Config) -> int:
-    """How many simulations judge a null test, or 0 if there is none."""
+    """The number of simulations in each null test, or 0 if there are no null tests."""
     if config.data:
         fewest, most = _NULL_SIMULATIONS
         return config.data.null_simulations or max(fewest, min(config.realisations, most))
@@ -161,12 +171,12 @@ def _alters_the_sky(case: NoiseCase) -> bool:
 
 
 def remedy_flags(case: NoiseCase) -> list[str]:
-    """For `stripeless map`."""
+    """The flags that make `stripeless map` apply the case's remedies."""
     return flags_of(changes(vars(Remedies()), vars(case.remedies.resolved(case.lines))))
 
 
 def _further(name: str, solver: Solver, reference: Method) -> Method:
-    """What the solver does not set is as in the reference."""
+    """The method for an entry of `solvers`. Settings that it omits come from `reference`."""
     dropping = solver.drop_unmeasured and bool(solver.templates)
     own = solver.model_dump(exclude={"white_correlation"}, exclude_none=True)
     settings = (reference.solver or {}) | own | {"drop_unmeasured": dropping}
@@ -177,21 +187,24 @@ def _further(name: str, solver: Solver, reference: Method) -> Method:
 
 
 def noise_of(case: NoiseCase) -> dict[str, Any]:
-    """The case without the choice of methods. A correlation file takes the place of rho."""
+    """The case's keys, without the choice of methods. With a correlation file, `rho` is 0."""
     noise = case.model_dump(exclude={"baseline_s", "filters", "solvers"})
     return noise | {"rho": 0.0} if case.correlation_file else noise
 
 
 def level_of(case: NoiseCase) -> float:
-    """The factor between the case's noise and that of its `noise_shape`."""
+    """The case's mean NEQ: the factor between its noise and that of its `noise_shape`."""
     neq = case.neq_uK_sqrt_s
     return neq if isinstance(neq, int | float) else fmean(neq)
 
 
 def noise_shape(case: NoiseCase) -> dict[str, Any]:
-    """The case's noise at unit level. Every method is linear, so its maps scale with the level."""
+    """The case's noise, scaled to a mean NEQ of 1.
+
+    Every method is linear, so cases that differ only in level can share their noise maps.
+    """
     neq, level = case.neq_uK_sqrt_s, level_of(case)
-    # Rounding lets two lists that differ by a factor have one shape.
+    # Round, so that two lists that differ only by a factor give exactly the same shape.
     unit = 1.0 if isinstance(neq, int | float) else [float(f"{n / level:.12g}") for n in neq]
     shape: dict[str, Any] = noise_of(case) | {"neq_uK_sqrt_s": unit, "gain": None}
     for fault in (shape[name] for name in _ADDED if shape[name]):
@@ -202,9 +215,10 @@ def noise_shape(case: NoiseCase) -> dict[str, Any]:
 
 
 def signal_shape(case: NoiseCase, method: Method) -> dict[str, Any]:
-    """The noise model as it acts on a sky. A filter takes each detector by itself.
+    """The part of a case that affects how `method` maps a noiseless sky.
 
-    The remedies that wait for an outlier are left out: they find none in a sky.
+    A filter treats each detector alone, so it does not depend on their correlation. The remedies
+    for glitches, jumps and sources are left out, since they find nothing in a CMB sky.
     """
     shape = noise_shape(case) | dict.fromkeys(_ADDED) | case.model_dump(include={"gain"})
     bands = case.remedies.resolved(case.lines).lines
@@ -221,18 +235,22 @@ def modelled_noise(case: NoiseCase) -> dict[str, Any]:
 
 
 def studied_noise(case: NoiseCase) -> dict[str, Any]:
-    """The studies concern white and 1/f noise, without contaminants or a white correlation."""
+    """The case's white and 1/f noise, without contaminants or `white_rho`, for the studies."""
     studied = ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file")
     return {key: value for key, value in noise_of(case).items() if key in studied}
 
 
 class SeasonStudy(NamedTuple):
     experiment: dict[str, Any]
-    set_counts: list[int]  # the numbers of sets into which the scans are cut in turn
+    set_counts: list[int]  # each partition's number of sets
 
 
 def season_of(config: Config, study: str) -> SeasonStudy:
-    """The whole `season`, its first scans (`subset`), or those as a `single_horn` sees them."""
+    """The experiment and the partitions for one study of the season.
+
+    `study` is "season" for all the scans, "subset" for the first ones, or "single_horn" for that
+    subset with only the central horn.
+    """
     season = config.season
     assert season is not None
     scans = season.scans if study == "season" else min(season.subset_scans, season.scans)

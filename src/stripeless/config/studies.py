@@ -10,60 +10,68 @@ Seconds = Annotated[float, Field(gt=0)]
 
 
 class TodPower(Section):
-    """Figure 3: the power of one realisation's time streams, before and after destriping."""
+    """The paper's figure 3: the PSD of one realisation's TOD, before and after destriping."""
 
     tolerance: float = Field(default=0.1, gt=0)
-    """How far the two parts' summed power may be from the whole's in any band, as a fraction."""
+    """The destriped noise has two parts: unmodelled noise and destriping error. This is the
+    fraction by which the sum of their PSDs may differ from the whole PSD in any band, beyond its
+    statistical error. A failure is reported, and does not stop the run."""
     corrected_tolerance: float = Field(default=0.02, gt=0)
-    """The same, once the predicted correlation between the parts is added."""
+    """The same limit, after adding the predicted cross power of the two parts."""
 
 
 class CovarianceStudy(Section):
     """The pixel covariances of a reduced experiment, and their test by Monte Carlo."""
 
     nside: Nside = Field(default=64, ge=1, le=8192)
-    """The resolution of the covariance."""
+    """The HEALPix resolution of the covariance."""
     horns: int = Field(default=3, ge=1)
-    """At most this many horns: the first of the focal plane."""
+    """Use only the first horns of the focal plane, up to this number."""
     duration_s: Seconds = 1200.0
-    """Scans are cut to this length."""
+    """Shorten each scan to this many seconds."""
     sample_rate_hz: float = Field(default=10.0, gt=0)
-    """The sample rate is lowered to this, but not below four samples a sweep cycle."""
+    """Lower the sample rate to this many Hz, but not below four samples in each cycle of the
+    sweep."""
     baselines_s: list[Seconds] = Field(default=[0.3, 4.0, 16.0, 60.0], max_length=20)
-    """Baselines to test besides the case's own."""
+    """Baseline lengths to test in addition to the example case's, in seconds."""
     realisations: int = Field(default=400, ge=2, le=100_000)
-    """Noise maps in the test."""
+    """The number of simulated noise maps whose χ² tests each covariance."""
 
 
 class PriorGain(Section):
-    """What the cross-detector prior gains over the per-detector one, in a reduced experiment."""
+    """How much less noise the correlated prior leaves than the independent one."""
 
     rho: list[Annotated[float, Field(ge=0, le=1)]] = Field(
         default=[0.02, 0.07, 0.2, 0.5, 0.9], min_length=1, max_length=20
     )
-    """Correlations to try in place of the case's."""
+    """The correlation coefficients of the 1/f noise to try, instead of the example case's."""
     alpha: list[Annotated[float, Field(gt=0, le=4)]] = Field(
         default=[1.0, 2.0], min_length=1, max_length=4
     )
-    """Slopes to try in place of the case's."""
+    """The slopes of the 1/f noise to try, instead of the example case's."""
     large_scale_nside: Nside = Field(default=16, ge=1, le=8192)
-    """Large scales are wider than these pixels. Middle scales go down to a quarter of that."""
+    """The large-scale noise power is measured between pixels of this nside. The middle scales run
+    from there to pixels a quarter as wide."""
     horns: int = Field(default=19, ge=1)
-    """At most this many horns: the first of the focal plane."""
+    """Use only the first horns of the focal plane, up to this number."""
     duration_s: Seconds = 1500.0
-    """Scans are cut to this length."""
+    """Shorten each scan to this many seconds."""
     sample_rate_hz: float = Field(default=5.0, gt=0)
-    """The sample rate is lowered to this, but not below four samples a sweep cycle."""
+    """Lower the sample rate to this many Hz, but not below four samples in each cycle of the
+    sweep."""
     realisations: int = Field(default=16, ge=2, le=100_000)
-    """Noise maps for each prior, slope and correlation."""
+    """The number of noise maps for each prior, slope and correlation."""
 
 
 class Studies(Section):
-    """Set one to `null` to leave it out."""
+    """The studies of the method. Set one to `null` to leave it out."""
 
     tod_power: TodPower | None = TodPower()
-    """The split of the destriped noise in the time domain."""
+    """The PSD of the TOD before and after destriping (the paper's figure 3). `null` leaves it
+    out."""
     covariance: CovarianceStudy | None = CovarianceStudy()
-    """The pixel covariances."""
+    """The pixel covariance of each method, tested against simulations of a reduced experiment.
+    `null` leaves it out."""
     prior_gain: PriorGain | None = PriorGain()
-    """The gain from the cross-detector prior."""
+    """How much less noise the `correlated` prior leaves than the `independent` one, in a reduced
+    experiment. `null` leaves it out."""

@@ -10,24 +10,26 @@ from stripeless._runtime.text import fold, shorten
 from stripeless.config.layers import overridden, validated
 from stripeless.config.model import Config
 
-# They decide nothing that a sweep measures.
+# These keys affect nothing that a sweep measures.
 _IDLE = ("name", "example_case", "studies", "season", "systematics", "mpi", "chunk", "sweep")
 
 
 class Point(NamedTuple):
+    """One value of one swept key, and the config that has it."""
+
     key: str  # dotted, in the model's own spelling
     value: Any
     config: Config
 
     @property
     def text(self) -> str:
-        """The value as it stands in a table: as in JSON, but with no quotes round plain text."""
+        """The value as it appears in a table: JSON, but with no quotes round a plain string."""
         value = _plain(self.value)
         return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def sweep_points(config: Config, folders: Sequence[Path] = ()) -> list[Point]:
-    """Every value of every key, each once. Files are looked for in `folders` too."""
+    """A point for each distinct value of each key. Input files are also sought in `folders`."""
     base, points = config.model_dump(exclude=set(_IDLE)), {}
     for key, values in config.sweep.items():
         steps = list(_steps(key, base))
@@ -43,7 +45,7 @@ def sweep_points(config: Config, folders: Sequence[Path] = ()) -> list[Point]:
 
 
 def with_sweep_checked(config: Config, folders: Sequence[Path]) -> Config:
-    """`config`, with the sweep's keys and values as the model reads them."""
+    """Validate every point, and return `config` with the sweep's keys and values normalised."""
     sweep: dict[str, list[Any]] = {}
     for point in sweep_points(config, folders):
         sweep.setdefault(point.key, []).append(point.value)
@@ -51,7 +53,7 @@ def with_sweep_checked(config: Config, folders: Sequence[Path]) -> Config:
 
 
 def _steps(key: str, section: Any) -> Iterator[str]:
-    """The parts of a dotted key. The name of a case or a solver may hold dots itself."""
+    """Split a dotted key into its parts. The name of a case or a solver may itself hold dots."""
     parts = key.split(".")
     while parts:
         names = {fold(name): name for name in section} if isinstance(section, Mapping) else {}
@@ -87,7 +89,7 @@ def _point(base: dict[str, Any], steps: list[str], value: Any, folders: Sequence
 
 
 def _as_read(typed: Any, read: Any) -> Any:
-    """The model's reading of what was typed, without the keys of a section that were not."""
+    """The validated value `read`, keeping only those keys of a section that the user `typed`."""
     if not (isinstance(typed, Mapping) and isinstance(read, Mapping)):
         return read
     names = {fold(name): name for name in read}

@@ -1,4 +1,4 @@
-"""Contaminants, further solvers, and the studies of both. All are off by default."""
+"""Ground pick-up, atmosphere, extra solvers and the studies of them. All are off by default."""
 
 from typing import Annotated, Literal, Self
 
@@ -17,41 +17,45 @@ TemplateName = Annotated[str, AfterValidator(_known_template)]
 
 
 class Ground(Section):
-    """Pick-up that is fixed in azimuth during a scan."""
+    """Ground pick-up that is fixed in azimuth during a scan."""
 
     rms_uK: float = Field(gt=0, le=1e9)
-    """In each detector. Half of the power is its own, and half a polarised pattern that all see."""
+    """The rms of the pick-up in each detector, in µK. Half of the power is the detector's own, and
+    half is a polarised pattern that all detectors see."""
     scale_deg: float = Field(5.0, ge=0.1, le=90)
-    """The azimuth over which it changes: the width of its Gaussian correlation."""
+    """The correlation length of the pick-up in azimuth, in degrees: the width of its Gaussian
+    correlation function."""
 
 
 class Atmosphere(Section):
-    """A drift that is the same in several detectors, and that the noise model leaves out."""
+    """A common mode: 1/f noise that several detectors share, and that the noise model omits."""
 
     f_knee_hz: float = Field(gt=0, le=1000)
-    """Where its power equals the detectors' mean white level."""
+    """The frequency at which the common mode's PSD equals the detectors' mean white-noise level, in
+    Hz."""
     alpha: float = Field(2.67, gt=0, le=4)
-    """The slope of its power."""
+    """The slope of its PSD, which goes as `(f_knee / f)^alpha`."""
     shared_by: Literal["plane", "horn"] = "plane"
-    """One drift for the whole focal plane, or one for each horn."""
+    """Whether there is one common mode for the whole focal `plane`, or one for each `horn`."""
 
 
 class Solver(Section):
-    """A further way to solve for a case's map."""
+    """An extra destriping or maximum-likelihood set-up with which to map a case."""
 
     method: Literal["destripe", "gls"] = "destripe"
-    """`gls` is the maximum-likelihood map."""
+    """`destripe`, or `gls` for the maximum-likelihood map."""
     baseline_s: float | None = Field(None, gt=0)
-    """By default, the case's."""
+    """The baseline length, in seconds. By default the case's."""
     prior: Prior | None = None
-    """By default, `maps.prior`."""
+    """The noise prior on the offsets. By default `maps.prior`."""
     templates: list[TemplateName] = Field([])
-    """As `name` or `name:number`: ground, horn-ground, azimuth, common-mode, horn-mode, legendre
-    or fourier."""
+    """Templates to solve for together with the offsets, each as `name` or `name:number`. The names
+    are `ground`, `horn-ground`, `azimuth`, `common-mode`, `horn-mode`, `legendre` and `fourier`."""
     drop_unmeasured: bool = True
-    """Take the sky modes that the templates mimic out of the map, and correct the spectra."""
+    """Whether to remove from the map the sky modes that are degenerate with the templates. The
+    spectra are corrected for the loss."""
     white_correlation: bool = True
-    """Whether the weights know of the case's `white_rho`."""
+    """Whether the noise weights include the case's `white_rho`."""
 
     @model_validator(mode="after")
     def _can_be_solved(self) -> Self:
@@ -62,41 +66,45 @@ class Solver(Section):
 
 
 class BaselineStudy(Section):
-    """Residual and cost against baseline length, beside the maximum-likelihood map."""
+    """The map's residual and cost against baseline length, compared with maximum likelihood."""
 
     case: Name
-    """The case whose noise is mapped."""
+    """The noise case to map."""
     baselines_s: list[Annotated[float, Field(gt=0)]] = Field(
         [0.5, 1, 2, 4, 8, 16, 32], min_length=1, max_length=20
     )
-    """The lengths to try."""
+    """The baseline lengths to try, in seconds."""
     shapes: list[TemplateName] = Field(["legendre:1", "legendre:3", "fourier:1"], max_length=10)
-    """Templates to try in turn, on the longer baselines."""
+    """Templates that give the offsets a shape within each baseline. They are tried one at a
+    time."""
     shapes_from_s: float = Field(8.0, ge=0)
-    """The shortest baseline that is tried with the shapes."""
+    """The `shapes` are tried only on baselines of at least this many seconds."""
     realisations: int = Field(8, ge=2, le=1000)
-    """Noise maps by each solver."""
+    """The number of noise maps for each set-up."""
 
 
 class NullTests(Section):
-    """Spectra of the difference between two halves of the data."""
+    """Null tests: the spectra of the difference between two halves of the data."""
 
     cases: list[Name] = Field(min_length=1)
-    """The cases to test. Each of the run's `realisations` is one set of data."""
+    """The noise cases to test. Each of the run's `realisations` is tested as one data set."""
     methods: list[Name] = Field(["destripe"], min_length=1)
-    """`destripe`, or names of `solvers`. A case is tested with those that it has."""
+    """The methods to test: `destripe`, or names from the cases' `solvers`. Each case is tested with
+    those that it has."""
     splits: list[Literal["scan", "detector", "direction"]] = Field(
         ["scan", "detector", "direction"], min_length=1
     )
-    """Alternate scans, alternate horns, and the two directions of the sweep."""
+    """How to split the data in two: alternate scans (`scan`), alternate horns (`detector`), or the
+    two directions of the sweep (`direction`)."""
     simulations: int = Field(99, ge=3, le=10_000)
-    """Of the noise model alone. No probability can be less than 1 / (simulations + 1)."""
+    """The number of simulations of the noise model alone, with which each data set is compared. The
+    smallest possible PTE is `1 / (simulations + 1)`."""
 
 
 class Systematics(Section):
-    """Set one to `null` to leave it out."""
+    """The studies of systematics. Each runs only if it is set."""
 
     baselines: BaselineStudy | None = None
-    """Baseline lengths and offset shapes against the maximum-likelihood map."""
+    """A comparison of baseline lengths and offset shapes with the maximum-likelihood map."""
     nulls: NullTests | None = None
-    """Null tests."""
+    """Null tests, on the difference between the maps of two halves of the data."""

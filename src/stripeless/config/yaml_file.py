@@ -1,4 +1,4 @@
-"""YAML without its traps: no silent duplicate keys, octal numbers, or `no` turned into false."""
+"""A strict YAML reader: it refuses duplicate keys, and reads `010` and `no` as text."""
 
 import re
 from pathlib import Path
@@ -31,7 +31,10 @@ def read_config(path: str | Path) -> dict[str, Any]:
 
 
 def plain_value(text: str) -> Any:
-    """The value of unquoted text. It stays text unless a number would print the same way."""
+    """Convert unquoted text to None, a boolean or a number, or else leave it as text.
+
+    It becomes a number only if that prints the same way, so a name such as `1.10` is not changed.
+    """
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
     if re.fullmatch(r"0|-?[1-9]\d{0,99}", text, re.ASCII):
@@ -78,7 +81,7 @@ class _Reader:
 
 
 def _without_harmless_tabs(text: str) -> str:
-    """YAML forbids most tabs. They are ambiguous only where spaces indent the file too."""
+    """Replace tabs, which YAML mostly forbids. Indenting tabs stay if spaces indent too."""
     text = re.sub(r"(?m)^[ \t]+(?=#|$)", "", text)
     if not re.search(r"(?m)^\t* ", text):
         return text.replace("\t", "  ")
