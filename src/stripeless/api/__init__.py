@@ -1,1 +1,1 @@
-"""A user's scans to maps and noise models: what the commands do, as functions."""
+"""The functions behind the commands: a user's scans to maps, noise models and spectra."""

@@ -1,6 +1,7 @@
-"""`--auto`: map, check and add the remedies that the findings call for, until none is left to add.
+"""The loop behind `--auto`: map, check, add the remedies that the findings call for, and repeat.
 
-The last map depends on its treatment alone, and not on those before it. So its flags repeat it.
+The last map depends only on its own treatment, and not on the maps before it. So running with the
+flags that the loop chose reproduces that map.
 """
 
 from dataclasses import dataclass
@@ -17,16 +18,21 @@ _MOST_MAPS = 10
 
 @dataclass(frozen=True)
 class Result:
+    """The last map of the loop, and the treatment that made it."""
+
     made: CheckedMap
     treatment: Treatment
-    findings: list[dict[str, Any]]  # that remain
-    auto: dict[str, Any] | None  # for the record
+    findings: list[dict[str, Any]]  # those that the treatment did not cure
+    auto: dict[str, Any] | None  # `info["auto"]`, or None if there was no loop
 
 
 def treat_until_clean(
     attempts: MapAttempts, asked: Treatment, auto: bool, find_lines: bool
 ) -> Result:
-    """With neither `auto` nor `find_lines`, this is one map."""
+    """Map until the findings call for no new remedy, starting from the treatment `asked`.
+
+    With `find_lines` alone, only lines are added. With neither that nor `auto`, one map is made.
+    """
     if not (auto or find_lines):
         made = attempts.make(asked)
         return Result(made, asked, findings_of(made.symptoms, asked, made.options), None)
@@ -38,14 +44,14 @@ def treat_until_clean(
             with held_warnings() as warnings:
                 made = attempts.make(treatment)
         except ConvergenceError:
-            # A fault that is yet to be found can give a noise model that is slow to solve with.
+            # An undiscovered fault can distort the noise model, which slows the solver.
             more = treatment.with_more_iterations()
             if not auto or more == treatment or number == _MOST_MAPS:
                 raise
         else:
             findings = findings_of(made.symptoms, treatment, made.options)
-            open_to = [symptom for symptom in made.symptoms if auto or symptom.kind == "line"]
-            more = answering(treatment, open_to, made.options)
+            treatable = [symptom for symptom in made.symptoms if auto or symptom.kind == "line"]
+            more = answering(treatment, treatable, made.options)
             if more == treatment or number == _MOST_MAPS:
                 break
             for kind in {finding["kind"] for finding in findings} - answered.keys():
@@ -55,7 +61,7 @@ def treat_until_clean(
         treatment = more
     for warning in warnings:
         log.handle(warning)
-    # The flags hold the remedies that were asked for too, since some replace them.
+    # The recorded flags include the user's own remedies, since the loop may have changed them.
     kept = Remedies(time_constant_s=asked.remedies.time_constant_s)
     plain = Treatment(kept, (), False, "auto", asked.max_iterations)
     record = {

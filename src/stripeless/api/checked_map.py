@@ -1,4 +1,4 @@
-"""One map of a survey under one treatment, and the check of the data behind it."""
+"""Making one map of a survey with one set of remedies, and running the data check on it."""
 
 from __future__ import annotations
 
@@ -32,20 +32,22 @@ _REFERENCE_ITERATIONS, _REFERENCE_TOLERANCE = 200, 1e-4
 
 @dataclass(frozen=True)
 class CheckedMap:
+    """This rank's share of a map, how it was made, and the symptoms that the check found."""
+
     sky: SkyMap
-    settings: MapSettings  # with every choice made
+    settings: MapSettings  # with the defaults filled in
     treated: Treated
-    noise_origin: str
-    binned_noise: bool  # whether any scan has binned spectra
-    correlated: bool
+    noise_origin: str  # "stated", "fitted", "stated and fitted", or the name of a table
+    binned_noise: bool  # whether any scan has binned PSDs
+    correlated: bool  # whether any scan's noise is correlated between detectors
     symptoms: list[Symptom]
     options: Options
 
 
 class MapAttempts:
-    """Maps a survey as often as asked, keeping what one treatment shares with the last.
+    """Maps a survey once for each treatment, reusing the cleaned scans if the remedies are equal.
 
-    `seconds` adds up this rank's time in each step.
+    `seconds` accumulates this rank's time in each step.
     """
 
     def __init__(
@@ -65,12 +67,14 @@ class MapAttempts:
         self.seconds = dict.fromkeys(("read", "remedies", "noise", "solve", "check"), 0.0)
 
     def make(self, treatment: Treatment) -> CheckedMap:
+        """Apply the remedies, choose the noise models, map and check. Every rank must call it."""
         check, keep_spectra = self._checks, self._keep_spectra
         survey, start = self.survey, time.perf_counter()
         treated = self._treated
         if treated is None or treated.remedies != treatment.remedies:
             treated = self._treated = Treated(survey, treatment.remedies, self._settings, treated)
-        # With a ground for each detector, noise fills the modes of Q and U that it mimics.
+        # A ground template for each detector is degenerate with some modes of Q and U, which
+        # then hold mostly noise. So by default those modes are dropped.
         grounds = (parse_template(name)[0] for name in against_ground(treatment.templates))
         drop = any(t.shared_by == "detector" for t in grounds) if self._drop is None else self._drop
         settings = replace(
@@ -99,21 +103,22 @@ class MapAttempts:
         ]
         self._count("check", start)
         binned = any(noise.model.spectra is not None for noise in models.values())
-        facts = (any(survey.comm.gather(own)) for own in (binned, scans.correlated))
+        binned, correlated = (any(survey.comm.gather(own)) for own in (binned, scans.correlated))
         on_source = None if settings.mask is None else settings.mask(sky.pixels)
         quality = Quality(cuts, spectra if keep_spectra else None, scans.noise(), on_source)
         sky = replace(sky, quality=quality)
         solves = settings.method in SOLVED_METHODS
         rate_hz = min(source.sample_rate_hz for source in survey.sources)
         options = Options(solves, self._table is None, origin == "fitted", rate_hz)
-        about = origin, next(facts), next(facts), symptoms, options
-        return CheckedMap(sky, settings, treated, *about)
+        return CheckedMap(sky, settings, treated, origin, binned, correlated, symptoms, options)
 
     def _count(self, step: str, start: float) -> float:
+        """Add the time since `start` to a step, and return the start of the next."""
         self.seconds[step] += time.perf_counter() - start
         return time.perf_counter()
 
     def _solve(self, scans: ScanLoading, settings: MapSettings, screen: bool) -> Solved:
+        """Make the map. With `screen`, take a quick look at each scan while it is in memory."""
         scans.screens, spent = {}, {"read": [0.0], "check": [0.0]}
 
         def load(key: int) -> Loaded:
@@ -135,10 +140,12 @@ class MapAttempts:
         return solved
 
     def _check(self, scans: ScanLoading, settings: MapSettings, solved: Solved) -> Examination:
+        """Read the doubtful scans again, and examine them with the sky subtracted."""
         comm, asked = self.survey.comm, settings.method
         doubtful = scans.doubtful(solved)
         if asked not in SOLVED_METHODS and any(comm.gather(bool(doubtful))):
-            # A filtered or binned map is not the sky, so a destriped one has to stand in.
+            # A filtered map has lost signal and a binned one has stripes, so subtract a rough
+            # destriped map instead.
             settings = MapSettings(
                 stokes=settings.stokes,
                 tolerance=_REFERENCE_TOLERANCE,
@@ -166,7 +173,11 @@ class MapAttempts:
 
 
 class ScanLoading:
-    """Loads a treated scan with the noise model that was chosen for it, and keeps count."""
+    """Loads each treated scan with its chosen noise model, and flags the half that is not wanted.
+
+    As scans are loaded, `correlated` records whether any has correlated noise, and `halved` whether
+    the split has flagged any sample that would otherwise be used.
+    """
 
     def __init__(self, treated: Treated, models: dict[int, ScanNoise], half: Half | None) -> None:
         self._treated, self._models, self._half = treated, models, half
@@ -188,7 +199,7 @@ class ScanLoading:
         return with_pairs_flagged(layout), signal
 
     def noise(self) -> list[UsedNoise]:
-        """Of the scans that have a whole model. A detector that is left out has no sigma."""
+        """The model of each scan that has a complete one. Left-out detectors have a NaN sigma."""
         used = []
         for key, source in self._treated.sources.items():
             model = source.noise
@@ -200,10 +211,11 @@ class ScanLoading:
         return used
 
     def knows_drift(self, key: int) -> bool:
+        """Whether the scan has a model of its 1/f noise, and not only a white-noise level."""
         return key in self._models or self._treated.sources[key].noise is not None
 
     def doubtful(self, solved: Solved) -> list[int]:
-        """The scans that were not screened, or did not pass."""
+        """The keys of the scans that were not screened, or that failed their screening."""
         return [
             key
             for number, key in enumerate(self.keys)

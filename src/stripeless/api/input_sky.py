@@ -1,4 +1,4 @@
-"""The sky of a simulation, on the pixels that a survey crosses: a user's map, or a drawn one."""
+"""The input sky of `simulate_like`, on the pixels that the scans cross: given, or drawn."""
 
 import os
 import re
@@ -11,7 +11,7 @@ from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log, track
-from stripeless.api.spectra import partial_map
+from stripeless.api.map_arrays import STOKES_OF_COLUMNS, partial_map
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
 from stripeless.data.beam import beam_reach
@@ -28,14 +28,13 @@ from stripeless.simulate.theory import camb_spectra
 
 GivenSky = SkyMap | np.ndarray | FilePath
 
-_PIXEL_ARCMIN = 3518  # the side of a pixel, times nside
-_PIXELS_IN_BEAM = 4
+_PIXEL_ARCMIN = 3518  # the side of a pixel at nside 1
+_PIXELS_IN_BEAM = 4  # at least this many across the FWHM
 _FINEST_NSIDE, _LAST_ELL = 4096, 4000
-_COLUMNS = {1: [0], 2: [1, 2], 3: [0, 1, 2]}  # among I, Q and U, by how many a map has
 
 
 def resolution(beam_arcmin: float) -> tuple[int, int]:
-    """The nside and the last multipole of a drawn sky that resolve this beam."""
+    """The nside and the maximum multipole at which a drawn sky resolves this beam."""
     if not 0 <= beam_arcmin <= 600:
         raise StripelessError(f"the beam must be from 0 to 600 arcmin, not {beam_arcmin:g}")
     nside = _FINEST_NSIDE
@@ -45,7 +44,7 @@ def resolution(beam_arcmin: float) -> tuple[int, int]:
 
 
 def drawn_sky(survey: Survey, cl: np.ndarray | None, beam_arcmin: float | None, draw: Draw) -> Sky:
-    """A CMB sky in the survey's frame. The paper's config stands in for what is None."""
+    """Draw a CMB sky in the survey's frame. The default config supplies what is None."""
     if beam_arcmin is None:
         beam_arcmin = load_config().instrument.beam_fwhm_arcmin
     nside, lmax = resolution(beam_arcmin)
@@ -72,10 +71,13 @@ def read_sky(
     pol_convention: str | None,
     coord: str | None,
 ) -> tuple[PartialMap, str]:
-    """The map in uK and COSMO, and what messages call it."""
+    """The user's map in uK and COSMO, and its name for use in messages."""
     if not isinstance(sky, str | os.PathLike):
         if columns or units or pol_convention:
-            raise StripelessError("sky_columns, sky_units and sky_pol_convention are for a file")
+            raise StripelessError(
+                "sky_columns, sky_units and sky_pol_convention are for a file, but the sky is "
+                "not one: leave them out"
+            )
         return partial_map(sky, "the sky", nest, parse_frame(coord, "sky_coord")), "the sky"
     try:
         found = read_stokes(Path(sky), columns, units, pol_convention, coord)
@@ -86,14 +88,17 @@ def read_sky(
 
 
 def _with_sky_flags(message: str) -> str:
-    """The reader names the flags of `stripeless spectra`, and here --units is the scans'."""
+    """Rename the flags in a message from the map reader, which names those of `stripeless spectra`.
+
+    In `stripeless simulate` they begin with `--sky-`, because `--units` describes the scans.
+    """
     return re.sub(r" --(columns|units|pol-convention)\b", r" --sky-\1", message)
 
 
 def given_sky(survey: Survey, given: PartialMap, name: str) -> tuple[Sky, str]:
-    """The part of a map that the survey crosses, and its frame."""
-    columns, own = _COLUMNS[given.values.shape[1]], survey.sources[0].coord
-    held, seen = "".join("IQU"[column] for column in columns), survey.stokes()
+    """The user's map on the pixels that the survey crosses, and the map's frame."""
+    held, seen = STOKES_OF_COLUMNS[given.values.shape[1]], survey.stokes()
+    columns, own = ["IQU".index(stokes) for stokes in held], survey.sources[0].coord
     if not set(held) & set(seen):
         raise StripelessError(f"{name} holds only {held}, but the detectors see only {seen}")
     if absent := [stokes for stokes in seen if stokes not in held]:
@@ -105,7 +110,7 @@ def given_sky(survey: Survey, given: PartialMap, name: str) -> tuple[Sky, str]:
             "If it is not, give --sky-coord"
         )
     elif coord != own:
-        log.info(f"{name} is {FRAME_NAMES[coord]}: rotating the pointing to look it up")
+        log.info(f"{name} is {FRAME_NAMES[coord]}: rotating the pointing to that frame")
     pixels = _crossed(survey, coord, given.nside)
     rows = np.searchsorted(given.pixels, pixels).clip(max=len(given.pixels) - 1)
     values = np.zeros((len(pixels), 3), np.float32)
@@ -136,7 +141,8 @@ def _crossed(survey: Survey, coord: str, nside: int) -> np.ndarray:
 
 
 def _unflagged_on(survey: Survey, coord: str, nside: int, pixels: np.ndarray) -> int:
+    """The number of unflagged detector samples that fall on these pixels."""
     return sum(
         int(np.sum(layout.inside(lambda row: np.isin(row, pixels)) & ~layout.all_flags()))
-        for layout in _layouts(survey, coord, nside, "counting samples off the sky")
+        for layout in _layouts(survey, coord, nside, "counting samples outside the sky map")
     )

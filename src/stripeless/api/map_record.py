@@ -1,4 +1,4 @@
-"""What a finished map says of itself: its record, and its warnings."""
+"""A finished map's record (`SkyMap.info` and MAP.json), and the messages logged about it."""
 
 from collections import Counter
 from typing import Any
@@ -21,15 +21,18 @@ from stripeless.preprocess.findings import notes_of
 
 
 def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
-    """What made the map, with the choices that were left to the data filled in."""
+    """The record of how the map was made, with the values that were chosen from the data.
+
+    `about` holds further entries for its `settings`.
+    """
     made = result.made
     sky, settings, survey = made.sky, made.settings, made.treated.survey
     used: dict[str, Any] = {"nside": sky.nside, "stokes": sky.stokes, "method": settings.method}
     if settings.method in SOLVED_METHODS:
-        idle = settings.prior == "correlated" and not made.correlated
+        uncorrelated = settings.prior == "correlated" and not made.correlated
         used |= {
             "baseline_s": sky.info["baseline_s"],
-            "prior": "independent" if idle else settings.prior,
+            "prior": "independent" if uncorrelated else settings.prior,
             "templates": list(settings.templates),
             "drop_unmeasured": settings.drop_unmeasured,
             "tolerance": settings.tolerance,
@@ -63,23 +66,27 @@ def _count(cuts: list[Cut]) -> dict[str, int]:
 
 
 def _sky_lost(remedies: Remedies) -> list[str]:
-    """What the remedies take of the sky. The templates speak for themselves."""
+    """A sentence on each remedy that removes sky signal. Templates give their own warning."""
     lost = []
     if remedies.hwpss >= 4:
         lost.append(
-            "removing the plate's fourth harmonic takes the mean Q and U that each detector sees "
-            f"over about {remedies.hwpss_drift_s:g} s"
+            "removing the fourth harmonic of the HWPSS also removes the mean Q and U that each "
+            f"detector sees over about {remedies.hwpss_drift_s:g} s"
         )
     if remedies.lines:
+        width_hz = sum(map(notch_hz, remedies.lines))
         lost.append(
-            f"removing the lines takes the sky in about {sum(map(notch_hz, remedies.lines)):.2g} "
-            f"Hz of each stream, from {remedies.lines[0][0]:.3g} Hz up"
+            f"removing the lines also takes the sky signal out of about {width_hz:.2g} Hz of each "
+            f"detector's bandwidth, starting at {remedies.lines[0][0]:.3g} Hz"
         )
     return lost
 
 
 def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
-    """Every rank must call it, with its share of the map."""
+    """Log the findings and other warnings, or with `strict` raise an error if there are findings.
+
+    Every rank must call it, with its share of the map.
+    """
     survey, notes = made.treated.survey, notes_of(sky.info["findings"])
     if strict and notes:
         lines = (f"{note.where}: {note.message}" for note in notes)
@@ -96,7 +103,7 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
     for loss in sky.info["sky_lost"]:
         log.info(loss)
     if mean_is_noise:
-        why = "only sky rotation tells them from the streams' own levels"
+        why = "only sky rotation separates them from the detectors' own zero levels"
         log.info(f"{describe_mean_polarisation(sky)}: {why}")
     report(notes)
     _warn_of_surprises(sky, made.settings, survey, *counts)
@@ -105,13 +112,16 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
 def _warn_of_surprises(
     sky: SkyMap, settings: MapSettings, survey: Survey, hit: int, unsolved: int, masked: int
 ) -> None:
-    own = {
+    """Warn of likely mistakes. `hit`, `unsolved` and `masked` count pixels over all ranks."""
+    demod_frames = {
         s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
     }
-    if settings.method in SOLVED_METHODS and len(own) == 1 and own.isdisjoint({None, sky.coord}):
+    rotated = len(demod_frames) == 1 and demod_frames.isdisjoint({None, sky.coord})
+    if settings.method in SOLVED_METHODS and rotated:
         log.warning(
-            f"a Q and U that are uniform in frame {own.pop()} look like these streams' own levels, "
-            "and in a rotated map noise fills that pattern: fit it out, or map without --coord"
+            f"a Q and U that are uniform in frame {demod_frames.pop()} cannot be told from the "
+            "zero levels of these demodulated TOD, so that pattern is noise in the rotated map: "
+            "fit it out, or map without --coord"
         )
     if 2 * masked > hit:
         log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")

@@ -1,4 +1,4 @@
-"""Scans to a map, or to the noise covariance of that map."""
+"""`make_map` and `pixel_covariance`: from scans to a map, or to its noise covariance."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -231,7 +231,10 @@ def make_map(
     if remedies.hwpss_drift_s != USUAL_DRIFT_S and not (remedies.hwpss or auto):
         raise StripelessError("--hwpss-drift needs --hwpss, the number of harmonics to remove")
     if not check and (auto or strict or find_lines or keep_spectra):
-        raise StripelessError("--auto, --strict, --lines auto and --report all need the data check")
+        raise StripelessError(
+            "--auto, --strict, --lines auto and --report all need the data check: "
+            "leave out --no-check"
+        )
     settings = MapSettings(
         method=method,
         baseline_s=baseline_s,
@@ -270,7 +273,10 @@ def make_map(
 
 
 def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLayout], None] | None:
-    """Asks a scan for all that the map will want of its sweeps, if it may want anything."""
+    """A function that raises `NoSweepsError` if a scan lacks the sweeps or azimuth for this map.
+
+    It is None if the settings need neither.
+    """
     filtered, ground = settings.method in FILTERS, against_ground(settings.templates)
     by_direction = half is not None and half.split == "direction"
 
@@ -286,7 +292,7 @@ def _sweeps_trial(settings: MapSettings, half: Half | None) -> Callable[[ScanLay
 
 
 def _whole_scans(parts: list[Offsets], survey: Survey) -> list[Offsets]:
-    """Join the offsets of a scan that several ranks share, on the first of them."""
+    """Join the offsets of a scan that several ranks share, and return them on the first rank."""
     if survey.team.size == 1 or not parts:
         return parts
     (source,), shares = survey.own, survey.team.gather(parts[0])

@@ -1,4 +1,4 @@
-"""Finished maps: their files, and their sum."""
+"""Writing a finished map and its by-products to files, and co-adding maps."""
 
 import json
 import os
@@ -73,7 +73,10 @@ def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
 
 
 def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Comm = ALONE) -> None:
-    """Every rank calls it, with its share of the map."""
+    """Write the FITS and JSON files to the temporary paths that `staged` gives: see `all_or_none`.
+
+    Every rank must call it, with its share of the map.
+    """
     with MapRows(sky, comm) as rows:
         if comm.rank > 0:
             return
@@ -84,11 +87,12 @@ def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Com
 
 
 def json_path(path: Path) -> Path:
+    """The JSON record beside a map's file: `map.json` for `map.fits` or `map.fits.gz`."""
     return path.parent / f"{Path(path.name.removesuffix('.gz')).stem}.json"
 
 
 def write_offsets(path: Path, offsets: Sequence[Offsets], sources: Sequence[ScanReader]) -> None:
-    """One group for each scan, numbered in the order of `sources`."""
+    """Write the offsets as HDF5, with a group for each scan, numbered in the order of `sources`."""
     by_name = {part.scan: part for part in offsets}
     with writing(path) as file:
         file.attrs.update(format="stripeless-offsets", version=1, units="uK_CMB")
@@ -105,7 +109,7 @@ def write_offsets(path: Path, offsets: Sequence[Offsets], sources: Sequence[Scan
 
 
 def write_unmeasured(path: Path, sky: SkyMap) -> None:
-    """The sky modes that the templates mimic, as (mode, pixel, stokes) on NESTED pixels."""
+    """Write the sky modes that the templates mimic, as (mode, pixel, stokes) on NESTED pixels."""
     modes = np.zeros((*sky.values.shape, 0)) if sky.unmeasured is None else sky.unmeasured
     with writing(path) as file:
         file.attrs.update(format="stripeless-unmeasured", version=1)
@@ -114,7 +118,7 @@ def write_unmeasured(path: Path, sky: SkyMap) -> None:
 
 
 def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets) -> None:
-    """The scan after the map's remedies, less its offsets, which are expanded a horn at a time."""
+    """Write a scan file of the TOD after the map's remedies, minus the offsets and templates."""
     remedies = {key: sky.info["settings"][key] for key in vars(Remedies())}
     source = treated_scan(source, remedies_of(**remedies)[0], sky.quality.cuts)
 
@@ -125,7 +129,11 @@ def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets)
 
 
 def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:
-    """Each scan's file name, with the group or samples of a part. Numbered if the names clash."""
+    """An output path in `folder` for each scan, named after the scan's own file.
+
+    A scan that is part of a file gets its group or sample range as a suffix. If names still clash,
+    all of them get a number as a prefix.
+    """
     names = []
     for scan in scans:
         file = Path(scan.path.name if scan.path else "scan.h5")
@@ -183,7 +191,8 @@ def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
     reads = [read for sky in skies for read in sky.info.get("read", ())]
     if len(bands := distinct_bands(band for read in reads for band in read["bands"])) > 1:
         log.warning(
-            f"the sum holds {len(bands)} bands ({listed(bands)}): to avoid it, map with --band"
+            f"the sum holds {len(bands)} bands ({listed(bands)}): to keep them apart, make each "
+            "map with --band"
         )
     methods = {sky.info.get("method") for sky in skies}
     info = {"method": methods.pop() if len(methods) == 1 else "mixed", "maps": names}

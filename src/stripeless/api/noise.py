@@ -1,4 +1,4 @@
-"""Each scan's noise model: as it states, from a table, or fitted."""
+"""Each scan's noise model: stated by the scan, read from a table, or fitted to the TOD."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -144,7 +144,7 @@ def fit_noise(
 def noise_fits(
     survey: Survey, settings: MapSettings, remedies: Remedies, per_scan: bool, spectrum: str
 ) -> list[NoiseFit]:
-    """The fits to all of the survey's scans, on every rank."""
+    """Fit the noise of all the survey's scans. Every rank must call it, and gets all the fits."""
     check_spectrum(spectrum)
     own = zip(
         survey.own, _fit(Treated(survey, remedies, settings), settings, spectrum), strict=True
@@ -165,12 +165,13 @@ def noise_fits(
 
 @dataclass(frozen=True)
 class ScanNoise:
-    """The model of all of a scan's detectors, and those that stay out of the map."""
+    """The noise model of all of a scan's detectors, and which of them to leave out of the map."""
 
     model: NoiseModel
     left_out: np.ndarray
 
     def applied(self, layout: ScanLayout, rows: np.ndarray) -> ScanLayout:
+        """The layout of the detectors `rows` with this model, and the left-out ones flagged."""
         return replace(layout.flagged(self.left_out[rows, None]), noise=self.model.select(rows))
 
 
@@ -181,7 +182,10 @@ def noise_for_map(
     refit: bool = False,
     spectrum: str = "auto",
 ) -> tuple[dict[int, ScanNoise], str]:
-    """The models that replace what this rank's scans state, and a word on where they are from."""
+    """Choose the noise models of this rank's scans, and say where they came from.
+
+    The models are keyed as in `Survey.keys`. A scan that keeps its stated model has no entry.
+    """
     survey = treated.survey
     if table is not None and refit:
         raise StripelessError("give a noise table or ask for a new fit, not both")
@@ -191,7 +195,7 @@ def noise_for_map(
     lacking = {source for source in survey.sources if refit or _lacks_noise(source, settings)}
     if not lacking:
         return {}, "stated"
-    # The whole sky must go, even if only a part of it is mapped.
+    # Subtract every Stokes parameter that the detectors see, even if fewer are mapped.
     fits = _fit(treated, replace(settings, stokes=survey.stokes()), spectrum, refit)
     sigma, models = typical_sigma(fits, survey.comm), {}
     for (key, source), fit in zip(treated.sources.items(), fits, strict=True):
@@ -204,6 +208,7 @@ def noise_for_map(
 
 
 def _lacks_noise(source: ScanReader, settings: MapSettings) -> bool:
+    """Whether the scan states less of its noise model than these settings need."""
     no_prior = settings.method == "destripe" and settings.prior == "none" and settings.baseline_s
     if settings.method == "bin" or no_prior:
         return "sigma" not in source.stated_noise
@@ -213,14 +218,16 @@ def _lacks_noise(source: ScanReader, settings: MapSettings) -> bool:
 def _fit(
     treated: Treated, settings: MapSettings, spectrum: str, afresh: bool = True
 ) -> list[NoiseFit]:
+    """Fit each of this rank's scans. Unless `afresh`, the caller will keep what they state."""
     survey = treated.survey
     survey.expect_rereading()
-    # A knee, slope or correlation that is stated and kept belongs to a power law.
+    # A stated knee, slope or correlation can be kept only if the rest is a power law too.
     partial = [s for s in survey.sources if s.noise is None and s.stated_noise.keys() - {"sigma"}]
     if partial and not afresh:
         if spectrum == "binned":
             raise StripelessError(
-                f"{partial[0].name} states part of a power law: binned spectra need --refit-noise"
+                f"{partial[0].name} states part of a power law, which a binned PSD cannot keep: "
+                "add --refit-noise"
             )
         spectrum = "power-law"
     settings = replace(settings, mask=treated.mask)
@@ -230,7 +237,7 @@ def _fit(
 
 
 def _from_table(table: NoiseTable, source: ScanReader) -> ScanNoise:
-    label = table.label(source.name, source.origin)  # a stretch takes its whole file's rows
+    label = table.label(source.name, source.origin)  # part of a file uses that file's rows
     stated = source.stated_noise.get("correlation")
     model = table.model(source.names, source.sample_rate_hz, source.name, label, stated)
     left_out = np.isnan(model.sigma)
@@ -241,7 +248,11 @@ def _from_table(table: NoiseTable, source: ScanReader) -> ScanNoise:
 def _from_fit(
     fit: NoiseFit, sigma: float, stated: dict[str, Any], source: ScanReader, dead: list[str]
 ) -> ScanNoise:
-    """What could not be measured gets the typical white noise, `sigma`: NaN if nothing could."""
+    """The fitted model, with the `stated` parameters in place of the fitted ones.
+
+    A detector that could not be fitted gets the typical white-noise level `sigma`, which is NaN if
+    no detector could be fitted.
+    """
     if "sigma" not in stated:
         why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
         _warn(source, ~fit.measured & ~np.isin(source.names, dead), why)

@@ -1,4 +1,4 @@
-"""One sky, and noise, through the pointing of a user's own scans."""
+"""`simulate_like`: a sky and noise, simulated with the pointing of a user's own scans."""
 
 import os
 import zlib
@@ -128,9 +128,15 @@ def simulate_like(
     """
     described = sky_columns, sky_units, sky_pol_convention, sky_coord
     if sky is None and any(described):
-        raise StripelessError("the sky's columns, units, convention and frame need a given sky")
+        raise StripelessError(
+            "the sky's columns, units, convention and frame need a given sky: give one with --sky, "
+            "or leave them out"
+        )
     if sky is not None and (cl is not None or beam_arcmin is not None):
-        raise StripelessError("a beam and spectra are for a drawn sky: a given one is not smoothed")
+        raise StripelessError(
+            "a beam and spectra are for a drawn sky, and a given one is not smoothed: "
+            "leave out either them or the sky"
+        )
     if not isinstance(noise, bool | np.bool_ | None):
         raise StripelessError("noise must be True or False: give a noise model as noise_table")
     noisy = sky is None if noise is None else bool(noise)
@@ -195,7 +201,7 @@ def _check_folder(out: Path, paths: list[Path], scans: list[Path], others: list[
 
 
 def _with_noise_models(survey: Survey, table: Table | FilePath | None, noisy: bool) -> ScanLoading:
-    """The scans as `make_map` would load them."""
+    """Choose the noise models as `make_map` would, and log which are used."""
     settings = MapSettings(**survey.solving_for(None))
     treated = Treated(survey, Remedies(), settings)
     models, origin = noise_for_map(treated, settings, table)
@@ -203,16 +209,20 @@ def _with_noise_models(survey: Survey, table: Table | FilePath | None, noisy: bo
     if noisy:
         log.info(f"adding noise from {model} (--no-noise leaves it out)")
     else:
-        log.info(f"adding no noise (--noise adds it), but stating {model}")
+        log.info(f"adding no noise (--noise adds it), but the output states {model}")
     if noisy and any(noise.model.spectra is not None for noise in models.values()):
-        log.info("a scan file cannot state binned spectra, so a map will fit them again")
+        log.info("a scan file cannot state a binned noise PSD, so a map will fit it again")
     return ScanLoading(treated, models, None)
 
 
 def _observe(
     source: ScanReader, layout: ScanLayout, sky: Sky, coord: str, noise: tuple[Draw, str] | None
 ) -> Scan:
-    """`noise` is its draw, and a name that no other scan of the survey has."""
+    """Simulate one scan of `sky`, which is in the frame `coord`.
+
+    `noise` is None for no noise. Otherwise it holds the random draw, and a name that is unique
+    among the survey's scans.
+    """
     pointing = load_scan(source.in_frame(coord), sky.nside)[0].pointing
     tod: TOD = SkyTOD(replace(layout, pointing=pointing), sky)
     model = layout.noise
@@ -223,5 +233,5 @@ def _observe(
         tod = SumTOD(tod, NoiseTOD(replace(layout, name=name), noise[0]))
         if model.spectra is not None:
             stated = dict.fromkeys(stated) | {"sigma": model.sigma}
-    # The copy takes the arrays that `replace` reads, so that they go when the new scan does.
+    # `replace` caches the arrays that it reads. Call it on a copy, so that `source` keeps none.
     return source.copy().replace(signal=whole(tod, layout.detectors), flags=layout.flags, **stated)

@@ -1,4 +1,4 @@
-"""The mask of bright sources, as a test on the map's pixels: at any nside, and in any frame."""
+"""A mask of bright sources, at any nside and in any frame, as a test on the map's pixels."""
 
 import os
 from collections.abc import Callable
@@ -9,9 +9,10 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
+from stripeless.api.map_arrays import nside_of_mask
 from stripeless.api.survey import Survey
 from stripeless.io.frames import rotation
-from stripeless.io.healpix import PartialMap, nside_of, to_nested
+from stripeless.io.healpix import PartialMap, to_nested
 from stripeless.io.masks import mask_frame, read_mask
 from stripeless.io.open import FilePath
 
@@ -24,7 +25,10 @@ _CHUNK = 1 << 16
 def source_mask(
     mask: Mask | None, column: str | None, coord: str | None, survey: Survey
 ) -> tuple[OnSource | None, dict[str, Any]]:
-    """True for the survey's pixels in which any of `mask` is 0 or has no value; and its record."""
+    """A function that says which of the map's pixels are masked, and a record of what was read.
+
+    A pixel is masked if `mask` is 0, or has no value, anywhere inside it.
+    """
     if mask is None:
         if column is not None or coord is not None:
             raise StripelessError("a mask's column or frame is given, but no mask")
@@ -47,20 +51,19 @@ def source_mask(
 
 
 def _from_array(mask: np.ndarray) -> PartialMap:
-    if np.ndim(mask) != 1:
-        raise StripelessError(f"the mask must have shape (pixels,), not {np.shape(mask)}")
-    nside = nside_of(len(mask), "the mask")
+    """A full-sky RING mask, reduced to its unmasked pixels."""
+    nside = nside_of_mask(mask)
     clear = np.sort(to_nested(nside, np.flatnonzero(np.ma.filled(mask, 0) > 0)))
     return PartialMap(nside, clear, np.ones(len(clear)))
 
 
 def _outside(clear: np.ndarray, mask_nside: int, nside: int) -> OnSource:
-    """True for the pixels of `nside` that are not wholly within the sorted pixels `clear`."""
+    """A test for pixels at `nside` that are not wholly in `clear`, sorted at `mask_nside`."""
     levels = nside.bit_length() - mask_nside.bit_length()
     if levels < 0:
         parents, children = np.unique(clear >> -2 * levels, return_counts=True)
         clear = parents[children == 4**-levels]
-    # Every sample is looked up. Stretches of clear pixels are few, and quick to search.
+    # Every sample is looked up, so search the few ranges of clear pixels, not the pixels.
     breaks = np.flatnonzero(np.diff(clear) > 1)
     edges = np.concatenate([clear[:1], clear[breaks] + 1, clear[breaks + 1], clear[-1:] + 1])
     edges = np.sort(edges) << 2 * max(levels, 0)
@@ -68,9 +71,10 @@ def _outside(clear: np.ndarray, mask_nside: int, nside: int) -> OnSource:
 
 
 class _Rotated:
-    """Looks up 16 points of each pixel in the mask's frame, once: so only hit pixels cost time.
+    """The test for a mask in another frame. It rotates 16 points of each pixel into that frame.
 
-    The mask's holes are at least half a pixel wide, so none fits between the points.
+    Answers are cached, so only the hit pixels cost time. The mask is regraded to twice the map's
+    nside, which makes its holes at least half a pixel wide, so none can fall between the points.
     """
 
     def __init__(self, clear: np.ndarray, mask_nside: int, nside: int, matrix: np.ndarray) -> None:

@@ -9,10 +9,11 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log
+from stripeless.api.map_arrays import STOKES_OF_COLUMNS, partial_map, partial_mask
 from stripeless.data.skymap import SkyMap
 from stripeless.io.choices import parse_frame
 from stripeless.io.frames import FRAME_NAMES
-from stripeless.io.healpix import PartialMap, nside_of, to_nested, without_unseen
+from stripeless.io.healpix import PartialMap
 from stripeless.io.maps import read_stokes
 from stripeless.io.masks import mask_frame, read_mask, rotated_mask
 from stripeless.spectra.bands import Bands
@@ -20,8 +21,6 @@ from stripeless.spectra.engines import SPECTRA
 from stripeless.spectra.estimator import MAP_REACH, Estimator
 from stripeless.spectra.master import BB, EE, HELD, Master, require_beam
 from stripeless.spectra.window import Window, apodise, require_smooth
-
-_STOKES = {1: "I", 2: "QU", 3: "IQU"}  # by the number of columns
 
 
 def bandpowers(
@@ -131,7 +130,10 @@ def bandpowers(
     require_beam(beam_arcmin, edges)
     given = [sky] if other is None else [sky, other]
     if (columns or units or pol_convention) and not any(map(_is_file, given)):
-        raise StripelessError("columns, units and pol_convention are for a map's file")
+        raise StripelessError(
+            "columns, units and pol_convention are for a map's file, but no map is a file: "
+            "leave them out"
+        )
     labels = ["the map", "the other map"]
     names = [str(one) if _is_file(one) else labels[index] for index, one in enumerate(given)]
     skies = [
@@ -141,7 +143,9 @@ def bandpowers(
         for one, name in zip(given, names, strict=True)
     ]
     coord = _shared_frame(skies, names)
-    weights = read_mask(mask, mask_column) if isinstance(mask, str | Path) else _mask(mask, nest)
+    weights = (
+        read_mask(mask, mask_column) if isinstance(mask, str | Path) else partial_mask(mask, nest)
+    )
     name = str(mask) if _is_file(mask) else "the mask"
     frame, notes = mask_frame(weights, name, mask_coord, coord)
     report([*(note for one in (*skies, weights) for note in one.notes), *notes])
@@ -184,7 +188,7 @@ def _is_file(given: object) -> bool:
 
 
 def _shared_frame(skies: list[PartialMap], names: list[str]) -> str | None:
-    """The frame of the maps, which must have the same pixels."""
+    """The maps' frame, if either states one. They must agree in frame and in nside."""
     first, last = skies[0], skies[-1]
     if first.nside != last.nside:
         raise StripelessError(
@@ -206,7 +210,7 @@ def _shared_frame(skies: list[PartialMap], names: list[str]) -> str | None:
 def _shared_stokes(window: Window, skies: list[PartialMap], names: list[str]) -> list[np.ndarray]:
     """Each map on the window's pixels, with the Stokes parameters that all of them have there."""
     maps = [_usable(window, sky, name) for sky, name in zip(skies, names, strict=True)]
-    held = [_STOKES[values.shape[1]] for values in maps]
+    held = [STOKES_OF_COLUMNS[values.shape[1]] for values in maps]
     shared = "".join(stokes for stokes in held[0] if stokes in held[-1])
     if held[0] != held[-1]:
         what = f"{names[0]} holds {held[0]} and {names[1]} holds {held[1]}"
@@ -223,7 +227,7 @@ def _shared_stokes(window: Window, skies: list[PartialMap], names: list[str]) ->
 
 
 def _usable(window: Window, sky: PartialMap, name: str) -> np.ndarray:
-    """The map on the window's pixels. A bad I does not cost it the spectra of Q and U."""
+    """The map's values on the window's pixels. If only I is unusable, Q and U are returned."""
     try:
         return window.take(sky.pixels, sky.values)
     except StripelessError as error:
@@ -252,26 +256,3 @@ def _window(sky: PartialMap, mask: PartialMap, apodise_deg: float) -> Window:
         mask = rotated_mask(mask, mask.coord, sky.coord)
     window = Window.from_mask(mask.nside, mask.pixels, mask.values)
     return apodise(window, apodise_deg) if apodise_deg else window
-
-
-def partial_map(sky: SkyMap | np.ndarray, name: str, nest: bool, coord: str | None) -> PartialMap:
-    """A map in memory, as if it had been read from a file."""
-    if isinstance(sky, SkyMap):
-        return PartialMap(sky.nside, sky.pixels, sky.values, sky.info.get("coord", coord))
-    rows = np.ma.atleast_2d(sky)
-    if rows.ndim != 2 or len(rows) not in _STOKES:
-        raise StripelessError(f"{name} must have shape (1, 2 or 3, pixels), not {np.shape(sky)}")
-    return replace(_from_array(rows.T, nest, name), coord=coord)
-
-
-def _mask(mask: np.ndarray, nest: bool) -> PartialMap:
-    if np.ndim(mask) != 1:
-        raise StripelessError(f"the mask must have shape (pixels,), not {np.shape(mask)}")
-    return _from_array(mask, nest, "the mask")
-
-
-def _from_array(values: np.ndarray, nest: bool, label: str) -> PartialMap:
-    nside, pixels = nside_of(len(values), label), np.arange(len(values))
-    nested = np.empty(np.shape(values))
-    nested[pixels if nest else to_nested(nside, pixels)] = without_unseen(values)
-    return PartialMap(nside, pixels, nested)

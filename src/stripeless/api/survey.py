@@ -27,19 +27,20 @@ from stripeless.preprocess.kept import Allowance, Loaded, Loader, allowance_byte
 
 Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath] | OpenScans
 
-_PEEKED_ROWS, _PEEKED_SAMPLES = 16, 1024  # of a scan, to see whether it holds noise
+_PEEKED_ROWS, _PEEKED_SAMPLES = 16, 1024  # read from a scan to see whether it is noisy
 
 
 class Survey:
-    """Every rank knows every scan's description, and reads the samples of its own.
+    """The opened scans of one map, shared among the MPI ranks.
 
-    Use it in a `with` block, which gives the warnings of the work done in it, and frees the
-    communicator of its team.
+    Every rank knows the description of every scan (`sources`), but reads the samples of only some
+    (`own`). Ranks that share one scan form a `team`. Use it in a `with` block: on leaving, it logs
+    the warnings that the scans collected, and frees the team's communicator.
 
     Args:
         choices: The keywords of `open_scan`.
         own_noise: Whether the scans' own noise models will be used.
-        trial: Raises `NoSweepsError` on a scan that the method cannot use, which is left out.
+        trial: Raises `NoSweepsError` for a scan that the method cannot use. That scan is left out.
     """
 
     def __init__(
@@ -62,7 +63,8 @@ class Survey:
         report(self._notes() + notes, self.comm)
         numbers, self.team = share_scans(len(self.sources), self.comm)
         self.own = [self.sources[number] for number in numbers]
-        # A scan's place in name order is the same for any ranks, and any order of the arguments.
+        # A scan's key is its place in name order, which depends on neither the number of ranks
+        # nor the order of the arguments.
         by_name = sorted(self.sources, key=lambda s: (Path(s.origin).parts[::-1], s.span.start))
         self.keys = {source: place for place, source in enumerate(by_name)}
         self.dead: dict[ScanReader, list[Cut]] = {}  # of this rank's detectors, once loaded
@@ -70,17 +72,18 @@ class Survey:
         self.allowance = Allowance()
 
     def __enter__(self) -> Self:
-        # Ranks that share a scan talk while they clean it, so none of them may skip that.
+        # Ranks that share a scan communicate as they clean it, so none may use a cached copy.
         self.allowance.size_bytes = allowance_bytes() if self.team.size == 1 else 0
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        # After a failure the other ranks may be anywhere, so each can only speak for itself.
+        # After a failure the other ranks may never get here, so each logs only its own warnings.
         report(self._notes(), ALONE if failure else self.comm)
         self.team.__exit__()
         self._kept.clear()
 
     def ignore_stated_noise(self) -> None:
+        """Leave the scans' own noise models out of the warnings and the record."""
         self._own_noise = False
 
     def _notes(self) -> list[Note]:
@@ -102,7 +105,7 @@ class Survey:
         return [Note(name, f"left out of the map: {why}", why) for name, why in unusable.items()]
 
     def loader(self, source: ScanReader) -> Loader:
-        """Loads the scan with its dead detectors flagged."""
+        """A function that loads the scan, with its dead detectors flagged."""
         return lambda: self._kept[source]() if self._kept else self._load(source)
 
     def _load(self, source: ScanReader) -> Loaded:
@@ -114,7 +117,10 @@ class Survey:
 
     @functools.cached_property
     def _holds_noise(self) -> bool:
-        """Without noise a steady signal is the sky, and not a dead detector."""
+        """Whether the TOD are noisy, judged from a short stretch of each scan.
+
+        In noiseless data a constant signal may be the sky, so it is no sign of a dead detector.
+        """
         for source in self.sources:
             middle = (source.span.start + source.span.stop) // 2
             stop = min(middle + _PEEKED_SAMPLES, source.span.stop)
@@ -128,7 +134,7 @@ class Survey:
         return False
 
     def record(self) -> dict[str, Any]:
-        """What was read, with one entry for all the scans that were read alike."""
+        """What was read, for MAP.json. Scans that were read in the same way share one entry."""
         alike: dict[str, list[ScanReader]] = {}
         for source in self.sources:
             flags = {
@@ -146,13 +152,13 @@ class Survey:
         return {"scans": names, "read": read, "left_out": self.left_out}
 
     def expect_rereading(self) -> None:
-        """Keep the scans that the allowance has room for. A rank's only scan always fits."""
+        """Keep loaded scans in memory, within `allowance`. A rank's only scan is always kept."""
         keeping = functools.cache if len(self.own) == 1 else self.allowance.keeping
         if not self._kept:
             self._kept = {s: keeping(functools.partial(self._load, s)) for s in self.own}
 
     def stokes(self, asked: str | None = None) -> str:
-        """The Stokes parameters that the detectors can see, or those `asked` for if they can."""
+        """The Stokes parameters that the detectors see, or `asked` if they see all of those."""
         intensity = any(np.any(source.detectors.intensity) for source in self.sources)
         polarised = any(np.any(source.detectors.efficiency) for source in self.sources)
         seen, first = "I" * intensity + "QU" * polarised, self.sources[0].name
@@ -167,14 +173,17 @@ class Survey:
         return asked.upper() if asked else seen
 
     def solving_for(self, asked: str | None) -> dict[str, Any]:
-        """The `MapSettings` for `stokes`. If any detector sees I, Q and U need it solved too."""
+        """The `MapSettings` that give a map of the Stokes parameters `asked`.
+
+        If any detector sees I, a map of Q and U must solve for I too, and then marginalise over it.
+        """
         stokes = self.stokes(asked)
         hidden = stokes == "QU" and self.stokes() == "IQU"
         return {"stokes": "IQU" if hidden else stokes, "marginalise_i": hidden}
 
 
 def _named_apart(scans: list[ScanReader]) -> list[ScanReader]:
-    """Findings and cuts go by a scan's name, so a second `Scan` of the same name gets a number."""
+    """Number any scans that share a name, since findings and cuts identify a scan by its name."""
     named, seen = [], Counter[str]()
     for scan in scans:
         seen[scan.name] += 1
@@ -186,7 +195,7 @@ def _named_apart(scans: list[ScanReader]) -> list[ScanReader]:
 
 
 def _fault(source: ScanReader, nside: int, trial: Callable[[ScanLayout], object]) -> str | None:
-    """Why the trial fails on the scan's first horn that points anywhere, if it does."""
+    """Why `trial` fails on the scan, or None. Only the first horn with valid pointing is tried."""
     for horn in range(source.horns):
         one = source.with_detectors(np.flatnonzero(source.detectors.horn == horn)[:1])
         layout, _ = load_scan(one, nside)

@@ -1,4 +1,4 @@
-"""A survey's scans with the remedies applied, and the mask of sources that goes with them."""
+"""A survey's scans with the remedies applied, and the source mask that goes with them."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ def remedies_of(
     time_constant_s: TimeConstants = 0.0,
     mask_sources: bool = False,
 ) -> tuple[Remedies, bool]:
-    """From the keywords of `make_map`. Also says whether further lines are to be found."""
+    """The `Remedies` for these keywords of `make_map`, and whether `lines` includes "auto"."""
     bands, find_lines = parse_lines(lines)
     harmonics = USUAL_HARMONICS * hwpss if isinstance(hwpss, bool) else hwpss
     if isinstance(time_constant_s, str | os.PathLike):
@@ -56,7 +56,7 @@ def remedies_of(
 
 
 def _time_constants(text: str) -> float | dict[str, float]:
-    """A number of seconds, or else the path of a table."""
+    """Read `text` as a number of seconds or, failing that, as the path of a table."""
     try:
         return parse_number(text, decimal_comma=True)
     except ValueError:
@@ -68,11 +68,14 @@ def _time_constants(text: str) -> float | dict[str, float]:
 
 
 class Treated:
-    """This rank's scans after the remedies. All ranks must make it.
+    """This rank's scans with the remedies applied. Every rank must construct it.
+
+    `sources` and `loaders` are keyed as in `Survey.keys`.
 
     Args:
-        settings: Their `stokes`, `mask` and `threads` are used.
-        earlier: What it fitted to the samples is kept, if those remedies were the same.
+        settings: Its `stokes`, `mask` and `threads` are used.
+        earlier: A previous treatment. If it has the same remedies, apart from `mask_sources`, its
+            fits to the TOD are reused.
     """
 
     def __init__(
@@ -99,7 +102,7 @@ class Treated:
         elif remedies != Remedies():
             self.loaders = {k: survey.allowance.keeping(load) for k, load in self.loaders.items()}
         self.mask: OnSource | None = settings.mask
-        self.masked_pixels = np.zeros(0, np.int64)  # that were found
+        self.masked_pixels = np.zeros(0, np.int64)  # found by `mask_sources`
         if remedies.mask_sources:
             seen = replace(settings, stokes=survey.stokes())
             self.masked_pixels = find_sources(self.loaders, survey.nside, seen, survey.comm)
@@ -108,9 +111,9 @@ class Treated:
                 log.info(f"masking {len(self.masked_pixels):,} pixels on bright sources")
 
     def replay(self, cuts: Sequence[Cut]) -> dict[int, list[Event]]:
-        """Mend the glitches and jumps that an earlier map found. Returns each scan's.
+        """Use the glitches and jumps that an earlier map found, instead of searching for them.
 
-        It must come before any scan is loaded.
+        Call it before any scan is loaded. It returns each scan's events.
         """
         by_scan: dict[str, list[Cut]] = {}
         for cut in cuts:
@@ -121,7 +124,7 @@ class Treated:
         return self._cleaner.events
 
     def cuts(self) -> list[Cut]:
-        """Of all ranks, once the scans have been loaded."""
+        """The cuts of all ranks. They are complete only once the scans have been loaded."""
         own = [cut for source in self.survey.own for cut in self.survey.dead.get(source, ())]
         for key, events in self._cleaner.events.items():
             source = self.sources[key]
@@ -131,13 +134,17 @@ class Treated:
 
 
 def _check_applies(remedies: Remedies, survey: Survey) -> None:
+    """Refuse time constants that omit a detector, and HWPSS removal with no rotating HWP."""
     if isinstance(remedies.time_constant_s, Mapping):
         for source in survey.sources:
             for name in (name for name in source.names if name not in remedies.time_constant_s):
-                raise StripelessError(f"{source.name}: detector {name!r} is given no time constant")
+                raise StripelessError(
+                    f"{source.name}: detector {name!r} is given no time constant: add it, with 0 "
+                    "if it needs none"
+                )
     if remedies.hwpss:
         still = [s for s in survey.own if not plate_frequency_hz(s.read_hwp(), s.sample_rate_hz)]
-        why = f"no half-wave plate that makes {FEWEST_TURNS} turns, so its signal cannot be removed"
+        why = f"no half-wave plate that makes {FEWEST_TURNS} turns, so no HWPSS can be removed"
         if all(survey.comm.gather(len(still) == len(survey.own))):
             raise StripelessError(f"{survey.sources[0].name} has {why}: leave out --hwpss")
         for source in still:
@@ -145,7 +152,7 @@ def _check_applies(remedies: Remedies, survey: Survey) -> None:
 
 
 def treated_scan(source: ScanReader, remedies: Remedies, cuts: Sequence[Cut]) -> ScanReader:
-    """A scan as it went into a map, given that map's cuts."""
+    """The scan as it went into a map, rebuilt from that map's remedies and cuts."""
     own = [cut for cut in cuts if cut.scan == source.name]
     if not own and replace(remedies, mask_sources=False, glitches=False, jumps=False) == Remedies():
         return source

@@ -1,4 +1,4 @@
-"""A map on its hit pixels, and the noise-weighted sum of several."""
+"""`SkyMap`, a map stored on its hit pixels, and the noise-weighted combination of several."""
 
 from __future__ import annotations
 
@@ -72,7 +72,7 @@ class SkyMap:
     weight: np.ndarray  # (pixel, stokes, stokes): the inverse of the white-noise covariance
     info: dict[str, Any] = field(default_factory=dict)
     offsets: list[Offsets] = field(default_factory=list)  # of this rank's detectors
-    unmeasured: np.ndarray | None = None  # (pixel, stokes, mode): patterns that templates mimic
+    unmeasured: np.ndarray | None = None  # (pixel, stokes, mode)
     quality: Quality = field(default_factory=Quality)
 
     @property
@@ -145,6 +145,7 @@ class SkyMap:
         return self._with_each(comm.concatenate)
 
     def _with_each(self, change: Callable[[np.ndarray], np.ndarray]) -> SkyMap:
+        """A copy with `change` applied to every array that has one row for each pixel."""
         names = "pixels", "values", "hits", "weight", "unmeasured"
         arrays: dict[str, Any] = {
             n: change(a) for n in names if (a := getattr(self, n)) is not None
@@ -189,7 +190,10 @@ class SkyMap:
 
 
 def _inverses(blocks: np.ndarray) -> np.ndarray:
-    """Of symmetric positive-definite blocks, by elimination. LAPACK is slow on so many so small."""
+    """Invert a stack of symmetric positive-definite matrices, by Gauss-Jordan elimination.
+
+    LAPACK is slow on so many matrices this small.
+    """
     inverse = np.moveaxis(blocks, 0, -1).astype(float, order="C")
     for k in range(len(inverse)):
         pivot = 1 / inverse[k, k]
@@ -201,7 +205,7 @@ def _inverses(blocks: np.ndarray) -> np.ndarray:
 
 
 def mean_polarisation_is_noise(sky: SkyMap, comm: Comm = ALONE) -> bool:
-    """Whether the error of the mean Q and U is several times what white noise would give."""
+    """Whether the error of the mean Q and U is over 5 times what white noise alone would give."""
     if "mean_polarisation" not in sky.info:
         return False
     white = np.sqrt(2 / sum(comm.gather(sky.weight[:, -2, -2].sum() + sky.weight[:, -1, -1].sum())))
@@ -211,15 +215,15 @@ def mean_polarisation_is_noise(sky: SkyMap, comm: Comm = ALONE) -> bool:
 def describe_mean_polarisation(sky: SkyMap) -> str:
     mean = sky.info["mean_polarisation"]
     error = (
-        f"an error of {mean['error_uK']:.2g} uK"
+        f"with an error of {mean['error_uK']:.2g} uK"
         if mean["error_uK"]
-        else "no measurement behind them"
+        else "but the data do not constrain them"
     )
-    return f"the mean Q and U are {mean['Q_uK']:.3g} and {mean['U_uK']:.3g} uK, with {error}"
+    return f"the mean Q and U are {mean['Q_uK']:.3g} and {mean['U_uK']:.3g} uK, {error}"
 
 
 def without_intensity(sky: SkyMap) -> SkyMap:
-    """Q and U of an IQU map, with the weights that they have when I is not known."""
+    """The Q and U of an IQU map, with their weights marginalised over I."""
     own, cross = sky.weight[:, :1, :1], sky.weight[:, 1:, :1]
     weight = sky.weight[:, 1:, 1:] - cross @ cross.mT / np.where(own > 0, own, 1)
     modes = None if sky.unmeasured is None else sky.unmeasured[:, 1:]
@@ -227,11 +231,16 @@ def without_intensity(sky: SkyMap) -> SkyMap:
 
 
 def combine_maps(maps: Sequence[SkyMap]) -> SkyMap:
-    """The paper's combined map, `(Σ C⁻¹)⁻¹ Σ C⁻¹ x`, over the pixels that each map solved."""
+    """The combined map `(Σ C⁻¹)⁻¹ Σ C⁻¹ x` of section 4.2, with `C` the white-noise covariance.
+
+    Each map contributes only to the pixels that it solved.
+    """
     kinds = {(m.nside, m.stokes) for m in maps}
     if len(kinds) != 1:
         found = ", ".join(f"nside {nside} {stokes}" for nside, stokes in sorted(kinds)) or "no map"
-        raise StripelessError(f"co-adding needs one nside and one set of Stokes, but got {found}")
+        raise StripelessError(
+            f"co-adding needs one nside and one set of Stokes parameters, but got {found}"
+        )
     nside, stokes = kinds.pop()
     pixels = np.unique(np.concatenate([m.pixels[m.solved] for m in maps]))
     rows = [np.searchsorted(pixels, m.pixels[m.solved]) for m in maps]
@@ -247,9 +256,9 @@ def combine_maps(maps: Sequence[SkyMap]) -> SkyMap:
 
 
 def _aligned_values(maps: Sequence[SkyMap], rows: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """Each map's solved values, with arbitrary zero levels of I matched where maps overlap.
+    """Each map's solved values, with the arbitrary zero levels of I matched where the maps overlap.
 
-    Otherwise the sum would have a step at the edge of every map.
+    Without this, the sum would have a step at the edge of every map.
     """
     values = [m.values[m.solved].astype(float) for m in maps]
     if maps[0].stokes[0] != "I" or all(m.info.get("method") == "bin" for m in maps):

@@ -1,4 +1,4 @@
-"""Map files: ours to write and read back, and anyone's map of I, Q and U."""
+"""HEALPix map files: writing and reading our own, and reading I, Q and U from any other."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ from stripeless.io.healpix import (
 )
 from stripeless.io.stokes_columns import stokes_columns
 
-#: Above this, a file lists its hit pixels alone.
+# Above this nside, a file lists only the hit pixels.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
 _BLOCK = 1 << 17  # pixels that are written at a time
@@ -39,7 +39,7 @@ _BLOCK = 1 << 17  # pixels that are written at a time
 def write_map_fits(path: str | Path, sky: SkyMap, rows: MapRows | None = None) -> None:
     """Write I, Q, U, the hits and the white-noise covariance, with `sky.info` in the header.
 
-    `rows` is for a map of which `sky` is only the first rank's share.
+    Under MPI, `sky` is only the first rank's share, and `rows` supplies the whole map.
     """
     if sky.coord not in FRAMES:
         raise StripelessError(f"coord must be C, G or E, not {sky.coord!r}")
@@ -52,10 +52,11 @@ def write_map_fits(path: str | Path, sky: SkyMap, rows: MapRows | None = None) -
 
 
 class MapRows:
-    """The rows of a map's file, in RING order, a block at a time on the first rank.
+    """The rows of a map's FITS table in RING order, gathered on the first rank a block at a time.
 
-    Every rank makes it, from its share of the map, and enters it. The others give their rows as
-    they leave, so that none is left waiting if the first cannot write.
+    Every rank constructs it from its share of the map, and uses it in a `with` block. The other
+    ranks send their rows on leaving it. The first rank then discards any rows that it has not
+    written, so that no rank is left waiting after a failed write.
     """
 
     def __init__(self, share: SkyMap, comm: Comm) -> None:
@@ -141,7 +142,7 @@ def _cards(sky: SkyMap, partial: bool) -> dict[str, Any]:
         "POLCCONV": "COSMO",
         "CREATOR": "stripeless",
         "STOKES": (sky.stokes, "the parameters that were solved"),
-        # These characters mean something in a long FITS string, so JSON escapes stand for them.
+        # These characters are special in a long FITS string, so write them as JSON escapes.
         "SETTINGS": re.sub("[ &'\x7f]", lambda match: f"\\u{ord(match[0]):04x}", text),
     }
 
@@ -204,10 +205,10 @@ def read_stokes(
     pol_convention: str | None = None,
     coord: str | None = None,
 ) -> PartialMap:
-    """`values[pixel, stokes]` of any HEALPix map, in uK and the COSMO convention.
+    """Read any HEALPix map as `values[pixel, stokes]`, in uK and the COSMO convention.
 
-    The columns are I, Q, U, or Q, U, or I, as the file has them. Beside Q and U, I may hold NaN.
-    `units`, `pol_convention` and `coord` are for a file that does not state them.
+    The columns are I, Q, U, or Q, U, or I alone, according to what the file has. Beside Q and U,
+    I may hold NaN. `units`, `pol_convention` and `coord` are for a file that does not state them.
     """
     wanted = columns.split(",") if isinstance(columns, str) else list(columns or ())
     if columns is not None and len(wanted) not in (1, 2, 3):
@@ -239,7 +240,7 @@ def read_stokes(
                 elif chosen:
                     check.fail(f"all of {found['I']} is UNSEEN or NaN")
             except StripelessError as error:
-                # Whoever did not ask for I can have Q and U without it.
+                # Unless the user named I, a fault in it should not stop Q and U being read.
                 if chosen:
                     raise
                 table.note(f"leaving out {found['I']}: {error}")
@@ -249,7 +250,7 @@ def read_stokes(
 def _factors(
     table: HealpixTable, names: list[str], units: str | None, check: Checker, otherwise: float = 1.0
 ) -> list[float]:
-    """What turns each column into uK. They share one unit, if only some of them state it."""
+    """Each column's factor to uK. If only some columns state a unit, it applies to all."""
     given = microkelvins_in(units, "the map")
     stated = (microkelvins_in(table.unit(name), table.path) for name in names)
     factors = [factor for one in stated if (factor := _agreed(one, given, "unit", check))]
@@ -274,8 +275,10 @@ def _sign_of_u(table: HealpixTable, given: str | None, check: Checker) -> int:
 
 
 def _agreed(stated: Any, given: Any, what: str, check: Checker) -> Any:
+    """The value that the file states or the user gives. If both do, they must agree."""
     if None not in (stated, given) and stated != given:
         check.fail(
-            f"it states its {what}, and another is given: leave that out, or mend the header"
+            f"it states its {what}, and another is given: leave out the option, or correct the "
+            "file's header"
         )
     return given if stated is None else stated

@@ -108,7 +108,9 @@ def open_scan(path: FilePath, **choices: Any) -> ScanReader:
     scans, _ = _selected(_read(Path(path), chosen), chosen)
     if len(scans) > 1:
         names = listed([scan.name for scan in scans])
-        raise StripelessError(f"open_scan opens one observation, but the group matches {names}")
+        raise StripelessError(
+            f"open_scan opens one observation, but the group matches {names}: name one of them"
+        )
     report(scans[0].take_notes())
     return scans[0]
 
@@ -119,12 +121,12 @@ class OpenScans:
 
     scans: list[ScanReader]
     paths: list[Path]  # of every file that was opened
-    left_out: dict[str, str]  # by name, why
-    notes: list[Note]  # besides the scans' own
+    left_out: dict[str, str]  # the reason, by scan name
+    notes: list[Note]  # in addition to those that the scans hold
 
 
 def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> OpenScans:
-    """Open scans, files and folders. Refuse any that is there twice, and mixed frames."""
+    """Open scans, files and folders. Repeated data and mixed frames are refused."""
     opened: list[ScanReader] = []
     notes: list[Note] = []
     items = [entry for item in given for entry in _expanded(item)]
@@ -171,7 +173,7 @@ def _expanded(item: ScanReader | FilePath) -> list[tuple[Any, bool]]:
     for folder, folders, names in os.walk(path, onerror=_unreadable, followlinks=True):
         folders[:] = [name for name in folders if not name.startswith(".")]
         found += [Path(folder, name) for name in names if not name.startswith(".")]
-    # One that is named as HDF5 but is not must be reported: it may be a damaged observation.
+    # Keep a file with an HDF5 suffix even if it is not HDF5: it may be a damaged observation.
     found = [p for p in found if p.suffix.lower() in _HDF5_SUFFIXES or h5py.is_hdf5(p)]
     if not found:
         raise StripelessError(f"{path}: this folder holds no HDF5 file")
@@ -183,7 +185,7 @@ def _unreadable(error: OSError) -> None:
 
 
 def _read(path: Path, choices: Choices, required: bool = True) -> list[ScanReader]:
-    """The file's scans. One of no known format is refused if it is `required`, or else has none."""
+    """The file's scans. An unknown format is an error if `required`, and otherwise gives none."""
     with reading(path) as file:
         module = next((module for module in _FORMATS if module.recognises(file)), None)
         if module is None:
@@ -193,7 +195,7 @@ def _read(path: Path, choices: Choices, required: bool = True) -> list[ScanReade
         try:
             scans: list[ScanReader] = module.read(file, choices)
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            # The other packages' files have too many parts to foresee each one's faults.
+            # Other packages' files have too many parts for each to have a check of its own.
             raise StripelessError(
                 f"{path}: part of the file is missing or malformed ({error})"
             ) from error
@@ -211,6 +213,7 @@ def _already_open(scan: ScanReader, choices: Choices) -> ScanReader:
 def _selected(
     opened: Sequence[ScanReader], choices: Choices
 ) -> tuple[list[ScanReader], dict[str, str]]:
+    """The chosen part of each scan, and by name why any scan is left out entirely."""
     require_matches(opened, choices)
     parts = [select(scan, choices) for scan in opened]
     if not any(parts):
@@ -226,7 +229,7 @@ def _chose_band(scan: ScanReader) -> bool:
 
 
 def _overlaps(scans: list[ScanReader]) -> list[Note]:
-    """Files that differ may still hold the same data: a raw and a cleaned copy, for one."""
+    """Warn of files with the same detectors and times, such as a raw and a cleaned copy."""
     start_s = {scan: _start_s(scan) for scan in scans}
     timed = sorted(filter(start_s.get, scans), key=start_s.__getitem__)
     return [
@@ -244,7 +247,7 @@ def _overlaps(scans: list[ScanReader]) -> list[Note]:
 
 
 def _start_s(scan: ScanReader) -> float:
-    """0 if the scan has no clock, or one that counts from its own start."""
+    """The time of the first sample, or 0 if the scan has no clock or one that starts at 0."""
     if scan.clock is None or not scan.clock.first:
         return 0.0
     first = scan.with_samples(scan.span.start, scan.span.start + 1)
@@ -266,7 +269,7 @@ def _refuse_repeats(scans: list[ScanReader]) -> None:
 
 
 def _sharing_samples(groups: list[list[ScanReader]]) -> Iterable[tuple[ScanReader, ScanReader]]:
-    """Different parts of one file may go into one map."""
+    """The pairs in each group that have samples in common. Disjoint parts of a file do not."""
     return (
         (a, b)
         for group in groups
@@ -280,6 +283,7 @@ def _sharing_samples(groups: list[list[ScanReader]]) -> Iterable[tuple[ScanReade
 def _alike(
     sources: list[ScanReader], key: Callable[[ScanReader], Hashable]
 ) -> list[list[ScanReader]]:
+    """The groups of two or more scans that have the same `key`."""
     groups = defaultdict(list)
     for source in sources:
         groups[key(source)].append(source)
@@ -294,6 +298,7 @@ def _identity(source: ScanReader) -> Hashable:
 
 
 def _probe(source: ScanReader) -> Hashable:
+    """A cheap fingerprint of the file: its size, and a hash of a few short stretches."""
     with open(str(source.path), "rb", buffering=0) as file:
         size, digest = file.seek(0, os.SEEK_END), hashlib.sha256()
         for probe in range(_PROBES):

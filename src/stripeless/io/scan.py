@@ -1,4 +1,4 @@
-"""A scan held in a user's arrays, or in the datasets of a scan file, which mirror them."""
+"""`Scan`: a scan held in a user's arrays, or in the matching datasets of a scan file."""
 
 from __future__ import annotations
 
@@ -290,7 +290,10 @@ class Scan(ScanReader):
 
 
 def _shared_rows(theta: Any, phi: Any, psi: Any) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, an earlier one that differs only by a constant turn of psi, and that turn."""
+    """Find rows of pointing that can share a horn: those that differ only by a constant in psi.
+
+    For each row, it returns the earlier row that it matches (or itself), and that constant.
+    """
     rows, turns = np.arange(len(theta)), np.zeros(len(theta))
     seen: dict[bytes, int] = {}
     for row in range(len(theta)):
@@ -303,21 +306,21 @@ def _shared_rows(theta: Any, phi: Any, psi: Any) -> tuple[np.ndarray, np.ndarray
         with np.errstate(all="ignore"):
             turn = np.subtract(_whole(psi[row]), _whole(psi[first]), dtype=float)
             change = (turn - turn[0]) / np.pi
-            # A turn beyond two circles may be in degrees, which only its own row can show.
+            # A difference over 4 pi may be in degrees: keep that row, so that it is checked.
             if abs(turn[0]) < 2 * _TURN and np.abs(change - np.round(change)).max() < 1e-6:
                 rows[row], turns[row] = first, turn[0]
     return rows, turns
 
 
 def _whole(array: Array) -> np.ndarray:
-    """A plain array, with NaN for what a masked array hides."""
+    """A plain array, with NaN in place of any masked values."""
     if isinstance(array, np.ma.MaskedArray):
         return np.ma.filled(array.astype(float), np.nan)
     return np.asarray(array)
 
 
 class _InMemory:
-    """An array as `Streams`. One of a single axis serves as every row."""
+    """An array with the interface of `Streams`. A one-dimensional array serves as every row."""
 
     def __init__(self, array: np.ndarray) -> None:
         self._array, self.dtype = array, array.dtype

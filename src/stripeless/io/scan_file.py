@@ -134,7 +134,7 @@ def write_scan(
 
 
 def _description(scan: ScanReader, noise: NoiseModel | None) -> dict[str, Any]:
-    """All but the datasets of one row a detector or horn."""
+    """The datasets that are written whole: all but the signal, the flags and the horns' angles."""
     detectors = dict(vars(scan.detectors))
     names = np.array(detectors.pop("name"), dtype=h5py.string_dtype())
     model = dict(scan.stated_noise if noise is None else vars(noise))

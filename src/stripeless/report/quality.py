@@ -1,4 +1,4 @@
-"""The quality report of one map: a page that needs no other file, no script and no network."""
+"""The data-quality report of one map: a single HTML file, with no script or external link."""
 
 import base64
 import io
@@ -93,7 +93,7 @@ def write_quality_report(path: FilePath, sky: SkyMap) -> None:
 
 
 def _joined(parts: list[ScanSpectra]) -> ScanSpectra:
-    """The ranks that share a scan each measure some of its detectors."""
+    """Join one scan's PSDs, of which each rank that shares the scan measured some detectors."""
     names = tuple(name for part in parts for name in part.detectors)
     measured, model = (np.vstack([getattr(p, key) for p in parts]) for key in ("measured", "model"))
     return parts[0]._replace(detectors=names, measured=measured, model=model)
@@ -108,6 +108,7 @@ def _picture(figure: Figure) -> dict[str, Any]:
 
 
 def _draw_scan(scan: ScanSpectra, faulty: set[str]) -> Figure:
+    """Each detector's PSD and its ratio to the model, with the `faulty` ones highlighted."""
     figure, (power, over) = style.canvas(1, 2, (7.4, 2.8))
     live = np.all(scan.measured > 0, axis=1)
     if not live.any():
@@ -125,7 +126,7 @@ def _draw_scan(scan: ScanSpectra, faulty: set[str]) -> Figure:
         ax.autoscale_view()
     low, high = over.get_ylim()
     over.set(ylabel="Measured / model", ylim=(min(low, 0.1), max(high, 10)))
-    power.set_ylabel("Power per sample [µK²]")
+    power.set_ylabel("PSD per sample [µK²]")
     for handle in figure.legend(
         *power.get_legend_handles_labels(), loc="outside upper center", ncols=3
     ).legend_handles:

@@ -1,4 +1,4 @@
-"""How well a method detects B modes, and whether a null test passes."""
+"""The significance of a B-mode detection (section 3.5), and the null test."""
 
 from typing import NamedTuple
 
@@ -11,10 +11,10 @@ from stripeless.spectra.debias import BB, Estimates, measurable
 
 
 def band_significance(estimates: Estimates, expected: bool = False) -> Resampled:
-    """Mean BB over the scatter of one realisation, in each band.
+    """The significance of BB in each band: its mean over the standard deviation of one realisation.
 
-    With `expected`, the input takes the place of the mean. That has the same expectation, and is
-    less noisy.
+    With `expected`, the input bandpower replaces the mean. It has the same expectation value, and
+    no Monte Carlo noise.
     """
     return (estimates.input[BB] if expected else estimates.mean[BB]) / estimates.std[BB]
 
@@ -27,15 +27,15 @@ def peak_significance(
 
 
 def amplitude(bandpowers: np.ndarray, fiducial: np.ndarray, std: np.ndarray) -> np.ndarray:
-    """The paper's total significance estimator: the bands as one multiple of the fiducial."""
+    """The total significance estimator (eq. 35): the best-fit multiple of `fiducial`."""
     weights = fiducial / std**2
     return np.sum(weights * bandpowers, axis=-1) / np.sum(weights * fiducial, axis=-1)
 
 
 def total_significance(estimates: Estimates, expected: bool = False) -> Resampled:
-    """The mean BB `amplitude` over its scatter, from the bands that can be measured.
+    """The mean BB `amplitude` over its standard deviation, from the bands that can be measured.
 
-    Each draw finds its own band weights. The `expected` amplitude is 1.
+    Each bootstrap resample uses its own band weights. With `expected`, 1 replaces the mean.
     """
     used = measurable(estimates.transfer)[BB]
     bandpowers = estimates.bandpowers[:, BB][:, used]

@@ -1,0 +1,39 @@
+"""Maps and masks that a user passes in memory, converted to the form in which files are read."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from stripeless._runtime.errors import StripelessError
+from stripeless.data.skymap import SkyMap
+from stripeless.io.healpix import PartialMap, nside_of, to_nested, without_unseen
+
+STOKES_OF_COLUMNS = {1: "I", 2: "QU", 3: "IQU"}  # what a map with that many columns holds
+
+
+def partial_map(sky: SkyMap | np.ndarray, name: str, nest: bool, coord: str | None) -> PartialMap:
+    """Convert a `SkyMap` or a full-sky array. `coord` is used if the map states no frame."""
+    if isinstance(sky, SkyMap):
+        return PartialMap(sky.nside, sky.pixels, sky.values, sky.info.get("coord", coord))
+    rows = np.ma.atleast_2d(sky)
+    if rows.ndim != 2 or len(rows) not in STOKES_OF_COLUMNS:
+        raise StripelessError(f"{name} must have shape (1, 2 or 3, pixels), not {np.shape(sky)}")
+    return replace(_from_full_sky(rows.T, nside_of(rows.shape[1], name), nest), coord=coord)
+
+
+def partial_mask(mask: np.ndarray, nest: bool) -> PartialMap:
+    """Convert a full-sky array of weights."""
+    return _from_full_sky(mask, nside_of_mask(mask), nest)
+
+
+def nside_of_mask(mask: np.ndarray) -> int:
+    """The nside of a full-sky mask. An array of any other shape is refused."""
+    if np.ndim(mask) != 1:
+        raise StripelessError(f"the mask must have shape (pixels,), not {np.shape(mask)}")
+    return nside_of(len(mask), "the mask")
+
+
+def _from_full_sky(values: np.ndarray, nside: int, nest: bool) -> PartialMap:
+    pixels, nested = np.arange(len(values)), np.empty(np.shape(values))
+    nested[pixels if nest else to_nested(nside, pixels)] = without_unseen(values)
+    return PartialMap(nside, pixels, nested)
