@@ -127,6 +127,6 @@ def test_the_figures_and_the_table_show_the_runs_numbers(small):
     )
     ticks = [tick.get_text() for ax in timings.figure.axes for tick in ax.get_xticklabels()]
     assert ticks == ["2", "5", "1", "2"]
-    assert "schedule is ours" in partitions.caption
+    assert "schedule is our own" in partitions.caption
     sizes_and_sets = [row[:2] for row in listings.season_iterations(run).rows]
     assert sizes_and_sets == [["1", "3"], ["2", "2"], ["3", "1"], ["4", "1"]]

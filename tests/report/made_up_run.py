@@ -154,8 +154,7 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
     paper = merge(published()["stated"], published()["inferred"]) | {"noise_cases": cases}
     config = Config.model_validate(merge(paper, settings)).model_dump(mode="json")
     config |= {"season": None, "studies": None}  # their figures have tests of their own
-    columns = COLUMNS | {"transfer": list(dict.fromkeys([*COLUMNS["transfer"], "tt"]))}
-    tables = write_tables(folder, columns, ((name, edit(name, row)) for name, row in _rows(config)))
+    tables = write_tables(folder, COLUMNS, ((name, edit(name, row)) for name, row in _rows(config)))
     write_csv(folder / "tables" / "engine_check.csv", {"quantity": []})
     claim = {
         "claim": "It <i>works</i>",
@@ -172,7 +171,7 @@ def make_run(folder, cases=SIX_CASES, edit=lambda table, row: row, **settings):
 
 
 def add_blank_figures(run):
-    """What the page needs of the figures, without the seconds that drawing them takes."""
+    """Write captioned blank PNGs for the page, since drawing the real figures takes seconds."""
     (run.folder / "figures").mkdir()
     for entry in active(FIGURES, run.config):
         text = PngInfo()

@@ -7,7 +7,8 @@ from made_up_run import SIX_CASES, case, make_run
 from stripeless.analysis.spectra import Result
 from stripeless.config import load_config
 from stripeless.io.tables import write_csv
-from stripeless.report.claims import Value, paper_claims, together, verdict
+from stripeless.report.claims import paper_claims
+from stripeless.report.evidence import Value, together, verdict
 from stripeless.spectra.debias import Skies, estimate
 
 CASES = SIX_CASES | {
@@ -30,7 +31,7 @@ class Transparent:
 
 
 def result(name, method, as_claimed):
-    """Unit spectra. Everything that the paper says of it is true, or else everything is false."""
+    """A result with unit spectra, for which the paper's claims are all true or all false."""
     rng, harsh = np.random.default_rng(0), HARSHNESS[name] + (method == "overwhiten")
     filtered, sign = method != "destripe", 1 if as_claimed else -1
     transfer = 1 - filtered * (0.1 * harsh if as_claimed else 0.6 - 0.1 * harsh)

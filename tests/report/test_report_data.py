@@ -78,7 +78,7 @@ def test_every_spectrum_is_drawn_at_its_values_with_its_errors(run):
     factor = 84.5 * 85.5 / (2 * np.pi)
     assert points.get_ydata()[1] == pytest.approx(factor * row["value"])
     assert np.ptp(bars.get_segments()[1][:, 1]) == pytest.approx(2 * factor * row["error"])
-    np.testing.assert_allclose(axes[2].lines[0].get_ydata(), 1.5)  # errors above the fiducial
+    np.testing.assert_allclose(axes[2].lines[0].get_ydata(), 1.5)  # sigma above the fiducial
 
 
 def test_each_split_is_drawn_beside_the_auto_spectrum(run):
@@ -93,7 +93,7 @@ def test_each_split_is_drawn_beside_the_auto_spectrum(run):
 
 def test_transfer_functions_and_leakage_are_drawn_for_each_method(run):
     axes = draw(run, "transfer").figure.axes
-    assert [ax.get_title() for ax in axes] == ["TT", "EE", "BB", "E to B leakage"]
+    assert [ax.get_title() for ax in axes] == ["TT", "EE", "BB", "E-to-B leakage"]
     assert axes[2].containers[1][0].get_ydata()[0] == pytest.approx(0.49)
     assert axes[3].containers[1][0].get_ydata()[0] == pytest.approx(100 * 0.51 / 0.49)
 
@@ -116,7 +116,7 @@ def test_a_verdict_minds_the_number_of_tests_and_the_floor(
     assert [row[-1] for row in listing.rows] == [*verdicts, "passed", "passed"]
     assert ("fewer than 79 simulations" in listing.caption) == (simulations < 79)
     assert "could not be split by direction" in listing.caption
-    assert f"clean data give {by_chance} on average" in observed.null_warning(run)
+    assert f"clean data would give {by_chance} on average" in observed.null_warning(run)
 
 
 def test_temperature_has_null_tests_of_its_own(run):
@@ -125,7 +125,7 @@ def test_temperature_has_null_tests_of_its_own(run):
         ["polarisation", "12.3 / 12", "0.4", "passed"],
         ["TT", MISSING, "0.03", "low"],
     ]
-    assert "TT from destriping by scan (low)" in observed.null_warning(run)
+    assert "TT with destriping, split by scan (low)" in observed.null_warning(run)
     assert "2 of 8 tests" in observed.null_warning(run)
 
 
@@ -142,4 +142,4 @@ def test_data_that_cannot_be_split_say_so(tmp_path, header):
 
 def test_compare_refuses_a_run_on_data(run, tmp_path, capsys):
     assert main(["compare", str(run.folder), str(run.folder), "--out", str(tmp_path / "a")]) == 1
-    assert "only simulations compare" in capsys.readouterr().err
+    assert "only simulated runs can be compared" in capsys.readouterr().err

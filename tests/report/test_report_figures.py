@@ -119,8 +119,17 @@ def test_no_error_bar_leaves_its_frame(tmp_path, error):
 
 def test_legends_explain_lines_and_points_and_lie_off_the_data(drawn):
     texts = {text.get_text() for text in drawn["fig06"].figure.legends[0].get_texts()}
-    assert {"true B after prewhitening", "false B from prewhitening"} <= texts
+    assert {"input B after prewhitening", "spurious B from prewhitening"} <= texts
     assert [ax.get_legend() for ax in drawn["fig07"].figure.axes] == [None, None]
+
+
+def test_the_headline_legend_lies_above_the_leakage(drawn):
+    figure = drawn["headline"].figure
+    with style.styled():
+        figure.draw_without_rendering()
+    ax = figure.axes[1]
+    highest = ax.transData.transform((100, ax.dataLim.ymax))[1]
+    assert ax.get_legend().get_window_extent().y0 > highest
 
 
 def test_a_band_that_cannot_be_measured_is_in_no_figure(tmp_path):
@@ -203,7 +212,7 @@ def test_temperature_is_shown_and_destriping_is_not_taken_for_the_filter(tmp_pat
     ]
     for name in "headline", "fig05", "fig07":
         assert "polynomial filtering" in drawings[name].caption
-    assert "needs no such" not in drawings["fig07"].caption
+    assert "transfer function of 1" not in drawings["fig07"].caption
     assert "bolometer" in drawings["fig02"].caption
     residuals = drawings["fig04"].numbers.filter(like="_residual_")
     np.testing.assert_allclose(np.sqrt((residuals**2).mean()), [1, 1, 1], rtol=0.2)
@@ -211,8 +220,8 @@ def test_temperature_is_shown_and_destriping_is_not_taken_for_the_filter(tmp_pat
     assert np.isin(shown, np.load(tmp_path / "example_maps.npz")["distortion"][1, :, 1]).all()
     assert "inside the window" in listings.rms_residuals(run).caption
     text = " ".join(conclusion(run))
-    assert "that polynomial filtering makes from E modes is about 27%" in text
-    assert "In a, destriping does not keep the sky as it is" in text and "about 0.6%" in text
+    assert "leakage under polynomial filtering is about 27%" in text
+    assert 'In noise case "a", destriping also alters the sky' in text and "about 0.6%" in text
 
 
 def test_destriping_that_alters_the_sky_is_still_no_filter(tmp_path, capsys):

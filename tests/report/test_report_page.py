@@ -71,7 +71,7 @@ def test_an_engine_check_over_its_limit_is_shown_as_failed(tmp_path):
     write_csv(tmp_path / "tables/engine_check.csv", check | {"pymaster_version": "2.10"})
     listing = listings.engine_check(run)
     assert [row[-1] for row in listing.rows] == ["passed", "FAILED"]
-    assert "pymaster 2.10 " in listing.caption
+    assert "pymaster 2.10)" in listing.caption
 
 
 def test_a_significance_table_as_latex(tmp_path):
@@ -92,7 +92,7 @@ def test_many_methods_go_down_a_significance_table(tmp_path):
     listing = listings.peak_significance(run)
     assert listing.header == ["Method", "a", "b"]
     assert listing.rows[0] == ["Destriping", "1.70 ± 0.12 (1.80)", "1.70 ± 0.12 (1.80)"]
-    assert listing.rows[-1][:2] == ["Lead", "0.60 ± 0.10"]
+    assert listing.rows[-1][:2] == ["Destriping's lead", "0.60 ± 0.10"]
     assert len(listing.rows) == 7
 
 

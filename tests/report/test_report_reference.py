@@ -62,7 +62,9 @@ def test_a_run_from_before_r_can_be_published(tmp_path):
     (old / "config.json").write_text(json.dumps(config))
     (tmp_path / "README.md").write_text(README.format("conclusion"))
     assert main([str(old)], tmp_path) == 0
-    assert "In a, the whole B-mode" in (tmp_path / "README.md").read_text(encoding="utf-8")
+    assert 'In noise case "a", the whole B-mode' in (tmp_path / "README.md").read_text(
+        encoding="utf-8"
+    )
 
 
 @pytest.mark.parametrize(

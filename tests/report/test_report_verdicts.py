@@ -8,6 +8,7 @@ from made_up_run import SIX_CASES, case, make_run
 from stripeless.config import load_config
 from stripeless.report import paper
 from stripeless.report.conclusion import conclusion
+from stripeless.report.formatting import SIGMA
 from stripeless.report.run import Run
 
 
@@ -90,10 +91,10 @@ def test_the_conclusion_ranks_methods_only_beyond_twice_the_paired_error(tmp_pat
     edit = changed("significance", **{name: {"peak_loss": loss} for name, loss in losses.items()})
     peak, total, *_ = conclusion(make_run(tmp_path, SIX_CASES, edit))
     assert "In case3" in peak and "1.70 ± 0.12" in peak and "1.10 ± 0.12" in peak
-    assert "ahead by more than twice the error in case3, case5 and case6;" in peak
-    assert "behind by more than twice the error in case4;" in peak
-    assert "within twice its error in case1 and case2." in peak
-    assert total.endswith("within twice its error in every case.")
+    assert "significantly better in case3, case5 and case6;" in peak
+    assert "significantly worse in case4;" in peak
+    assert "the two methods are consistent in case1 and case2." in peak
+    assert total.endswith("the two methods are consistent in every case.")
 
 
 def test_the_conclusion_gives_the_error_of_r_where_there_is_one(tmp_path):
@@ -104,16 +105,21 @@ def test_the_conclusion_gives_the_error_of_r_where_there_is_one(tmp_path):
     assert "(r)" not in " ".join(conclusion(Run(tmp_path)))
 
 
-def test_the_conclusion_owns_up_to_a_bias(tmp_path):
+def test_a_case_whose_name_is_an_ordinary_word_is_called_a_case(tmp_path):
+    first, *_ = conclusion(make_run(tmp_path, {"expected": case()}))
+    assert first.startswith('In noise case "expected", the B-mode power')
+
+
+def test_the_conclusion_reports_a_bias(tmp_path):
     def edit(table, row):
         wrong = table == "bandpowers" and row["ell_min"] == 75 and row["spectrum"] == "BB"
         return row | {"mean": row["input"] + 7 * row["mean_error"]} if wrong else row
 
     first, *_, bias = conclusion(make_run(tmp_path, {"a": case(filters=[])}, edit))
     assert first.startswith("No case uses a filter")
-    assert "1 of 44 mean bandpowers" in bias and "7.0 errors" in bias
+    assert "1 of 44 mean bandpowers" in bias and f"7.0{SIGMA}" in bias
 
 
 def test_a_handful_of_realisations_ranks_nothing(tmp_path):
     text = " ".join(conclusion(make_run(tmp_path, {"a": case()}, realisations=3)))
-    assert "too few" in text and "ahead" not in text
+    assert "too few" in text and "significantly" not in text

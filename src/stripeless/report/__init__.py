@@ -1,1 +1,1 @@
-"""Figures, tables and the report page, made from the small files that a run leaves."""
+"""Figures, LaTeX tables and the report page, made from the CSV tables of a finished run."""

@@ -17,7 +17,7 @@ from stripeless.report.run import Run
 
 
 def draw_figures(folder: Path, group: str) -> None:
-    """Write every figure and LaTeX table of one of the registry's groups into a run's `folder`."""
+    """Write the figures and LaTeX tables of one group of the registry into a run's `folder`."""
     run = Run(folder)
     for entry in track(active(FIGURES, run.config, group), "figures"):
         with style.styled():
@@ -28,7 +28,7 @@ def draw_figures(folder: Path, group: str) -> None:
 
 
 def write_report(folder: Path) -> None:
-    """Write `report.html` once every group is drawn, and a simulation's `paper_comparison.csv`."""
+    """Write `report.html` from the drawn figures, and for a simulation `paper_comparison.csv`."""
     run = Run(folder)
     if not run.data:
         write_csv(run.folder / "tables" / "paper_comparison.csv", verdicts(run))
@@ -40,14 +40,16 @@ def compare_runs(first: Path, second: Path, out: Path) -> None:
     runs = [Run(first), Run(second)]
     for run in runs:
         if run.data:
-            raise StripelessError(f"{run.folder} is a run on data, and only simulations compare")
+            raise StripelessError(
+                f"{run.folder} is a run on observations: only simulated runs can be compared"
+            )
     check_outputs(_files(out), [path for run in runs for path in run.folder.glob("tables/*")])
     with style.styled():
         _save(side_by_side(runs), out)
 
 
 def _files(stem: Path) -> list[Path]:
-    """`stem` with each suffix. It may already end in one of them."""
+    """The paths of a figure's PNG, PDF and CSV files. `stem` may end in one of those suffixes."""
     name = stem.with_suffix("") if stem.suffix[1:].lower() in FIGURE_FORMATS else stem
     return [Path(f"{name}.{suffix}") for suffix in FIGURE_FORMATS]
 

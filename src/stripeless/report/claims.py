@@ -1,313 +1,168 @@
-"""The claims of the paper's text, each tested on a run.
+"""The claims in the paper's text, each tested on a run: `tables/paper_claims.csv`.
 
-A claim is one or more statements that numbers lie within limits. A number that is inside them by
-twice its error holds, one that is outside by as much fails, and any other is undecided. Where the
-paper says "about" or "little", the limits are ours, and the evidence states them.
+Each claim is a function that yields one or more statements. Where the paper says "about" or
+"little", we chose the limits, and the evidence states them.
 """
 
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
 from stripeless.analysis.spectra import Result
-from stripeless.report import paper
-from stripeless.report.conclusion import FEWEST_TO_JUDGE
-from stripeless.report.formatting import ELL, RHO, SIGMA, measured, method_name, number
+from stripeless.report.evidence import (
+    FAILS,
+    FILTER,
+    HOLDS,
+    MARGIN,
+    UNDECIDED,
+    Judgement,
+    Measurements,
+    Untestable,
+    Value,
+    band_mean,
+    statement,
+    together,
+)
+from stripeless.report.formatting import ALPHA, RHO, SIGMA, measured, number
 from stripeless.report.run import Run
-from stripeless.spectra import significance as detection
-from stripeless.spectra.bands import Bands
-from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean
-from stripeless.spectra.debias import BB, EE, Estimates, leakage_fraction, measurable
+from stripeless.spectra.bootstrap import Resampled
+from stripeless.spectra.debias import BB, EE, leakage_fraction, measurable
+from stripeless.spectra.significance import amplitude
 
-HOLDS, FAILS, UNDECIDED = "holds", "fails", "undecided"
-_MARGIN = 2  # errors
 _FALSE_ALARM = 0.01  # the chance that any of a run's unbiased bandpowers is called biased
-_FILTER, _DEEP = "prewhiten", (3, 4, 5, 6)  # the cases with the depth of 1000 horns
+_DEEP = (3, 4, 5, 6)  # the cases with the white-noise level of 1000 horns
+
+_Test = Callable[[Measurements], Iterator[Judgement]]
+_CLAIMS: list[tuple[str, str, _Test]] = []  # in the order of this file
 
 
-class Value(NamedTuple):
-    value: float
-    error: float  # zero if the number is not a random one
-
-
-class Finding(NamedTuple):
-    verdict: str
-    evidence: str
-
-
-class Lacking(Exception):
-    """The run does not have what a statement is about."""
-
-
-def verdict(found: Value | Resampled, low: float = -math.inf, high: float = math.inf) -> str:
-    least, most = found.value - _MARGIN * found.error, found.value + _MARGIN * found.error
-    if low < least and most < high:
-        return HOLDS
-    return FAILS if most < low or high < least else UNDECIDED
-
-
-def together(verdicts: Iterable[str]) -> str:
-    found = set(verdicts)
-    return next(one for one in (FAILS, UNDECIDED, HOLDS) if one in found)
-
-
-def _statement(
-    what: str,
-    values: dict[str, Callable[[], Value | Resampled]],
-    unit: str,
-    low: float = -math.inf,
-    high: float = math.inf,
-) -> Finding:
-    """That each of the labelled `values` lies between `low` and `high`."""
-    verdicts, numbers, lacks = [], [], []
-    for label, find in values.items():
+def paper_claims(folder: Path, results: list[Result]) -> pd.DataFrame:
+    """One row for each claim, from the tables in a run's `folder` and its bootstrapped results."""
+    found, rows = Measurements(Run(folder), results), []
+    for claim, where, test in _CLAIMS:
         try:
-            found = find()
-        except Lacking as lack:
-            verdicts.append(UNDECIDED)
-            lacks.append(str(lack))
-        else:
-            verdicts.append(verdict(found, low, high))
-            numbers.append(f"{measured(found.value, found.error)}{unit} {label}".strip())
-    limits = f"{low:g} to {high:g}{unit}"
-    if math.isinf(low) or math.isinf(high):
-        limits = f"below {high:g}{unit}" if math.isinf(low) else f"above {low:g}{unit}"
-    shown = ", ".join(numbers + list(dict.fromkeys(lacks)))
-    return Finding(together(verdicts), f"{what} ({limits}: {together(verdicts)}): {shown}.")
+            judged = list(test(found))
+        except Untestable as reason:
+            judged = [Judgement(UNDECIDED, f"Not tested: {reason}.")]
+        evidence = " ".join(one.evidence for one in judged)
+        rows.append((claim, where, together(one.verdict for one in judged), evidence))
+    return pd.DataFrame(rows, columns=["claim", "where", "verdict", "evidence"])
+
+
+def _claim(text: str, where: str) -> Callable[[_Test], None]:
+    """Register the test of a claim. `where` is its place in the paper."""
+    return lambda test: _CLAIMS.append((text, where, test))
 
 
 def _each(find: Callable[[int], Resampled], cases: Iterable[int]) -> dict[str, Callable]:
-    return {f"in case {case}": lambda case=case: find(case) for case in cases}
+    return {f"in case {case}": partial(find, case) for case in cases}
 
 
-def _mean(bands: Resampled, used: np.ndarray) -> Resampled:
-    if not used.any():
-        raise Lacking("no band there can be measured")
-    return Resampled(bands.samples[:, used].mean(axis=1))
+@_claim(
+    "Filtering leaves the smaller map residual in the noisy cases 1 and 2, and destriping in the "
+    "deep cases 3 to 6",
+    "table 2",
+)
+def _residuals_by_depth(found: Measurements) -> Iterator[Judgement]:
+    def excess(case: int) -> Resampled:
+        return found.rms_percent((case, FILTER), (case, "destripe"))
+
+    what = "Change in the rms residual from destriping to filtering"
+    yield statement(what, _each(excess, (1, 2)), "%", high=0)
+    yield statement("In the deep cases", _each(excess, _DEEP), "%", low=0)
 
 
-class _Trial:
-    """A run's results under the numbers of the paper's cases. Each claim is a method."""
-
-    def __init__(self, run: Run, results: list[Result]) -> None:
-        self.run, self.results, numbers = run, results, paper.cases_with_its_noise(run)
-        self._results = {(int(numbers[r.case]), r.method): r for r in results if r.case in numbers}
-        self.bands = Bands.regular(**run.config["spectra"]["bands"])
-        self.peak = self.bands.containing(run.peak_ell)
-        self.large_scales = np.arange(len(self.bands.ell_min)) <= self.peak
-        self.below = f"below {ELL} = {self.bands.ell_max[self.peak]}"
-
-    def result(self, case: int, method: str) -> Result:
-        self._require_realisations()
-        if (case, method) not in self._results:
-            lacks = method_name(method) + " in " if (case, "destripe") in self._results else ""
-            raise Lacking(f"the run has no {lacks}case {case}")
-        return self._results[case, method]
-
-    def _require_realisations(self) -> None:
-        if (count := self.run.config["realisations"]) < FEWEST_TO_JUDGE:
-            raise Lacking(f"{count} realisations are too few to judge")
-
-    def estimates(self, case: int, method: str = _FILTER) -> Estimates:
-        return self.result(case, method).estimates
-
-    def table(self, name: str, section: str) -> pd.DataFrame:
-        """One of the tables that the config's `section` makes, unless that is null."""
-        settings = self.run.config
-        for key in section.split("."):
-            settings = settings and settings[key]
-        if not settings:
-            raise Lacking(f"the run leaves out `{section}`")
-        return self.run.table(name)
-
-    def rms_percent(self, top: tuple[int, str], bottom: tuple[int, str]) -> Resampled:
-        """By how much one map residual exceeds another, on the same realisations."""
-        squares = np.transpose([self.result(*one).residual.mean(axis=1) for one in (top, bottom)])
-        means = resampled_mean(squares, resample(len(squares), self.run.config["seed"], 0))
-        return 100 * Resampled(np.sqrt((means[0] / means[1]).samples)) - 100
-
-    def error_percent(self, case: int, spectrum: int) -> Resampled:
-        """By how much prewhitening widens the errors on large scales."""
-        filtered = self.estimates(case)
-        increase = detection.error_increase(filtered, self.estimates(case, "destripe"))[spectrum]
-        return 100 * _mean(increase, self.large_scales & measurable(filtered.transfer)[spectrum])
-
-    def lead(self, case: int, measure: str) -> Resampled:
-        """Destriping's expected significance less prewhitening's."""
-        ours, rival = (
-            detection.peak_significance(found, self.bands, self.run.peak_ell, expected=True)
-            if measure == "peak"
-            else detection.total_significance(found, expected=True)
-            for found in (self.estimates(case, "destripe"), self.estimates(case))
-        )
-        return ours - rival
-
-    def residuals_by_depth(self) -> Iterator[Finding]:
-        def excess(case: int) -> Resampled:
-            return self.rms_percent((case, _FILTER), (case, "destripe"))
-
-        yield _statement("Filtered rms over destriped", _each(excess, (1, 2)), "%", high=0)
-        yield _statement("The same", _each(excess, _DEEP), "%", low=0)
-
-    def residuals_by_slope(self) -> Iterator[Finding]:
-        change = {"": lambda: self.rms_percent((4, "destripe"), (3, "destripe"))}
-        yield _statement("Case 4's rms over case 3's", dict(change), "%", high=0)
-
-    def leakage(self) -> Iterator[Finding]:
-        check = self.run.table("leakage_check")
-        worst = Value(100 * (check["spurious"] / check["input"]).abs().max(), 0)
-        what = "B power that destriping adds to an E-only sky, over the signal"
-        yield _statement(what, {"in the worst band": lambda: worst}, "%", high=0.1)
-        leaked = _each(lambda case: 100 * leakage_fraction(self.estimates(case))[self.peak], _DEEP)
-        yield _statement("Prewhitening's leakage at the peak", leaked, "%", 33, 300)
-
-    def harsher_filters(self) -> Iterator[Finding]:
-        steps = {
-            "with the knee (case 5 to 3)": ((5, _FILTER), (3, _FILTER)),
-            "with the slope (case 3 to 4)": ((3, _FILTER), (4, _FILTER)),
-            "with overwhitening in case 4": ((4, _FILTER), (4, "overwhiten")),
-            "with overwhitening in case 6": ((6, _FILTER), (6, "overwhiten")),
-        }
-        ell, everywhere = (self.bands.ell_min + self.bands.ell_max) / 2, self.bands.ell_min > 0
-        measures = {
-            "false B power": lambda found: found.spurious[BB] * (ell * (ell + 1)),
-            "suppression of B": lambda found: found.transfer[BB] * -1 + 1,
-        }
-        for name, measure in measures.items():
-
-            def growth(pair: tuple, measure: Callable = measure) -> Resampled:
-                mild, harsh = (_mean(measure(self.estimates(*one)), everywhere) for one in pair)
-                return 100 * (harsh / mild) - 100
-
-            values = {label: lambda pair=pair: growth(pair) for label, pair in steps.items()}
-            yield _statement(f"Growth of the {name}, over all bands", dict(values), "%", low=0)
-
-    def notch(self) -> Iterator[Finding]:
-        def leaked() -> Resampled:
-            found = self.estimates(6, "notch")
-            used = self.large_scales & measurable(found.transfer)[BB]
-            return 100 * _mean(leakage_fraction(found), used)
-
-        yield _statement(f"The notch's leakage {self.below}", {"": leaked}, "%", low=100)
-
-    def unbiased(self) -> Iterator[Finding]:
-        self._require_realisations()
-        misses = [miss for result in self.results for miss in _misses(result)]
-        worst = max(misses, key=lambda miss: abs(miss.value / miss.error))
-        distance, count = abs(worst.value / worst.error), self.run.config["realisations"]
-        limit = -stdtrit(count - 1, _FALSE_ALARM / 2 / len(misses))
-        yield Finding(
-            HOLDS if distance < limit else FAILS,
-            f"Of {len(misses)} mean bandpowers and spectrum amplitudes, the farthest from the "
-            f"input is {distance:.1f}{SIGMA} away, at {measured(*worst)}%. Chance passes "
-            f"{limit:.1f}{SIGMA} in at most {_FALSE_ALARM:.0%} of runs.",
-        )
-
-    def e_errors(self) -> Iterator[Finding]:
-        increase = _each(lambda case: self.error_percent(case, EE), (1, 2, 3))
-        yield _statement(f"Increase of the EE errors {self.below}", increase, "%", low=0)
-        change = _each(
-            lambda case: self.error_percent(case, EE) - self.error_percent(3, EE), (1, 2)
-        )
-        yield _statement("That less case 3's", change, "%", -15, 15)
-
-    def b_errors(self) -> Iterator[Finding]:
-        cases = range(1, 7)
-        increase = _each(lambda case: self.error_percent(case, BB), cases)
-        yield _statement(f"Increase of the BB errors {self.below}", increase, "%", low=50)
-        more = _each(
-            lambda case: self.error_percent(case, BB) - self.error_percent(case, EE), cases
-        )
-        yield _statement("That less the EE errors'", more, "%", low=0)
-
-    def detection(self) -> Iterator[Finding]:
-        for measure in ("peak", "total"):
-            leads = _each(lambda case, measure=measure: self.lead(case, measure), _DEEP)  # type: ignore[misc]
-            yield _statement(f"Lead in expected {measure} significance", leads, SIGMA, low=0)
-        growth = {
-            f"in the {name}": lambda name=name: self.lead(4, name) - self.lead(6, name)
-            for name in ("peak", "total")
-        }
-        yield _statement("Case 4's lead less case 6's", dict(growth), SIGMA, low=0)
-
-    def powers_add(self) -> Iterator[Finding]:
-        check = self.table("tod_power_check", "studies.tod_power").iloc[0]
-        yield Finding(
-            HOLDS if check["result"] == "pass" else FAILS,
-            f"In the worst band, at {number(check['f_hz'], 2)} Hz, their sum departs from the "
-            f"destriped power by {measured(100 * check['departure'], 100 * check['error'])}%, "
-            f"where {check['allowed']:.0%} is allowed.",
-        )
-
-    def prior_gain(self) -> Iterator[Finding]:
-        table = self.table("prior_gain", "studies.prior_gain").query("rho == 0.2")
-        if table.empty:
-            raise Lacking(f"the study of the prior leaves out {RHO} = 0.2")
-        gains = {
-            f"for a slope of {row.alpha:g}": lambda row=row: Value(
-                row.gain_percent, row.error_percent
-            )
-            for row in table.query("measure == 'pixel_rms'").itertuples()
-        }
-        yield _statement("Fall in the pixels' rms", dict(gains), "%", high=5)
-
-    def scaling(self) -> Iterator[Finding]:
-        # Single scans are left to the second statement: they need more iterations.
-        timings = self.table("season_timings", "season").query("scans_per_set >= 2")
-
-        def exponent() -> Value:
-            if timings["scans_per_set"].nunique() < 4:
-                raise Lacking("the season has too few sizes of set")
-            scans, time = np.log([timings["scans_per_set"], timings["solve_s"] / timings["sets"]])
-            fit, covariance = np.polyfit(scans, time, 1, cov=True)
-            return Value(fit[0], covariance[0, 0] ** 0.5)
-
-        yield _statement(
-            "Power of the scans in the time of a solve of two or more", {"": exponent}, "", 0.8, 1.2
-        )
-        counts = self.run.table("season_iterations", study="subset").sort_values("scans_per_set")
-        few, many = counts.iloc[0], counts.iloc[-1]
-        change = Value(100 * (many["iterations_mean"] / few["iterations_mean"] - 1), 0)
-        sizes = f"from {number(few['scans_per_set'])} to {number(many['scans_per_set'])} scans"
-        yield _statement("Change in the iterations", {sizes: lambda: change}, "%", high=0)
-
-    def partitions(self) -> Iterator[Finding]:
-        table = self.table("season_residuals", "season")
-
-        def excess(study: str, size: int) -> Value:
-            rows = table[(table["study"] == study) & (table["scans_per_set"] == size)]
-            if rows.empty:
-                raise Lacking(f"the season has no sets of {size}")
-            return Value(*rows[["excess_percent", "excess_error_percent"]].iloc[0])
-
-        def left_by_pairs(study: str) -> Value:
-            pairs, single = excess(study, 2), excess(study, 1)
-            if single.value <= _MARGIN * single.error:
-                raise Lacking("single scans cost nothing measurable")
-            error = math.hypot(pairs.error, single.error * pairs.value / single.value)
-            return Value(100 * pairs.value / single.value, 100 * error / single.value)
-
-        studies = {"subset": ("with all horns", 0.3), "single_horn": ("with one horn", 3.0)}
-        for study, (horns, theirs) in studies.items():
-            cost = {"": lambda study=study: excess(study, 1)}
-            yield _statement(f"Cost in rms {horns}", dict(cost), "%", theirs / 2, theirs * 2)
-        left = {horns: lambda s=study: left_by_pairs(s) for study, (horns, _) in studies.items()}
-        yield _statement("The part of it that pairs leave", dict(left), "%", high=50)
+@_claim(
+    f"The destriped residual is smaller for {ALPHA} = 2 (case 4) than for {ALPHA} = 1 (case 3)",
+    "table 2",
+)
+def _residuals_by_slope(found: Measurements) -> Iterator[Judgement]:
+    change = partial(found.rms_percent, (4, "destripe"), (3, "destripe"))
+    yield statement("Change in the rms residual from case 3 to case 4", {"": change}, "%", high=0)
 
 
-def _misses(result: Result) -> Iterator[Value]:
-    """The percentage by which each mean EE and BB bandpower, and each one's amplitude, is off."""
+@_claim(
+    "Destriping causes no E-to-B leakage, while the leakage from filtering is about as large as "
+    "the filtered B-mode signal",
+    "figure 6",
+)
+def _leakage(found: Measurements) -> Iterator[Judgement]:
+    check = found.run.table("leakage_check")
+    worst = Value(100 * (check["spurious"] / check["input"]).abs().max(), 0)
+    what = "Spurious B power from destriping, relative to the input BB"
+    yield statement(what, {"in the worst band": lambda: worst}, "%", high=0.1)
+    leaked = _each(lambda case: 100 * leakage_fraction(found.estimates(case))[found.peak], _DEEP)
+    what = "Spurious B power from filtering at the peak, relative to the filtered input BB"
+    yield statement(what, leaked, "%", 33, 300)
+
+
+@_claim(
+    "Both the leakage and the suppression of power grow with the knee frequency, with the slope, "
+    "and from prewhitening to overwhitening",
+    "figures 6 and 7",
+)
+def _harsher_filters(found: Measurements) -> Iterator[Judgement]:
+    steps = {
+        "with a higher knee (case 5 to 3)": ((5, FILTER), (3, FILTER)),
+        "with a steeper slope (case 3 to 4)": ((3, FILTER), (4, FILTER)),
+        "with overwhitening in case 4": ((4, FILTER), (4, "overwhiten")),
+        "with overwhitening in case 6": ((6, FILTER), (6, "overwhiten")),
+    }
+    ell, everywhere = (found.bands.ell_min + found.bands.ell_max) / 2, found.bands.ell_min > 0
+    measures = {
+        "spurious B power": lambda estimates: estimates.spurious[BB] * (ell * (ell + 1)),
+        "fraction of B power removed": lambda estimates: estimates.transfer[BB] * -1 + 1,
+    }
+
+    def growth(measure: Callable, pair: tuple) -> Resampled:
+        mild, harsh = (band_mean(measure(found.estimates(*one)), everywhere) for one in pair)
+        return 100 * (harsh / mild) - 100
+
+    for name, measure in measures.items():
+        values = {label: partial(growth, measure, pair) for label, pair in steps.items()}
+        yield statement(f"Change in the {name}, averaged over all bands", values, "%", low=0)
+
+
+@_claim("On large scales, the scan notch's spurious B power exceeds the B-mode signal", "figure 6")
+def _notch(found: Measurements) -> Iterator[Judgement]:
+    def leaked() -> Resampled:
+        estimates = found.estimates(6, "notch")
+        used = found.large_scales & measurable(estimates.transfer)[BB]
+        return 100 * band_mean(leakage_fraction(estimates), used)
+
+    what = f"Spurious B power {found.on_large_scales}, relative to the filtered input BB"
+    yield statement(what, {"": leaked}, "%", low=100)
+
+
+@_claim("The estimated EE and BB bandpowers are unbiased", "figure 8")
+def _unbiased(found: Measurements) -> Iterator[Judgement]:
+    found.require_realisations()
+    biases = [bias for result in found.results for bias in _biases(result)]
+    worst = max(biases, key=lambda bias: abs(bias.value / bias.error))
+    distance, count = abs(worst.value / worst.error), found.run.config["realisations"]
+    limit = -stdtrit(count - 1, _FALSE_ALARM / 2 / len(biases))
+    yield Judgement(
+        HOLDS if distance < limit else FAILS,
+        f"Among {len(biases)} mean bandpowers and spectrum amplitudes, the largest deviation from "
+        f"the input is {distance:.1f}{SIGMA} ({measured(*worst)}%). The limit is "
+        f"{limit:.1f}{SIGMA}, which unbiased estimates exceed in at most {_FALSE_ALARM:.0%} of "
+        "runs.",
+    )
+
+
+def _biases(result: Result) -> Iterator[Value]:
+    """The percentage bias of each mean EE and BB bandpower, and of each spectrum's amplitude."""
     found = result.estimates
     for spectrum in EE, BB:
         used = measurable(found.transfer)[spectrum]
         fiducial, means = found.input[spectrum, used], found.mean[spectrum][used]
         if used.any():
-            whole = Resampled(detection.amplitude(means.samples, fiducial, means.error))
+            whole = Resampled(amplitude(means.samples, fiducial, means.error))
             bands = means / fiducial
             for value, error in (
                 (whole.value, whole.error),
@@ -316,69 +171,130 @@ def _misses(result: Result) -> Iterator[Value]:
                 yield Value(100 * (value - 1), 100 * error)
 
 
-_CLAIMS: list[tuple[str, str, Callable[[_Trial], Iterator[Finding]]]] = [
-    (
-        "Filtering leaves the smaller map residual in cases 1 and 2, and destriping in 3 to 6",
-        "table 2",
-        _Trial.residuals_by_depth,
-    ),
-    ("Case 4's destriped residual is below case 3's", "table 2", _Trial.residuals_by_slope),
-    (
-        "Destriping leaks no E into B, and filtering about as much as the signal that it passes",
-        "figure 6",
-        _Trial.leakage,
-    ),
-    (
-        "Leakage and suppression grow with the knee and the slope, and with overwhitening",
-        "figures 6 and 7",
-        _Trial.harsher_filters,
-    ),
-    ("The notch's spurious B exceeds the signal on large scales", "figure 6", _Trial.notch),
-    ("The debiased spectra are unbiased", "figure 8", _Trial.unbiased),
-    (
-        "Filtering raises the EE errors on large scales, by about the same at every depth",
-        "figures 9 and 10",
-        _Trial.e_errors,
-    ),
-    (
-        "It raises the BB errors more, by over 50% on large scales in every case",
-        "figure 11",
-        _Trial.b_errors,
-    ),
-    (
-        "Destriping detects the peak and the whole spectrum better, the more so as the noise is "
-        "more correlated",
-        "tables 3 and 4",
-        _Trial.detection,
-    ),
-    (
-        "The unmodelled noise and the destriping error add up in power",
-        "figure 3",
-        _Trial.powers_add,
-    ),
-    (f"The cross-detector prior gains little at {RHO} = 0.2", "section 3", _Trial.prior_gain),
-    (
-        "Time is linear in the scans, and iterations fall as scans are added",
-        "figure 13 and table 5",
-        _Trial.scaling,
-    ),
-    (
-        "Destriping scan by scan costs 0.3% with 17 horns and 3% with one, and pairs of scans "
-        "recover most of it",
-        "figure 14",
-        _Trial.partitions,
-    ),
-]
+@_claim(
+    "Filtering increases the EE errors on large scales, by about the same fraction at every "
+    "white-noise level",
+    "figures 9 and 10",
+)
+def _e_errors(found: Measurements) -> Iterator[Judgement]:
+    increase = partial(found.error_percent, spectrum=EE)
+    what = f"Increase in the EE errors {found.on_large_scales}"
+    yield statement(what, _each(increase, (1, 2, 3)), "%", low=0)
+    change = _each(lambda case: increase(case) - increase(3), (1, 2))
+    yield statement("That increase minus the increase in case 3", change, "%", -15, 15)
 
 
-def paper_claims(folder: Path, results: list[Result]) -> pd.DataFrame:
-    """One row for each claim, from the tables in a run's `folder` and its bootstrap draws."""
-    trial, rows = _Trial(Run(folder), results), []
-    for claim, where, test in _CLAIMS:
-        try:
-            findings = list(test(trial))
-        except Lacking as lack:
-            findings = [Finding(UNDECIDED, f"Not tested: {lack}.")]
-        evidence = " ".join(finding.evidence for finding in findings)
-        rows.append((claim, where, together(finding.verdict for finding in findings), evidence))
-    return pd.DataFrame(rows, columns=["claim", "where", "verdict", "evidence"])
+@_claim(
+    "Filtering increases the BB errors more than the EE errors, and by over 50% on large scales in "
+    "every case",
+    "figure 11",
+)
+def _b_errors(found: Measurements) -> Iterator[Judgement]:
+    cases, increase = range(1, 7), partial(found.error_percent, spectrum=BB)
+    what = f"Increase in the BB errors {found.on_large_scales}"
+    yield statement(what, _each(increase, cases), "%", low=50)
+    more = _each(lambda case: increase(case) - found.error_percent(case, EE), cases)
+    yield statement("That increase minus the increase in the EE errors", more, "%", low=0)
+
+
+@_claim(
+    "Destriping detects the B-mode peak and the whole BB spectrum more significantly than "
+    "filtering, and its lead grows with the strength of the 1/f noise",
+    "tables 3 and 4",
+)
+def _detection(found: Measurements) -> Iterator[Judgement]:
+    measures = {"peak": "the peak", "total": "the whole spectrum"}
+    for measure, name in measures.items():
+        what = f"Expected significance of {name}, destriping minus filtering"
+        yield statement(what, _each(partial(found.lead, measure=measure), _DEEP), SIGMA, low=0)
+
+    def growth(measure: str) -> Resampled:
+        return found.lead(4, measure) - found.lead(6, measure)
+
+    values = {f"for {name}": partial(growth, measure) for measure, name in measures.items()}
+    what = "That lead in case 4 (200 mHz knee) minus the lead in case 6 (5 mHz)"
+    yield statement(what, values, SIGMA, low=0)
+
+
+@_claim(
+    "The PSD of the destriped TOD is the sum of the PSDs of the unmodelled noise and the "
+    "destriping error",
+    "figure 3",
+)
+def _powers_add(found: Measurements) -> Iterator[Judgement]:
+    check = found.table("tod_power_check", "studies.tod_power").iloc[0]
+    yield Judgement(
+        HOLDS if check["result"] == "pass" else FAILS,
+        f"In the worst band, at {number(check['f_hz'], 2)} Hz, the sum differs from the "
+        f"destriped PSD by {measured(100 * check['departure'], 100 * check['error'])}%. The limit "
+        f"is ±{check['allowed']:.0%}.",
+    )
+
+
+@_claim(
+    f"A noise prior that includes the correlation between detectors gains little at {RHO} = 0.2",
+    "section 3",
+)
+def _prior_gain(found: Measurements) -> Iterator[Judgement]:
+    table = found.table("prior_gain", "studies.prior_gain").query("rho == 0.2")
+    if table.empty:
+        raise Untestable(f"`studies.prior_gain` leaves out {RHO} = 0.2")
+    gains = {
+        f"for {ALPHA} = {row['alpha']:g}": partial(Value, row["gain_percent"], row["error_percent"])
+        for row in table.query("measure == 'pixel_rms'").to_dict("records")
+    }
+    yield statement("Reduction in the map's rms noise", gains, "%", high=5)
+
+
+@_claim(
+    "The computing time is linear in the number of scans, and the number of iterations falls as "
+    "scans are added",
+    "figure 13 and table 5",
+)
+def _scaling(found: Measurements) -> Iterator[Judgement]:
+    # Single scans need more iterations, which is what the second statement tests.
+    timings = found.table("season_timings", "season").query("scans_per_set >= 2")
+
+    def exponent() -> Value:
+        if timings["scans_per_set"].nunique() < 4:
+            raise Untestable("the season has too few set sizes to fit")
+        scans, time = np.log([timings["scans_per_set"], timings["solve_s"] / timings["sets"]])
+        fit, covariance = np.polyfit(scans, time, 1, cov=True)
+        return Value(fit[0], covariance[0, 0] ** 0.5)
+
+    what = "Power-law index of the solve time against the number of scans, for two scans or more"
+    yield statement(what, {"": exponent}, "", 0.8, 1.2)
+    counts = found.run.table("season_iterations", study="subset").sort_values("scans_per_set")
+    few, many = counts.iloc[0], counts.iloc[-1]
+    change = Value(100 * (many["iterations_mean"] / few["iterations_mean"] - 1), 0)
+    sizes = f"from {number(few['scans_per_set'])} to {number(many['scans_per_set'])} scans"
+    yield statement("Change in the number of iterations", {sizes: lambda: change}, "%", high=0)
+
+
+@_claim(
+    "Destriping each scan separately raises the rms residual by 0.3% with 17 horns and by 3% with "
+    "one, and destriping scans in pairs removes most of that excess",
+    "figure 14",
+)
+def _partitions(found: Measurements) -> Iterator[Judgement]:
+    table = found.table("season_residuals", "season")
+
+    def excess(study: str, size: int) -> Value:
+        rows = table[(table["study"] == study) & (table["scans_per_set"] == size)]
+        if rows.empty:
+            raise Untestable(f"the season has no sets of size {size}")
+        return Value(*rows[["excess_percent", "excess_error_percent"]].iloc[0])
+
+    def left_by_pairs(study: str) -> Value:
+        pairs, single = excess(study, 2), excess(study, 1)
+        if single.value <= MARGIN * single.error:
+            raise Untestable("single scans give no measurable excess")
+        error = math.hypot(pairs.error, single.error * pairs.value / single.value)
+        return Value(100 * pairs.value / single.value, 100 * error / single.value)
+
+    studies = {"subset": ("with all horns", 0.3), "single_horn": ("with one horn", 3.0)}
+    for study, (horns, theirs) in studies.items():
+        cost = {"": partial(excess, study, 1)}
+        yield statement(f"Excess rms residual {horns}", cost, "%", theirs / 2, theirs * 2)
+    left = {horns: partial(left_by_pairs, study) for study, (horns, _) in studies.items()}
+    yield statement("Fraction of the excess that remains with pairs of scans", left, "%", high=50)

@@ -1,4 +1,4 @@
-"""Numbers, names and tables as they are printed: in plain text or LaTeX."""
+"""Formatting of numbers, names and tables, as plain text or LaTeX."""
 
 import math
 import re
@@ -12,6 +12,8 @@ SIGMA, ALPHA, RHO = (
     "\N{GREEK SMALL LETTER RHO}",
 )
 ELL, MICROKELVIN = "\N{SCRIPT SMALL L}", "\N{MICRO SIGN}K"
+CHI_SQUARED = "\N{GREEK SMALL LETTER CHI}²"
+PAPER = "Sutton et al. 2010"
 _SPECTRA = ("TT", "TE", "EE", "BB", "EB")
 
 _METHOD_NAMES = {
@@ -65,8 +67,15 @@ def method_name(method: str) -> str:
     return _METHOD_NAMES.get(method, method)
 
 
+def case_names(*cases: str) -> str:
+    """Noise cases in a sentence. A name such as `deep` is marked as that of a case."""
+    if all(case.startswith("case") for case in cases):
+        return series(cases)
+    return f"noise case{'s' * (len(cases) > 1)} " + series(f'"{case}"' for case in cases)
+
+
 def in_usual_order(spectra: Iterable[str]) -> list[str]:
-    """Each of these spectra once, with temperature first."""
+    """The distinct names among `spectra`, in the order TT, TE, EE, BB, EB."""
     return sorted(set(spectra), key=_SPECTRA.index)
 
 
@@ -75,7 +84,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def measured(value: float, error: float, most_decimals: int = 4) -> str:
-    """`value ± error`, rounded to two figures of the error but to no more than `most_decimals`."""
+    """`value ± error`, with two significant figures of the error and at most `most_decimals`."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return number(value)
     decimals = min(max(1 - math.floor(math.log10(error)), 0), most_decimals)
@@ -83,13 +92,13 @@ def measured(value: float, error: float, most_decimals: int = 4) -> str:
 
 
 def series(items: Iterable[str]) -> str:
-    """`a`, `a and b`, `a, b and c`."""
+    """Join items as in a sentence: `a`, `a and b`, `a, b and c`."""
     *others, last = list(items) or [""]
     return f"{', '.join(others)} and {last}" if others else last
 
 
 def numeric_columns(listing: Listing) -> list[bool]:
-    """Which columns hold only numbers, and so are set flush right."""
+    """For each column, whether it holds only numbers. Such columns are aligned right."""
     return [
         all(re.match(rf"[-+]?\d|{MISSING}$", row[column]) for row in listing.rows)
         for column in range(len(listing.header))
@@ -101,7 +110,7 @@ def _latex_text(text: str) -> str:
 
 
 def latex(listing: Listing, label: str) -> str:
-    """A table environment that needs no package."""
+    """The listing as a LaTeX `table*` environment that needs no extra package."""
     header, *rows = (
         " & ".join(map(_latex_text, row)) + r" \\" for row in [listing.header, *listing.rows]
     )

@@ -1,4 +1,4 @@
-"""Fills the HTML templates beside this file. Every value is escaped."""
+"""Fill the Jinja templates in this folder. Every value is HTML-escaped."""
 
 from pathlib import Path
 from typing import Any

@@ -1,13 +1,21 @@
-"""The estimates of r, as they are printed."""
+"""The report's table and sentence on the tensor-to-scalar ratio r."""
 
 import math
 
-from stripeless.report.formatting import SIGMA, Listing, measured, method_name, number, series
+from stripeless.report.formatting import (
+    SIGMA,
+    Listing,
+    case_names,
+    measured,
+    method_name,
+    number,
+    series,
+)
 from stripeless.report.run import Run
 
 
 def fiducial_r(run: Run) -> float | None:
-    """That of the simulated skies, unless their spectra are from a file."""
+    """The r of the simulated skies, or None if their spectra come from a file."""
     cosmology = run.config["cosmology"]
     return None if cosmology.get("cl_file") else cosmology["r"]
 
@@ -17,25 +25,28 @@ def estimates(run: Run) -> Listing:
     if run.data:
         rows = [[method_name(row["method"]), measured(row["r"], row["sigma_r"])] for row in table]
         caption = (
-            f"The estimate of r and its error {SIGMA}(r), from the BB bandpowers. There are no "
-            "foregrounds in the model, so any dust or synchrotron in the maps is counted as r."
+            f"The estimate of r and its 1{SIGMA} error, from the BB bandpowers. The model has no "
+            "foregrounds, so any dust or synchrotron in the maps is counted as r."
         )
         return Listing(["Method", "r"], rows, caption)
     rows = [
         [row["case"], method_name(row["method"]), number(row["r"]), number(row["sigma_r"])]
         for row in table
     ]
-    caption = f"The estimate of r and its error, from the BB bandpowers. {_skies(run)}"
+    caption = (
+        f"The estimate of r from the BB bandpowers, and its error {SIGMA}(r) for one realisation. "
+        f"Both are means over the realisations. {_skies(run)}"
+    )
     return Listing(["Case", "Method", "r", f"{SIGMA}(r)"], rows, caption)
 
 
 def _skies(run: Run) -> str:
     r = fiducial_r(run)
-    return f"The skies have {'' if r is None else f'r = {r:g} and '}no foregrounds."
+    return f"The simulated skies have {'' if r is None else f'r = {r:g} and '}no foregrounds."
 
 
 def error_of_r(run: Run, case: str, methods: list[str]) -> str:
-    """A sentence of the conclusion. A run from an older release has no r."""
+    """The conclusion's sentence on the error of r. It is empty if the run has no `r.csv`."""
     if not run.has("tables/r.csv"):
         return ""
     errors = run.table("r", case=case).set_index("method")["sigma_r"]
@@ -44,4 +55,6 @@ def error_of_r(run: Run, case: str, methods: list[str]) -> str:
         for method in methods
         if math.isfinite(errors[method])
     ]
-    return f"In {case}, {SIGMA}(r) is {series(found)}. {_skies(run)}" if found else ""
+    if not found:
+        return ""
+    return f"In {case_names(case)}, {SIGMA}(r) is {series(found)}. {_skies(run)}"

@@ -1,4 +1,4 @@
-"""A run's tables as they are printed."""
+"""The tables of a simulated run, each as a `Listing` with its headings and caption."""
 
 import math
 
@@ -6,9 +6,11 @@ import pandas as pd
 
 from stripeless.report.formatting import (
     ALPHA,
+    CHI_SQUARED,
     ELL,
     MICROKELVIN,
     MISSING,
+    PAPER,
     RHO,
     SIGMA,
     Listing,
@@ -21,7 +23,7 @@ from stripeless.report.paper import departures, paper_config, published
 from stripeless.report.run import Run
 
 _MOST_METHODS_ACROSS = 5  # more do not fit the width of a page
-LOW_PTE = 0.05  # a null test's probability to exceed
+LOW_PTE = 0.05  # a null test with a PTE at or below this is flagged
 
 
 def claims(run: Run) -> Listing:
@@ -32,10 +34,12 @@ def claims(run: Run) -> Listing:
     ]
     counts = table["verdict"].value_counts()
     caption = (
-        f"Claims that hold: {counts.get('holds', 0)}; fail: {counts.get('fails', 0)}; undecided: "
-        f"{counts.get('undecided', 0)}. A number holds if it is inside the limits in brackets by "
-        "twice its error, and fails if it is outside by as much. Cases have the paper's numbers, "
-        "and filtering is prewhitening unless another filter is named."
+        f"Claims that hold: {counts.get('holds', 0)}; that fail: {counts.get('fails', 0)}; "
+        f"undecided: {counts.get('undecided', 0)}. Each measurement is followed, in brackets, "
+        f"by the range that the claim requires. It holds if it is more than 2{SIGMA} inside that "
+        f"range, fails if it is more than 2{SIGMA} outside, and is otherwise undecided. Cases are "
+        "numbered as in the paper's table 1, and filtering means prewhitening unless another "
+        "filter is named."
     )
     if keys := departures(run):
         caption += f" This run differs from the paper's experiment in {series(keys)}."
@@ -50,9 +54,10 @@ def noise_cases(run: Run) -> Listing:
         rest = row["rho"], row["baseline_s"]
         rows.append([row["case"], *(number(value, 4) for value in values + rest)])
     caption = (
-        f"The simulated noise: white level, its rms per sample {SIGMA}, the knee and slope "
-        f"{ALPHA} of the 1/f part, that part's correlation {RHO} between detectors, and the "
-        "destriper's baseline. Values that differ between detectors are averaged."
+        "The simulated noise of each detector: the white-noise level (NEQ), its rms per sample "
+        f"{SIGMA}, the knee frequency and slope {ALPHA} of the 1/f noise, the correlation {RHO} of "
+        "the 1/f noise between detectors, and the length of the destriping baseline. Values that "
+        "differ between detectors are averaged."
     )
     return Listing([*header, ALPHA, RHO, "Baseline [s]"], rows, caption)
 
@@ -60,7 +65,9 @@ def noise_cases(run: Run) -> Listing:
 def rms_residuals(run: Run) -> Listing:
     scheduled = run.config["scan"].get("schedule_file")
     radius_deg = None if scheduled else run.config["maps"].get("rms_radius_deg")
-    where = f"within {radius_deg:g}° of the patch's centre" if radius_deg else "inside the window"
+    where = "inside the window of the spectra"
+    if radius_deg:
+        where = f"within {radius_deg:g}° of the patch's centre"
     rows = [
         [
             row["case"],
@@ -75,9 +82,9 @@ def rms_residuals(run: Run) -> Listing:
     destriped = run.table("rms_residuals", method="destripe")
     whose = "method" if destriped["distortion_uK"].any() else "filter"
     caption = (
-        f"The rms of map minus sky {where}, in {MICROKELVIN}, with the error of its "
-        "mean over realisations. Beside it: what white noise alone would leave, and the part "
-        f"that is a {whose}'s distortion of the sky."
+        f"The rms residual (map minus input sky) of Q and U {where}, in {MICROKELVIN}, with the "
+        "error of its mean over the realisations. The last two columns give the rms expected from "
+        f"white noise alone, and the rms of the {whose}'s distortion of a noiseless sky."
     )
     return Listing(["Case", "Method", "Q", "U", "White noise", "Distortion"], rows, caption)
 
@@ -95,26 +102,34 @@ def _significance(run: Run, column: str, what: str) -> Listing:
     header = ["Case", *(method_name(method).capitalize() for method in methods)]
     rows = [[c, *(cell(c, m, column) for m in methods)] for c in run.cases]
     caption = (
-        f"{what}: its mean over its scatter between realisations, with bootstrap errors. In "
-        "brackets is the expected significance, the input over that scatter."
+        f"{what}. Each entry is in {SIGMA}: the mean estimate divided by its scatter between "
+        "realisations, with a bootstrap error. In brackets is the expected significance, which has "
+        "the input in place of the mean estimate."
     )
     if methods[1:]:
         rival = "prewhiten" if "prewhiten" in methods else methods[1]
-        header.append("Lead")
+        header.append("Destriping's lead")
         for case, row in zip(run.cases, rows, strict=True):
             row.append(cell(case, rival, f"{column}_loss"))
-        caption += f" The lead is destriping minus {method_name(rival)} on the same realisations."
+        caption += (
+            f" The lead is the significance with destriping minus that with {method_name(rival)}, "
+            "on the same realisations."
+        )
     if len(methods) > max(_MOST_METHODS_ACROSS, len(run.cases)):
         header, *rows = map(list, zip(["Method", *header[1:]], *rows, strict=True))
     return Listing(header, rows, caption)
 
 
 def total_significance(run: Run) -> Listing:
-    return _significance(run, "total", "The amplitude of the whole BB spectrum, lensing included")
+    what = f"Detection of the whole BB spectrum, lensing included (eq. 35 of {PAPER})"
+    return _significance(run, "total", what)
 
 
 def peak_significance(run: Run) -> Listing:
-    what = f"The BB band at the primordial peak ({ELL} = {run.peak_ell}), lensing included"
+    what = (
+        f"Detection of the BB band at the primordial peak ({ELL} = {run.peak_ell}), lensing "
+        "included"
+    )
     return _significance(run, "peak", what)
 
 
@@ -132,7 +147,10 @@ def convergence(run: Run) -> Listing:
         for row in run.table("convergence").to_dict("records")
     ]
     tolerance = run.config["maps"]["tolerance"]
-    caption = f"Conjugate-gradient solves, stopped at a relative residual of {tolerance:g}."
+    caption = (
+        "PCG iterations for the Monte Carlo's noise maps. Each solve stops at a relative residual "
+        f"of {tolerance:g}."
+    )
     return Listing(header, rows, caption)
 
 
@@ -148,11 +166,11 @@ def engine_check(run: Run) -> Listing:
         for row in table.to_dict("records")
     ]
     caption = (
-        f"The fast pure-B engine against pymaster {table['pymaster_version'].iloc[0]} on the "
-        "same map."
+        "Our fast pure-B estimator compared with NaMaster (pymaster "
+        f"{table['pymaster_version'].iloc[0]}) on the same map."
         if rows
-        else "pymaster was not installed, so this run did not check the two engines against "
-        "each other."
+        else "pymaster was not installed, so this run did not check our fast pure-B estimator "
+        "against NaMaster."
     )
     return Listing(["Quantity", "Relative difference", "Limit", "Result"], rows, caption)
 
@@ -160,7 +178,7 @@ def engine_check(run: Run) -> Listing:
 def season_iterations(run: Run) -> Listing:
     table = run.table("season_iterations")
     every_horn = table[table["study"] != "single_horn"].sort_values(["scans_per_set", "scans"])
-    header, rows = ["Scans in a set", "Sets", "Iterations", "Central horn alone"], []
+    header, rows = ["Scans per set", "Sets", "All horns", "Central horn alone"], []
     full_size = run.config["season"] == paper_config()["season"]
     theirs = published()["season_iterations"]
     for row in every_horn.to_dict("records"):
@@ -176,9 +194,10 @@ def season_iterations(run: Run) -> Listing:
     return Listing(
         header + ["The paper"] * full_size,
         rows,
-        "Mean number of iterations against the number of scans destriped together, to a relative "
-        f"residual of {run.config['maps']['tolerance']:g}. This solver iterates on the map and the "
-        "paper's on the offsets, so the two counts are not directly comparable.",
+        "The mean number of PCG iterations to reach a relative residual of "
+        f"{run.config['maps']['tolerance']:g}, against the number of scans that are destriped "
+        "together as one set. Our solver iterates on the map and the paper's on the offsets, so "
+        "the two counts are not directly comparable.",
     )
 
 
@@ -203,15 +222,17 @@ def sweep(run: Run) -> Listing:
         ]
         errors = [cell(one, "sigma_r") for one in (own, row) if with_r]
         rows.append([*setting, leakage, *scores, *errors])
-    header = ["Key", "Value", "Case", "Against", "Leakage [%]", "Peak", "Lead", "Total", "Lead"]
+    header = ["Config key", "Value", "Case", "Method", "Leakage [%]"]
+    header += [f"{name} [{SIGMA}]" for name in ("Peak", "Lead", "Total", "Lead")]
     caption = (
-        f"Each key varied alone. Leakage is the false B power at {ELL} = {run.peak_ell} over the "
-        "true B power that passes. Peak and total are destriping's expected significances, each "
-        "with its lead over the other method on the same realisations."
+        f"Each config key is varied on its own. Leakage is the method's spurious B power at {ELL} "
+        f"= {run.peak_ell}, as a percentage of the input B power that it passes. Peak and total "
+        "are the expected significances with destriping, of that band and of the whole BB "
+        "spectrum. Each is followed by its lead: destriping minus the row's method, on the same "
+        "realisations."
     )
     if with_r:
-        header += [f"{SIGMA}(r)", "Other's"]
-        caption += f" Then come destriping's {SIGMA}(r) and the other method's."
+        header += [f"{SIGMA}(r), destriping", f"{SIGMA}(r), method"]
     return Listing(header, rows, caption)
 
 
@@ -227,12 +248,13 @@ def null_tests(run: Run) -> Listing:
     with_tt = "tt_pte" in table and bool(table["tt_pte"].notna().any())
     groups = table.groupby(["case", "method", "split"], sort=False)
     rows = [[c, method_name(m), split, *cells(tests)] for (c, m, split), tests in groups]
-    header = ["Case", "Method", "Split", "Chi² / bands", "PTE", "Mean PTE", "Failures"]
+    header = ["Case", "Method", "Split", f"{CHI_SQUARED} / bands", "PTE", "Mean PTE", "Failures"]
     caption = (
-        "The first realisation's chi-squared and probability to exceed (PTE); then, over all "
-        f"realisations, the mean PTE and the number at or below {LOW_PTE:g}."
+        f"Null tests of EE, BB and EB together. The {CHI_SQUARED} and its probability to exceed "
+        "(PTE) are those of the first realisation. The mean PTE is over all realisations, and a "
+        f"failure is a realisation with a PTE of {LOW_PTE:g} or less."
     )
     if with_tt:
         header += ["TT: PTE", "Mean PTE", "Failures"]
-        caption += " Those are of polarisation, and the last three columns are the same for TT."
+        caption += " The last three columns give the same for TT."
     return Listing(header, rows, caption)

@@ -1,4 +1,4 @@
-"""Each detector's noise spectrum with its fit, a page of panels at a time."""
+"""Plots of each detector's measured noise PSD and the model fitted to it."""
 
 import math
 from collections.abc import Sequence
@@ -25,22 +25,25 @@ Panel = tuple[NoiseFit, int]
 
 
 def write_spectra(path: Path, fits: Sequence[NoiseFit]) -> None:
-    """A PDF gets every detector, and any other kind of file the first page."""
+    """Draw one panel per detector. A PDF gets every page, and other formats only the first."""
     panels = [(fit, row) for fit in fits for row in range(len(fit.detectors))]
     pages = [panels[start : start + _PER_PAGE] for start in range(0, len(panels), _PER_PAGE)]
     with style.styled():
         if path.suffix.lower() != ".pdf":
             if len(pages) > 1:
-                log.warning(f"only {_PER_PAGE} of {len(panels)} spectra are drawn: a PDF holds all")
+                log.warning(
+                    f"{path.name} shows only {_PER_PAGE} of {len(panels)} noise PSDs: name a .pdf "
+                    "file to get them all"
+                )
             style.save(_page(pages[0]), path)
             return
         with whole_file(path) as partial, PdfPages(partial, metadata={"CreationDate": None}) as pdf:
-            for page in track(pages, "pages of spectra"):
+            for page in track(pages, "pages of noise PSDs"):
                 pdf.savefig(_page(page))
 
 
 def _page(panels: Sequence[Panel]) -> Figure:
-    """Fixed margins, since a layout engine takes seconds over this many panels."""
+    """One page of panels. Its margins are fixed, since a layout engine would take seconds."""
     columns, rows = min(len(panels), _COLUMNS), math.ceil(len(panels) / _COLUMNS)
     width, height = np.multiply((columns, rows), _PANEL_INCHES) + _MARGIN_INCHES + 0.3
     figure = Figure((width, height))
@@ -50,7 +53,7 @@ def _page(panels: Sequence[Panel]) -> Figure:
     for place, (fit, row) in enumerate(panels):
         _draw(figure.add_subplot(grid[place]), fit, row)
     figure.supxlabel("Frequency [Hz]", y=0.1 / height)
-    figure.supylabel("Power per sample [µK²]", x=0.1 / width)
+    figure.supylabel("Noise PSD [µK² per sample]", x=0.1 / width)
     return figure
 
 
@@ -69,7 +72,7 @@ def _draw(ax: Axes, fit: NoiseFit, row: int) -> None:
     fitted = fit.model.select(slice(row, row + 1)).power(f_hz)[0]
     ax.plot(x, np.log10(fitted), color=style.PALETTE[3], zorder=3)
     drift = f"knee {f_knee_hz:.3g} Hz\n{ALPHA} = {alpha:.2f}" if f_knee_hz else "no 1/f noise"
-    drift = drift if fit.model.spectra is None else "binned"
+    drift = drift if fit.model.spectra is None else "binned PSD"
     text = f"{SIGMA} = {sigma:.4g} µK\n{drift}"
     ax.text(0.95, 0.93, text, ha="right", va="top", fontsize=6.5, transform=ax.transAxes)
     low, high = ax.get_ylim()

@@ -6,6 +6,7 @@ import pandas as pd
 
 from stripeless.report.figures.parts import centres, flatten
 from stripeless.report.formatting import (
+    CHI_SQUARED,
     ELL,
     MICROKELVIN,
     MISSING,
@@ -41,15 +42,15 @@ def bandpowers(run: Run) -> Listing:
             rows.append([spectrum, f"{low} to {high - 1}", *values, fiducial])
     header = ["Spectrum", ELL, *(method_name(m).capitalize() for m in methods), "Fiducial"]
     caption = (
-        f"The data's debiased bandpowers in {MICROKELVIN}², times {ELL}({ELL}+1)/2π at each band's "
-        "centre. tables/data_bandpowers.csv holds them without that factor, and the SACC files add "
-        "their windows and covariance."
+        f"The data's debiased bandpowers in {MICROKELVIN}², multiplied by {ELL}({ELL}+1)/2π at "
+        "each band's centre. tables/data_bandpowers.csv holds them without that factor, and the "
+        "SACC files add their bandpower windows and covariance."
     )
     return Listing(header, rows, caption)
 
 
 def _judged(run: Run) -> pd.DataFrame:
-    """Each null test with its verdict. Of many tests, one is often low by chance."""
+    """The null tests with a `verdict` each. The threshold of failure allows for their number."""
     tests = run.table("null_tests")
     if tests.empty:
         return tests
@@ -71,7 +72,7 @@ def _judged(run: Run) -> pd.DataFrame:
 
 
 def _chance_of_a_flag(simulations: int) -> float:
-    """For clean data, whose PTE is uniform on the multiples of its floor."""
+    """The chance that clean data are flagged. Their PTE is uniform on 1/(n+1), 2/(n+1), ..., 1."""
     return max(math.floor(LOW_PTE * (simulations + 1)), 1) / (simulations + 1)
 
 
@@ -82,13 +83,13 @@ def null_warning(run: Run) -> str:
     if tests.empty or (doubtful := tests[tests["verdict"] != _PASSED]).empty:
         return ""
     names = (
-        f"{row['of']} from {method_name(row['method'])} by {row['split']} ({row['verdict']})"
+        f"{row['of']} with {method_name(row['method'])}, split by {row['split']} ({row['verdict']})"
         for row in doubtful.to_dict("records")
     )
     chance = sum(map(_chance_of_a_flag, tests["simulations"]))
     return (
-        f"Flagged: {series(names)}. That is {len(doubtful)} of {len(tests)} tests, where clean "
-        f"data give {number(chance, 2)} on average."
+        f"These are flagged: {'; '.join(names)}. That is {len(doubtful)} of {len(tests)} tests, "
+        f"where clean data would give {number(chance, 2)} on average."
     )
 
 
@@ -106,22 +107,23 @@ def null_tests(run: Run) -> Listing:
     words = [_how_to_read(len(tests), tests["simulations"].min())] if rows else []
     if unmade := [split for split in run.data["splits"] if split not in {row[1] for row in rows}]:
         words.append(f"These data could not be split by {series(unmade)}: the logs say why.")
-    header = ["Method", "Split", "Spectra", "Chi² / bands", "PTE", "Verdict"]
+    header = ["Method", "Split", "Spectra", f"{CHI_SQUARED} / bands", "PTE", "Verdict"]
     return Listing(header, rows, " ".join(words))
 
 
 def _how_to_read(count: int, simulations: int) -> str:
     floor, limit = 1 / (simulations + 1), LOW_PTE / count
     text = (
-        f"The probability to exceed (PTE) is the rank of the data's chi-squared among those of "
-        f"{simulations} simulations, so it cannot be below {number(floor, 2)}. A PTE of at most "
-        f"{LOW_PTE:g} is low. A test fails at {LOW_PTE:g} over the number of tests, which is "
-        f"{number(limit, 2)}, so that clean data fail any in at most {LOW_PTE:.0%} of runs."
+        f"The probability to exceed (PTE) is found by ranking the data's {CHI_SQUARED} among those "
+        f"of {simulations} simulations, so it has a floor of {number(floor, 2)}. A PTE of "
+        f"{LOW_PTE:g} or less is marked low. A test fails at a PTE of {number(limit, 2)} or less, "
+        f"which is {LOW_PTE:g} divided by the number of tests, so that clean data fail a test in "
+        f"at most {LOW_PTE:.0%} of runs."
     )
     if floor > limit:
         text += (
-            f" No test can reach that with fewer than {round(1 / limit) - 1} simulations. One "
-            "that is at the floor is worse than every simulation and may be a gross failure, so "
-            "see how far its null spectra lie from zero."
+            f" With fewer than {round(1 / limit) - 1} simulations, no PTE can be that small. A "
+            "test at the floor is worse than every simulation and may be a gross failure, so check "
+            "how far its null spectra lie from zero."
         )
     return text

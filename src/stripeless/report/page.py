@@ -1,4 +1,4 @@
-"""`report.html`: one page that needs no other file, no script and no network."""
+"""`report.html`: a self-contained page that needs no other file, script or network."""
 
 import base64
 import platform
@@ -26,7 +26,7 @@ _PACKAGES = (
 
 
 def without_paths(value: Any) -> Any:
-    """The config with each path cut to its last part: the rest says whose machine it was."""
+    """The config with each path cut to its file name, so that a shared page reveals no folders."""
     if isinstance(value, dict):
         return {key: without_paths(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -43,7 +43,7 @@ def _versions() -> Listing:
 
 
 def _in_order(entries: list[Entry], run: Run) -> list[Entry]:
-    """The paper's first, by number, and then ours as they are listed."""
+    """The run's entries: first those that the paper numbers, then the rest in registry order."""
     found = active(entries, run.config)
     numbered = sorted((e for e in found if e.heading != e.title), key=lambda e: e.name)
     return numbered + [entry for entry in found if entry not in numbered]
@@ -65,7 +65,7 @@ def _picture(run: Run, entry: Entry) -> dict[str, Any]:
 
 def _paper_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
     return {
-        "forecast": bool(run.config["scan"].get("schedule_file")),  # the paper says nothing of it
+        "forecast": bool(run.config["scan"].get("schedule_file")),  # not compared with the paper
         "claims": listings.claims(run),
         "conclusion": conclusion(run),
         "headline": pictures.pop("headline"),
@@ -89,7 +89,7 @@ def _data_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
 
 
 def write_page(run: Run, path: Path) -> None:
-    """Needs the run's PNG figures, which carry their own captions."""
+    """Write the page. The run's PNG figures must exist, and their metadata give the captions."""
     pictures = {entry.name: _picture(run, entry) for entry in _in_order(FIGURES, run)}
     shared = {
         "run": run,

@@ -1,4 +1,4 @@
-"""The paper's settings and numbers, and ours beside them, each with a computed verdict."""
+"""The paper's settings and published numbers, and the comparison of a run with them."""
 
 import functools
 import json
@@ -13,22 +13,31 @@ import yaml
 from stripeless.config import Config
 from stripeless.config.layers import dotted, merge
 from stripeless.report.conclusion import FEWEST_TO_JUDGE
-from stripeless.report.formatting import MICROKELVIN, Listing, measured, method_name, series
+from stripeless.report.formatting import (
+    MICROKELVIN,
+    SIGMA,
+    Listing,
+    case_names,
+    measured,
+    method_name,
+    series,
+)
 from stripeless.report.run import Run
 
-# Settings that leave the expected value of every compared number as it is.
+# A run may differ from the paper in these keys, since no compared number depends on them on
+# average.
 _FREE = (
     *("name", "seed", "realisations", "noise_cases", "example_case", "mpi", "chunk"),
     *("season", "studies", "maps.tolerance", "maps.max_iterations", "spectra.engine", "filters"),
-    *("systematics", "solvers", "sweep", "scan.speed_deg_s"),  # the frequency holds the speed
+    *("systematics", "solvers", "sweep", "scan.speed_deg_s"),  # scan.frequency_hz covers the speed
     "instrument.frequency_ghz",
-    # These act only with a schedule or a window that follows the hits, which depart in themselves.
+    # These matter only with a schedule or a hits window, and either of those is itself a departure.
     *("scan.acceleration_deg_s2", "scan.flag_turnarounds", "spectra.window.apodise_deg"),
 )
-# What the defaults of these keys come to in the paper's experiment.
+# The values to which these keys' defaults resolve in the paper's experiment.
 _SPELT_OUT = {"maps.sky_oversampling": 1, "spectra.window.form": "disc"}
 _ROUNDING = 0.01 / math.sqrt(12)  # the rms error of a number printed to two decimals
-_AGREES, _DIFFERS = 2, 3  # combined errors
+_AGREES, _DIFFERS = 2, 3  # sigma, with our error and the paper's combined
 _RMS, _DISTORTION = f"rms residual [{MICROKELVIN}]", f"distortion [{MICROKELVIN}]"
 _OVER_WHITE = "residual over white noise"
 _ORDER = (
@@ -36,12 +45,13 @@ _ORDER = (
     *("total significance", "destriping's lead, total"),
     *(_RMS, _OVER_WHITE, _DISTORTION),
 )
-_ORIGINS = {"conventions": "its authors' code", "cosmology": "typical of its time"}
+_ORIGINS = {"conventions": "as in the authors' code", "cosmology": "typical of the paper's time"}
 _A_FIT = (
-    "The paper does not state its scan. The speed, the pixel size and the region of the rms were "
-    "fitted to its table of map residuals, so agreement with that table is a fit. The throw, horn "
-    "spacing, hour angles, window and bands were chosen with its significances in view, so "
-    "agreement with those is no independent confirmation either."
+    "The paper does not state its scan strategy. We fitted the scan speed, the pixel size and the "
+    "region of the rms to its map residuals (table 2), so our agreement with that table is a fit. "
+    "We chose the scan's throw, the horn spacing, the hour angles, the window and the bands "
+    "knowing its significances (tables 3 and 4), so agreement with those is not an independent "
+    "confirmation either."
 )
 
 
@@ -52,7 +62,7 @@ def published() -> dict[str, Any]:
 
 @functools.cache
 def paper_config() -> dict[str, Any]:
-    """The paper's settings in full. Not `config/config.yaml`, which users edit."""
+    """The paper's whole config. It comes from `published.yaml`, since users edit `config.yaml`."""
     paper = published()
     settings = merge(paper["stated"], paper["inferred"]) | {"noise_cases": paper["noise_cases"]}
     return Config.model_validate(settings).model_dump(mode="json")
@@ -61,7 +71,7 @@ def paper_config() -> dict[str, Any]:
 def _differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], prefix: str = "") -> list[str]:
     found = []
     for key, value in theirs.items():
-        mine = ours.get(key, value)  # a run older than a setting had its default
+        mine = ours.get(key, value)  # a run from before the key existed had its default
         if prefix + key in _FREE or mine in (value, _SPELT_OUT.get(prefix + key, value)):
             continue
         if value and isinstance(value, Mapping) and isinstance(mine, Mapping):
@@ -72,17 +82,17 @@ def _differences(ours: Mapping[str, Any], theirs: Mapping[str, Any], prefix: str
 
 
 def departures(run: Run) -> list[str]:
-    """The keys in which the run's experiment is not the paper's."""
+    """The config keys in which the run's experiment differs from the paper's."""
     return _differences(run.config, paper_config())
 
 
 def matching_cases(run: Run) -> dict[str, str]:
-    """Those of `cases_with_its_noise`, if the experiment is the paper's too."""
+    """`cases_with_its_noise`, or no case at all if the experiment is not the paper's."""
     return {} if departures(run) else cases_with_its_noise(run)
 
 
 def cases_with_its_noise(run: Run) -> dict[str, str]:
-    """The paper's number for each case that has its settings, whatever the case is called."""
+    """The paper's case number for each of the run's cases that has the same noise and baseline."""
     return {
         case: number
         for case, ours in run.config["noise_cases"].items()
@@ -92,6 +102,8 @@ def cases_with_its_noise(run: Run) -> dict[str, str]:
 
 
 class _Pair(NamedTuple):
+    """One of our numbers and the paper's value for it."""
+
     quantity: str
     method: str
     ours: float
@@ -115,7 +127,7 @@ def _significances(run: Run, case: str, number: str) -> Iterator[_Pair]:
 
 
 def _residuals(run: Run, case: str, number: str) -> Iterator[_Pair]:
-    """The rms itself, then what does not depend on which pixels the paper averaged over."""
+    """The rms residual, and two measures that depend less on the region that the paper used."""
     white, white_error = (x * run.noise(case)["sigma_uK"] for x in published()["white_per_sigma"])
     for method, (q, u) in published()["rms_residuals"][number].items():
         for row in run.table("rms_residuals", case=case, method=method).to_dict("records"):
@@ -126,14 +138,14 @@ def _residuals(run: Run, case: str, number: str) -> Iterator[_Pair]:
             if method == "destripe":
                 ratios = ours / row["white_uK"], error / row["white_uK"], theirs / white
                 yield _Pair(_OVER_WHITE, method, *ratios, theirs * spread / white**2)
-            elif theirs - white > 2 * spread:  # or it is lost in the white level's error
+            elif theirs - white > 2 * spread:  # or the white level's error hides the distortion
                 distortion = math.sqrt(theirs**2 - white**2)
                 values = row["distortion_uK"], math.nan, distortion, white * spread / distortion
                 yield _Pair(_DISTORTION, method, *values)
 
 
 def _judge(pair: _Pair, realisations: int) -> dict[str, Any]:
-    """The paper quotes no errors, so it is given ours, scaled to its number of realisations."""
+    """Compare a pair. The paper quotes no errors, so ours is scaled to its 100 realisations."""
     error = pair.error if math.isfinite(pair.error) else 0.0
     scatter = error * math.sqrt(realisations / published()["realisations"])
     paper_error = math.hypot(scatter, pair.reading_error)
@@ -164,7 +176,7 @@ def verdicts(run: Run) -> pd.DataFrame:
 
 
 def listing(table: pd.DataFrame) -> Listing:
-    header = ["Quantity", "Case", "Method", "Ours", "Paper", "Distance", "Verdict"]
+    header = ["Quantity", "Case", "Method", "Ours", "Paper", f"Deviation [{SIGMA}]", "Verdict"]
     rows = [
         [
             *(row["quantity"], row["case"], method_name(row["method"])),
@@ -175,13 +187,14 @@ def listing(table: pd.DataFrame) -> Listing:
     ]
     white, white_error = published()["white_per_sigma"]
     caption = (
-        "The distance is ours minus the paper's, over the two errors combined: up to "
-        f"{_AGREES} agrees, and over {_DIFFERS} differs. The paper quotes no errors, so it gets "
-        "ours, scaled to its 100 realisations, and its rounding. Residuals are the mean of Q and "
-        "U, over a region that was fitted to them. The paper's "
-        "distortion and its residual over white noise are not published: they are derived from "
-        f"its residuals, taking its white level as {measured(white, white_error)} of the rms per "
-        "sample."
+        "The deviation is our value minus the paper's, divided by their combined error. Up to "
+        f"{_AGREES}{SIGMA} counts as agreement, and more than {_DIFFERS}{SIGMA} as a difference. "
+        "The paper quotes no errors, so we give it our own, scaled to its 100 realisations, plus "
+        "its rounding error. Destriping's lead is its significance minus that of the row's method. "
+        "Residuals are the mean of Q and U, over a region that we fitted to the paper's table 2. "
+        "The paper does not publish the distortion or the ratio of the residual to white noise. We "
+        "derive them from that table, taking the white noise in its maps as "
+        f"{measured(white, white_error)} times the rms per sample."
     )
     return Listing(header, rows, caption)
 
@@ -190,9 +203,9 @@ def summary(run: Run) -> str:
     """What agreement with the paper's numbers means, or why none is compared."""
     table = verdicts(run)
     if table.empty:
-        return f"No number is set beside the paper's, because {_why_not(run)}."
+        return f"No number is compared with the paper's, because {_why_not(run)}."
     others = [case for case in run.cases if case not in table["case"].unique()]
-    return _A_FIT + bool(others) * f" The paper has no case like {series(others)}."
+    return _A_FIT + bool(others) * f" The paper has no case like {case_names(*others)}."
 
 
 def _why_not(run: Run) -> str:
@@ -200,14 +213,14 @@ def _why_not(run: Run) -> str:
         return f"this run differs from the paper's experiment in {series(keys)}"
     if not matching_cases(run):
         return "no case has the noise and baseline of one of the paper's"
-    return f"errors from {run.config['realisations']} realisations are too rough for a verdict"
+    return f"{run.config['realisations']} realisations are too few to give reliable errors"
 
 
 def inferred_settings() -> Listing:
     def origin(key: str) -> str:
         if key in published()["fitted"]:
-            return "fitted to its table 2"
-        return _ORIGINS.get(key.partition(".")[0], "chosen with its significances in view")
+            return "fitted to the paper's table 2"
+        return _ORIGINS.get(key.partition(".")[0], "chosen knowing the paper's significances")
 
     values = dotted(published()["inferred"])
     rows = [[key, json.dumps(value), origin(key)] for key, value in values.items()]

@@ -1,4 +1,4 @@
-"""A first look at a map: each Stokes parameter, and the hits."""
+"""A preview image of a map: one panel for each Stokes parameter, and one for the hits."""
 
 from pathlib import Path
 
@@ -30,13 +30,13 @@ def draw_preview(sky: SkyMap) -> Figure:
 
 
 def draw_stokes(axes: list[Axes], sky: SkyMap) -> None:
-    """A mean Q and U that may be noise would fill the colour scale, so they are taken off."""
+    """Draw each Stokes map, minus any mean Q and U that may be noise and would hide the sky."""
     means = sky.info["mean_polarisation"] if mean_polarisation_is_noise(sky) else {}
     for ax, name, values in zip(axes, sky.stokes, sky.values.T, strict=False):
         mean = means.get(f"{name}_uK")
         shown = values - (mean or 0)
         draw_sky(ax, sky.nside, sky.pixels, shown, limit=_limit(shown, sky.hits), coord=sky.coord)
-        ax.set_title(name if mean is None else f"{name}, less its mean of {mean:.3g} µK")
+        ax.set_title(name if mean is None else f"{name}, minus its mean of {mean:.3g} µK")
 
 
 def draw_hits(ax: Axes, sky: SkyMap) -> None:
@@ -46,9 +46,9 @@ def draw_hits(ax: Axes, sky: SkyMap) -> None:
 
 
 def _limit(values: np.ndarray, hits: np.ndarray) -> float | None:
-    """A colour range set by the better-observed half, since the noisy edge would hide the sky.
+    """The limit of the colour scale, from the better-observed half of the pixels.
 
-    So would a bright source, which is left to saturate.
+    The noisy edge of the map or a bright source would hide the sky, so both are left to saturate.
     """
     solved = np.isfinite(values)
     if not solved.any():

@@ -10,8 +10,8 @@ stated:
   maps: {prior: correlated}
   spectra: {peak_ell: 100}
 
-# The paper does not give these. scripts/fit_scan.py fitted those that are listed under `fitted` to
-# its table 2. The conventions are those of its authors' code.
+# The paper does not state these. scripts/fit_scan.py fitted the keys under `fitted` to its table 2.
+# The conventions are those of its authors' code.
 inferred:
   conventions: {noise: periodic, prior: circulant, filter: periodic}
   scan:
@@ -40,7 +40,8 @@ inferred:
 
 fitted: [scan.frequency_hz, maps.nside, maps.rms_radius_deg]
 
-# Table 1, with the baselines of Table 2's caption. The white level is its rms per sample over 10.
+# Table 1, with the baselines of table 2's caption. At 100 Hz, the NEQ is the rms per sample over
+# 10.
 noise_cases:
   "1": {neq_uK_sqrt_s: 13.0, f_knee_hz: 0.2, alpha: 1, rho: 0.2, baseline_s: 1}
   "2": {neq_uK_sqrt_s: 5.93, f_knee_hz: 0.2, alpha: 1, rho: 0.2, baseline_s: 1}
@@ -58,8 +59,9 @@ rms_residuals:
   "5": {destripe: [0.98, 0.97], prewhiten: [1.04, 1.04]}
   "6": {destripe: [0.94, 0.93], prewhiten: [0.99, 0.99]}
 
-# Inferred, not published: the white noise in Table 2's maps over the rms per sample, and its error.
-# Case 1 filtered and case 6 destriped are nearly all white noise; they give 0.0530 and 0.0522.
+# Inferred, not published: the white-noise rms of table 2's maps divided by the rms per sample, and
+# its error. Case 1 filtered and case 6 destriped are nearly all white noise, and give 0.0530 and
+# 0.0522.
 white_per_sigma: [0.0529, 0.0005]
 
 # Tables 3 and 4. They label the 5 mHz row alpha = 1, but the only such case has alpha = 2.

@@ -25,11 +25,13 @@ def _always(config: Settings) -> bool:
 
 @dataclass(frozen=True)
 class Entry:
+    """One figure or table: how to make it, what it reads, and when a run has it."""
+
     name: str  # of its files; `figNN_` and `tableN_` carry the paper's number
     title: str
     draw: str  # "module:function" in `figures`; or for a table, "module.function" in `report`
     group: str = "comparison"  # one job makes a whole group, since imports cost seconds
-    needs: tuple[str, ...] = ()  # under the results folder; `{method}` is each of the data's
+    needs: tuple[str, ...] = ()  # paths in the results folder; `{method}` is each of data.methods
     when: Callable[[Settings], bool] = _always
 
     @property
@@ -54,7 +56,7 @@ class Entry:
 
 
 def cases_with(config: Settings, effect: str) -> list[str]:
-    """The cases that show an effect: a contaminant's key, or "filters" for those on each sweep."""
+    """The cases that have the contaminant `effect`, or for "filters" a time-domain filter."""
     cases = config["noise_cases"]
     if effect != "filters":
         return [name for name, case in cases.items() if case.get(effect)]
@@ -87,7 +89,7 @@ def _sweep(name: str, draw: str) -> Entry:
 
 
 def _effect(name: str, title: str, effect: str) -> Entry:
-    """Drawn with the comparison, whose tables it reads, if some case shows the effect."""
+    """A figure of the comparison group that is drawn only if some case has the effect."""
     draw = f"systematics:{name}"
     return Entry(name, title, draw, when=lambda config: bool(cases_with(config, effect)))
 
@@ -101,7 +103,7 @@ def _systematic(name: str, title: str, draw: str, key: str, *tables: str) -> Ent
 
 
 def _data(name: str, title: str, draw: str, *needs: str) -> Entry:
-    """A need without a folder is the name of a table."""
+    """An entry for a run on observations. A need without a folder is the name of a table."""
     paths = tuple(need if "/" in need else f"tables/{need}.csv" for need in needs)
     return Entry(name, title, draw, DATA_GROUP, paths)
 
@@ -120,19 +122,21 @@ _R = Entry(
     "r_estimates", "The tensor-to-scalar ratio", "inference.estimates", needs=("tables/r.csv",)
 )
 
-# The comparison's job waits for all of the rule `tables`, so its entries name only other needs.
+# The comparison group always waits for the rule `tables`, so its entries list only other needs.
 FIGURES: list[Entry] = [
     Entry("headline", "The main result", "headline:headline"),
     Entry("fig01_filters", "Filters", "experiment:filters"),
     Entry("fig02_focal_plane", "Focal plane", "experiment:focal_plane"),
-    _study("fig03_tod_power", "Time-stream power", "tod_power", "tod_power", "tod_power_check"),
+    _study("fig03_tod_power", "PSDs of the TOD", "tod_power", "tod_power", "tod_power_check"),
     Entry("fig04_maps", "Destriped maps and residuals", "maps:destriped"),
     Entry("fig05_distortion", "Distortion by filtering", "maps:distortion"),
-    Entry("fig06_leakage", "E to B leakage", "leakage:leakage"),
+    Entry("fig06_leakage", "E-to-B leakage", "leakage:leakage"),
     Entry("fig07_transfer", "Transfer functions", "leakage:transfer"),
     Entry("fig08_bandpowers", "Mean bandpowers", "bandpowers:estimates"),
     Entry("fig09_e_errors", "E-mode error increase", "bandpowers:e_modes"),
-    Entry("fig10_e_errors_by_depth", "E-mode errors and depth", "bandpowers:signal_to_noise"),
+    Entry(
+        "fig10_e_errors_by_depth", "E-mode error increase by depth", "bandpowers:signal_to_noise"
+    ),
     Entry("fig11_b_errors", "B-mode error increase", "bandpowers:b_modes"),
     Entry("fig12_significance", "Significance of each band", "bandpowers:significance"),
     _season("fig13_season_time", "Time against number of scans", "season:timings", "timings"),
@@ -145,7 +149,7 @@ FIGURES: list[Entry] = [
     _study("prior_gain", "Gain from the cross-detector prior", "prior_gain", "prior_gain"),
     _sweep("sweep", "sweep:sweep"),
     _effect("ground", "Ground pick-up", "ground"),
-    _effect("common_mode", "A common mode", "atmosphere"),
+    _effect("common_mode", "Atmospheric common mode", "atmosphere"),
     _effect("white_correlation", "Correlated white noise", "white_rho"),
     _effect("sweep_filters", "Polynomial and azimuth filters", "filters"),
     _systematic(

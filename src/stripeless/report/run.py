@@ -25,7 +25,7 @@ _CONTAMINANTS = {
 
 
 class Run:
-    """Reads `config.json` and `tables/` from a results folder."""
+    """A run's results folder: its `config.json`, its tables, and the labels of its noise cases."""
 
     def __init__(self, folder: str | Path) -> None:
         self.folder = Path(folder)
@@ -36,7 +36,9 @@ class Run:
             self.cases: list[str] = [DATA_CASE] if self.data else list(self.config["noise_cases"])
             self.peak_ell: int = self.config["spectra"]["peak_ell"]
         except (ValueError, KeyError, TypeError) as error:
-            raise StripelessError(f"{self.folder}/config.json is not a run's config") from error
+            raise StripelessError(
+                f"{self.folder}/config.json is not the config of a stripeless run"
+            ) from error
         self.colours = dict(zip(self.cases, style.colours(len(self.cases)), strict=True))
         self._tables: dict[str, pd.DataFrame] = {}
 
@@ -49,7 +51,7 @@ class Run:
         return self.folder / name
 
     def record(self, name: str) -> dict[str, Any]:
-        """`data/{name}.json`."""
+        """The contents of `data/{name}.json`."""
         return json.loads(self.file(f"data/{name}.json").read_bytes())
 
     def table(self, name: str, /, **values: Any) -> pd.DataFrame:
@@ -62,12 +64,12 @@ class Run:
         return table
 
     def measured(self, name: str, /, **values: Any) -> pd.DataFrame:
-        """The same, without the bands whose transfer function is too small to measure."""
+        """Like `table`, without the bands whose transfer function is too small to measure."""
         table = self.table(name, **values)
         return table[table["status"] == "measured"] if "status" in table else table
 
     def filtered(self, name: str) -> pd.DataFrame:
-        """The filters' measured rows. A finer sky or a remedy gives solvers rows there too."""
+        """Like `measured`, for the filters alone. A solver that alters the sky is left out."""
         table = self.measured(name)
         return table[table["method"].isin(FILTERS)]
 
@@ -80,7 +82,7 @@ class Run:
         return self.table("noise_cases", case=case).iloc[0]
 
     def colour(self, case: str) -> str:
-        """A case that only a sweep has is black."""
+        """The case's colour in all figures. A case that exists only in a sweep is black."""
         return self.colours.get(case, style.INK)
 
     def short_name(self, case: str) -> str:
@@ -90,9 +92,9 @@ class Run:
         return style.plain(short)
 
     def label(self, case: str, depth: bool = False) -> str:
-        """The case's physics, for a figure. Its name is added only if that does not single it out.
+        """A legend label that describes the case's noise, and adds its name only if ambiguous.
 
-        Without its `depth`, the label stands for the case's whole family.
+        With `depth` it includes the white-noise level. Without, it stands for the case's family.
         """
         if self.data or case not in self.cases:
             return self.short_name(case)
@@ -113,14 +115,14 @@ class Run:
         return f"{1000 * knee_hz:.4g} mHz knee, {ALPHA} = {alpha:.3g}" if knee_hz else "white noise"
 
     def depth(self, case: str) -> str:
-        """A detector's NEQ. Unlike its rms per sample, that is the same at any sample rate."""
+        """The case's NEQ as text. Unlike the rms per sample, it is the same at any sample rate."""
         return f"{self._mean(case, 'neq_uK_sqrt_s'):.4g} {MICROKELVIN}√s"
 
     def _mean(self, case: str, key: str) -> float:
         return float(np.mean(self.config["noise_cases"][case][key]))
 
     def families(self, cases: Iterable[str]) -> list[list[str]]:
-        """Group the cases that differ in nothing but white level and choice of filters."""
+        """Group the cases into families, which differ only in white-noise level and filters."""
         found: dict[str, list[str]] = {}
         for case in cases:
             rest = self.config["noise_cases"][case] | {"neq_uK_sqrt_s": None, "filters": None}
@@ -142,17 +144,17 @@ class Run:
         return table[table.set_index(["case", "method"]).index.isin(kept)]
 
     def example_family(self) -> list[str]:
-        """The config's example case and its like, deepest first."""
+        """The family of the config's example case, deepest first."""
         wanted, families = self.config["example_case"], self.families(self.cases)
         family = next((family for family in families if wanted in family), families[0])
         return sorted(family, key=lambda case: self.noise(case)["sigma_uK"])
 
     def featured(self, cases: list[str]) -> str:
-        """Which of `cases` a one-case figure shows: the deepest of the example's family."""
+        """The case to show in a one-case figure: the deepest, from the example's family if any."""
         return self.deepest([case for case in cases if case in self.example_family()] or cases)
 
     def featured_pair(self, table: pd.DataFrame) -> tuple[str, str]:
-        """The case and method that stand for a table: prewhitening first, and destriping last."""
+        """The case and method to show from a table: prewhitening if present, destriping last."""
         methods = table["method"].unique()
         method = min(methods, key=lambda m: (m != "prewhiten", m not in FILTERS, m == "destripe"))
         return self.featured(list(table.loc[table["method"] == method, "case"].unique())), method

@@ -1,4 +1,4 @@
-"""Pictures of a partial-sky map, from its own pixels: memory does not grow with nside."""
+"""Images of a partial-sky map. They use only its own pixels, so memory does not grow with nside."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,7 @@ _AXIS_NAMES = {
 class View:
     """An azimuthal equidistant projection in degrees, with north up and east to the left.
 
-    It holds any patch up to the whole sky, which a tangent plane cannot.
+    Unlike a tangent plane, it can show a patch of any size up to the whole sky.
     """
 
     frame: np.ndarray  # rows: the unit vectors west, north and outwards at the centre
@@ -77,7 +77,7 @@ def rasterise(nside: int, pixels: np.ndarray, values: np.ndarray) -> tuple[View,
 
 
 def colour_limit(values: np.ndarray) -> float:
-    """A range that a few wild pixels at the map's edge do not set."""
+    """The limit of a colour scale that ignores the few outlying pixels at the map's edge."""
     sizes = np.abs(values[np.isfinite(values)])
     return (float(np.percentile(sizes, 99.5)) if sizes.size else 0.0) or 1.0
 
@@ -92,7 +92,7 @@ def draw_sky(
     coord: str = "C",
     signed: bool = True,
 ) -> None:
-    """Draw sorted NESTED `pixels` with a graticule and a colour bar. Hits are not `signed`."""
+    """Draw a map on sorted NESTED `pixels`. If `signed`, the colour scale is centred on zero."""
     if not np.isfinite(values).any():
         note(ax, "No pixel was solved")
         return

@@ -81,7 +81,7 @@ def canvas(
 
 
 def colours(count: int) -> list[str]:
-    """Distinct colours. Past the palette's end they come from an evenly lit colour map."""
+    """`count` distinct colours. Those beyond the palette come from viridis."""
     extra = count - len(PALETTE)
     more = [to_hex(mpl.colormaps["viridis"]((i + 0.5) / extra)) for i in range(extra)]
     return [*PALETTE, *more][:count]
@@ -105,7 +105,7 @@ def method_label(method: str) -> str:
 
 
 def plain(text: object) -> str:
-    """Text that matplotlib prints as it is. A legend would hide a leading underscore."""
+    """Escape text so that matplotlib prints it as it is, even with a `$` or a leading `_`."""
     escaped = str(text).replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
 
@@ -117,7 +117,7 @@ def note(ax: Axes, text: str) -> None:
 
 
 def save(figure: Figure, path: str | Path, caption: str = "") -> None:
-    """Write one file, whole or not at all. A PNG carries its caption; no file carries a date."""
+    """Write the figure atomically. Its caption goes into the metadata, and no date does."""
     metadata: dict[str, dict[str, Any]] = {
         ".png": {"Description": caption},
         ".pdf": {"Subject": caption, "CreationDate": None},

@@ -1,4 +1,4 @@
-"""What the data check found, and what was cut and remedied, from the records of maps."""
+"""Tables of the data check's findings, cuts and remedies, from the maps' JSON records."""
 
 from pathlib import PurePath
 from typing import Any
@@ -11,22 +11,22 @@ from stripeless.report.run import Run
 _MOST_ROWS = 200
 _FINDING = ["Kind", "Scan", "Detectors", "What was seen", "Remedy"]
 _CUTS = {
-    "dead": "Dead detectors, counted in each scan",
-    "stuck": "Stuck stretches",
+    "dead": "Dead detectors, summed over the scans",
+    "stuck": "Stretches of stuck samples",
     "glitch": "Glitches",
     "jump": "Jumps",
     "samples": "Samples cut, besides those that the files flag",
-    "source_pixels": "Pixels on bright sources, kept out of the offsets",
+    "source_pixels": "Pixels on bright sources, not used to fit the offsets",
 }
 
 
 def scan_name(scan: str) -> str:
-    """Without its folder, which says whose machine it was."""
+    """The scan's file name, without the folders that a shared page should not reveal."""
     return PurePath(scan).name
 
 
 def first_rows(header: list[str], rows: list[list[str]]) -> Listing:
-    """As many rows as a page can bear. The caption says if there are more."""
+    """A listing cut to a length that suits a page. Its caption says if rows were dropped."""
     rest = f"The first {_MOST_ROWS} of {len(rows):,} rows." if rows[_MOST_ROWS:] else ""
     return Listing(header, rows[:_MOST_ROWS], rest)
 
@@ -41,7 +41,7 @@ def findings_listing(findings: list[dict[str, Any]]) -> Listing:
 
 
 def remaining(run: Run) -> Listing:
-    """The findings of every method's map of the data. One that several share has one row."""
+    """The findings in each method's map of the data. Methods that share a finding share its row."""
     assert run.data
     methods: dict[tuple[str, ...], dict[str, None]] = {}
     for method in run.data["methods"]:
@@ -50,8 +50,8 @@ def remaining(run: Run) -> Listing:
     rows = [[series(names), *cells] for cells, names in methods.items()]
     header, shown, rest = first_rows(["Method", *_FINDING], rows)
     caption = (
-        "Each remedy is in the flags of stripeless map. In a config, the keys under data and "
-        f"data.remedies have the same names. All findings are in data/METHOD.json. {rest}"
+        "Each remedy is given as flags of stripeless map. In a config, use the keys of the same "
+        f"names under data and data.remedies. All findings are in data/METHOD.json. {rest}"
     )
     return Listing(header, shown, caption.strip() if rows else "No finding remains.")
 
@@ -59,10 +59,10 @@ def remaining(run: Run) -> Listing:
 def _remedies(settings: dict[str, Any]) -> list[str]:
     time_constants, lines = settings["time_constant_s"], lines_text(settings["lines"])
     used = {
-        f"{settings['hwpss']} harmonics of the half-wave plate removed": settings["hwpss"],
+        f"{settings['hwpss']} harmonics of the HWP-synchronous signal removed": settings["hwpss"],
         f"lines removed at {lines.replace(',', ', ')} Hz": lines,
         "glitches flagged": settings["glitches"],
-        "jumps mended": settings["jumps"],
+        "jumps corrected": settings["jumps"],
         "time constants deconvolved": time_constants,
         "bright sources masked": settings["mask_sources"],
     }
@@ -89,7 +89,7 @@ def applied(run: Run) -> Listing:
         *(["Sky lost", loss] for loss in record["sky_lost"]),
     ]
     caption = (
-        "All methods share these cuts and remedies, and the simulations have them too. The whole "
-        "record is in data/treatment.json."
+        "All methods share these cuts and remedies, which are also applied to the simulations. The "
+        "full record is in data/treatment.json."
     )
     return Listing(["Item", "In this run"], rows, caption)

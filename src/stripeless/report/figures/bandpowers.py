@@ -1,4 +1,4 @@
-"""Figures 8 to 12: the estimated spectra, how much a filter widens their errors, and detection."""
+"""Figures 8 to 12: the bandpowers, the increase of their errors by filters, and significance."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -11,21 +11,21 @@ from matplotlib.figure import Figure
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import method_name
+from stripeless.report.formatting import PAPER, SIGMA, case_names, method_name
 from stripeless.report.run import Run
 
 _FIRST_BANDS = 4
 _STEEP_PERCENT = 300  # on a linear scale, such a curve would flatten all the others
 _MEANING = (
-    "Zero means as good as destriping. Both methods see the same realisations, and the bars come "
-    "from resampling them together."
+    "Zero means that the filter is as good as destriping. Both methods see the same realisations, "
+    "and the error bars come from a bootstrap that resamples them together."
 )
 
 
 def _draw_spectrum(
     ax: Axes, run: Run, table: pd.DataFrame, theory: pd.DataFrame, spectrum: str
 ) -> None:
-    """On a linear scale, so that an error bar is as long below its point as above."""
+    """Draw one spectrum. The scale is linear, so that the error bars are symmetric."""
     theory = theory[theory["ell"] < table["ell_max"].max()]
     ell = theory["ell"].to_numpy()
     ax.plot(ell, parts.flatten(ell) * theory[spectrum], color=style.GREY, linewidth=0.8)
@@ -46,7 +46,7 @@ def _draw_bias(ax: Axes, run: Run, table: pd.DataFrame) -> None:
 
 
 def _draw_temperature(axes: list[Axes], run: Run, table: pd.DataFrame) -> None:
-    """TT and TE in two columns. The table of theory has neither, so the input is drawn by band."""
+    """Draw TT and TE. `theory.csv` has neither, so the input is drawn as a level in each band."""
     for column, spectrum in enumerate(("TT", "TE")):
         (whole, bias), bands = axes[column::2], table[table["spectrum"] == spectrum]
         if bands.empty:
@@ -100,13 +100,14 @@ def estimates(run: Run) -> Drawing:
         keys.append(parts.key("lensing part", color=style.GREY, linestyle="--"))
     parts.legend_below(figure, keys)
     caption = (
-        f"Mean EE and BB bandpowers of {table['realisations'].max()} realisations of {case} "
-        f"({run.label(case, depth=True)}), with noise bias, transfer function and leakage "
-        "removed. Bars are the scatter of one realisation. The strips give each mean's distance "
-        "from the input, as the estimator should see it, in errors of the mean; the shading spans "
-        "two. The third row enlarges the first bands."
+        f"The mean debiased EE and BB bandpowers of {table['realisations'].max()} realisations of "
+        f"{case_names(case)} ({run.label(case, depth=True)}). The estimator (eq. 34 of {PAPER}) "
+        "subtracts the noise bias and the E-to-B leakage, and divides by the transfer function. "
+        f"Error bars show the 1{SIGMA} scatter of a single realisation. The second row shows the "
+        f"mean minus the binned input, in units of the error of the mean, with ±2{SIGMA} shaded. "
+        "The third row enlarges the first bands."
     )
-    caption += " Below it are TT and TE." * run.has_temperature
+    caption += " The last two rows show TT and TE." * run.has_temperature
     caption += parts.unmeasured(run, "bandpowers", table)
     return Drawing(figure, parts.stacked(table, theory.assign(case=case, method="theory")), caption)
 
@@ -137,8 +138,9 @@ def _against_noise_shape(run: Run, spectrum: str, remark: str) -> Drawing:
         table = table[table["method"] != "notch"]
     drawn = run.representatives(table)
     caption = (
-        f"How much more the {spectrum} bandpowers scatter with a filter than with destriping, for "
-        f"each knee and slope. {_MEANING}{remark}{parts.left_out(table, drawn)}"
+        f"The percentage by which the errors of the {spectrum} bandpowers are larger with a filter "
+        "than with destriping, for each knee frequency and slope. "
+        f"{_MEANING}{remark}{parts.left_out(table, drawn)}"
     )
     caption += parts.unmeasured(run, "error_increase", drawn, spectrum=spectrum)
     return Drawing(_draw_increase(run, drawn, run.label), drawn, caption)
@@ -149,7 +151,7 @@ def e_modes(run: Run) -> Drawing:
 
 
 def b_modes(run: Run) -> Drawing:
-    return _against_noise_shape(run, "BB", " The scatter of the leaked E modes is part of it.")
+    return _against_noise_shape(run, "BB", " The errors include the variance of E-to-B leakage.")
 
 
 def signal_to_noise(run: Run) -> Drawing:
@@ -162,17 +164,20 @@ def signal_to_noise(run: Run) -> Drawing:
     drawn = table[table["case"].isin(cases or [featured])]
     figure = _draw_increase(run, drawn, lambda case: run.label(case, depth=True))
     which = (
-        "for cases whose noise differs only in its level"
+        "for cases that differ only in their white-noise level"
         if cases
-        else f"for {featured} alone, since no two cases here differ only in their level"
+        else f"for {case_names(featured)} alone, since no two cases differ only in their depth"
     )
-    caption = f"The increase in the EE errors under {method_name(method)}, {which}. {_MEANING}"
+    caption = (
+        "The percentage by which the errors of the EE bandpowers are larger with "
+        f"{method_name(method)} than with destriping, {which}. {_MEANING}"
+    )
     caption += parts.unmeasured(run, "error_increase", drawn, spectrum="EE")
     return Drawing(figure, drawn, caption)
 
 
 def _in_the_papers_order(run: Run, families: list[list[str]]) -> list[list[str]]:
-    """By slope, with the knee rising along one slope and falling along the next."""
+    """Order families as the paper's panels are: by slope, with the knee rising and then falling."""
     slopes = sorted({run.noise(family[0])["alpha"] for family in families})
 
     def place(family: list[str]) -> tuple[int, float]:
@@ -183,7 +188,7 @@ def _in_the_papers_order(run: Run, families: list[list[str]]) -> list[list[str]]
 
 
 def _draw_family(ax: Axes, run: Run, table: pd.DataFrame, methods: list[str]) -> None:
-    """One shape of noise, at each of its depths. The shallower ones are paler."""
+    """Draw one family of cases. The higher a case's white-noise level, the paler its curves."""
     cases = sorted(table["case"].unique(), key=lambda case: run.noise(case)["sigma_uK"])
     shades = dict(zip(cases, np.linspace(1, 0.25, len(cases)).tolist(), strict=True))
     for case, shade in shades.items():
@@ -220,9 +225,10 @@ def significance(run: Run) -> Drawing:
     ]
     parts.legend_below(figure, keys)
     caption = (
-        "Each BB bandpower in units of its own scatter between realisations, with bootstrap "
-        "errors. There is one panel for each knee and slope, and paler curves are shallower "
-        "data. Few modes and little signal limit the largest scales; white noise and "
-        f"the beam limit the smallest.{parts.unmeasured(run, 'band_significance', table)}"
+        "The detection significance of each BB bandpower: its mean divided by its scatter between "
+        "realisations, with bootstrap errors. There is one panel for each knee frequency and "
+        "slope, and paler curves have more white noise. Sample variance and a weak signal limit "
+        "the largest scales; white noise and the beam limit the "
+        f"smallest.{parts.unmeasured(run, 'band_significance', table)}"
     )
     return Drawing(figure, table, caption)

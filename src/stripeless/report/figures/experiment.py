@@ -1,4 +1,4 @@
-"""Figures 1 and 2, the filters and the focal plane, and how fast the solver converges."""
+"""Figures 1 and 2 (the filters and the focal plane), and the convergence of the solver."""
 
 import numpy as np
 from matplotlib.patches import Circle
@@ -11,9 +11,9 @@ from stripeless.report.run import Run
 
 _MOST_MARKED_HORNS = 200  # beyond this the horns are too small for their axes to show
 _ACTIONS = {
-    "prewhiten": " Prewhitening divides by the square root of the noise spectrum.",
-    "overwhiten": " Overwhitening divides by the noise spectrum itself.",
-    "notch": " The notch cuts out the scan frequency and twice that frequency.",
+    "prewhiten": " Prewhitening divides by the square root of the noise PSD.",
+    "overwhiten": " Overwhitening divides by the noise PSD itself.",
+    "notch": " The scan notch removes the scan frequency and twice that frequency.",
 }
 
 
@@ -32,8 +32,8 @@ def filters(run: Run) -> Drawing:
     parts.legend_below(figure, parts.case_keys(run, drawn) + methods)
     actions = "".join(_ACTIONS.get(method, "") for method in drawn["method"].unique())
     caption = (
-        "The factor by which each filter multiplies a Fourier mode of the time stream, sky and "
-        f"noise alike.{actions} The legend gives each case's knee and slope."
+        "The response of each filter: the factor by which it multiplies each Fourier mode of the "
+        f"TOD, sky and noise alike.{actions} The legend gives each case's knee frequency and slope."
     )
     return Drawing(figure, drawn, caption + parts.left_out(table, drawn))
 
@@ -50,7 +50,9 @@ def focal_plane(run: Run) -> Drawing:
     keys = [parts.key("beam (FWHM)", marker="o", ms=8, ls="", mfc="#DDDDDD", mec=style.GREY)]
     if len(horns) <= _MOST_MARKED_HORNS:
         # A horn's third and fourth diodes lie at right angles to these two, and see -Q and -U.
-        labels = ("first detector", "second") if run.has_temperature else ("Q stream", "U stream")
+        labels = ("Q detector", "U detector")
+        if run.has_temperature:
+            labels = ("first detector", "second detector")
         for place, (label, dash) in enumerate(zip(labels, "-:", strict=True)):
             own = detectors[detectors.groupby("horn").cumcount() == place]
             x, y, angle = own[["x_deg", "y_deg", "angle_deg"]].to_numpy().T
@@ -59,16 +61,16 @@ def focal_plane(run: Run) -> Drawing:
             ax.plot(x + step.imag, y + step.real, color=style.INK, linestyle=dash)
             keys += [parts.key(label, linestyle=dash)] * (not own.empty)
     limits = (-1.1 * reach - radius, 1.1 * reach + radius)
-    ax.set(aspect="equal", xlim=limits, ylim=limits, xlabel="Offset in azimuth [deg]")
-    ax.set_ylabel("Offset in elevation [deg]")
+    ax.set(aspect="equal", xlim=limits, ylim=limits, xlabel="Offset in azimuth [°]")
+    ax.set_ylabel("Offset in elevation [°]")
     parts.legend_below(figure, keys)
     seen = "Each horn measures Q and U along its own axes"
     if run.has_temperature:
         seen = "Each bolometer measures I, and the polarisation along its own axis"
     caption = (
-        f"Where each horn points relative to the boresight. Horns: {len(horns)}; time streams: "
-        f"{len(detectors)}; beam: {60 * beam_deg:.3g} arcmin at half maximum. {seen}, "
-        "which the sky's rotation turns during a scan."
+        f"The pointing of each horn relative to the boresight. Horns: {len(horns)}; detectors: "
+        f"{len(detectors)}; beam FWHM: {60 * beam_deg:.3g} arcmin. {seen}. Sky rotation turns "
+        "these axes on the sky during a scan."
     )
     return Drawing(figure, detectors, caption)
 
@@ -89,8 +91,9 @@ def convergence(run: Run) -> Drawing:
     else:
         keys = parts.case_keys(run, table) + parts.method_keys(table["method"].unique())
         which = (
-            "one realisation of each case. Cases that differ only in depth share their solves, and "
-            "so one curve."
+            "one realisation of each case. Cases that differ only in white-noise level share their "
+            "solves, and so have one curve."
         )
     parts.legend_below(figure, [*keys, parts.key("tolerance", color=style.GREY, linestyle=":")])
-    return Drawing(figure, table, f"The solver's residual at each iteration, for {which}")
+    caption = f"The relative residual of the PCG solver at each iteration, for {which}"
+    return Drawing(figure, table, caption)

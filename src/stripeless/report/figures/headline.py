@@ -1,4 +1,4 @@
-"""The main result, from a filter's leakage to the B-mode peak: of one run, or of two compared."""
+"""The headline figure, from a filter's distortion to the B-mode peak, for one run or for two."""
 
 import re
 import textwrap
@@ -17,7 +17,7 @@ from stripeless.report.figures import parts
 from stripeless.report.figures.leakage import draw_leakage, leakage_keys, leakage_panel
 from stripeless.report.figures.maps import Example
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import ELL, method_name
+from stripeless.report.formatting import ELL, case_names, method_name
 from stripeless.report.run import Run
 
 
@@ -63,7 +63,10 @@ def _bar_look(method: str, colour: str) -> dict[str, Any]:
 
 
 def headline(run: Run) -> Drawing:
-    result = f"The significance of the BB band at {ELL} = {run.peak_ell}, with bootstrap errors."
+    result = (
+        f"The detection significance of the BB band at the primordial peak ({ELL} = "
+        f"{run.peak_ell}), with bootstrap errors."
+    )
     if run.filtered("leakage").empty:
         peaks = run.table("significance", method="destripe")
         figure, (ax,) = style.canvas()
@@ -75,17 +78,19 @@ def headline(run: Run) -> Drawing:
     figure, (left, middle, right) = style.canvas(1, 3, (9.2, 2.8), width_ratios=(1, 1, 1.65))
     maps = Example.read(run, case, method)
     maps.draw([left], maps.distortion, "", "Q")
-    left.set_title("A filter distorts the sky in Q and U")
+    left.set_title("Filtering distorts the Q and U maps")
     draw_leakage(middle, bands, run.colour(case))
     middle.legend(handles=leakage_keys(method, run.colour(case)), loc="upper left", handlelength=1)
-    middle.set_title("That turns E modes into B modes")
+    low, high = middle.get_ylim()
+    middle.set_ylim(top=high * (high / low) ** 0.2)  # room for the legend
+    middle.set_title("The distortion leaks E into B")
     _draw_peaks(right, run, peaks)
     right.set_title("Detection of the primordial B-mode peak")
     caption = (
-        f"Left: the error that {method_name(method)} puts into a Q map with no noise, for {case} "
-        f"({run.label(case)}). "
-        "Middle: the false B power that this makes from E modes, beside the true B power that "
-        f"passes the filter. Right: t{result[1:]}"
+        f"Left: the distortion of a noiseless Q map by {method_name(method)}, for "
+        f"{case_names(case)} ({run.label(case)}). Middle: the spurious B power from the resulting "
+        "E-to-B leakage (points), and the input B power that passes the filter (curve). Right: "
+        f"t{result[1:]}"
     )
     return Drawing(figure, parts.stacked(peaks, bands), caption)
 
@@ -93,11 +98,15 @@ def headline(run: Run) -> Drawing:
 def shared_filter(runs: Sequence[Run]) -> str:
     """The filter by which to compare these runs: prewhitening, if all of them use it."""
     if len({run.peak_ell for run in runs}) > 1:
-        raise StripelessError("the runs differ in spectra.peak_ell, so their peaks do not compare")
+        raise StripelessError(
+            "the runs differ in spectra.peak_ell, so their peak significances cannot be compared"
+        )
     used = [run.filtered("leakage")["method"].unique() for run in runs]
     shared = [method for method in used[0] if all(method in methods for methods in used)]
     if not shared:
-        raise StripelessError("the runs have no filter in common, so no leakage to compare")
+        raise StripelessError(
+            "the runs have no filter in common, so their E-to-B leakage cannot be compared"
+        )
     return "prewhiten" if "prewhiten" in shared else shared[0]
 
 
@@ -136,8 +145,9 @@ def side_by_side(runs: Sequence[Run]) -> Drawing:
         keys |= {key.get_label(): key for key in parts.case_keys(run, bands)}
     parts.legend_below(figure, [*keys.values(), *leakage_keys(method, style.INK)])
     caption = (
-        f"One column for each run. Above: the false B power that {method_name(method)} makes from "
-        "E modes (points), and the true B power that it lets through (curves). Below: the "
-        f"significance of the BB band at {ELL} = {runs[0].peak_ell}, with bootstrap errors."
+        "One column for each run. Top: the spurious B power from E-to-B leakage under "
+        f"{method_name(method)} (points), and the input B power that passes the filter (curves). "
+        f"Bottom: the detection significance of the BB band at {ELL} = {runs[0].peak_ell}, with "
+        "bootstrap errors."
     )
     return Drawing(figure, parts.stacked(*(_numbers(run, method) for run in runs)), caption)

@@ -12,13 +12,13 @@ from stripeless.report.inference import fiducial_r
 from stripeless.report.run import Run
 
 _MOST_ACROSS = 3
-_TAIL = 0.003  # of the peak: where a curve is no longer worth room on the axis
+_TAIL = 0.003  # a curve is drawn only where it exceeds this fraction of its peak
 
 
 def likelihood(run: Run) -> Drawing:
     table = run.table("r_likelihood").dropna(subset=["r", "likelihood"])
     if table.empty:
-        return parts.nothing("This run's bands give no likelihood of r.")
+        return parts.nothing("No BB band can be measured, so there is no likelihood of r.")
     cases = list(table["case"].unique())
     methods = run.data["methods"] if run.data else list(table["method"].unique())
     looks = {m: style.line(m, color=parts.method_colour(m, methods), marker="") for m in methods}
@@ -32,7 +32,7 @@ def likelihood(run: Run) -> Drawing:
         if not run.data:
             ax.set_title(run.label(case, depth=True), fontsize=7)
     for ax in axes[::columns]:
-        ax.set_ylabel("Likelihood over its peak")
+        ax.set_ylabel("Relative likelihood")
     for ax in axes[len(cases) :]:
         ax.remove()
     keys = [parts.key(style.method_label(m), **looks[m]) for m in table["method"].unique()]
@@ -41,8 +41,9 @@ def likelihood(run: Run) -> Drawing:
     parts.legend_below(figure, keys)
     whose = "the data's BB bandpowers" if run.data else "the first realisation's BB bandpowers"
     caption = (
-        f"The likelihood of the tensor-to-scalar ratio, from {whose}. Lensing is held at its "
-        "fiducial level, and there are no foregrounds in the model."
+        "The likelihood of the tensor-to-scalar ratio r, normalised to 1 at its peak, from "
+        f"{whose}. The lensing B modes are fixed at their fiducial level, and the model has no "
+        "foregrounds."
     )
     return Drawing(figure, table, caption)
 

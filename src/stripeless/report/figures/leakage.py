@@ -1,4 +1,4 @@
-"""Figures 6 and 7: the power that filters remove, and the E power that they turn into B."""
+"""Figures 6 and 7: the filters' E-to-B leakage, and their transfer functions."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import method_name
+from stripeless.report.formatting import PAPER, SIGMA, case_names, method_name
 from stripeless.report.run import Run
 
 _B_TRANSFERS = {
@@ -19,15 +19,15 @@ _B_TRANSFERS = {
     "bb_biased": ("-", r"$F_\ell^{B}$, their sum (right)"),
 }
 _DESTRIPING = (
-    " Destriping is drawn too, because a sky finer than the map's pixels, a gain error or a remedy "
-    "makes it alter the sky."
+    " Destriping is shown too, because it alters the sky if the sky has structure within a map "
+    "pixel, if there are gain errors, or if a remedy is applied."
 )
 
 
 def draw_leakage(
     ax: Axes, bands: pd.DataFrame, colour: str, index: int = 0, count: int = 1
 ) -> None:
-    """Spurious B power as points, and the true B power that survives the filter as a curve."""
+    """Draw the spurious B power as points, and the filtered input B power as a curve."""
     (method,) = bands["method"].unique()
     ell = parts.centres(bands)
     scale = parts.flatten(ell)
@@ -41,10 +41,10 @@ def draw_leakage(
 
 
 def leakage_keys(method: str, colour: str, named: bool = False) -> list[Line2D]:
-    true, false = "true B, filtered", "false B, from E"
+    true, false = "input B, filtered", "spurious B, from E"
     if named:
         true, false = (
-            f"{b} {style.method_label(method)}" for b in ("true B after", "false B from")
+            f"{b} {style.method_label(method)}" for b in ("input B after", "spurious B from")
         )
     return [
         parts.key(true, **style.line(method, color=colour, marker="")),
@@ -60,7 +60,7 @@ def leakage_panel(ax: Axes, run: Run, table: pd.DataFrame, title: str) -> None:
 
 
 def _panels(run: Run, table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """By title: the featured method, the other filters beside it, and destriping apart."""
+    """The rows of each panel, by title: the featured filter, the other filters, and destriping."""
     destriped, table = (table[(table["method"] == "destripe") == own] for own in (True, False))
     panels = {}
     if not table.empty:
@@ -87,10 +87,11 @@ def leakage(run: Run) -> Drawing:
     methods = [key for m in shown["method"].unique() for key in leakage_keys(m, style.INK, True)]
     parts.legend_below(figure, parts.case_keys(run, shown) + methods)
     caption = (
-        "Points: the B power found in filtered skies that hold only E modes and "
-        "no noise, with its scatter from sky to sky. Curves: the true B spectrum after the same "
-        "filter. Where a point nears its curve, the filter makes as much B power as it lets "
-        "through. The mean is subtracted from every estimate, but the scatter stays in its error."
+        "Points: the spurious B power in filtered maps of noiseless skies that contain only E "
+        f"modes, with its 1{SIGMA} scatter between skies. Curves: the input BB spectrum times the "
+        "same filter's transfer function. Where a point is near its curve, the leakage is as large "
+        "as the signal. The estimator subtracts the mean leakage, but its scatter adds to the BB "
+        "errors."
     )
     caption += _DESTRIPING * ("Destriping" in panels)
     if (np.minimum(shown["spurious"], shown["suppressed"]) <= 0).any():
@@ -100,14 +101,14 @@ def leakage(run: Run) -> Drawing:
 
 
 def where_measured(table: pd.DataFrame) -> pd.DataFrame:
-    """The table of transfer functions, without those that are too small to measure."""
+    """The table of transfer functions, with NaN for those that are too small to measure."""
     status = table.get("status", pd.Series("measured", table.index))
     no_e, no_b = (status.str.startswith(("left out", name)) for name in ("EE", "BB"))
     return table.assign(ee=table["ee"].mask(no_e), **{b: table[b].mask(no_b) for b in _B_TRANSFERS})
 
 
 def _curve(method: str, **changes: Any) -> dict[str, Any]:
-    """Destriping has prewhitening's dash, so it alone keeps its marker."""
+    """A method's line style. Destriping has the same dash as prewhitening, so it keeps a marker."""
     return style.line(method, **changes | ({} if method == "destripe" else {"marker": ""}))
 
 
@@ -139,13 +140,14 @@ def transfer(run: Run) -> Drawing:
     methods = [parts.key(style.method_label(m), **_curve(m)) for m in notch_last]
     parts.legend_below(figure, parts.case_keys(run, drawn) + methods + b_keys)
     caption = (
-        "Power after map-making over power before, from skies without noise. Left: "
-        f"{'temperature, then ' * run.has_temperature}E modes. Right: B modes for {case} under "
-        f"{method_name(method)}. Skies with only B modes give the true transfer function; leakage "
-        "from E adds to it, so that ordinary skies would give the biased sum."
+        "The transfer function is the power after map-making divided by the input power, measured "
+        f"on noiseless skies. Left: {'temperature, then ' * run.has_temperature}E modes. Right: B "
+        f"modes, for {case_names(case)} with {method_name(method)}. Skies with only B modes give "
+        "the true transfer function. E-to-B leakage adds a second term, so skies with both E and B "
+        f"would give the biased sum of the two (eq. 33 of {PAPER})."
     )
     altered = "destripe" in notch_last
-    caption += _DESTRIPING if altered else " Plain destriping needs no such correction."
+    caption += _DESTRIPING if altered else " Destriping has a transfer function of 1."
     shown = pd.concat([drawn, bands]).drop_duplicates()
     caption += parts.unmeasured(run, "transfer", shown)
     return Drawing(figure, shown, caption + parts.left_out(table, shown))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import MICROKELVIN, method_name, number, series
+from stripeless.report.formatting import MICROKELVIN, case_names, method_name, number, series
 from stripeless.report.run import Run
 from stripeless.report.sky import colour_limit, draw_sky, pixel_centres_deg, rasterise
 
@@ -18,9 +18,9 @@ _MOST_LISTED_PIXELS = 500_000
 
 @dataclass(frozen=True)
 class Example:
-    """One case and method's maps of the first realisation. Maps are (pixel, stokes), in uK.
+    """The first realisation's maps for one case and method. Each is (pixel, stokes), in uK.
 
-    The zero level of I is not measured, so each map's mean I inside the window is taken off.
+    The I monopole is not measured, so each map's mean I inside the window is subtracted.
     """
 
     nside: int
@@ -45,7 +45,7 @@ class Example:
         return "IQU"[-self.sky.shape[1] :]
 
     def draw(self, axes: list[Axes], values: np.ndarray, title: str, only: str = "") -> None:
-        """Each Stokes parameter, on a scale set by the pixels in the window. Q and U share one."""
+        """Draw each Stokes map, on a scale set by the pixels in the window. Q and U share one."""
         for ax, stokes in zip(axes, only or self.stokes, strict=True):
             limit = colour_limit(values[self.inside, 0 if stokes == "I" else slice(-2, None)])
             draw_sky(ax, self.nside, self.pixels, values[:, self.stokes.index(stokes)], limit=limit)
@@ -60,7 +60,7 @@ class Example:
         return f"{of(values[:, 1:])} in Q and U and {of(values[:, 0])} in I"
 
     def numbers(self, **maps: np.ndarray) -> pd.DataFrame:
-        """Every pixel; or, of a map far finer than its picture, those that the picture shows."""
+        """The figure's CSV table: every pixel or, for a huge map, those that the image shows."""
         kept = np.arange(len(self.pixels))
         if len(kept) > _MOST_LISTED_PIXELS:
             _, image = rasterise(self.nside, self.pixels, kept)
@@ -85,14 +85,14 @@ def destriped(run: Run) -> Drawing:
     maps.draw(axes[:count], maps.estimate, "destriped")
     maps.draw(axes[count:], residual, "residual")
     caption = (
-        f"One realisation of {case} ({run.label(case, depth=True)}) at nside "
-        f"{maps.nside}. Above: the destriped {series(maps.stokes)} maps. Below: each map minus the "
-        f"simulated sky, whose rms inside the window is {maps.rms(residual)}. The rim is noisier "
-        "because it is seen less often, and the scan barely tells a broad gradient from a drift. "
-        "Grey sky has no solution."
+        f"One realisation of {case_names(case)} ({run.label(case, depth=True)}) at nside "
+        f"{maps.nside}. Top: the destriped {series(maps.stokes)} maps. Bottom: the residuals (map "
+        f"minus input sky), whose rms inside the window of the spectra is {maps.rms(residual)}. "
+        "The edge is noisier because it has fewer hits, and large-scale gradients remain because "
+        "the scan can barely separate them from 1/f noise. Grey pixels have no solution."
     )
     if "I" in maps.stokes:
-        caption += " The zero level of I is not measured, so its mean in the window is taken off."
+        caption += " The I monopole is not measured, so the mean I in the window is subtracted."
     return Drawing(figure, maps.numbers(destriped=maps.estimate, residual=residual), caption)
 
 
@@ -105,9 +105,9 @@ def distortion(run: Run) -> Drawing:
     figure, axes = style.canvas(1, count, size=(count * style.PAGE_INCHES / 2, 2.9))
     maps.draw(axes, maps.distortion, "distortion")
     caption = (
-        f"What {method_name(method)} does to the sky itself, for {case} ({run.shape(case)}): the "
-        "map of a filtered time stream without noise, minus the sky that went in. Its rms inside "
-        f"the window is {maps.rms(maps.distortion)}, on a sky of {maps.rms(maps.sky)}. Longer "
-        "integration with the same scan does not reduce it."
+        f"The distortion of the sky by {method_name(method)}, for {case_names(case)} "
+        f"({run.shape(case)}): the map of filtered, noiseless TOD minus the input sky. Inside the "
+        f"window of the spectra its rms is {maps.rms(maps.distortion)}, and that of the sky is "
+        f"{maps.rms(maps.sky)}. Longer integration with the same scan does not reduce it."
     )
     return Drawing(figure, maps.numbers(distortion=maps.distortion), caption)

@@ -1,4 +1,4 @@
-"""The user's own data: their maps, their debiased spectra, and what the debiasing took out."""
+"""Figures of a run on observations: maps, debiased spectra, transfer functions and leakage."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.leakage import where_measured
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import in_usual_order
+from stripeless.report.formatting import SIGMA, in_usual_order
 from stripeless.report.preview import draw_hits, draw_stokes
 from stripeless.report.run import Run
 from stripeless.report.sky import draw_sky
@@ -43,10 +43,11 @@ def maps(run: Run) -> Drawing:
         ax.remove()
     area_deg2 = np.count_nonzero(window.values) * 4 * 180**2 / np.pi / (12 * window.nside**2)
     caption = (
-        f"The data as each method maps them at nside {first.nside}, then the hits, and the window "
-        f"that weights the pixels in the spectra. It covers {area_deg2:,.0f} square degrees. Each "
-        "panel has its own colour scale, and grey sky has no solution. A filtered map lacks part "
-        "of the sky, which the spectra allow for. The maps themselves are data/METHOD.fits."
+        f"Each method's maps of the data at nside {first.nside}. The last row shows the hits, and "
+        f"the window that weights the pixels in the spectra, which covers {area_deg2:,.0f} square "
+        "degrees. Each panel has its own colour scale, and grey pixels have no solution. A filter "
+        "removes part of the sky signal, which the transfer function corrects in the spectra. The "
+        "maps themselves are in data/METHOD.fits."
     )
     numbers = [row for method, sky in skies.items() for row in _rms(method, sky, window)]
     return Drawing(figure, pd.DataFrame(numbers), caption)
@@ -78,7 +79,7 @@ def spectra(run: Run) -> Drawing:
         curves = [(bands, parts.data_look(run, str(method))) for method, bands in by_method]
         parts.draw_bandpowers(above, curves)
         parts.draw_distances(below, curves)
-        below.set(xlim=above.get_xlim(), ylabel=r"Excess [$\sigma$]")
+        below.set(xlim=above.get_xlim(), ylabel=r"Deviation [$\sigma$]")
         above.set(title=name, xlabel="")
         above.tick_params(labelbottom=False)
     for ax in panels[len(names) :].ravel():
@@ -86,11 +87,11 @@ def spectra(run: Run) -> Drawing:
     keys = parts.data_keys(run, table, linestyle="")
     parts.legend_below(figure, [*keys, parts.key("fiducial", color=style.GREY)])
     caption = (
-        "The data's bandpowers, with noise bias, transfer function and leakage removed. The errors "
-        f"come from {run.config['realisations']} simulations of the fiducial sky and the data's "
-        "noise, and include the error of the debiasing. The strips give each band's excess over "
-        "the fiducial, in errors; the shading spans two. All methods map the same data, so their "
-        "points are not independent."
+        "The data's bandpowers, corrected for noise bias, E-to-B leakage and the transfer "
+        f"function. The 1{SIGMA} errors come from {run.config['realisations']} simulations of the "
+        "fiducial sky with the data's noise, and include the uncertainty of those corrections. The "
+        f"strip under each spectrum shows the data minus the fiducial, in {SIGMA}, with ±2{SIGMA} "
+        "shaded. All methods map the same data, so their points are not independent."
     )
     if len(table) < len(run.table("data_bandpowers")):
         caption += parts.UNMEASURED
@@ -100,7 +101,7 @@ def spectra(run: Run) -> Drawing:
 def transfer(run: Run) -> Drawing:
     table, leakage = where_measured(run.table("transfer")), run.measured("leakage")
     if table.empty:
-        return parts.nothing("Every method of this run keeps the sky as it is.")
+        return parts.nothing("No method in this run alters the sky signal.")
     columns = [name for name in ("tt", "ee", "bb") if name in table and table[name].notna().any()]
     figure, (*axes, last) = style.canvas(1, len(columns) + 1, (2.3 * (len(columns) + 1), 2.3))
     for ax, column in zip(axes, columns, strict=True):
@@ -113,11 +114,12 @@ def transfer(run: Run) -> Drawing:
     _draw_leakage(last, run, leakage)
     parts.legend_below(figure, parts.data_keys(run, table))
     caption = (
-        "From simulated skies without noise, mapped as the data are. The transfer function is the "
-        "power that comes out over the power that went in, and the spectra are divided by it. The "
-        "last panel is the B power that each method makes from E modes, with its scatter from sky "
-        "to sky, over the fiducial B power that it passes. Its mean is subtracted. A method that "
-        "is not drawn keeps the sky as it is."
+        "Measured on noiseless simulated skies that are mapped exactly as the data are. The "
+        "transfer function is the output power divided by the input power, and the spectra are "
+        "divided by it. The last panel shows the spurious B power from E-to-B leakage, as a "
+        f"percentage of the fiducial B power that the method passes, with its 1{SIGMA} scatter "
+        "between skies. The mean leakage is subtracted from the spectra. A method that is not "
+        "shown does not alter the sky signal."
     )
     return Drawing(figure, parts.stacked(table, leakage), caption)
 
@@ -131,5 +133,5 @@ def _draw_leakage(ax: Axes, run: Run, table: pd.DataFrame) -> None:
         look = parts.data_look(run, str(method), elinewidth=0.7)
         ax.errorbar(parts.centres(bands), mean, scatter, **look)
     ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
-    ax.set(title="E to B leakage", ylabel="False over true B power [%]")
+    ax.set(title="E-to-B leakage", ylabel="Spurious / passed B power [%]")
     parts.multipole_axis(ax)

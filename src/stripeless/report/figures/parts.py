@@ -1,7 +1,7 @@
 """What the figures share: the `Drawing` that each returns, multipole axes, colours and legends."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, Locator
 
 from stripeless.report import style
-from stripeless.report.formatting import series
+from stripeless.report.formatting import case_names
 from stripeless.report.run import Run
 
 NO_FILTERS = "No case in this run uses a filter."
@@ -33,13 +33,14 @@ class Drawing(NamedTuple):
 
 
 def nothing(reason: str = NO_FILTERS) -> Drawing:
+    """A placeholder for a figure that has nothing to show, which says why."""
     figure, (ax,) = style.canvas(size=(style.COLUMN_INCHES, 0.6))
     style.note(ax, reason)
     return Drawing(figure, pd.DataFrame(columns=["case"]), reason)
 
 
 def stacked(*tables: pd.DataFrame) -> pd.DataFrame:
-    """The rows of several tables. Whole numbers stay whole in a column that only some have."""
+    """Concatenate tables. An integer column stays integer even if some tables lack it."""
     nullable = [t.astype(dict.fromkeys(t.select_dtypes("integer"), "Int64")) for t in tables]
     return pd.concat(nullable, ignore_index=True)
 
@@ -58,7 +59,7 @@ def power_label(spectrum: str) -> str:
 
 
 class _RoundMultipoles(Locator):
-    """The roundest numbers whose labels have room on a square-root axis."""
+    """Ticks at the roundest multipoles whose labels fit on a square-root axis."""
 
     def __call__(self) -> list[float]:
         assert isinstance(self.axis, Axis)
@@ -72,7 +73,7 @@ class _RoundMultipoles(Locator):
 
 
 def multipole_axis(ax: Axes) -> None:
-    """A square-root scale: it opens up the first bands, where filters act, and crowds no others."""
+    """Give the x axis a square-root scale, which spreads out the low bands where filters act."""
     root = (lambda x: np.sign(x) * np.sqrt(np.abs(x)), lambda x: x * np.abs(x))
     ax.set_xscale("function", functions=root)
     ax.autoscale(axis="x")
@@ -98,7 +99,7 @@ def staggered(ell: np.ndarray, index: int, count: int) -> np.ndarray:
 
 
 def _side_by_side(curves: Curves) -> Iterator[tuple[np.ndarray, pd.DataFrame, dict[str, Any]]]:
-    """Each curve as points, at its own place within each band."""
+    """Yield each curve's x positions, bands and style, with the curves offset within each band."""
     for index, (bands, look) in enumerate(curves):
         shift = min(0.15, 0.7 / len(curves)) * (index - (len(curves) - 1) / 2)
         widths = (bands["ell_max"] - bands["ell_min"]).to_numpy()
@@ -106,7 +107,7 @@ def _side_by_side(curves: Curves) -> Iterator[tuple[np.ndarray, pd.DataFrame, di
 
 
 def draw_bandpowers(ax: Axes, curves: Curves) -> None:
-    """One spectrum: each curve's `value` and `error`, and the `input` across each band."""
+    """Draw one spectrum: each curve's `value` and `error`, and the `input` across each band."""
     for x, bands, look in _side_by_side(curves):
         scale = flatten(centres(bands))
         ax.errorbar(x, scale * bands["value"], scale * bands["error"], elinewidth=0.7, **look)
@@ -119,7 +120,7 @@ def draw_bandpowers(ax: Axes, curves: Curves) -> None:
 
 
 def draw_distances(ax: Axes, curves: Curves) -> None:
-    """Each curve's `distance` in standard deviations, over a shading that spans two."""
+    """Draw each curve's `distance` column, a deviation in sigma, with 2 sigma shaded."""
     for x, bands, look in _side_by_side(curves):
         ax.plot(x, bands["distance"], **look)
     ax.axhspan(-2, 2, color="#EEEEEE", zorder=0)
@@ -141,17 +142,17 @@ def against_destriping(run: Run, case: str, method: str, **changes: Any) -> dict
 
 
 def method_colour(method: str, methods: Sequence[str]) -> str:
-    """For panels that each hold one shape of noise, where colour is free to tell methods apart."""
+    """A method's colour, in panels that hold one family of cases and so need no case colours."""
     return nth_look(list(methods).index(method))["color"]
 
 
 def nth_look(index: int) -> dict[str, Any]:
-    """A colour and a marker by place, for solvers that a user names. The first is blue."""
+    """The colour and marker of curve number `index`, however many there are. The first is blue."""
     return {"color": style.colours(index + 3)[-1], "marker": _MARKERS[index % len(_MARKERS)]}
 
 
 def data_look(run: Run, method: str, **changes: Any) -> dict[str, Any]:
-    """The user's data are one case, so a method has one colour in all of their figures."""
+    """A method's style in a run on observations, where colour tells the methods apart."""
     assert run.data
     return style.line(method, color=method_colour(method, run.data["methods"]), **changes)
 
@@ -168,16 +169,15 @@ def once_per_notch(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def key(label: str, **look: Any) -> Line2D:
+    """One entry of a legend."""
     look.setdefault("color", style.INK)
     return Line2D([], [], label=label, **look)
 
 
-def case_keys(
-    run: Run, table: pd.DataFrame, label: Callable[[str], str] | None = None
-) -> list[Line2D]:
+def case_keys(run: Run, table: pd.DataFrame) -> list[Line2D]:
     coloured = set(table.loc[table["method"] != "notch", "case"])
     return [
-        key((label or run.label)(case), color=run.colour(case), linewidth=3)
+        key(run.label(case), color=run.colour(case), linewidth=3)
         for case in run.cases
         if case in coloured
     ]
@@ -189,7 +189,7 @@ def method_keys(methods: Iterable[str], **look: Any) -> list[Line2D]:
 
 
 def legend_below(figure: Figure, keys: list[Line2D]) -> None:
-    """Grow the figure to hold its legend, so that no number of cases can cover the data."""
+    """Put the legend below the panels and enlarge the figure, so that it never covers the data."""
     width, height = figure.get_size_inches()
     widest = max(len(str(key.get_label())) for key in keys) * _CHARACTER_INCHES + _HANDLE_INCHES
     rows = math.ceil(len(keys) / max(int(width / widest), 1))
@@ -209,7 +209,10 @@ def left_out(table: pd.DataFrame, drawn: pd.DataFrame) -> str:
     dropped = table.loc[~table["case"].isin(drawn["case"]), "case"].unique()
     if len(dropped) == 0:
         return ""
-    return f" Not drawn: {series(dropped)} (the noise of a drawn case at another depth)."
+    return (
+        f" Not shown: {case_names(*dropped)}, whose noise differs from that of a case shown only "
+        "in its white-noise level."
+    )
 
 
 def unmeasured(run: Run, name: str, drawn: pd.DataFrame, **values: Any) -> str:

@@ -1,4 +1,4 @@
-"""The season: cost against the number of scans, and the price of destriping them in sets."""
+"""Figures 13 and 14: time against the number of scans, and the penalty of destriping in sets."""
 
 import numpy as np
 import pandas as pd
@@ -7,12 +7,12 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 
 from stripeless.report import style
 from stripeless.report.figures.parts import Drawing, key, legend_below
-from stripeless.report.formatting import measured, number
+from stripeless.report.formatting import PAPER, measured, number
 from stripeless.report.run import Run
 
 _SCHEDULE = (
-    "The real pointing is not public, so the schedule is ours: two wide scans a day, with the "
-    "focal plane turned between days."
+    "The pointing of the paper's season is not public, so the schedule is our own: two wide scans "
+    "a day, with the focal plane rotated between days."
 )
 _FIRST, _SECOND = style.PALETTE[2], style.PALETTE[3]
 
@@ -45,12 +45,13 @@ def timings(run: Run) -> Drawing:
     legend_below(figure, list(axes[0].lines))
     whole = _together(table[table["study"] == "season"])
     caption = (
-        "Mean wall time for each set of scans, over the whole season (above) and its first scans "
-        f"(below). All {whole['scans']} scans ({whole['hours']:.1f} hours, "
-        f"{whole['samples'] / 1e6:,.0f} million samples) took {whole['wall_s']:.1f} s and "
-        f"{whole['peak_memory_gb']:.1f} GB on {_count(whole['ranks'], 'rank')}, of which the solve "
-        f"took {whole['solve_s']:.1f} s. Compilation is left out, and no other job of the workflow "
-        f"shared the cores. {_SCHEDULE}"
+        "The mean wall time to map one set of scans, against the number of scans in the set, for "
+        f"the whole season (top) and for its first scans (bottom). Mapping all {whole['scans']} "
+        f"scans together ({whole['hours']:.1f} hours, {whole['samples'] / 1e6:,.0f} million "
+        f"samples) took {whole['wall_s']:.1f} s and {whole['peak_memory_gb']:.1f} GB on "
+        f"{_count(whole['ranks'], 'MPI rank')}, of which the solve took {whole['solve_s']:.1f} s. "
+        "The times exclude compilation, and no other job of the workflow shared the cores. "
+        f"{_SCHEDULE}"
     )
     return Drawing(figure, table, caption)
 
@@ -60,8 +61,8 @@ def _draw_timings(ax: Axes, rows: pd.DataFrame) -> None:
     ax.plot(size, rows["wall_s_per_set"], "s-", color=_SECOND, label="Simulate, compress and solve")
     ax.plot(size, rows["solve_s_per_set"], "o-", color=_FIRST, label="Solve")
     linear = size * whole["solve_s"] / whole["scans"]
-    ax.plot(size, linear, ":", color=style.INK, label="In proportion to the scans")
-    title = f"{whole['scans']} scans on {_count(whole['ranks'], 'rank')}"
+    ax.plot(size, linear, ":", color=style.INK, label="Linear scaling")
+    title = f"{whole['scans']} scans on {_count(whole['ranks'], 'MPI rank')}"
     ax.set(yscale="log", ylabel="Time for one set [s]", title=title)
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -86,7 +87,7 @@ def partitions(run: Run) -> Drawing:
                 shift * rows["scans_per_set"], *excess, fmt=look, color=colour, elinewidth=0.6
             )
         ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
-        ax.set(ylabel="rms above that of one solve [%]", title=horns.capitalize())
+        ax.set(ylabel="Excess rms residual [%]", title=horns.capitalize())
         _scans_axis(ax, rows)
         findings.append(
             f"{measured(finest['excess_percent'], finest['excess_error_percent'])}% for {horns}"
@@ -96,14 +97,16 @@ def partitions(run: Run) -> Drawing:
     ]
     legend_below(figure, keys)
     levels = (
-        "Each detector's level is left free, so one scan, whose polarisation angles vary little, "
-        "hardly fixes a uniform Q and U. The dotted curve uses the true sky to remove that error. "
+        "Each detector's zero level is free, and the polarisation angles vary little within a "
+        "scan, so one scan hardly constrains a uniform Q and U. The dotted curve uses the input "
+        "sky to remove that error. "
     )
     caption = (
-        f"Residual in the central field when the first {finest['scans']} scans are destriped in "
-        "sets and the maps are added with their noise weights. Every point uses the same data, "
-        "one realisation, and the bars are jackknife errors over the field. Sets of "
-        f"{number(finest['scans_per_set'])} change the rms from that of one solve by "
-        f"{' and by '.join(findings)}. {levels * free_levels}{_SCHEDULE}"
+        f"The first {finest['scans']} scans are destriped in separate sets, and the maps are "
+        f"combined with inverse-noise weights (section 4.2 of {PAPER}). The plot shows by how much "
+        "the rms residual in the central field exceeds that of one solve of all the scans. Every "
+        "point uses the same realisation, and the error bars come from a jackknife over the field. "
+        f"With sets of {number(finest['scans_per_set'])}, the excess is {' and '.join(findings)}. "
+        f"{levels * free_levels}{_SCHEDULE}"
     )
     return Drawing(figure, table, caption)

@@ -1,11 +1,11 @@
-"""The two halves of each split of the data: their cross-spectra, and those of their difference."""
+"""Figures of the data splits: the cross-spectra of the two halves, and their null spectra."""
 
 import pandas as pd
 
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import in_usual_order
+from stripeless.report.formatting import SIGMA, in_usual_order
 from stripeless.report.run import Run
 
 _NO_SPLIT = "None of the splits could be made."
@@ -46,20 +46,25 @@ def cross(run: Run) -> Drawing:
                 parts.draw_bandpowers(ax, curves)
             ax.set_title(f"{name}: {whose}{style.method_label(method)}")
     keys = [parts.key("auto-spectrum", linestyle="", **_WHOLE)]
-    keys += [parts.key(f"by {_split_label(s)}", linestyle="", **look) for s, look in looks.items()]
+    keys += [
+        parts.key(f"split by {_split_label(split)}", linestyle="", **look)
+        for split, look in looks.items()
+    ]
     parts.legend_below(figure, [*keys, parts.key("fiducial", color=style.GREY)])
     reading = (
-        "if the two disagree, either the noise model is wrong or the halves share noise. Where "
-        "the windows are alike, they should agree more closely than their bars suggest."
+        "if it disagrees with the auto-spectrum, either the noise model is wrong or the halves "
+        "share noise. Where their windows are alike, the two should agree more closely than their "
+        "error bars suggest."
         if run.data
-        else "whatever the halves share besides the sky biases it. The cross-spectra are the "
-        "first realisation's, and the auto-spectrum is the mean of all, with their scatter."
+        else "anything that the halves share besides the sky biases it. The cross-spectra are "
+        "those of the first realisation. The auto-spectrum is the mean of all realisations, and "
+        "its error bars show their scatter."
     )
     caption = (
-        "The cross-spectrum of the two halves of each split, beside the auto-spectrum of the whole "
-        "map. The halves have a window of their own, on the sky that both see. No noise bias is "
-        f"subtracted from a cross-spectrum, so {reading} EB, and TE where there is one, are in "
-        "tables/cross_bandpowers.csv."
+        "The cross-spectrum of the two halves of each split, compared with the auto-spectrum of "
+        "the whole map. The halves have their own window, on the sky that both cover. No noise "
+        f"bias is subtracted from a cross-spectrum, so {reading} EB, and TE if there is an I map, "
+        "are in tables/cross_bandpowers.csv."
     )
     return Drawing(figure, parts.stacked(table, auto), caption)
 
@@ -79,11 +84,11 @@ def null_spectra(run: Run) -> Drawing:
             parts.draw_distances(ax, [(b, parts.data_look(run, str(m))) for m, b in by_method])
             ax.set_title("" if row else name)
             ax.label_outer()
-        panels[0].set_ylabel(f"By {_split_label(str(split))}\n" + r"Excess [$\sigma$]")
+        panels[0].set_ylabel(f"By {_split_label(str(split))}\n" + r"Deviation [$\sigma$]")
     parts.legend_below(figure, parts.data_keys(run, table, linestyle=""))
     caption = (
-        "The spectra of half the difference between the maps of two halves of the data, in which "
-        "the sky cancels. Each point is a band's excess over the mean of the simulations, in units "
-        "of their scatter; the shading spans two."
+        "The spectra of the null maps. A null map is half the difference between the maps of two "
+        "halves of the data, so the sky cancels in it. Each point is the data's bandpower minus "
+        f"the mean of the simulations, divided by their scatter, with ±2{SIGMA} shaded."
     )
     return Drawing(figure, table, caption)

@@ -9,15 +9,23 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from stripeless.report import style
 from stripeless.report.figures.parts import Drawing, key, legend_below
-from stripeless.report.formatting import ALPHA, RHO, measured, number, series
+from stripeless.report.formatting import (
+    ALPHA,
+    CHI_SQUARED,
+    PAPER,
+    RHO,
+    case_names,
+    measured,
+    number,
+    series,
+)
 from stripeless.report.run import Run
 
 _BLUE, _RED, _GREEN = style.PALETTE[2:5]
-_CHI = "\N{GREEK SMALL LETTER CHI}²"
-_NO_LONGER_SMALL_PERCENT = 10
-_NSIDE_1_DEG = 58.63  # the width of a pixel
+_LARGE_GAIN_PERCENT = 10
+_NSIDE_1_DEG = 58.63  # the width of a pixel at nside 1
 
-_STREAMS = {
+_TODS = {
     "noise": ("noise", style.INK, "-"),
     "prewhitened": ("prewhitened noise", _GREEN, "--"),
     "destriped": ("destriped noise", _BLUE, "-"),
@@ -43,26 +51,27 @@ def tod_power(run: Run) -> Drawing:
     check, corrected = run.table("tod_power_check").to_dict("records")
     figure, (upper, lower) = style.canvas(2, sharex=True)
     floor = 1e-4 * np.median(table["destriped_uK2_s"])
-    for ax, curves in ((upper, _STREAMS), (lower, _PARTS)):
+    for ax, curves in ((upper, _TODS), (lower, _PARTS)):
         for name, (label, colour, dash) in curves.items():
             behind: dict[str, Any] = {"linewidth": 0.6, "zorder": 1} if name == "signal" else {}
             power = table[f"{name}_uK2_s"]
             ax.loglog(table["f_hz"], power, ls=dash, color=colour, label=label, **behind)
         ax.axvline(1 / check["baseline_s"], color=style.GREY, linewidth=0.5, zorder=0)
-        ax.set_ylabel("Power [µK$^2$ s]")
+        ax.set_ylabel("PSD [µK$^2$ s]")
         ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderaxespad=0.2)
     lower.set_ylim(bottom=max(floor, lower.get_ylim()[0]))
     lower.set_xlabel("Frequency [Hz]")
     caption = (
-        f"Mean power of the {check['streams']} time streams of one realisation of the white and "
-        f"1/f noise of {check['case']}. "
-        "Upper panel: the noise as simulated, prewhitened and destriped, and the sky signal at its "
-        "true level. Lower panel: the two parts of the destriped noise. The unmodelled noise is "
-        "what varies within a baseline, and the destriping error is the solved offset minus the "
-        f"baseline's true mean. The vertical line marks the {number(check['baseline_s'])} s "
-        f"baseline. The sum of the parts' powers departs from the destriped power by "
-        f"{_verdict(check)}. The paper takes the parts as uncorrelated. With their predicted "
-        f"correlation added, the departure is {_verdict(corrected)}."
+        f"The mean PSD of {check['streams']} time streams (one for each detector and scan), for "
+        f"one realisation of the white and 1/f noise of {case_names(check['case'])}. Top: the "
+        "noise as simulated, after prewhitening and after destriping, and the sky signal at its "
+        "true level. Bottom: the two parts of the destriped noise. The unmodelled noise is what "
+        "varies within a baseline, and the destriping error is the solved offset minus the true "
+        "mean of the noise on its baseline. The vertical line marks the frequency of the "
+        f"{number(check['baseline_s'])} s baselines. {PAPER} take the two parts as uncorrelated, "
+        "so that the cross terms of their eq. 32 vanish. The sum of the two PSDs differs from the "
+        f"destriped PSD by {_verdict(check)}. With the predicted cross terms added, the difference "
+        f"is {_verdict(corrected)}."
     )
     return Drawing(figure, table, caption)
 
@@ -71,9 +80,9 @@ def _verdict(check: dict[str, Any]) -> str:
     departure = measured(100 * check["departure"], 100 * check["error"])
     verb = "passes" if check["result"] == "pass" else "fails"
     return (
-        f"{departure}% in the worst band ({number(check['f_hz'], 2)} Hz). That {verb} the check, "
-        f"which allows {number(100 * check['tolerance'])}% plus a margin for chance: "
-        f"{number(100 * check['allowed'])}% in all"
+        f"{departure}% in the worst band ({number(check['f_hz'], 2)} Hz), which {verb} our check "
+        f"(limit {number(100 * check['allowed'])}%: a tolerance of "
+        f"{number(100 * check['tolerance'])}% plus a margin for statistical error)"
     )
 
 
@@ -90,7 +99,7 @@ def covariance(run: Run) -> Drawing:
         _chi_squared(right, place + (-0.12 if name == "exact" else 0.12), rows, name, "none")
     left.set(xscale="log", xlabel="Baseline [s]", title="Destriped maps")
     left.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    right.set(xlim=(-0.5, len(methods) - 0.5), title="Naive and filtered maps")
+    right.set(xlim=(-0.5, len(methods) - 0.5), title="Binned and filtered maps")
     right.set_xticks(range(len(methods)), [style.method_label(method) for method in methods])
     for ax, rows in ((left, destriped), (right, binned)):
         _about_one(ax, rows["chi2_per_dof"].to_numpy())
@@ -122,15 +131,16 @@ def _covariance_caption(table: pd.DataFrame, destriped: pd.DataFrame) -> str:
         found = {row.covariance: measured(row.chi2_per_dof, row.error) for row in rows}
         return (
             f"With {number(baseline_s)} s baselines it is {found['none']} with no correction for "
-            f"unmodelled noise, {found['paper']} with the paper's, and {found['exact']} with the "
-            "exact covariance. "
+            f"unmodelled noise, {found['paper']} with the paper's correction, and {found['exact']} "
+            "with the exact covariance. "
         )
 
     first, baselines = table.iloc[0], destriped["baseline_s"]
     return (
-        f"Mean {_CHI} per degree of freedom of simulated noise maps under each pixel covariance "
-        f"({destriped.iloc[0]['dof']} degrees of freedom). Points have the error of the mean, and "
-        "lines are the values that the exact covariance predicts. "
+        f"The mean {CHI_SQUARED} per degree of freedom of simulated noise maps "
+        f"({destriped.iloc[0]['dof']} degrees of freedom), under each model of their pixel "
+        f"covariance (section 2.4 of {PAPER}). A correct covariance gives 1. Error bars show the "
+        "error of the mean, and lines show the values that the exact covariance predicts. "
         + "".join(map(at, sorted({baselines.min(), baselines.max()})))
         + _experiment(first)
     )
@@ -144,21 +154,23 @@ def prior_gain(run: Run) -> Drawing:
     slopes = {alpha: _slope_look(k) | colour for k, alpha in enumerate(table["alpha"].unique())}
     titles = (
         f"rms in {_pixel_width(pixel)} pixels",
-        f"power from {_pixel_width(middle)} to {_pixel_width(large)}",
-        f"power above {_pixel_width(large)}",
+        f"power between {_pixel_width(middle)} and {_pixel_width(large)}",
+        f"power on scales above {_pixel_width(large)}",
     )
     for ax, rows, title in zip(axes, (pixel, middle, large), titles, strict=True):
         for k, (alpha, curve) in enumerate(rows.groupby("alpha", sort=False)):
-            rho = curve["rho"] + 0.012 * (k - (len(slopes) - 1) / 2)  # parts the error bars
+            rho = curve["rho"] + 0.012 * (k - (len(slopes) - 1) / 2)  # separates the error bars
             ax.errorbar(rho, curve["gain_percent"], curve["error_percent"], **slopes[alpha])
         ax.axhline(0, color=style.GREY, linewidth=0.5, zorder=0)
         ax.set(xlim=(-0.02, 1.02), xlabel=r"Correlation $\rho$", title=f"Noise {title}")
-    axes[0].set_ylabel("Reduction [%]")
+    axes[0].set_ylabel("Reduction in map noise [%]")
     legend_below(figure, [key(f"{ALPHA} = {alpha:g}", **look) for alpha, look in slopes.items()])
     caption = (
-        "How much less noise the cross-detector prior leaves in the map than the per-detector "
-        "prior, on the same realisations, with the error of that paired difference. Pixels are "
-        "weighted by their hits, and the mean Q and U are removed. "
+        f"The reduction in map noise when the noise prior includes the correlation {RHO} of the "
+        f"1/f noise between detectors (section 2.2.1 of {PAPER}), relative to a prior that treats "
+        "them as independent. Both priors map the same realisations, and the error bars are those "
+        "of the paired difference. Pixels are weighted by their hits, and the mean Q and U are "
+        "removed. "
         + "".join(map(_where_it_matters, (pixel, middle, large), titles))
         + _experiment(table.iloc[0], f" with its {ALPHA} and {RHO} replaced")
     )
@@ -175,16 +187,15 @@ def _pixel_width(rows: pd.DataFrame) -> str:
 
 
 def _where_it_matters(rows: pd.DataFrame, title: str) -> str:
-    """The lowest correlation at which the gain is over the limit by more than its error."""
-    limit = _NO_LONGER_SMALL_PERCENT
-
-    def onset(curve: pd.DataFrame) -> str:
+    """A sentence on the lowest correlation at which the gain is large, by more than its error."""
+    limit = _LARGE_GAIN_PERCENT
+    slopes: dict[str, list[str]] = {}  # by where the gain is large
+    for alpha, curve in rows.groupby("alpha", sort=False):
         over = curve["rho"][curve["gain_percent"] - curve["error_percent"] > limit]
-        where = f"from {RHO} = {over.min():g}" if len(over) else f"at no {RHO} tried"
-        return f"{where} for {ALPHA} = {curve.iloc[0]['alpha']:g}"
-
-    onsets = series(onset(curve) for _, curve in rows.groupby("alpha", sort=False))
-    return f"The {title} falls by clearly more than {limit}% {onsets}. "
+        where = f"from {RHO} = {over.min():g} upwards" if len(over) else f"at none of these {RHO}"
+        slopes.setdefault(where, []).append(f"{alpha:g}")
+    onsets = series(f"{where} ({ALPHA} = {series(alphas)})" for where, alphas in slopes.items())
+    return f"The reduction in the noise {title} clearly exceeds {limit}% {onsets}. "
 
 
 def _experiment(row: pd.Series, change: str = "") -> str:
@@ -194,5 +205,5 @@ def _experiment(row: pd.Series, change: str = "") -> str:
         f"nside {row['nside']}",
         f"{row['realisations']} realisations",
     )
-    noise = f"The white and 1/f noise is that of {row['case']}{change}"
-    return f"{noise}, in a reduced run: {series(sizes)}."
+    noise = f"The white and 1/f noise is that of {case_names(row['case'])}{change}"
+    return f"{noise}, in a smaller experiment: {series(sizes)}."

@@ -17,22 +17,22 @@ from stripeless.report.formatting import ELL, SIGMA, series
 from stripeless.report.run import Run
 
 _MOST_ACROSS, _LONGEST_TICK = 4, 24
-_WIDE_RANGE = 8  # the ratio of the largest value to the smallest, from which a scale is logarithmic
-_ROWS = {  # each value's column: that of its error, and its label
+_WIDE_RANGE = 8  # an axis is logarithmic if its largest value is over this many times its smallest
+_ROWS = {  # for each column that is plotted: the column of its error, and its axis label
     "leakage_percent": ("leakage_error_percent", "Leakage [%]"),
     "expected_peak": ("expected_peak_error", f"Peak [{SIGMA}]"),
     "expected_total": ("expected_total_error", f"Total [{SIGMA}]"),
     "sigma_r": ("sigma_r_error", f"{SIGMA}(r)"),
-    "over_white": ("over_white_error", "rms over white"),
+    "over_white": ("over_white_error", "rms / white noise"),
 }
 _KEYS = {
-    "scan.amplitude_deg": "Throw to each side [deg]",
-    "scan.speed_deg_s": "Scan speed [deg/s]",
+    "scan.amplitude_deg": "Throw to each side [°]",
+    "scan.speed_deg_s": "Scan speed [°/s]",
     "scan.frequency_hz": "Scan frequency [Hz]",
-    "scan.boresight_deg": "Boresight angles [deg]",
-    "instrument.spacing_deg": "Horn spacing [deg]",
+    "scan.boresight_deg": "Boresight angles [°]",
+    "instrument.spacing_deg": "Horn spacing [°]",
     "conventions.noise": "1/f noise",
-    "conventions.prior": "Offset prior",
+    "conventions.prior": "Noise prior",
     "conventions.filter": "Filter",
     "conventions": "Conventions",
 }
@@ -66,14 +66,17 @@ def sweep(run: Run) -> Drawing:
     methods = [parts.key(style.method_label(m), **_look(m)) for m in table["method"].unique()]
     parts.legend_below(figure, cases + methods)
     caption = (
-        "Each column varies one setting alone. From the top: the false B power that a method "
-        f"makes from E modes, over the true B power that it passes, at {ELL} = {run.peak_ell}; "
-        "the expected significance (input over scatter) of that band, and of the whole BB "
-        f"spectrum; {'the error of r; ' * ('sigma_r' in rows)}and the map's rms residual over that "
-        "of white noise. Bars are bootstrap errors. Points share their random numbers."
+        "Each column varies one setting on its own. From the top, the rows show: the spurious B "
+        f"power from E-to-B leakage at {ELL} = {run.peak_ell}, as a percentage of the input B "
+        "power that the method passes; the expected significance (input divided by scatter) of "
+        f"that band; that of the whole BB spectrum; {'the error of r; ' * ('sigma_r' in rows)}and "
+        "the map's rms residual divided by that of white noise alone. Error bars are Monte "
+        "Carlo errors. All points use the same random numbers."
     )
     if moved := keys_that_move_the_window(table):
-        caption += f" The window changes with {series(moved)}, and the significances with it."
+        caption += (
+            f" The window changes with {series(moved)}, which also changes the significances."
+        )
     return Drawing(figure, table, caption)
 
 
@@ -84,7 +87,7 @@ def _look(method: str, **changes: Any) -> dict[str, Any]:
 
 
 def _drawn(run: Run, table: pd.DataFrame, column: str) -> pd.DataFrame:
-    """Without a finer sky or gain errors, destriping's leakage is only that of the estimator."""
+    """The rows to plot. Destriping's leakage is shown only with a finer sky or gain errors."""
     config = run.config
     finer = config["maps"].get("sky_oversampling") or config["scan"].get("schedule_file") or 1
     gains = any(case.get("gain") for case in config["noise_cases"].values())
@@ -122,7 +125,7 @@ def _draw_key(panels: dict[str, Axes], run: Run, table: pd.DataFrame) -> None:
 
 
 def _tick(value: object) -> str:
-    """A list or a section, one item to a line."""
+    """The tick label of a list or a config section, with one item on each line."""
     items = str(value).strip("[]{}").replace('"', "").split(", ")
     short = (item if len(item) <= _LONGEST_TICK else f"{item[:_LONGEST_TICK]}…" for item in items)
     return style.plain("\n".join(item.rpartition(": ")[2] for item in short))

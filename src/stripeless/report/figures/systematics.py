@@ -1,4 +1,4 @@
-"""What each further term of the solver gains: contaminants, baselines and null tests."""
+"""Figures of the systematics: contaminants, baseline lengths, offset shapes and null tests."""
 
 from typing import Any
 
@@ -11,7 +11,16 @@ from matplotlib.ticker import LogLocator
 from stripeless.report import style
 from stripeless.report.figures import parts
 from stripeless.report.figures.parts import Drawing
-from stripeless.report.formatting import SIGMA, measured, method_name, number, series
+from stripeless.report.formatting import (
+    CHI_SQUARED,
+    PAPER,
+    SIGMA,
+    case_names,
+    measured,
+    method_name,
+    number,
+    series,
+)
 from stripeless.report.registry import cases_with, is_clean
 from stripeless.report.run import Run
 
@@ -19,35 +28,44 @@ _NOISE = ("neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file")
 _CLEAN = "no contaminant"
 _PTES = {"pte": "polarisation", "tt_pte": "TT"}
 _PANELS = (
-    "Left: the BB power of what is left in the map besides the sky, with each method's "
-    "suppression undone. A hollow point is negative, where the window rings on a steep spectrum or "
-    "a filter leaves next to nothing. Middle: the mean BB estimate less the input, over the "
-    "error of that mean. Right: the significance of the primordial peak, and of the whole BB "
-    "spectrum."
+    "Left: the BB power of everything in the map other than the sky (noise, contaminant and "
+    "leakage), divided by each method's transfer function. Hollow points are negative values, "
+    "which occur where the window rings on a steep spectrum or a filter leaves almost no power. "
+    "Middle: the mean BB estimate minus the input, in units of the error of the mean, with "
+    f"±2{SIGMA} shaded. Right: the detection significance of the primordial peak and of the whole "
+    "BB spectrum."
 )
-_KNOWN = " The noise simulations hold the contaminant too, so it costs error instead of bias."
+_KNOWN = " The noise simulations include the contaminant, so it widens the errors but adds no bias."
 _SOLVERS = (
-    "All solvers map the same noise. The residual is the rms inside the window, with its excess "
-    "measured from the difference between the two maps. The cost is "
-    "the CPU time of one map from samples in memory."
+    "All solvers map the same noise. Left: by how much the rms residual inside the window exceeds "
+    "that of the maximum-likelihood map, measured from the difference between the two maps. Right: "
+    "the CPU time for one map of TOD held in memory, relative to maximum likelihood."
 )
 
 
 def ground(run: Run) -> Drawing:
-    return _compare(run, "ground", "Ground pick-up, which destriping alone leaves in.", _KNOWN)
+    return _compare(
+        run, "ground", "Ground pick-up, which plain destriping does not remove.", _KNOWN
+    )
 
 
 def common_mode(run: Run) -> Drawing:
-    return _compare(run, "atmosphere", "A common mode that the noise prior does not know.", _KNOWN)
+    return _compare(
+        run, "atmosphere", "A common mode that is missing from the noise prior.", _KNOWN
+    )
 
 
 def white_correlation(run: Run) -> Drawing:
-    opening = "White noise that is correlated within each horn. Destriping has it in its weights."
+    opening = (
+        "White noise that is correlated between the detectors of a horn. Destriping includes this "
+        "correlation in its weights."
+    )
     return _compare(run, "white_rho", opening)
 
 
 def sweep_filters(run: Run) -> Drawing:
-    return _compare(run, "filters", "Filters that work on each sweep or in bins of azimuth.")
+    opening = "Filters that remove a polynomial from each sweep, or the mean in bins of azimuth."
+    return _compare(run, "filters", opening)
 
 
 def _compare(run: Run, effect: str, opening: str, remark: str = "") -> Drawing:
@@ -66,13 +84,15 @@ def _compare(run: Run, effect: str, opening: str, remark: str = "") -> Drawing:
         left.set_title(run.label(case))
         numbers.extend(curves.values())
         firsts = {label: table.iloc[0] for label, table in curves.items()}
-        peaks = (f"{k} {measured(r['peak'], r['peak_error'])}" for k, r in firsts.items())
-        scores.append(f"The peak in {case}, in {SIGMA}: {series(peaks)}.")
+        peaks = (
+            f"{measured(r['peak'], r['peak_error'])}{SIGMA} with {k}" for k, r in firsts.items()
+        )
+        scores.append(f"In {case_names(case)}, the peak is detected at {series(peaks)}.")
     return Drawing(figure, pd.concat(numbers), f"{opening} {_PANELS}{remark} {' '.join(scores)}")
 
 
 def _curves(run: Run, case: str) -> dict[str, pd.DataFrame]:
-    """By label: each method's BB bands, and those of the destriped case without the contaminant."""
+    """Each method's BB bands by label, and destriping's for the case without the contaminant."""
     methods = run.table("significance", case=case)["method"].unique()
     curves = {method_name(method): _bands(run, case, method) for method in methods}
     twin = _clean_twin(run, case)
@@ -114,13 +134,13 @@ def _draw_spectra(left: Axes, middle: Axes, curves: dict[str, pd.DataFrame]) -> 
     left.set(yscale="log", ylabel=parts.power_label("BB"))
     left.legend()
     middle.axhspan(-2, 2, color=style.GREY, alpha=0.15, linewidth=0)
-    middle.set(ylabel="Bias in BB [errors of the mean]", ymargin=0.2)
+    middle.set(ylabel=r"Bias in BB [$\sigma_\mathrm{mean}$]", ymargin=0.2)
     for ax in (left, middle):
         parts.multipole_axis(ax)
 
 
 def _draw_significance(ax: Axes, curves: dict[str, pd.DataFrame], column: str, title: str) -> None:
-    """It serves as the legend too."""
+    """Draw one row for each method. The rows' labels serve as the figure's legend."""
     for index, (label, bands) in enumerate(curves.items()):
         value, error = bands[[column, f"{column}_error"]].iloc[0]
         ax.errorbar(value, index, xerr=error, ms=5, **_look(index, label))
@@ -145,7 +165,7 @@ def _draw_baselines(table: pd.DataFrame) -> Figure:
     left.set_yscale("symlog", linthresh=0.1, linscale=0.5)
     left.set_ylim(bottom=-0.03)
     left.set_ylabel("Residual above maximum likelihood [%]")
-    right.set(yscale="log", ylabel="Cost over maximum likelihood")
+    right.set(yscale="log", ylabel="CPU time / maximum likelihood")
     for axis in (left.xaxis, right.xaxis, right.yaxis):
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_minor_formatter("")
@@ -161,11 +181,12 @@ def lengths(run: Run) -> Drawing:
     usual = run.noise(best["case"])["baseline_s"]
     row = min(rest, key=lambda row: abs(row["baseline_s"] - usual))
     caption = (
-        f"Destriping against the maximum-likelihood map, for {best['case']}. {_SOLVERS} Baselines "
-        f"of {row['baseline_s']:g} s leave "
-        f"{measured(row['excess_percent'], row['excess_error_percent'])}% more residual at "
-        f"{number(row['cpu_seconds'] / best['cpu_seconds'], 2)} of the cost. The saving grows "
-        f"with the sample rate, which is {run.config['scan']['sample_rate_hz']:g} Hz here."
+        "Destriping with each baseline length, compared with the maximum-likelihood map (eq. 8 of "
+        f"{PAPER}), for {case_names(best['case'])}. {_SOLVERS} Baselines of {row['baseline_s']:g} "
+        "s leave a residual that is "
+        f"{measured(row['excess_percent'], row['excess_error_percent'])}% larger, in "
+        f"{number(row['cpu_seconds'] / best['cpu_seconds'], 2)} of the time. The saving grows with "
+        f"the sample rate, which is {run.config['scan']['sample_rate_hz']:g} Hz here."
     )
     return Drawing(_draw_baselines(table), table, caption)
 
@@ -173,9 +194,9 @@ def lengths(run: Run) -> Drawing:
 def shapes(run: Run) -> Drawing:
     table = run.table("baseline_lengths")
     caption = (
-        f"Legendre polynomials and Fourier series on each baseline, for {table['case'].iloc[0]}. "
-        "The number is the highest order. Only the constant offsets have a noise prior. "
-        f"{_SOLVERS}"
+        "Destriping with a constant, Legendre polynomials or a Fourier series on each baseline, "
+        f"for {case_names(table['case'].iloc[0])}. The numbers in the legend give the highest "
+        f"order. Only the constant offsets have a noise prior. {_SOLVERS}"
     )
     return Drawing(_draw_baselines(table), table, caption)
 
@@ -204,27 +225,28 @@ def null_tests(run: Run) -> Drawing:
         keys.append(parts.key(f"{run.short_name(case)}, {style.method_label(method)}", **look))
     for split, (above, *below) in zip(splits, columns, strict=True):
         _label_split(above, dict(zip(ptes.values(), below, strict=True)), split)
-    axes[0].set_ylabel(r"BB less the simulations' mean [$\sigma$]")
+    axes[0].set_ylabel(r"Null BB minus simulations [$\sigma$]")
     for ax in columns[0, 1:]:
-        ax.set_ylabel("Fraction of realisations below")
+        ax.set_ylabel("Cumulative fraction")
     parts.legend_below(figure, [*keys, parts.key("uniform", color=style.GREY, linestyle=":")])
     caption = (
-        "Null tests on half the difference between the maps of two halves of the data. Above: the "
-        f"first realisation's BB spectrum against {tests['simulations'].iloc[0]} simulations "
-        "that have no contaminant. Below: the probability to exceed each realisation's chi-squared "
-        f"over EE, BB and EB{', and then over TT' * ('tt_pte' in ptes)}. Clean data follow the "
-        "diagonal, and failures gather at the left. Both sweep directions see the same ground, so "
-        "that split says little of it."
+        "Null tests on half the difference between the maps of two halves of the data. Top: the "
+        f"first realisation's null BB spectrum minus the mean of {tests['simulations'].iloc[0]} "
+        "simulations without contaminants, divided by their scatter. Below: the cumulative "
+        "distribution, over the realisations, of the probability to exceed (PTE) for the "
+        f"{CHI_SQUARED} of EE, BB and EB{', and then of TT' * ('tt_pte' in ptes)}. Clean data "
+        "follow the diagonal, and failures pile up at the left. Both sweep directions see the same "
+        "ground pick-up, so the split by direction is insensitive to it."
     )
     return Drawing(figure, parts.stacked(spectra, tests), caption)
 
 
 def _label_split(above: Axes, below: dict[str, Axes], split: str) -> None:
-    above.set_title(f"By {split}")
+    above.set_title(f"Split by {split}")
     above.axhspan(-2, 2, color=style.GREY, alpha=0.15, linewidth=0)
     above.set_yscale("symlog", linthresh=10, linscale=2)
     above.yaxis.set_major_formatter("{x:g}")
     parts.multipole_axis(above)
     for spectra, ax in below.items():
         ax.plot([0, 1], [0, 1], color=style.GREY, linestyle=":")
-        ax.set_xlabel(f"Probability to exceed, in {spectra}")
+        ax.set_xlabel(f"PTE ({spectra})")
