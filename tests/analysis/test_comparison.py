@@ -26,7 +26,7 @@ def test_the_bandpowers_are_unbiased(tmp_path):
 @pytest.mark.parametrize("rate_hz", [2, 8])
 def test_white_noise_leaves_the_white_level_at_any_sample_rate(tmp_path, rate_hz):
     scan = {"sample_rate_hz": rate_hz}
-    case = WHITE | {"filters": ["prewhiten"]}  # with no knee it removes only each stream's mean
+    case = WHITE | {"filters": ["prewhiten"]}  # with no knee it removes only each TOD's mean
     config = small_config(tmp_path, realisations=4, noise_cases={"a": case}, scan=scan)
     noise = Notebook(config).maps("noise", "a", "prewhiten")
     variance = np.linalg.inv(noise.shared["weight"]).diagonal(0, 1, 2)

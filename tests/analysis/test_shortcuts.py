@@ -1,7 +1,7 @@
 """The Monte Carlo's shortcuts against the plain route: scan files, mapped by `stripeless map`.
 
 The shortcuts are that noise is mapped at unit level and scaled, that signal and noise are mapped
-apart, that the sky is filtered once for several cases, and that destriping keeps the sky.
+separately, that the sky is filtered once for several cases, and that destriping keeps the sky.
 """
 
 import healpy

@@ -65,13 +65,13 @@ def run(tmp_path_factory):
     return run_studies(tmp_path_factory.mktemp("studies"), SMALL)
 
 
-def test_the_spectra_have_the_model_s_level(run):
+def test_the_psds_have_the_models_level(run):
     table = run.table("tod_power")
     many = table["modes"] > 100
     model = CASE["neq_uK_sqrt_s"] ** 2 * (1 + CASE["f_knee_hz"] / table["f_hz"][many])
-    five_errors = 5 * np.sqrt(2 / (28 * table["modes"][many]))
-    assert np.all(np.abs(table["noise_uK2_s"][many] / model - 1) < five_errors)
-    assert np.all(np.abs(table["prewhitened_uK2_s"][many] / 4 - 1) < five_errors)
+    five_sigma = 5 * np.sqrt(2 / (28 * table["modes"][many]))
+    assert np.all(np.abs(table["noise_uK2_s"][many] / model - 1) < five_sigma)
+    assert np.all(np.abs(table["prewhitened_uK2_s"][many] / 4 - 1) < five_sigma)
 
 
 def test_each_part_dominates_on_its_own_side_of_the_baseline(run):
@@ -124,7 +124,7 @@ def test_long_baselines_need_the_correction(run):
     assert excess[20, "none"] > 3 * max(excess[20, "paper"], excess[1, "none"])
 
 
-def test_the_rule_keeps_each_method_s_matrix(run):
+def test_the_rule_keeps_each_methods_matrix(run):
     with np.load(run.file("covariance.npz")) as file:
         variance = {name: np.trace(file[name]) for name in ("bin", "destripe", "prewhiten")}
         assert file["destripe"].shape == (2 * len(file["pixels"]),) * 2
@@ -177,7 +177,7 @@ def test_an_awkward_case_runs_too(tmp_path):
     assert not any("nan" in caption.split() for caption in captions(run).values())
 
 
-def test_the_covariance_of_a_user_s_scan_is_that_of_its_map():
+def test_the_covariance_of_a_users_scan_is_that_of_its_map():
     rng = np.random.default_rng(3)
     phi, psi = np.abs(np.arange(400) % 40 - 20) / 20, rng.uniform(0, np.pi, 400)
     noise = {"sigma": 2.0, "f_knee_hz": 0.0, "alpha": 1.0}
@@ -189,7 +189,7 @@ def test_the_covariance_of_a_user_s_scan_is_that_of_its_map():
 
 
 @pytest.mark.parametrize(("studies", "left"), [(None, 0), ({"covariance": None}, 2)])
-def test_null_leaves_a_study_s_figure_out(studies, left):
+def test_null_leaves_a_studys_figure_out(studies, left):
     config = load_config(overrides={"studies": studies})
     resolved = json.loads(config.model_dump_json())
     assert len(registry.active(registry.FIGURES, resolved, "studies")) == left

@@ -1,1 +1,1 @@
-"""The stages of the workflow, as plain functions that a notebook can call too."""
+"""The stages of the workflow. Each is a plain function, so a notebook can call it too."""

@@ -1,4 +1,4 @@
-"""How near destriping comes to the maximum-likelihood map, and at what saving."""
+"""The baseline study: how close destriping comes to the maximum-likelihood map, and its cost."""
 
 import time
 from collections.abc import Iterator
@@ -29,17 +29,21 @@ def baseline_lengths(
     study: BaselineStudy,
     seed: int,
 ) -> pd.DataFrame:
-    """Every solver maps the same noise, one realisation at a time and from samples in memory."""
+    """One row for each solver: its excess residual over maximum likelihood, and its CPU time.
+
+    All solvers map the same noise. The TOD is held in memory, so the times exclude simulating it.
+    """
     usual = replace(MapSettings(**solver), stokes=experiment.stokes)
     layouts, solvers = experiment.layouts(noise), list(_solvers(study, usual))
     draws = [Draw(seed, "baselines", n) for n in range(study.realisations)]
     found = np.array([_measure(layouts, d, solvers, window) for d in track(draws, "noise maps")])
     squares = resampled_mean(found[..., :2], resample(len(found), seed, 0))
     own, difference, best = squares[:, 0], squares[:, 1], squares[0, 0]
-    # The best map's noise is uncorrelated with its difference from any other unbiased map's, so
-    # the two add in quadrature. That scatters far less than the direct ratio, which checks it.
+    # The maximum-likelihood map's noise is uncorrelated with its difference from any other unbiased
+    # map, so the two add in quadrature. This estimate scatters far less than the direct ratio of
+    # the residuals, which is kept as a check.
     excess, direct = _percent_of_rms(1 + difference / best), _percent_of_rms(own / best)
-    # The median leaves out the first call's loading of the kernels.
+    # The median ignores the time that the first call spends loading the kernels.
     seconds, iterations = np.median(found[..., 2:], axis=0).T
     return pd.DataFrame(
         {
@@ -66,7 +70,7 @@ def _percent_of_rms(power_ratio: Resampled) -> Resampled:
 
 
 def _solvers(study: BaselineStudy, usual: MapSettings) -> Iterator[MapSettings]:
-    """The maximum-likelihood map first."""
+    """The settings of each solver in the study, starting with maximum likelihood."""
     yield replace(usual, method="gls", prior="correlated")
     lengths = sorted(set(study.baselines_s))
     yield from (replace(usual, baseline_s=seconds) for seconds in lengths)
@@ -78,7 +82,11 @@ def _solvers(study: BaselineStudy, usual: MapSettings) -> Iterator[MapSettings]:
 def _measure(
     layouts: list[ScanLayout], draw: Draw, solvers: list[MapSettings], window: Window
 ) -> list[tuple[float, ...]]:
-    """By solver: the mean squares of Q and U and of those less the first, seconds, iterations."""
+    """Map one realisation of the noise with each solver.
+
+    Each solver's row holds the mean square of Q and U in the window, the mean square of their
+    difference from the first solver's map, the CPU seconds and the iterations.
+    """
     realisation = noise_in_memory(layouts, draw)
     found: list[tuple[float, ...]] = []
     best = None

@@ -1,4 +1,4 @@
-"""A case's maps of the data, as the sum of the signal and the noise that were mapped apart."""
+"""A noise case's maps of sky plus noise, added up from the separate maps of signal and noise."""
 
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ from stripeless.spectra.window import Window
 class DataMaps(NamedTuple):
     """One method's maps, each (realisation, pixel, stokes) in uK."""
 
-    sky: np.ndarray
-    signal: np.ndarray  # the sky after the method
-    estimate: np.ndarray  # that plus noise
+    sky: np.ndarray  # the input sky
+    signal: np.ndarray  # the method's map of that sky, without noise
+    estimate: np.ndarray  # the method's map of sky plus noise
 
 
 def data_maps(
@@ -27,7 +27,10 @@ def data_maps(
     signal: MonteCarlo | None,
     realisations: range,
 ) -> DataMaps:
-    """`noise` is at unit `level`. A method that leaves the sky as it is has no `signal`."""
+    """Add the signal maps to the noise maps, which are scaled from unit level to `level`.
+
+    `signal` is None for a method that returns the sky unchanged.
+    """
     sky = skies.take(f"{DATA}/{UNFILTERED}", realisations)
     seen = signal.take(f"{DATA}/{method}", realisations) if signal else sky
     return DataMaps(sky, seen, seen + level * noise.take(f"{DATA}/{method}", realisations))
@@ -61,7 +64,7 @@ def realisation_map(
 def example_maps(
     footprint: Footprint, window: Window, skies: MonteCarlo, spectra: list[MonteCarlo]
 ) -> Arrays:
-    """The first realisation of every case and method, which `case_spectra` set aside."""
+    """The first realisation's maps for every case and method, as kept by `case_spectra`."""
     weights = np.zeros(len(footprint.pixels), np.float32)
     weights[np.searchsorted(footprint.pixels, window.pixels)] = window.weights
     sky = skies.take(f"{DATA}/{UNFILTERED}", range(1))[0]

@@ -1,4 +1,4 @@
-"""The pixel covariances of the example case, each tested on simulated noise maps."""
+"""The example case's pixel covariances (section 2.4), each tested on simulated noise maps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -21,12 +21,12 @@ from stripeless.mapmaking.filters import SPECTRAL
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import slowest_period
 
-_KIND = "covariance"  # every method maps the same noise
+_KIND = "covariance"  # one kind of random draw, so that every method maps the same noise
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One method's noise maps, and the covariances on offer. One of them is named "exact"."""
+    """One method's noise maps, and the covariances to test on them. One is named "exact"."""
 
     method: str
     baseline_s: float | None
@@ -51,7 +51,7 @@ class Trial:
 
 
 def expected_chi_squared(assumed: PixelCovariance, true: PixelCovariance) -> float:
-    """`trace(assumed⁻¹ true)`: the mean that an endless Monte Carlo would reach."""
+    """The expectation of chi-squared, `trace(assumed⁻¹ true)`."""
     return float(np.sum(assumed.whitener @ true.matrix * assumed.whitener))
 
 
@@ -65,7 +65,7 @@ def covariance(
     study: CovarianceStudy,
     seed: int,
 ) -> dict[str, Any]:
-    """Each method's exact matrix (`covariance`), and the table of their test (`covariance_chi2`).
+    """Each method's exact matrix (`covariance`), and the chi-squared tests (`covariance_chi2`).
 
     `solver` holds the fields of the case's `MapSettings`. The study sets the nside.
     """
@@ -88,7 +88,10 @@ def covariance(
 def _methods(
     own: MapSettings, filters: list[str], baselines_s: list[float], layout: ScanLayout
 ) -> list[MapSettings]:
-    """Binning, the case's filters, and destriping with the case's baseline and then the others."""
+    """The methods to test: binning, the case's spectral filters, and destriping at each baseline.
+
+    The case's own baseline is the first of the baselines.
+    """
     binned = ["bin", *(name for name in filters if name in SPECTRAL)]
     asked = [own, *(replace(own, baseline_s=seconds) for seconds in baselines_s)]
     lengths = dict.fromkeys(solver.baseline_samples(layout) for solver in asked)
@@ -97,10 +100,11 @@ def _methods(
 
 
 def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str, PixelCovariance]:
-    """The exact covariance of the mapper's maps, and those that one might use in its place."""
+    """The exact covariance of the mapper's maps, and the approximations to it, by name."""
     solver, drift_scans = mapper.settings, slowest_period(layouts[0]) / layouts[0].samples
-    log.info("covariance: %s%s", solver.method, f", {s:g} s" if (s := solver.baseline_s) else "")
-    # The simulator's slowest drift sets the levels, which the naive map keeps.
+    baselines = f" with {solver.baseline_s:g} s baselines" if solver.baseline_s else ""
+    log.info(f"pixel covariance of {solver.method}{baselines}")
+    # The slowest simulated drift sets each scan's zero level, which a binned map does not remove.
     find = partial(dense_covariance, layouts, solver, drift_scans=drift_scans)
     if solver.method == "destripe":
         return {name: find(name) for name in UNMODELLED}
@@ -112,7 +116,7 @@ def _covariances(layouts: Sequence[ScanLayout], mapper: BatchMapper) -> dict[str
 
 
 def _matrices(trials: Sequence[Trial]) -> dict[str, Any]:
-    """Those of the first trial of each method."""
+    """The contents of `covariance.npz`: the exact matrix from each method's first trial."""
     exact = {trial.method: trial.covariances["exact"] for trial in reversed(trials)}
     own = exact["destripe"]
     about = {"nside": own.nside, "stokes": own.stokes, "pixels": own.pixels}

@@ -1,6 +1,6 @@
-"""The fast engine against pymaster, on a coarse copy of the run's window.
+"""A check of our fast pure-B engine against NaMaster (pymaster), on a coarse copy of the window.
 
-At full resolution pymaster's coupling matrix alone would take a minute or more.
+At full resolution, pymaster's coupling matrix alone would take a minute or more.
 """
 
 import numpy as np
@@ -22,7 +22,7 @@ _FEWEST_PIXELS = 200
 
 
 def engine_check(window: Window, theory: FiducialSpectra, seed: int) -> pd.DataFrame:
-    """How far the engines differ on one sky. With no pymaster the table has no rows."""
+    """The engines' relative differences on one sky. Without pymaster there are no rows."""
     version, rows = installed_version("pymaster"), []
     if version is not None:
         window = _coarse(window)
@@ -32,7 +32,11 @@ def engine_check(window: Window, theory: FiducialSpectra, seed: int) -> pd.DataF
         for name, difference in compare_engines(window, bands, sky.values[:, 1:]).items():
             rows.append((_QUANTITIES[name], difference, LIMITS[name], version, nside))
             if not difference <= LIMITS[name]:
-                log.warning("the engines' %s differ by %.1e", _QUANTITIES[name], difference)
+                log.warning(
+                    f"the fast engine's {_QUANTITIES[name]} differ from pymaster's by "
+                    f"{difference:.1e}, above the limit of {LIMITS[name]:g}: to use pymaster's, "
+                    "set spectra.engine to pymaster"
+                )
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 

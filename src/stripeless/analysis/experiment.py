@@ -1,6 +1,7 @@
-"""The simulated experiment of a config, with the user's tables read in.
+"""The simulated experiment of a config: its scans, focal plane and noise models.
 
-The Snakefile asks for its sizes, so what loads the compiler is imported only where it is used.
+The Snakefile imports this module to estimate job sizes, so modules that load Numba are imported
+only inside the methods that need them.
 """
 
 import math
@@ -30,16 +31,17 @@ WHITE = NoiseCase(neq_uK_sqrt_s=1.0, f_knee_hz=0.0, alpha=1.0)
 
 @dataclass(frozen=True)
 class Experiment:
-    """What fixes the pointing: the scans, the focal plane and the pixels.
+    """Everything that fixes the pointing: the scans, the focal plane and the map's nside.
 
-    The stages that simulate noise are also told whether it is periodic.
+    `periodic_noise` matters only to the stages that simulate noise.
     """
 
     scan: ScanStrategy
     instrument: Instrument
     nside: int
     periodic_noise: bool = False
-    warns: bool = False  # of its files. A run does so once, before the jobs that read them again
+    # Whether to log warnings about the user's files. A run does so once, and not in each job.
+    warns: bool = False
 
     @classmethod
     def of(cls, config: Config) -> Self:
@@ -69,12 +71,12 @@ class Experiment:
 
     @property
     def samples(self) -> int:
-        """Of all the detectors in all the scans, flagged or not."""
+        """The number of samples of all detectors in all scans, including flagged ones."""
         return len(self.plane.detectors) * sum(scan.samples for scan in self.scans)
 
     @cached_property
     def sky_fraction(self) -> float:
-        """A rough estimate of how much of the sky it covers."""
+        """A rough estimate of the fraction of the sky that the scans cover."""
         if scheduled := [scan for scan in self.scans if isinstance(scan, ScheduledScan)]:
             return sky_fraction(scheduled, self.plane.reach)
         # The sky drifts through a scan at constant elevation, by up to 15 degrees an hour.
@@ -83,16 +85,16 @@ class Experiment:
 
     @property
     def meridian_deg(self) -> float | None:
-        """The patch's right ascension. A schedule states none."""
+        """The patch's right ascension, or None for a schedule, which does not state one."""
         return None if self.scan.schedule_file else self.scan.ra_deg
 
     @property
     def stokes(self) -> str:
-        """What its detectors see."""
+        """The Stokes parameters that the detectors measure."""
         return "IQU" if self.plane.detectors.intensity.any() else "QU"
 
     def noise_model(self, noise: NoiseCase) -> NoiseModel:
-        """That of the whole focal plane."""
+        """The noise model of the whole focal plane in this noise case."""
         from stripeless.io.noise_table import NoiseTable
         from stripeless.simulate.noise import noise_model
 
@@ -103,14 +105,16 @@ class Experiment:
             about = self.plane.detectors.name, self.scan.sample_rate_hz, "the focal plane"
             measured = NoiseTable(noise.spectrum_file).model(*about)
             if np.isnan(measured.sigma).any():
-                raise StripelessError(f"{noise.spectrum_file} has a detector with no sigma_uK")
+                raise StripelessError(
+                    f"{noise.spectrum_file} has a detector with no sigma_uK: give each a value"
+                )
             model = replace(measured, sigma=model.sigma)
         return replace(model, periodic=self.periodic_noise)
 
     def layouts(
         self, noise: NoiseCase = WHITE, numbers: Iterable[int] | None = None, team: Comm = ALONE
     ) -> list[ScanLayout]:
-        """All the scans, or those with these `numbers`, for this rank's share of the horns."""
+        """The layouts of all scans, or of those in `numbers`, with this rank's share of horns."""
         from stripeless.simulate.contaminants import within_horns
         from stripeless.simulate.faults import in_first_horns
         from stripeless.simulate.pointing import scan_layout

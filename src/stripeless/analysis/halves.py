@@ -1,4 +1,4 @@
-"""The two halves of a split, mapped apart: their difference's spectra, and their cross-spectra."""
+"""The two halves of a data split, mapped separately, and their null spectra and cross-spectra."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,23 +17,23 @@ from stripeless.preprocess.splits import Half
 from stripeless.spectra.estimator import Estimator
 from stripeless.spectra.window import Window
 
-_DISTINCT = 1e-6
+_DISTINCT = 1e-6  # a mode with a smaller relative singular value repeats the others
 _AT_ONCE = 32  # pairs of maps in memory
 
 
 class UnusableSplit(StripelessError):
-    """The data cannot be split so. Every rank raises it together."""
+    """The data cannot be split in this way. All MPI ranks raise it together."""
 
 
 class SplitPower(NamedTuple):
     """Pseudo-bandpowers, each [realisation, spectrum, carried band]."""
 
-    null: np.ndarray  # of half the difference
-    cross: np.ndarray
+    null: np.ndarray  # of half the difference between the two maps
+    cross: np.ndarray  # of one map with the other
 
 
 class Halves:
-    """The map-makers of a split's halves. `footprint` holds the pixels that both solve.
+    """The map-makers of the two halves of a split. `footprint` holds the pixels that both solve.
 
     The methods share one pass over the TOD, so only the first may be a solver.
     """
@@ -42,7 +42,8 @@ class Halves:
         self, observer: Observer, methods: Sequence[Method], asked: MapSettings, split: str
     ) -> None:
         self._names, self._comm = [method.name for method in methods], observer.comm
-        # The halves leave different modes unmeasured. For the sky to cancel, both must lose all.
+        # The halves have different unmeasured modes. The sky cancels only if the modes of both are
+        # removed from both maps, so they are found here and projected out in `power`.
         settings = replace(asked, drop_unmeasured=False, find_unmeasured=asked.drop_unmeasured)
         self._mappers = [
             BatchMapper(methods[0].sees(half), settings, self._comm, also=self._names[1:])
@@ -63,7 +64,7 @@ class Halves:
     def power(
         self, estimator: Estimator, realisations: Sequence[Realisation]
     ) -> dict[str, SplitPower]:
-        """By method. The ranks share out the transforms."""
+        """Each method's null and cross pseudo-bandpowers. The ranks share the transforms."""
         window, engine = estimator.window, estimator.engine
         found: dict[str, list[list[np.ndarray]]] = {name: [] for name in self._names}
         unmeasured = self._unmeasured_in(window)
@@ -99,11 +100,11 @@ def _both_halves(observer: Observer, split: str) -> list[list[ScanLayout]]:
     halves, fault = [], None
     try:
         halves = [observer.half(Half.parse(f"{split}:{number}")) for number in (1, 2)]
-    except StripelessError as error:  # perhaps in one rank's scans alone
+    except StripelessError as error:  # it may arise on only one rank, so the ranks compare below
         fault = str(error)
     if fault := next(filter(None, observer.comm.gather(fault)), None):
         raise UnusableSplit(fault)
     for half in halves:
         if all(observer.comm.gather(all(layout.all_flags().all() for layout in half))):
-            raise UnusableSplit("one half is empty")
+            raise UnusableSplit("one half has no unflagged samples")
     return halves

@@ -1,4 +1,4 @@
-"""From each case's and method's BB bandpowers to the tensor-to-scalar ratio r."""
+"""Estimates of the tensor-to-scalar ratio r from the BB bandpowers of each case and method."""
 
 from typing import Any, NamedTuple
 
@@ -13,16 +13,22 @@ from stripeless.simulate.theory import camb_tensor_bb
 from stripeless.spectra.debias import BB, Estimates
 from stripeless.spectra.likelihood import Likelihood, Model, equivalent_noise
 
-_FEWEST_TRUSTED = 20  # realisations. With these, the error of r is itself good to 16% at best
-_FAR = 0.01  # of the likelihood's peak: less than this at the simulations' r is far from the data's
-_CURVE = np.arange(-75, 76) / 15  # where the likelihood is written, in errors from its peak
-# Here the tensors' bump stands out most from lensing, which a parabola describes.
+_FEWEST_TRUSTED = 20  # realisations. With 20, sigma(r) is itself uncertain by at least 16%
+_FAR = (
+    0.01  # warn if the data's likelihood at the simulations' r is below this fraction of its peak
+)
+_CURVE = np.arange(-75, 76) / 15  # where the likelihood is tabulated, in sigma from its peak
+# The multipoles used to split a file's BB into tensors and lensing. Here the tensor bump stands out
+# most, and a parabola describes the lensing.
 _SPLIT_ELLS = np.arange(20, 201)
 _R_COLUMNS = "case method r sigma_r sigma_r_error r_low r_high mean_error bands"
 
 
 class Templates(NamedTuple):
-    """BB is `lensing + r * tensor`, as C_l in uK² from l = 0. The simulations have `fiducial_r`."""
+    """The model BB = `lensing + r * tensor`, as C_l in uK² from l = 0.
+
+    `fiducial_r` is the r of the simulated skies.
+    """
 
     lensing: np.ndarray
     tensor: np.ndarray
@@ -30,7 +36,7 @@ class Templates(NamedTuple):
 
     @classmethod
     def of(cls, theory: FiducialSpectra, cosmology: Cosmology | None = None) -> "Templates":
-        """Spectra from a file need the `cosmology` for which CAMB is to give the tensors."""
+        """Split the fiducial BB. If it is from a file, CAMB gives the tensors for `cosmology`."""
         bb = theory.cl[2]
         if theory.tensor_bb.size:
             r = (bb - theory.lensing_bb).sum() / theory.tensor_bb.sum()
@@ -40,7 +46,9 @@ class Templates(NamedTuple):
         ell = _SPLIT_ELLS[last >= _SPLIT_ELLS] if last > 2 * _SPLIT_ELLS[0] else np.arange(last + 1)
         shapes = np.column_stack([tensor[ell] / tensor.max(), np.vander(ell / _SPLIT_ELLS[-1], 3)])
         r = np.linalg.lstsq(shapes, bb[ell], rcond=None)[0][0] / tensor.max()
-        log.info(f"the BB of cosmology.cl_file holds r = {r:.4f}, and the rest is taken as lensing")
+        log.info(
+            f"the BB in cosmology.cl_file is fitted by r = {r:.4f}; the rest counts as lensing"
+        )
         return cls(bb - r * tensor[: len(bb)], tensor[: len(bb)], float(r))
 
 
@@ -60,7 +68,8 @@ def likelihood_of(estimates: Estimates, templates: Templates) -> Likelihood | No
     scatters = (std[BB, used] / transfer.value for std in (without_b, estimates.b_only_std))
     noise = equivalent_noise(fiducial, simulations[:, used].std(axis=0, ddof=1), *scatters)
     model = Model(used, lensing, tensor, noise, fiducial, modes)
-    # To first order, which keeps out the draws whose transfer function is near 0.
+    # The error of the debiasing is taken to first order, so that bootstrap draws whose transfer
+    # function is near 0 do not dominate it.
     shift = (removed + transfer * fiducial) / transfer.value
     count = len(simulations)
     debiasing = shift.covariance * count / (count - 1)
@@ -68,7 +77,7 @@ def likelihood_of(estimates: Estimates, templates: Templates) -> Likelihood | No
 
 
 def r_of(likelihood: Likelihood | None, bandpowers: np.ndarray) -> dict[str, Any]:
-    """A row of the table of r: the means over the sets of BB `bandpowers[set, band]`."""
+    """A row of `r.csv`: r and its errors, averaged over the rows of BB `bandpowers[set, band]`."""
     if likelihood is None:
         return dict.fromkeys(_R_COLUMNS.split()[2:], np.nan) | {"bands": 0}
     fit, count = likelihood.fit(bandpowers), len(bandpowers)
@@ -90,13 +99,14 @@ def r_tables(
     simulated: bool,
     cosmology: Cosmology | None = None,
 ) -> dict[str, pd.DataFrame]:
-    """The estimates of r, and its likelihood.
+    """The tables `r` (the estimates) and `r_likelihood`.
 
     Args:
         results: One for each case and method.
-        theory: What the simulated skies were drawn from.
-        simulated: If so, r is the mean over the realisations, and the likelihood the first one's.
-        cosmology: For the tensors' spectrum, if `theory` is from a file.
+        theory: The spectra from which the simulated skies were drawn.
+        simulated: If true, r is the mean over the realisations, and the likelihood is that of the
+            first one. Otherwise both are those of the observed bandpowers.
+        cosmology: Gives the tensor spectrum, if `theory` comes from a file.
     """
     templates, rows, curves = Templates.of(theory, cosmology), [], []
     for result in track(results, "likelihoods of r"):
@@ -108,8 +118,9 @@ def r_tables(
         )
         if likelihood is None:
             log.warning(
-                f"{result.case}, {result.method} has no r, since the transfer function of BB is "
-                "too small in every band: use a milder filter, higher bands or more realisations"
+                f"r cannot be estimated for {result.case} with {result.method}, because the BB "
+                "transfer function is too small in every band: use a milder filter, higher bands "
+                "or more realisations"
             )
             continue
         r = own["r"] + abs(np.where(_CURVE < 0, own["r_low"], own["r_high"]) - own["r"]) * _CURVE
@@ -118,8 +129,8 @@ def r_tables(
         if not simulated and likelihood.curve(observed[0], np.array(templates.fiducial_r)) < _FAR:
             log.warning(
                 f"{result.method} gives r = {own['r']:.3g}, but its transfer function and errors "
-                f"are from skies with r = {templates.fiducial_r:.3g}: for the most exact result, "
-                "run again with cosmology.r, or the spectra of cosmology.cl_file, near the data's"
+                f"are from skies with r = {templates.fiducial_r:.3g}: for a more accurate result, "
+                "run again with cosmology.r (or the spectra in cosmology.cl_file) near the data's"
             )
     warn_if_few(len(results[0].residual))
     return {
@@ -129,10 +140,10 @@ def r_tables(
 
 
 def warn_if_few(realisations: int) -> None:
-    """Say so, if these are too few to measure the error of r."""
+    """Warn if there are too few realisations to measure the error of r."""
     if realisations < _FEWEST_TRUSTED:
         log.warning(
-            f"the error of r is from {realisations} realisations, and is itself uncertain by "
-            f"{1 / np.sqrt(2 * (realisations - 1)):.0%} or more: raise the config key "
-            f"`realisations` to {_FEWEST_TRUSTED} at least"
+            f"the error of r comes from only {realisations} realisations, so it is itself "
+            f"uncertain by {1 / np.sqrt(2 * (realisations - 1)):.0%} or more: raise the config key "
+            f"`realisations` to at least {_FEWEST_TRUSTED}"
         )

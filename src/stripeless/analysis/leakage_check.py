@@ -1,4 +1,4 @@
-"""The Monte Carlo takes it as given that destriping returns the sky unchanged. This measures it."""
+"""A direct measurement of destriping's E-to-B leakage, which the Monte Carlo assumes to be zero."""
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ def leakage_check(
     beam_fwhm_arcmin: float,
     engine: str = "fast",
 ) -> pd.DataFrame:
-    """The BB bandpowers that `method` adds to the first E-only sky, beside the fiducial ones."""
+    """The spurious BB bandpowers that `method` adds to the first E-only sky, and the input BB."""
     first, estimator = range(1), make_estimator(window, bands, engine, beam_fwhm_arcmin)
     mapped = signal_maps(experiment, noise, [method], skies, first)[f"{E_ONLY}/{method.name}"]
     both = np.concatenate([mapped, skies.take(f"{E_ONLY}/{UNFILTERED}", first)])

@@ -1,6 +1,6 @@
 """The Monte Carlo maps. The TOD is simulated as it is needed, and never stored.
 
-Noise and signal are mapped apart, because every method is linear. `case_maps` adds them.
+Every method is linear, so noise and signal are mapped separately. `case_maps` adds them.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,11 +23,11 @@ from stripeless.mapmaking.compression import ScanCompressor
 from stripeless.mapmaking.mapmaker import MapMaker
 from stripeless.mapmaking.settings import MapSettings
 
-Simulator = Callable[[str, int], Realisation]  # from a kind of draw and its number
+Simulator = Callable[[str, int], Realisation]  # takes the kind of draw and its realisation number
 
 
 def footprint(experiment: Experiment | Observations) -> Footprint:
-    """The pixels that are hit, and how well each is measured. It holds one scan at a time."""
+    """The pixels that the scans hit, and their weights. Only one scan is in memory at a time."""
     if isinstance(experiment, Observations):
         return experiment.footprint
     settings = MapSettings("bin", experiment.stokes)
@@ -45,9 +45,10 @@ def noise_maps(
     realisations: range,
     comm: Comm = ALONE,
 ) -> MonteCarlo:
-    """`KIND/METHOD` of two sets of noise, one for the noise bias: (realisation, pixel, stokes).
+    """Noise maps by each method, named `KIND/METHOD`, each (realisation, pixel, stokes) in uK.
 
-    The methods share one pass over the TOD, so only the first may be a solver.
+    There are two independent kinds: `data` is added to the signal, and `noise_only` gives the noise
+    bias. The methods share one pass over the TOD, so only the first may be a solver.
     """
     with observing(experiment, noise, 1, comm) as observer:
 
@@ -66,7 +67,10 @@ def signal_maps(
     realisations: range,
     comm: Comm = ALONE,
 ) -> MonteCarlo:
-    """`KIND/METHOD` of the noiseless skies. Of `noise`, only what acts on a sky is used."""
+    """Maps of the noiseless skies by each method, named `KIND/METHOD` as in `noise_maps`.
+
+    Only the parts of `noise` that affect the signal are used, such as the knee that tunes a filter.
+    """
     model, scanned = SkyModel.of(skies), scanned_skies(skies, realisations)
     with observing(experiment, noise, model.oversampling, comm) as observer:
 
@@ -78,9 +82,9 @@ def signal_maps(
 
 
 def on_demand(observer: Observer, case: NoiseCase, simulate: Simulator) -> Simulator:
-    """The simulations after the remedies. None is made until a scan of it is asked for."""
+    """Wrap `simulate` to apply the remedies, and to do no work until a scan's TOD is requested."""
 
-    @lru_cache(1)  # one sky, and what the remedies fit, serve all the scans of a realisation
+    @lru_cache(1)  # all scans of a realisation share its sky, and whatever the remedies fit
     def treated(kind: str, number: int) -> Realisation:
         return observer.treated(simulate(kind, number), case)
 
@@ -95,7 +99,7 @@ def _maps(
     realisations: range,
     simulate: Simulator,
 ) -> MonteCarlo:
-    """Of each kind in `counts`, so many of the first `realisations`."""
+    """Map the first `counts[kind]` of `realisations`, for each kind of draw."""
     first, names = methods[0], [method.name for method in methods]
     log.info(f"{', '.join(names)}: realisations {realisations[0]} to {realisations[-1]}")
     realisation = on_demand(observer, case, simulate)

@@ -1,8 +1,9 @@
 """Null tests and cross-spectra, from the maps of two halves of the data.
 
-A simulated case's data hold the sky, the noise and the contaminants. The simulations that judge
-them hold the noise model alone, so a sky that failed to cancel would fail the test too. A real sky,
-or a finer one, never quite cancels, and then the simulations have a sky as well.
+In a simulated case, the data contain the sky, the noise and the contaminants. The reference
+simulations, against which they are tested, contain only the modelled noise, so a sky that failed to
+cancel would fail the test too. A real sky, or one finer than the map's pixels, never cancels
+exactly, so for those the reference simulations contain a sky as well.
 """
 
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ from stripeless.spectra.significance import null_test
 from stripeless.spectra.window import Window
 
 _SIMULATIONS = "null_simulations"
-_TRANSFER_SKIES = 8  # of each kind. The same skies stand above and below the line, so few will do
+_TRANSFER_SKIES = 8  # of each kind. Few are needed, since sample variance cancels in the ratio
 _FEWEST_TO_SEE_A_BIAS = 16
 _LABELS, _BAND = ["case", "method", "split"], ["spectrum", "ell_min", "ell_max"]
 _COLUMNS = {
@@ -50,7 +51,7 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class NullSpectra:
-    """One split's bandpowers. All are empty if the data cannot be split so."""
+    """The null and cross bandpowers of one split. All are empty if the split cannot be made."""
 
     split: str
     simulations: Arrays  # by method: (simulation, spectrum, band)
@@ -74,9 +75,10 @@ def null_spectra(
     window: Window | None = None,
     comm: Comm = ALONE,
 ) -> NullSpectra:
-    """The `cases` may differ only in their contaminants, since they share the simulations.
+    """Map both halves of `split` for the data and the reference simulations, and take spectra.
 
-    The halves get a window of their own, which stays inside `window` if that is given.
+    The `cases` share the reference simulations, so they may differ only in their contaminants. The
+    halves get their own window, which lies inside `window` if that is given.
     """
     first, model = next(iter(cases.values())), SkyModel.of(skies)
     with observing(experiment, first, model.oversampling, comm) as observer:
@@ -99,15 +101,18 @@ def null_spectra(
             if not real:
                 raise UnusableSplit(f"cannot split by {split}: {error}") from None
             if comm.rank == 0:
-                log.warning(f"there is no null test by {split}: {error}. Change data.splits")
+                log.warning(
+                    f"there is no null test by {split}: {error}. Choose another split in "
+                    "data.splits"
+                )
             return result
         halves.prepare(simulations + realisations)
 
         def power(case: str, kind: str, count: int) -> dict[str, SplitPower]:
             return halves.power(estimator, [simulate[case](kind, n) for n in range(count)])
 
-        judges = power(next(iter(cases)), _SIMULATIONS, simulations)
-        result.simulations.update({m: master.decouple(found.null) for m, found in judges.items()})
+        reference = power(next(iter(cases)), _SIMULATIONS, simulations)
+        result.simulations.update({m: master.decouple(one.null) for m, one in reference.items()})
         few, kinds = min(_TRANSFER_SKIES, realisations), model.kinds[1:]
         plain = (own.take(model.pixels, skies.take(f"{k}/{UNFILTERED}", range(few))) for k in kinds)
         debiased = partial(
@@ -128,12 +133,12 @@ def null_spectra(
             seen = [power(case, kind, few) for kind in altered]
             for method, found in data.items():
                 cross = debiased(
-                    data=(judges[method] if real else found).cross,
+                    data=(reference[method] if real else found).cross,
                     filtered=Skies(*(one[method].cross for one in seen)) if seen else None,
                     observed=found.cross[0],
                 )
                 if comm.rank == 0:
-                    _warn_of_shared_noise(cross, f"{case}, {method}, by {split}")
+                    _warn_of_shared_noise(cross, f"{case}, {method}, split by {split}")
                 result.data[f"{case}/{method}"] = master.decouple(found.null)
                 summary = cross.observed.value, cross.errors, cross.input
                 result.cross[f"{case}/{method}"] = np.array(summary)
@@ -143,7 +148,10 @@ def null_spectra(
 def _simulator(
     observer: Observer, case: NoiseCase, skies: MonteCarlo, realisations: int, seed: int
 ) -> Simulator:
-    """Sky plus noise for `DATA` and for the simulations that judge them, and else a sky alone."""
+    """Simulates sky plus noise for `DATA`, and a noiseless sky for the transfer function's kinds.
+
+    The reference simulations have noise, and a sky only if the real one would not cancel.
+    """
     model, scanned = SkyModel.of(skies), scanned_skies(skies, range(realisations))
     real = isinstance(observer, DataObserver)
     modelled = case if real else case.model_copy(update=UNCONTAMINATED)
@@ -163,23 +171,23 @@ def _simulator(
 
 
 def _warn_of_shared_noise(cross: Estimates, label: str) -> None:
-    """A cross-spectrum needs no noise bias only if the halves' noise is independent."""
+    """Warn if the simulated cross-spectra are biased, as they are if the halves share noise."""
     if len(cross.bandpowers.value) >= _FEWEST_TO_SEE_A_BIAS:
         limit = np.maximum(cross.errors / 2, 5 * cross.mean.error)
         biased = np.any(np.abs(cross.mean.value - cross.input) > limit, axis=1)
         if names := [name for name, bias in zip(SPECTRA, biased, strict=False) if bias]:
             log.warning(
                 f"{label}: the halves share noise, which biases their cross-spectra in "
-                f"{', '.join(names)} by over half an error. Use another split"
+                f"{', '.join(names)} by more than 0.5 sigma. Use another split"
             )
 
 
 def null_tables(
     spectra: list[NullSpectra], cases: list[str], bands: BandEdges
 ) -> dict[str, pd.DataFrame]:
-    """Each realisation's chi² and probability, and the first's null and cross bandpowers.
+    """Each realisation's chi-squared and PTE, and the first one's null and cross bandpowers.
 
-    The chi² is of polarisation. TT has a probability of its own, since its noise differs.
+    The chi-squared covers EE, BB and EB. TT gets a separate PTE, since its noise differs.
     """
     edges = bands_of(bands)
     rows: dict[str, list[tuple[Any, ...]]] = {name: [] for name in _COLUMNS}
@@ -190,15 +198,16 @@ def null_tables(
             yield *labels, *band, *(column[at] for column in columns)
 
     for case, one in product(dict.fromkeys(cases), spectra):
-        for method, judges in one.simulations.items():
+        for method, reference in one.simulations.items():
             if (key := f"{case}/{method}") not in one.data:
                 continue
             labels = case, method, one.split
             for number, observed in enumerate(one.data[key]):
-                test = null_test(observed[:TT], judges[:, :TT])
-                tt_pte = null_test(observed[TT], judges[:, TT]).pte if observed[TT:].size else None
-                rows["null_tests"].append((*labels, number, *test, len(judges), tt_pte))
-            usual = judges.mean(axis=0), judges.std(axis=0, ddof=1)
+                test, tt_pte = null_test(observed[:TT], reference[:, :TT]), None
+                if observed[TT:].size:
+                    tt_pte = null_test(observed[TT], reference[:, TT]).pte
+                rows["null_tests"].append((*labels, number, *test, len(reference), tt_pte))
+            usual = reference.mean(axis=0), reference.std(axis=0, ddof=1)
             rows["null_spectra"] += by_band(one.data[key][0], *usual)
             rows["cross_bandpowers"] += by_band(*one.cross[key])
     return {name: pd.DataFrame(rows[name], columns=_COLUMNS[name]) for name in _COLUMNS}

@@ -1,4 +1,4 @@
-"""The user's observations: their treatment, which is decided once, and their map by each method."""
+"""The user's observations: their cuts, remedies and noise model, and their map by each method."""
 
 import json
 from dataclasses import dataclass, replace
@@ -29,12 +29,12 @@ _SOLVER = "baseline_s", "prior", "templates", "drop_unmeasured", "tolerance", "m
 class Observations:
     """The user's scans, with the cuts, remedies and noise model that all maps of them share.
 
-    It takes an `Experiment`'s place, so that the simulations are treated as the data are.
+    Stages take it in place of an `Experiment`, so that the simulations are treated like the data.
     """
 
     footprint: Footprint
-    on_source: np.ndarray  # the sorted pixels that stay out of the offsets
-    described: str  # JSON, which the properties read
+    on_source: np.ndarray  # sorted pixels on bright sources, which are not used to fit the offsets
+    described: str  # everything else, as JSON, which the properties read
 
     @cached_property
     def _about(self) -> dict[str, Any]:
@@ -54,26 +54,26 @@ class Observations:
 
     @property
     def noise(self) -> dict[str, Any] | None:
-        """A noise table, unless the scans' own models serve."""
+        """The noise table, or None if the noise models stated in the scans are used."""
         return self._about["noise"]
 
     def solver(self, method: str) -> dict[str, Any]:
-        """Keywords of `make_map` that are also fields of `MapSettings`. A filter has none."""
+        """The method's solver settings, for `make_map` or `MapSettings`. A filter has none."""
         solver = self._about["solver"] | {"templates": tuple(self._about["solver"]["templates"])}
         by_method = {"destripe": solver, "gls": solver | {"baseline_s": None}}
         return by_method.get(method, {})
 
     def open(self) -> OpenScans:
-        """The scans that were mapped."""
+        """Open the scans that `treatment` mapped, without those that it left out."""
         opened = open_scans(self.data.files, Choices.parse(self.data.choices))
         used = set(self._about["scans"])
         return replace(opened, scans=[scan for scan in opened.scans if scan.name in used])
 
 
 def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE) -> dict[str, Any]:
-    """Destripe and check the data as `stripeless map` would, and keep all that it decided.
+    """Destripe and check the data as `stripeless map` would, and record the decisions it made.
 
-    Returns the `observations`, and for the user their `treatment` and their `noise` table.
+    Returns `observations` for later stages, and the `treatment` record and `noise` table for users.
     """
     remedies = data.remedies.model_dump(include=set(vars(Remedies())))
     remedies["time_constant_s"] = data.time_constant_file or data.remedies.time_constant_s
@@ -81,7 +81,9 @@ def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE
     keywords = data.model_dump(include=asked) | remedies | solver | data.choices
     sky = make_map(data.files, nside, comm=comm, **keywords)
     if sky.stokes == "I":
-        raise StripelessError("no detector in data.files sees polarisation, so there is no BB or r")
+        raise StripelessError(
+            "no detector in data.files measures polarisation, so BB and r cannot be estimated"
+        )
 
     used, quality = sky.info["settings"], sky.quality
     models = {noise.scan: noise for own in comm.gather(quality.noise) for noise in own}
@@ -106,11 +108,11 @@ def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE
 
 
 def data_map(observations: Observations, method: str, comm: Comm = ALONE) -> SkyMap:
-    """The observations by one method, with their own check."""
+    """Map the observations with one method, and run the data check on that map."""
     data, scans = observations.data, observations.open()
     keywords = data.model_dump(include=_MASK) | vars(observations.remedies)
     keywords |= observations.solver(method)
-    # `make_map` refuses the shape of a filter that is not in use.
+    # `make_map` refuses the parameters of any filter other than the method's own.
     shapes = vars(data.remedies.filter_shape).items()
     keywords |= {key: value for key, value in shapes if key.partition("_")[0] in method}
     nside, noise = observations.footprint.nside, observations.noise
@@ -118,7 +120,7 @@ def data_map(observations: Observations, method: str, comm: Comm = ALONE) -> Sky
     if unused := [scan.name for scan in scans.scans if scan.name not in sky.info["scans"]]:
         raise StripelessError(
             f"{method} cannot use {listed(unused)}: {sky.info['left_out'][unused[0]]}. All methods "
-            "must map the same data, so take that out of data.files, or the method out of "
+            "must map the same data, so remove those scans from data.files, or the method from "
             "data.methods"
         )
     return sky

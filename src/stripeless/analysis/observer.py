@@ -1,6 +1,6 @@
-"""One rank's scans in the Monte Carlo: what they see of a sky or a noise, and how that is treated.
+"""One MPI rank's scans in the Monte Carlo: they simulate TOD, and apply the remedies to it.
 
-The scans are a simulated experiment's or the user's own. Only this module tells them apart.
+The scans belong to a simulated experiment (`Observer`) or to the user's data (`DataObserver`).
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ from stripeless.simulate.sky import Sky
 
 
 class Observer:
-    """A simulated experiment's scans. `numbers` are their places among all ranks' scans."""
+    """A rank's scans of a simulated experiment. `numbers` are their indices among all scans."""
 
     def __init__(
         self, layouts: list[ScanLayout], numbers: Sequence[int], stokes: str, comm: Comm
@@ -49,13 +49,13 @@ class Observer:
         return lambda scan: measured_sky(self.layouts[scan], sky, draw, case)
 
     def treated(self, realisation: Realisation, case: NoiseCase) -> Realisation:
-        """After the remedies. All ranks must ask for their scans in step."""
+        """The realisation after the remedies. All ranks must request their scans in step."""
         return remedied(self.layouts, realisation, case.remedies.resolved(case.lines), self.comm)
 
     def settings(
         self, methods: Sequence[Method], case: NoiseCase, examples: Sequence[Realisation]
     ) -> MapSettings:
-        """For methods that share a pass. Bright sources are looked for in the `examples`."""
+        """The settings of methods that share a pass. Bright sources are found in `examples`."""
         first, periodic = methods[0], any(method.periodic_filter for method in methods)
         settings = MapSettings(**(first.solver or {"method": first.name}), periodic_filter=periodic)
         settings = replace(settings, stokes=self.stokes, filter_shape=case.remedies.filter_shape)
@@ -71,11 +71,11 @@ class Observer:
 
 
 class DataObserver(Observer):
-    """The user's scans, with the flags, cuts and noise model that the data's own maps have."""
+    """A rank's share of the user's scans, with the flags, cuts and noise model of the real maps."""
 
     def __init__(self, observations: Observations, survey: Survey) -> None:
         self._observations, stokes = observations, observations.footprint.stokes
-        # What the data were searched for is replayed, and not looked for again.
+        # The glitches, jumps and sources found in the data are reused, and not searched for again.
         self._remedies = replace(
             observations.remedies, glitches=False, jumps=False, mask_sources=False
         )
@@ -93,11 +93,11 @@ class DataObserver(Observer):
         self._sources = [treated.sources[key] for key in keys]
 
     def data(self, scan: int) -> TOD:
-        """The real samples, already treated."""
+        """The scan's real TOD, after the remedies."""
         return self._loading.load(self._numbers[scan])[1]
 
     def noise(self, draw: Draw, case: NoiseCase) -> Realisation:
-        """A time constant delays the sky but not the noise, so undoing it alters only the noise."""
+        """A time constant delays only the sky, so its deconvolution alters only the noise."""
         deconvolving = Remedies(time_constant_s=self._remedies.time_constant_s)
         return remedied(self.layouts, super().noise(draw, case), deconvolving, self.comm)
 
@@ -123,10 +123,10 @@ class DataObserver(Observer):
 def observing(
     experiment: Experiment | Observations, case: NoiseCase, oversampling: int, comm: Comm
 ) -> Iterator[Observer]:
-    """This rank's share of the scans, with pointing for a sky that is finer by `oversampling`."""
+    """This rank's share of the scans. They can observe a sky at `oversampling` times the nside."""
     if isinstance(experiment, Observations):
         nside, own_noise = oversampling * experiment.footprint.nside, experiment.noise is None
-        with held_warnings():  # those about the files were given with their treatment
+        with held_warnings():  # the rule `data_treatment` already gave the warnings about the files
             survey = Survey(experiment.open(), nside, comm, {}, own_noise)
         with survey.team:
             yield DataObserver(experiment, survey)

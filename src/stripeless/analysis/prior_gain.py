@@ -1,4 +1,4 @@
-"""The noise that the cross-detector prior removes and the per-detector prior leaves."""
+"""The prior study: how much map noise is removed by modelling the correlation between detectors."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,7 +29,7 @@ def prior_gain(
     study: PriorGain,
     seed: int,
 ) -> pd.DataFrame:
-    """The gain at each of the study's slopes and correlations, which replace those of `noise`."""
+    """The gain at each of the study's values of alpha and rho, which replace those of `noise`."""
     reduced, rows = ReducedExperiment(experiment, study, seed), []
     points = list(product(sorted(set(study.alpha)), sorted(set(study.rho))))
     for alpha, rho in track(points, "slopes and correlations"):
@@ -54,7 +54,7 @@ def _compare(
 
     for measure, scale, (independent, correlated) in (
         ("pixel_rms", nside, power(nside)),
-        # The cells nest, so the difference is the power between the two sizes.
+        # The cells are nested, so this difference is the power between the two scales.
         ("middle_scale_power", middle, power(middle) - power(large)),
         ("large_scale_power", large, power(large)),
     ):
@@ -63,9 +63,10 @@ def _compare(
 
 
 def noise_power(maps: np.ndarray, cell: np.ndarray, hits: np.ndarray) -> np.ndarray:
-    """Each map's variance between sorted cells of pixels, weighted by hits, in uK².
+    """The hit-weighted variance, in uK², of each map after averaging it in large cells.
 
-    The mean Q and U are left out. They are barely measured, and no bandpower uses them.
+    `maps` is (map, pixel, Q or U), and `cell` gives each pixel's cell and must be sorted. The mean
+    Q and U are removed, since they are barely measured and no bandpower uses them.
     """
     maps = maps - np.average(maps, axis=1, weights=hits, keepdims=True)
     starts = np.unique(cell, return_index=True)[1]
@@ -77,7 +78,10 @@ def noise_power(maps: np.ndarray, cell: np.ndarray, hits: np.ndarray) -> np.ndar
 
 
 def gain(independent: np.ndarray, correlated: np.ndarray, as_rms: bool) -> dict[str, float]:
-    """By how much the second of two paired sets of powers is lower, in power or in rms."""
+    """The percentage by which `correlated` is below `independent`, in power or in rms.
+
+    Both hold the noise powers of the same realisations.
+    """
     ratio, error = paired_ratio(correlated, independent)
     exponent = 0.5 if as_rms else 1.0
     return {

@@ -1,4 +1,4 @@
-"""What the stages hand to each other, and how the workflow keeps it in `.npz` files."""
+"""The results that stages pass to each other, and their storage in `.npz` files."""
 
 from __future__ import annotations
 
@@ -13,20 +13,21 @@ from stripeless._runtime.files import whole_file
 
 Arrays = dict[str, np.ndarray]
 
-# The kinds of random draw. No two share a stream, so no bias is removed by construction.
-DATA = "data"  # a sky and a noise, which together are what the experiment sees
+# The kinds of random draw. They are independent, so that no estimate is unbiased by construction.
+DATA = "data"  # the sky and the noise that the simulated experiment observes
 NOISE_ONLY, E_ONLY, B_ONLY = "noise_only", "e_only", "b_only"
-NO_B = "no_b"  # the sky of E_ONLY, with the temperature that goes with it
-UNFILTERED = "sky"  # stands for the method, in the name of an array of input skies
+NO_B = "no_b"  # the E modes of E_ONLY, with their correlated temperature
+UNFILTERED = "sky"  # takes the method's place in the names of the input skies, as in "data/sky"
 
 
 @dataclass(frozen=True)
 class FiducialSpectra:
-    """C_l in uK², from l = 0."""
+    """The spectra from which the skies are drawn: C_l in uK², from l = 0."""
 
     cl: np.ndarray  # rows TT, EE, BB and TE
-    lensing_bb: np.ndarray  # lensing's part of BB; NaN if the spectra came from a file
-    tensor_bb: np.ndarray = field(default_factory=lambda: np.zeros(0))  # per unit r; empty likewise
+    lensing_bb: np.ndarray  # the lensing part of BB; NaN if the spectra came from a file
+    # The tensor BB for r = 1; empty if the spectra came from a file.
+    tensor_bb: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 @dataclass(frozen=True)
@@ -36,15 +37,16 @@ class Footprint:
     nside: int
     pixels: np.ndarray
     hits: np.ndarray
-    weight: np.ndarray  # inverse white-noise variance of Q and U; 0 if a pixel is of no use
+    weight: np.ndarray  # inverse white-noise variance of Q and U; 0 if the pixel cannot be used
     stokes: str
     coord: str = "C"
 
     @classmethod
     def of(cls, sky: Any, usable: np.ndarray, stokes: str, coord: str = "C") -> Footprint:
-        """From the white-noise weights of a `SkyMap` or a `PixelSpace`.
+        """The footprint of a `SkyMap` or a `PixelSpace`, from its white-noise weights.
 
-        To import those would make the skies and the spectra rerun when the map-maker changes.
+        `sky` is untyped because importing those classes would make the skies and the spectra rerun
+        whenever the map-maker's code changes.
         """
         weight = np.zeros(len(sky.pixels))
         weight[usable] = 2 / np.linalg.inv(sky.weight[usable])[:, -2:, -2:].trace(0, 1, 2)
@@ -58,8 +60,8 @@ class Footprint:
 class MonteCarlo:
     """Named arrays with a row for each realisation, such as `maps["data/destripe"]`.
 
-    `shared` holds the arrays that are the same for all realisations. After `read`, the rows lie
-    in several files, and an array is loaded only when it is asked for. An array may end early.
+    `shared` holds the arrays that are the same for all realisations. After `read`, the rows stay in
+    their files until an array is requested. An array may have rows for only the first realisations.
     """
 
     def __init__(self, realisations: range, arrays: Mapping[str, Any], **shared: Any) -> None:
@@ -68,7 +70,7 @@ class MonteCarlo:
 
     @classmethod
     def read(cls, paths: Sequence[Path]) -> MonteCarlo:
-        """The chunks in `paths`, which are in order, as one."""
+        """Open the chunk files in `paths`, which must be in order, as one Monte Carlo."""
         files = [_ArrayFile(path) for path in paths]
         whole = cls.joined([cls(range(*f["realisations"]), f.within("rows")) for f in files])
         whole.shared = files[0].within("shared")
@@ -76,7 +78,7 @@ class MonteCarlo:
 
     @classmethod
     def joined(cls, chunks: Sequence[MonteCarlo]) -> MonteCarlo:
-        """Consecutive chunks as one."""
+        """Join consecutive chunks of realisations."""
         whole = cls(range(0), {})
         whole.shared = chunks[0].shared
         whole._chunks = [part for chunk in chunks for part in chunk._chunks]
@@ -94,14 +96,14 @@ class MonteCarlo:
         return self.held(name, self.realisations)
 
     def take(self, name: str, realisations: range) -> np.ndarray:
-        """The rows of these realisations."""
+        """The array's rows for these realisations, all of which it must have."""
         rows = self.held(name, realisations)
         if len(rows) != len(realisations):
             raise ValueError(f"{name} holds {self.realisations}, and not all of {realisations}")
         return rows
 
     def held(self, name: str, realisations: range) -> np.ndarray:
-        """As many of those rows as the array has."""
+        """The array's rows for those of these realisations that it has."""
         start, stop = realisations.start, realisations.stop
         parts = [
             arrays[name][max(start - held.start, 0) : stop - held.start]
@@ -113,7 +115,7 @@ class MonteCarlo:
 
 
 def save_arrays(path: Path, value: Any) -> None:
-    """Write an array, or a `MonteCarlo`, mapping or dataclass of them at any depth."""
+    """Write an array, a `MonteCarlo`, or a nested mapping or dataclass of arrays."""
     if isinstance(value, MonteCarlo):
         ends = [value.realisations.start, value.realisations.stop]
         rows = {name: value[name] for name in value.names}
@@ -123,7 +125,7 @@ def save_arrays(path: Path, value: Any) -> None:
 
 
 def load_arrays(kind: Any, path: Path) -> Any:
-    """What `save_arrays` wrote, as the type `kind`."""
+    """Read what `save_arrays` wrote, as the type `kind`."""
     return _restored(kind, _ArrayFile(path), "")
 
 
@@ -149,7 +151,7 @@ def _restored(kind: Any, file: _ArrayFile, name: str) -> Any:
 
 
 class _ArrayFile(Mapping[str, np.ndarray]):
-    """The arrays under a prefix in a `.npz` file. It stays closed between reads."""
+    """The arrays under a name prefix in a `.npz` file, which is opened for each read."""
 
     def __init__(self, path: Path, prefix: str = "") -> None:
         self._path, self._prefix = path, prefix

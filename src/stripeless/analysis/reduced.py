@@ -22,7 +22,7 @@ _FEWEST_SAMPLES = 16
 
 
 class ReducedExperiment:
-    """Fewer horns, shorter scans and a lower sample rate. The noise spectrum stays the same."""
+    """The experiment with fewer horns, shorter scans and a lower sample rate, but the same PSD."""
 
     def __init__(self, full: Experiment, study: CovarianceStudy | PriorGain, seed: int) -> None:
         scan = full.scan
@@ -54,7 +54,7 @@ class ReducedExperiment:
         return [np.concatenate(maps, dtype=float) for maps in found]
 
     def columns(self) -> dict[str, Any]:
-        """What a table says of this experiment."""
+        """The size of this experiment, as columns of a study's table."""
         experiment = self._experiment
         return {
             "realisations": self._realisations,

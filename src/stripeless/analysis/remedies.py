@@ -22,17 +22,17 @@ from stripeless.simulate.tod import whole
 def remedied(
     layouts: Sequence[ScanLayout], realisation: Realisation, remedies: Remedies, comm: Comm = ALONE
 ) -> Realisation:
-    """The realisation after the remedies. All ranks must ask for their scans in step."""
+    """The realisation after the remedies. All ranks must request their scans in step."""
     remedies = replace(remedies, mask_sources=False)
     if remedies == Remedies():
         return realisation
-    cleaners: list[Cleaner] = []  # made on first use, when the other ranks make theirs
+    cleaners: list[Cleaner] = []  # made on first use, since all ranks must make theirs together
 
     def tod(scan: int) -> TOD:
         if not cleaners:
             cleaners.append(Cleaner(_loaders(layouts, realisation), remedies, comm))
         layout, signal = cleaners[0].load(scan)
-        # Realisations share their pointing and its flags, so what was cut is bridged instead.
+        # All realisations share the pointing's flags, so cut samples are filled in, not flagged.
         for row in {event.row for event in cleaners[0].events.get(scan, ())}:
             fill_gaps(signal[row], layout.bad(row), EDGE)
         return signal
@@ -43,7 +43,10 @@ def remedied(
 def mended_alike(
     layouts: Sequence[ScanLayout], realisation: Realisation, gauges: Sequence[list[Gauge]]
 ) -> Realisation:
-    """The realisation, mended wherever each scan of the data had a jump."""
+    """The realisation with the jump correction applied wherever the real scans had a jump.
+
+    The simulations have no jumps, so this gives them the error that the correction adds.
+    """
 
     def tod(scan: int) -> TOD:
         if not gauges[scan]:
@@ -58,7 +61,7 @@ def mended_alike(
 def source_mask(
     layouts: Sequence[ScanLayout], realisations: Sequence[Realisation], stokes: str, comm: Comm
 ) -> Callable[[np.ndarray], np.ndarray] | None:
-    """For `MapSettings`: the bright sources in a first map of any of these."""
+    """A `MapSettings.mask` of the bright sources in a first map of any of the `realisations`."""
     nside, loaders = layouts[0].pointing.nside, (_loaders(layouts, one) for one in realisations)
     found = [find_sources(own, nside, MapSettings(stokes=stokes), comm) for own in loaders]
     return or_within(None, np.unique(np.concatenate(found)))

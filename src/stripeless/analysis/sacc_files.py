@@ -18,18 +18,18 @@ from stripeless.spectra.shrinkage import shrunk_correlation
 def sacc_files(
     results: list[Result], bands: BandEdges, frequency_ghz: float, all_spectra: bool, folder: str
 ) -> None:
-    """Write `CASE_METHOD.fits` in `folder`, and in `noise/` and `fiducial/` under it.
+    """Write `CASE_METHOD.fits` in `folder`, and in its subfolders `noise/` and `fiducial/`.
 
-    They hold EE, BB and EB, since BBPower refuses a file with more. With `all_spectra`, a folder of
-    that name has files with TT and TE too, where there is an I map.
+    The files hold only EE, BB and EB, since BBPower refuses any more. With `all_spectra`, the
+    subfolder `all_spectra/` gets files that add TT and TE if there is an I map.
     """
     for result in track(results, "SACC files"):
         found, name = result.estimates, f"{result.case}_{result.method}.fits"
         kept = _measured(found, TT)
         if not kept.any():
             log.warning(
-                f"{name} is empty, since no band has both EE and BB: use a milder filter, higher "
-                "bands or more realisations"
+                f"{name} is empty, because no band has both EE and BB measured: use a milder "
+                "filter, higher bands or more realisations"
             )
         data = _observed(found, bands_of(bands), TT)
         removed = ((found.noise_bias + found.spurious) / found.transfer).value
@@ -45,7 +45,7 @@ def sacc_files(
 
 
 def _measured(found: Estimates, spectra: int) -> np.ndarray:
-    """The bands in which all of the first `spectra` are measured."""
+    """The bands in which each of the first `spectra` spectra is measured."""
     return np.isfinite(found.observed.value[:spectra] + found.errors[:spectra]).all(axis=0)
 
 

@@ -1,4 +1,4 @@
-"""One realisation as scan files: the plain route, against which the shortcuts are tested."""
+"""One realisation written as scan files. Tests compare their maps with the Monte Carlo's."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -30,7 +30,7 @@ def scan_files(
     realisation: int = 0,
     oversampling: int = 1,
 ) -> list[Path]:
-    """Write the sky plus noise that the Monte Carlo has as this realisation, a file a scan."""
+    """Write the sky plus noise of one Monte Carlo realisation, with one file for each scan."""
     pixels = footprint(experiment.scans, experiment.plane, experiment.nside)
     where = experiment.nside, pixels, experiment.stokes, oversampling
     model = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where)
@@ -47,7 +47,10 @@ def write_realisation(
 ) -> list[Path]:
     """`scan_files` for one of a config's cases."""
     if config.data:
-        raise StripelessError("the config has data and no noise case: use --like with their files")
+        raise StripelessError(
+            "the config has `data`, and so no noise case to simulate: use --like with the data's "
+            "files"
+        )
     if case not in config.noise_cases:
         known = ", ".join(config.noise_cases)
         raise StripelessError(f"the config has no noise case {case!r}: choose from {known}")
@@ -69,14 +72,16 @@ def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, dra
     unwanted = contaminated_noise(layout, draw, case)
     detectors = layout.detectors
     signal = whole(SumTOD(measured_sky(layout, sky, draw, case), unwanted), detectors)
-    # A scan file cannot state binned spectra, so it leaves them to be fitted.
+    # A scan file cannot hold a binned PSD, so the file then states no 1/f model and it is fitted.
     keys = ("f_knee_hz", "alpha", "correlation") if noise.spectra is None else ()
     power_law = {key: getattr(noise, key) for key in keys}
     return Scan(
         signal,
         *horn_angles(experiment.scans[number], experiment.plane),
         sample_rate_hz=layout.sample_rate_hz,
-        flags=experiment.scans[number].flags(),  # a dead detector is left to be found
+        flags=experiment.scans[
+            number
+        ].flags(),  # dead detectors are left for the data check to find
         azimuth=layout.azimuth,
         names=detectors.name,
         horn=detectors.horn,

@@ -1,4 +1,4 @@
-"""Simulate many scans once, destripe them together, and then again in smaller and smaller sets."""
+"""The season (section 4): many scans, destriped together and then in ever smaller sets."""
 
 import resource
 import sys
@@ -40,7 +40,7 @@ class _Campaign:
         self._compressed: dict[int, ReducedScan] = {}
 
     def simulate(self, cl: np.ndarray, beam_fwhm_arcmin: float, draw: Draw) -> Sky:
-        """Compress this rank's part of the scans, one at a time. Returns the sky that they saw."""
+        """Simulate and compress this rank's scans, one at a time. Returns the input sky."""
         experiment, comm = self.experiment, self.comm
         pixels = footprint(experiment.scans, experiment.plane, experiment.nside)
         sky = draw_sky(cl, draw, experiment.nside, pixels, beam_fwhm_arcmin)
@@ -61,7 +61,7 @@ class _Campaign:
         return MapMaker(own, self._solver, self.comm).sky_map().sky.gathered(self.comm)
 
     def clock(self) -> float:
-        """The time, once every rank has come this far."""
+        """Wait for all ranks, and return the time."""
         self.comm.gather(None)
         return time.perf_counter()
 
@@ -77,11 +77,12 @@ def season(
     seed: int,
     comm: Comm = ALONE,
 ) -> Arrays:
-    """For each number of sets: the cost of destriping them, and the error of their combined map.
+    """Split the scans into each number of sets in `set_counts`, and destripe each set separately.
 
-    The first of `set_counts` must be 1.
+    Returns the time and iterations of each split, and the residual of its combined map within
+    `field_radius_deg` of the patch's centre. The first of `set_counts` must be 1.
     """
-    # If a set has fewer scans than there are ranks, they share horns so that none is idle.
+    # If a set has fewer scans than there are ranks, the ranks split the horns so that none is idle.
     team = comm if len(experiment.scans) // max(set_counts) < comm.size else ALONE
     warm_up, campaign = (
         _Campaign(scans, noise, MapSettings(**solver), comm, team)
@@ -133,7 +134,7 @@ def _extent(experiment: Experiment) -> dict[str, float]:
 
 
 def _partition(campaign: _Campaign, sets: int) -> tuple[list[SkyMap], dict[str, float]]:
-    """Destripe `sets` runs of consecutive scans apart. Returns their maps and the cost."""
+    """Destripe `sets` sets of consecutive scans separately. Returns their maps and the cost."""
     scans = np.arange(len(campaign.experiment.scans))
     start = campaign.clock()
     maps = [campaign.solve(members.tolist()) for members in np.array_split(scans, sets)]
@@ -149,7 +150,7 @@ def _partition(campaign: _Campaign, sets: int) -> tuple[list[SkyMap], dict[str, 
 
 
 def _peak_memory_gb() -> float:
-    """The most that this process has held so far."""
+    """The peak resident memory of this process so far."""
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
@@ -159,17 +160,19 @@ def _values_at(source: Sky | SkyMap, pixels: np.ndarray) -> np.ndarray:
 
 
 def _without_mean(error: SkyMap) -> SkyMap:
-    """One scan's angles vary so little that a uniform Q and U look like the detectors' levels."""
+    """Remove the mean Q and U, which one scan can barely tell from the detectors' zero levels."""
     mean = np.average(error.values[error.solved], axis=0, weights=error.hits[error.solved])
     return replace(error, values=error.values - mean)
 
 
 def _field(experiment: Experiment, radius_deg: float, maps: Sequence[SkyMap]) -> np.ndarray:
-    """The pixels near the patch's centre that all of `maps` hold."""
+    """The pixels within `radius_deg` of the patch's centre that are in all of `maps`."""
     centre = hp.ang2vec(experiment.scan.ra_deg, experiment.scan.dec_deg, lonlat=True)
     pixels = hp.query_disc(experiment.nside, centre, np.radians(radius_deg), nest=True)
     for combined in maps:
         pixels = np.intersect1d(pixels, combined.pixels)
     if not len(pixels):
-        raise StripelessError("the season sees no pixel within season.field_radius_deg")
+        raise StripelessError(
+            "no pixel within season.field_radius_deg of the patch's centre is observed: raise it"
+        )
     return pixels

@@ -1,4 +1,4 @@
-"""The season's tables. Timings have one to themselves, because only they vary from run to run."""
+"""The season's tables. Timings have their own table, because only they vary from run to run."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,12 +8,12 @@ import pandas as pd
 
 from stripeless.analysis.products import Arrays
 
-_REGIONS = 16  # of the field, for the jackknife
+_REGIONS = 16  # the jackknife divides the field into this many regions
 Row = dict[str, Any]
 
 
 def season_tables(season: Arrays, subset: Arrays, single_horn: Arrays) -> dict[str, pd.DataFrame]:
-    """The iterations, timings and residuals of the three results of `season.season`."""
+    """The tables of iterations, timings and residuals, from three results of `season.season`."""
     timed = {"season": season, "subset": subset}
     studies = timed | {"single_horn": single_horn}
 
@@ -45,7 +45,7 @@ def _iterations(study: Arrays) -> Iterator[Row]:
 
 
 def _timings(study: Arrays) -> Iterator[Row]:
-    """Seconds are for all the sets. Peak memory is the job's so far, summed over its ranks."""
+    """Times are totals over the sets. Peak memory is the job's so far, summed over its ranks."""
     about = {name: study[name].item() for name in ("hours", "samples", "ranks", "simulate_s")}
     for solve_s, memory in zip(study["solve_s"], study["peak_memory_gb"], strict=True):
         wall_s = about["simulate_s"] + solve_s
@@ -53,7 +53,7 @@ def _timings(study: Arrays) -> Iterator[Row]:
 
 
 def _residuals(study: Arrays) -> Iterator[Row]:
-    """`levelled` takes each set's mean error off its map first, which needs the true sky."""
+    """The `levelled` columns first remove each set's mean residual, which needs the input sky."""
     squares, levelled = study["error_uK"] ** 2, study["levelled_error_uK"] ** 2
     for square, level in zip(squares, levelled, strict=True):
         q_uK, u_uK = np.sqrt(square.mean(axis=0))

@@ -1,4 +1,4 @@
-"""The fiducial spectra, and the skies drawn from them. Every case and method sees the same ones."""
+"""The fiducial spectra, and the skies drawn from them. All cases and methods share the skies."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
@@ -24,11 +24,11 @@ from stripeless.data.beam import with_pixel_window
 from stripeless.simulate.sky import Sky, draw_sky
 from stripeless.simulate.theory import camb_spectra
 
-_MODES = {E_ONLY: "E", B_ONLY: "B", NO_B: "TE"}  # any other kind of sky has all
+_MODES = {E_ONLY: "E", B_ONLY: "B", NO_B: "TE"}  # any other kind of sky has all modes
 
 
 def fiducial_spectra(cosmology: Cosmology, lmax: int) -> FiducialSpectra:
-    """From CAMB, or from the cosmology's `cl_file`."""
+    """The fiducial spectra up to `lmax`, from CAMB or from the cosmology's `cl_file`."""
     if cosmology.cl_file is None:
         spectra = camb_spectra(cosmology, lmax)
         return FiducialSpectra(spectra.total, spectra.lensing[2], spectra.tensor_per_r[2])
@@ -46,7 +46,7 @@ def spectra_in_file(cosmology: Cosmology) -> np.ndarray:
 
 @dataclass(frozen=True)
 class SkyModel:
-    """How a run's skies are drawn. With `oversampling`, they change within the map's pixels."""
+    """How a run's skies are drawn. With `oversampling` above 1, they vary within a map pixel."""
 
     cl: np.ndarray
     beam_fwhm_arcmin: float
@@ -58,7 +58,7 @@ class SkyModel:
 
     @classmethod
     def of(cls, skies: MonteCarlo) -> "SkyModel":
-        """That from which `skies` were drawn."""
+        """The model from which `skies` were drawn."""
         stored: dict[str, Any] = {f.name: np.asarray(skies.shared[f.name]) for f in fields(cls)}
         return cls(**{key: one if one.ndim else one.item() for key, one in stored.items()})
 
@@ -74,7 +74,7 @@ class SkyModel:
         return Draw(self.seed, E_ONLY if kind == NO_B else kind, number)
 
     def scanned(self, kind: str, number: int) -> Sky:
-        """The sky that the detectors see. A finer one holds the mean over each of its pixels."""
+        """The sky that the detectors see, at `sky_nside`. If finer, it has its pixel window."""
         if self.oversampling == 1:
             return self._drawn(kind, number, self.cl, self.nside, self.pixels)
         children = self.oversampling**2
@@ -82,12 +82,12 @@ class SkyModel:
         return self._drawn(kind, number, self.cl, self.sky_nside, pixels)
 
     def pixelised(self, kind: str, number: int) -> np.ndarray:
-        """What a perfect map of that sky would hold: (pixel, stokes)."""
+        """What a perfect map of that sky would hold: (pixel, stokes), in uK."""
         if self.oversampling == 1 or kind == DATA:
             sky = self.scanned(kind, number).values.reshape(len(self.pixels), -1, 3).mean(axis=1)
         else:
-            # This one is the transfer function's denominator, so it is the sky as the estimator
-            # models it: with nothing aliased, and with the Gaussian pixel window.
+            # This sky is the transfer function's denominator, so it is drawn as the estimator
+            # models it: with no aliased power, and with the Gaussian pixel window.
             cl = self.cl * (np.arange(self.cl.shape[1]) < 3 * self.nside)
             sky = self._drawn(kind, number, cl, self.nside, self.pixels).values
         return sky[:, -len(self.stokes) :]
@@ -108,9 +108,10 @@ def skies(
     oversampling: int = 1,
     transfer_skies: int | None = None,
 ) -> MonteCarlo:
-    """`KIND/sky` on the footprint, with all modes or some: (realisation, pixel, stokes).
+    """The input skies on the footprint, named `KIND/sky`, each (realisation, pixel, stokes).
 
-    Those with some modes, which measure transfer and leakage, end at `transfer_skies`.
+    The kind `data` has all modes. The other kinds have only some, and measure the transfer function
+    and the leakage. They are drawn only for realisations below `transfer_skies`.
     """
     where = footprint.nside, footprint.pixels, footprint.stokes
     model, arrays = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where, oversampling), {}
@@ -122,7 +123,10 @@ def skies(
 
 
 def scanned_skies(skies: MonteCarlo, realisations: range) -> Callable[[str, int], Sky]:
-    """Each of `skies` as the detectors see it. Finer ones are too large to keep, so are redrawn."""
+    """A function from a kind and a realisation number to the sky that the detectors see.
+
+    Skies that are finer than the map are too large to store, so they are drawn again.
+    """
     model = SkyModel.of(skies)
     stored = lru_cache(1)(lambda kind: skies.held(f"{kind}/{UNFILTERED}", realisations))
 

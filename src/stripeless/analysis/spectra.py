@@ -29,15 +29,15 @@ _SOLVES = ("iterations", "residuals")
 
 @dataclass(frozen=True)
 class Result:
-    """One method on one case."""
+    """The bandpowers, map residuals and solver record of one method on one noise case."""
 
     case: str
     method: str
     keeps_signal: bool
     estimates: Estimates
-    residual: np.ndarray  # mean square: (realisation, Q or U)
-    distortion: np.ndarray  # the same, with no noise
-    white: float  # the same, expected from white noise alone
+    residual: np.ndarray  # mean square of map minus sky, in uK²: (realisation, Q or U)
+    distortion: np.ndarray  # the same for the maps without noise
+    white: float  # the mean square that white noise alone would give
     solves: Arrays  # iterations, residuals, history and baseline_s; empty for a filter
 
 
@@ -46,7 +46,7 @@ def bands_of(edges: BandEdges) -> Bands:
 
 
 def fiducial_of(cl: np.ndarray, stokes: str) -> tuple[np.ndarray, ...]:
-    """The rows of `FiducialSpectra.cl` that such maps have, in the estimator's order."""
+    """The rows of `FiducialSpectra.cl` that maps of `stokes` measure, in the estimator's order."""
     tt, ee, bb, te = cl
     return (ee, bb, tt, te) if "I" in stokes else (ee, bb)
 
@@ -54,19 +54,22 @@ def fiducial_of(cl: np.ndarray, stokes: str) -> tuple[np.ndarray, ...]:
 def make_estimator(
     window: Window, bands: BandEdges, engine: str = "fast", beam_fwhm_arcmin: float = 0.0
 ) -> Estimator:
-    """The estimator as every stage sets it up."""
+    """The pure-B estimator, set up in the same way for every stage."""
     return Estimator(window, bands_of(bands), beam_fwhm_arcmin, engine=engine)
 
 
 def coupling(window: Window, bands: BandEdges, engine: str = "fast") -> np.ndarray:
-    """How the window mixes multipoles: [spectrum, band, spectrum, l]."""
+    """The window's mode-coupling matrix: [spectrum, band, spectrum, l]."""
     return make_estimator(window, bands, engine).engine.coupling
 
 
 def bias_spectra(
     maps: MonteCarlo, window: Window, bands: BandEdges, realisations: range, engine: str = "fast"
 ) -> MonteCarlo:
-    """Pseudo-bandpowers of the maps of noise, or of some modes of a sky. Their solves go along."""
+    """The pseudo-bandpowers that debiasing needs: those of every kind of map except `data`.
+
+    The solver's iterations and residuals are passed on too.
+    """
     estimator, pixels, arrays = make_estimator(window, bands, engine), maps.shared["pixels"], {}
     for name in maps.names:
         kind = name.partition("/")[0]
@@ -93,7 +96,7 @@ def case_spectra(
 ) -> MonteCarlo:
     """Pseudo-bandpowers of sky plus noise, and mean squares of the residuals in Q and U.
 
-    Those are taken inside `rms_disc`, or else inside the window.
+    The mean squares are taken inside `rms_disc` if it is given, and otherwise inside the window.
     """
     pixels = skies.shared["pixels"]
     maps = data_maps(method, level, skies, noise, signal, realisations)
@@ -119,7 +122,7 @@ def _solved_inside(disc: Disc, nside: int, pixels: np.ndarray, qu: np.ndarray) -
     if distance.min() >= disc.radius_deg:
         raise StripelessError(
             f"config key maps.rms_radius_deg is {disc.radius_deg:g}, but the observed pixel "
-            f"nearest to the patch's centre lies {distance.min():.2f} degrees from it"
+            f"nearest to the patch's centre lies {distance.min():.2f} degrees from it: raise it"
         )
     return Window.from_mask(nside, solved, distance < disc.radius_deg)
 
@@ -139,10 +142,13 @@ def debias(
     seed: int,
     observed: SkyMap | None = None,
 ) -> Result:
-    """`data` is from `case_spectra`. The next three are `bias_spectra`, the noise at unit level.
+    """Debias one case and method's bandpowers with the modified MASTER estimator (eq. 34).
 
-    `observed` is the map of real data. Their spectra are not the fiducial ones, so the leakage then
-    follows the power that is measured.
+    `data` comes from `case_spectra`. `noise` (at unit level), `signal` and `unfiltered` come from
+    `bias_spectra` of the noise maps, the signal maps and the input skies.
+
+    `observed` is the map of real data, if there is one. Real spectra differ from the fiducial ones,
+    so the leakage that is subtracted is then scaled to the measured power.
     """
     case, method, used = str(data.shared["case"]), str(data.shared["method"]), range(realisations)
 

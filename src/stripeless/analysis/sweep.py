@@ -24,7 +24,7 @@ from stripeless.spectra.debias import BB, leakage_fraction
 from stripeless.spectra.window import Disc, Window
 
 Passes = list[tuple[NoiseCase, list[Method]]]  # each is one pass over the TOD
-_AT_ONCE = 100  # realisations whose maps are in memory
+_AT_ONCE = 100  # the most realisations whose maps are in memory at once
 _FIRST_COLUMNS = "key value case method leakage_percent peak peak_error total total_error"
 
 
@@ -45,7 +45,7 @@ def sweep_point(
     realisations: int,
     seed: int,
 ) -> pd.DataFrame:
-    """One case at one setting: the workflow's stages in turn, with no map written to disk."""
+    """Run the workflow's stages in turn for one case at one setting, writing no map to disk."""
     theory, footprint = sky.fiducial_spectra(cosmology, lmax), maps.footprint(experiment)
     weights = window(footprint, estimator.window, ra_deg)
     bands: dict[str, Any] = {"window": weights, "bands": estimator.bands}
@@ -84,7 +84,7 @@ def sweep_point(
 
 
 def _by_method(passes: Iterator[MonteCarlo]) -> dict[str, MonteCarlo]:
-    """Each method's own arrays."""
+    """Regroup the arrays of several passes into one `MonteCarlo` for each method."""
     found = {}
     for made in passes:
         for method in dict.fromkeys(name.partition("/")[2] for name in made.names):
@@ -119,22 +119,22 @@ def _r_columns(result: Result, templates: Templates) -> dict[str, float]:
 
 
 def sweep_table(points: list[Path], labels: list[tuple[str, str, str]]) -> pd.DataFrame:
-    """The tables of `sweep_point` as one. `labels` holds the key, value and case of each."""
+    """Join the tables of `sweep_point`. `labels` holds the key, value and case of each."""
     table = pd.concat(
         read_csv(path).assign(key=key, value=value, case=case)
         for path, (key, value, case) in zip(points, labels, strict=True)
     )
     if keys := keys_that_move_the_window(table):
         log.warning(
-            f"the window changes with {', '.join(keys)}, and the significances with the window. "
-            "To hold it fixed, set spectra.window.radius_deg and spectra.window.dec_deg"
+            f"the window changes with {', '.join(keys)}, which also changes the significances. To "
+            "hold it fixed, set spectra.window.radius_deg and spectra.window.dec_deg"
         )
     first = _FIRST_COLUMNS.split()
     return table[first + [column for column in table if column not in first]]
 
 
 def keys_that_move_the_window(table: pd.DataFrame) -> list[str]:
-    """Those of a sweep's keys that change its area without being meant to."""
+    """The swept keys, outside the `spectra` section, that change the window's area."""
     areas = table.groupby("key", sort=False)["window_deg2"]
-    moved = areas.max() > 1.01 * areas.min()  # other pixels change it by less
+    moved = areas.max() > 1.01 * areas.min()  # another nside alone changes it by less than this
     return [str(key) for key in moved.index[moved] if not str(key).startswith("spectra")]

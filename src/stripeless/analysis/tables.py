@@ -1,4 +1,4 @@
-"""The tables of the comparison. Spectra are C_l in uK², and `ell_max` is exclusive."""
+"""A run's main CSV tables. Spectra are C_l in uK², and `ell_max` is exclusive."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,8 @@ from stripeless.spectra.window import Window
 
 Rows = Iterator[tuple[Any, ...]]
 _FILTER_FREQUENCIES = 400
-_FAR, _UNLIKE = 3, 0.2  # errors, and a fraction, by which the data may differ from the fiducial
+# Warn if the data's amplitude differs from the fiducial by more than both of these.
+_FAR_SIGMA, _FAR_FRACTION = 3, 0.2
 _BAND = "ell_min ell_max"
 MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
 _HEADERS = {
@@ -65,7 +66,7 @@ def tables(
     bands: BandEdges,
     peak_ell: int,
 ) -> dict[str, pd.DataFrame]:
-    """Every table by name, with rows in the order of `results`."""
+    """The tables of a simulated run, by name, with rows in the order of `results`."""
     rows = _ComparisonRows(results, theory, bands_of(bands), experiment, noise_cases, peak_ell)
     return rows.frames()
 
@@ -77,7 +78,7 @@ def data_tables(
     footprint: Footprint,
     bands: BandEdges,
 ) -> dict[str, Any]:
-    """The observations' own bandpowers and window, and the tables of their simulations."""
+    """The bandpowers and window of the user's observations, and the tables of their simulations."""
     rows = _Rows(results, theory, bands_of(bands))
     own = pd.DataFrame(rows.data_bandpowers(), columns=_DATA_COLUMNS.split())
     _warn_if_far_from_fiducial(own)
@@ -88,7 +89,7 @@ def data_tables(
 def significance_of(
     result: Result, reference: Result, bands: Bands, peak_ell: int
 ) -> dict[str, float]:
-    """A row of the table. A loss is the reference's less this method's, on the same data."""
+    """A row of `significance.csv`. A loss is the reference's significance minus this method's."""
     row: dict[str, float] = {}
     both = result.estimates, reference.estimates
     for prefix, expected in ("", False), ("expected_", True):
@@ -105,16 +106,18 @@ def _status(result: Result) -> np.ndarray:
 
 
 def _warn_if_far_from_fiducial(table: pd.DataFrame) -> None:
-    """The fit of r does the same for BB."""
+    """Warn if the amplitude of TT or EE is far from the fiducial. `r_tables` checks BB."""
     measured = table[table["spectrum"].isin(["TT", "EE"])].dropna()
     for (method, spectrum), bands in measured.groupby(["method", "spectrum"], sort=False):
         value, fiducial = (bands[name] / bands["error"] for name in ("value", "input"))
         weight = fiducial @ fiducial
-        if abs(value @ fiducial - weight) > max(_FAR * np.sqrt(weight), _UNLIKE * weight):
+        limit = max(_FAR_SIGMA * np.sqrt(weight), _FAR_FRACTION * weight)
+        if abs(value @ fiducial - weight) > limit:
             log.warning(
-                f"{spectrum} by {method} is {value @ fiducial / weight:.2f} times the fiducial, "
-                "whose skies set its errors: check the data's calibration and "
-                "instrument.beam_fwhm_arcmin, or give spectra like the data's as cosmology.cl_file"
+                f"{spectrum} by {method} is {value @ fiducial / weight:.2f} times the fiducial "
+                "spectrum, so its errors, which come from fiducial skies, may be wrong: check the "
+                "data's calibration and instrument.beam_fwhm_arcmin, or set cosmology.cl_file to "
+                "spectra like the data's"
             )
 
 
@@ -123,16 +126,16 @@ def _warn_of_negative_noise(table: pd.DataFrame) -> None:
     if len(negative):
         first = negative.iloc[0]
         log.warning(
-            f"the noise bias is negative in {len(negative)} of {len(table)} bands, first in "
-            f"{first['case']}, {first['method']}, {first['spectrum']} from l = {first['ell_min']}: "
-            "noise spills in from other bands. Use wider bands, a larger window or more "
-            "realisations"
+            f"the noise bias is negative in {len(negative)} of {len(table)} bands, because the "
+            f"window mixes in noise from other bands. The first is {first['spectrum']} from l = "
+            f"{first['ell_min']}, for {first['case']} with {first['method']}. Use wider bands, a "
+            "larger window or more realisations"
         )
 
 
 @dataclass
 class _Rows:
-    """The method with a table's name yields its rows. These need no simulated experiment."""
+    """The tables of any run. Each table's rows come from the method that has its name."""
 
     _results: list[Result]
     _theory: FiducialSpectra
@@ -170,7 +173,7 @@ class _Rows:
             yield from self._of_bb(result, *spurious, *signal)
 
     def transfer(self) -> Rows:
-        """The paper's biased B transfer function is `F_B = F_Bonly + F_+`."""
+        """`bb_biased` is the sum of `bb`, from B-only skies, and the leakage term (eq. 33)."""
         for result in self._altered:
             found = result.estimates
             ee, bb = found.transfer.value[:2]
@@ -181,7 +184,7 @@ class _Rows:
             yield from self._by_band((result.case, result.method), *columns, np.array(status), tt)
 
     def noise_power(self) -> Rows:
-        """What the estimator subtracts, divided by the transfer function."""
+        """The noise bias and the spurious power, each divided by the transfer function."""
         for result in self._results:
             found = result.estimates
             transfer = where_measurable(found.transfer).value
@@ -222,7 +225,7 @@ class _Rows:
 
 @dataclass
 class _ComparisonRows(_Rows):
-    """The further tables of a simulated experiment, which set each method beside destriping."""
+    """Adds the tables that only a simulated run has, such as the comparisons with destriping."""
 
     _experiment: Experiment
     _cases: dict[str, NoiseCase]
@@ -232,7 +235,7 @@ class _ComparisonRows(_Rows):
         self._reference = {r.case: r for r in self._results if r.method == REFERENCE}
 
     def noise_cases(self) -> Rows:
-        """Means over the detectors."""
+        """Each case's noise parameters, averaged over the detectors."""
         root_rate = np.sqrt(self._experiment.scan.sample_rate_hz)
         for name, case in self._cases.items():
             model, rho, level = self._experiment.noise_model(case), case.rho, level_of(case)
@@ -268,7 +271,7 @@ class _ComparisonRows(_Rows):
                 yield from self._by_spectrum(result, percent.value, percent.error, shown=(EE, BB))
 
     def filters(self) -> Rows:
-        """The filters that have a gain at each frequency, for the mean knee and slope."""
+        """The response of each spectral filter, for the case's mean knee frequency and slope."""
         scans = self._experiment.scans
         scan = next((scan for scan in scans if scan.frequency_hz), scans[0])  # not a stare
         f_hz = scan.sample_rate_hz * np.geomspace(1 / scan.samples, 1 / 2, _FILTER_FREQUENCIES)

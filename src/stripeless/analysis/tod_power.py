@@ -1,4 +1,4 @@
-"""Figure 3: the power in the TOD, and the two parts of the destriped noise."""
+"""Figure 3: the PSDs of the TOD, and of the two parts of the destriped noise (eq. 32)."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -29,7 +29,7 @@ from stripeless.simulate.sky import SkyTOD, draw_sky
 CURVES = ("signal", "noise", "prewhitened", "destriped", "unmodelled", "destriping_error")
 Row = dict[str, Any]
 _BANDS_A_DECADE, _POINTS_A_BAND = 30, 4
-_ERRORS_ALLOWED = 4  # beyond the tolerance, since chance has many bands to choose from
+_ERRORS_ALLOWED = 4  # sigma beyond the tolerance. It is wide because the worst of many bands counts
 
 
 def tod_power(
@@ -43,7 +43,7 @@ def tod_power(
     study: TodPower,
     seed: int,
 ) -> dict[str, pd.DataFrame]:
-    """The powers of one realisation (`tod_power`), and their sum's check (`tod_power_check`)."""
+    """The PSDs of one realisation (`tod_power`), and their sum's check (`tod_power_check`)."""
     layouts, draw = experiment.layouts(noise), Draw(seed, "tod_power", 0)
     settings = MapSettings(**solver, keep_offsets=True)
     solved = map_scans([(layout, NoiseTOD(layout, draw)) for layout in layouts], settings)
@@ -73,8 +73,8 @@ def _checks(table: pd.DataFrame, study: TodPower) -> Iterator[Row]:
     for name, tolerance in (("sum", study.tolerance), ("corrected_sum", study.corrected_tolerance)):
         check = sum_check(table, name, tolerance)
         log.info(
-            f"{name} against the destriped power: {check['departure']:+.1%} in the worst band, "
-            f"with {check['allowed']:.1%} allowed: {check['result']}"
+            f"{name} differs from the destriped PSD by {check['departure']:+.1%} in the worst band "
+            f"(limit {check['allowed']:.1%}): {check['result']}"
         )
         yield check
 
@@ -82,10 +82,10 @@ def _checks(table: pd.DataFrame, study: TodPower) -> Iterator[Row]:
 def split_noise(
     layout: ScanLayout, noise: TOD, signal: TOD, offsets: Offsets, periodic_filter: bool = False
 ) -> Iterator[dict[str, np.ndarray]]:
-    """Each horn's streams of `CURVES`, given the offsets that were solved from `noise`.
+    """For each horn, the TOD of each of `CURVES`, given the offsets `a` solved from `noise`.
 
-    With reference baselines `r`, the paper's unmodelled noise is `d - F r` and its destriping
-    error is `F (a - r)`.
+    If `r` is the true mean of the noise `d` on each baseline, the paper's unmodelled noise is `d -
+    F r` and its destriping error is `F (a - r)`.
     """
     bank = FilterBank(layout, ["prewhiten"], periodic=periodic_filter)
     for horn in np.unique(layout.detectors.horn):
@@ -104,10 +104,11 @@ def split_noise(
 
 
 def cross_power(layout: ScanLayout, length: int, settings: MapSettings, f_hz: float) -> float:
-    """The cross terms that the paper drops from its sum of powers: uK² s, mean over detectors.
+    """The cross terms of eq. 32, which the paper takes as zero: uK² s, mean over the detectors.
 
-    The prior shrinks the offsets, so the error holds `-(1 + C_a)⁻¹ r`. And `r` is correlated with
-    the drift within the baselines on either side. Errors that mimic the sky are left out.
+    The prior shrinks the offsets, so the destriping error contains `-(1 + C_a)⁻¹ r`. That is
+    correlated with the unmodelled noise, because `r` is correlated with the drift within the
+    neighbouring baselines. Offset errors that mimic the sky are left out.
     """
     noise, rate_hz, one = layout.noise, layout.sample_rate_hz, np.eye(len(layout.detectors))
     if settings.prior == "none":
@@ -124,7 +125,7 @@ def cross_power(layout: ScanLayout, length: int, settings: MapSettings, f_hz: fl
     )
     prior = c_a if settings.prior == "correlated" else one * c_a
     if settings.circulant_prior and length > 1:
-        prior = prior + one  # the paper's holds the white noise too
+        prior = prior + one  # the paper's prior also includes the white noise
     shrunk = np.linalg.solve(one + prior, c_n - c_a)
     window = (np.sinc(f_hz / step_hz) / np.sinc(f_hz / rate_hz)) ** 2
     return float(2 * window * np.mean(noise.sigma**2 * shrunk.diagonal()) / rate_hz)
@@ -137,14 +138,14 @@ def logarithmic_bands(samples: int, sample_rate_hz: float) -> CosineModes:
 
 
 def _band_means(modes: CosineModes, spectrum: Callable[[float], float]) -> np.ndarray:
-    """A smooth spectrum's mean in each band, from a few frequencies across it."""
+    """A smooth PSD's mean in each band, from a few frequencies across the band."""
     places = (np.arange(_POINTS_A_BAND) + 0.5) / _POINTS_A_BAND
     picked = modes.starts[:, None] + (modes.counts[:, None] * places).astype(int)
     return np.vectorize(spectrum)(modes.f_hz[picked]).mean(axis=1)
 
 
 def power_table(modes: CosineModes, powers: np.ndarray, cross: np.ndarray) -> pd.DataFrame:
-    """One row for each band of `powers` (stream, curve, band), with errors from their scatter."""
+    """One row for each band of `powers` (TOD, curve, band). Errors are from the TODs' scatter."""
     curves = dict(zip(CURVES, np.moveaxis(powers, 1, 0), strict=True))
     curves["sum"] = curves["unmodelled"] + curves["destriping_error"]
     columns = {"f_hz": modes.bin_mean(modes.f_hz), "modes": modes.counts}
@@ -158,13 +159,13 @@ def power_table(modes: CosineModes, powers: np.ndarray, cross: np.ndarray) -> pd
 
 
 def sum_check(table: pd.DataFrame, name: str, tolerance: float) -> Row:
-    """Whether a sum of powers is the destriped power, in the band where it does worst.
+    """Compare a sum of PSDs with the destriped PSD, and report the band where it does worst.
 
-    It must be tested band by band. The parts are orthogonal, so their total powers always add up.
+    The test must be by band. The two parts are orthogonal, so their total powers always add up.
     """
     departure, error = (table[f"{name}_{x}"].to_numpy() for x in ("departure", "error"))
     allowed = tolerance + _ERRORS_ALLOWED * error
-    worst = int(np.argmax(np.abs(departure) / allowed))  # a NaN wins, and fails
+    worst = int(np.argmax(np.abs(departure) / allowed))  # a NaN counts as the worst, and fails
     return {
         "check": name,
         "f_hz": table["f_hz"][worst],

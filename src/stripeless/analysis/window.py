@@ -25,7 +25,7 @@ _FEWEST_PIXELS = 4  # along the disc's radius
 
 
 def window(footprint: Footprint, shape: WindowShape, ra_deg: float | None = None) -> Window:
-    """The shape's file, the smoothed hits, or a tapered disc centred on the meridian `ra_deg`."""
+    """The window that `shape` asks for. A disc is centred on the meridian `ra_deg`, if given."""
     nside, observed = footprint.nside, footprint.pixels[footprint.solved]
     if not len(observed):
         raise StripelessError(
@@ -34,7 +34,7 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float | None = None
     if shape.file is None and shape.form == "hits":
         return hits_window(nside, footprint.pixels, footprint.weight, shape.apodise_deg)
     if shape.file is None:
-        # Left free, the centre slides along the patch's drift to its thinly observed end.
+        # Without the meridian, the disc would slide along the sky's drift to a poorly observed end.
         largest = largest_disc(nside, observed, ra_deg)
         if shape.dec_deg is not None:
             lon_deg = largest.lon_deg if ra_deg is None else ra_deg
@@ -52,7 +52,7 @@ def window(footprint: Footprint, shape: WindowShape, ra_deg: float | None = None
 def window_within(
     footprint: Footprint, whole: Window | None, shape: WindowShape, ra_deg: float | None
 ) -> Window:
-    """For a part of the data: its smoothed hits inside the `whole` window, or else a disc."""
+    """The window of one half of a split: its smoothed hits inside `whole`, or else a disc."""
     if whole is None:
         return window(footprint, WindowShape(flat_fraction=shape.flat_fraction), ra_deg)
     inside = np.isin(footprint.pixels, whole.pixels)
@@ -61,12 +61,14 @@ def window_within(
 
 
 def read_window(shape: WindowShape, nside: int, coord: str = "C") -> Window:
-    """A user's window for maps of `nside` in the frame `coord`."""
+    """Read a user's window file, for maps of `nside` in the frame `coord`."""
     path = str(shape.file)
     mask = read_mask(path, shape.column, "spectra.window.column")
     report(mask.notes)
     if mask.nside != nside:
-        raise StripelessError(f"{path} has nside {mask.nside}, but maps.nside is {nside}")
+        raise StripelessError(
+            f"{path} has nside {mask.nside}, but maps.nside is {nside}: they must be equal"
+        )
     if mask.coord not in (None, coord):
         log.info(f"{path}: rotating it from frame {mask.coord} to the maps' frame, {coord}")
         mask = rotated_mask(mask, str(mask.coord), coord)
@@ -89,7 +91,7 @@ def _disc_window(nside: int, disc: Disc, radius_deg: float | None, flat_fraction
     if radius_deg is not None and radius_deg > disc.radius_deg:
         raise StripelessError(
             f"config key spectra.window.radius_deg is {radius_deg:g}, but the largest disc with "
-            f"no unobserved pixel has a radius of {disc.radius_deg:.2f}"
+            f"no unobserved pixel has a radius of {disc.radius_deg:.2f} degrees"
         )
     if disc.radius_deg < _FEWEST_PIXELS * _PIXEL_DEG / nside:
         raise StripelessError(
