@@ -1,4 +1,4 @@
-"""Destriping against filtering, from simulated TOD to B-mode significances.
+"""CMB map-making by destriping and by filtering, from simulated or real TOD to B modes and r.
 
 config/config.yaml holds the defaults, and `--configfile FILE` overrides its keys.
 docs/workflow.md lists the outputs, and shows how to add a rule of your own.
@@ -50,11 +50,11 @@ rule all:
         rules.sacc_files.output,
         STUDIES,
         [*rules.scan_files.output, *rules.scan_map.output] if SIMULATED else [],
-        OUTPUTS.files("map_file"),  # those that were once asked for stay up to date
+        OUTPUTS.files("map_file"),  # map files that were requested earlier are kept up to date
 
 
 rule figures:
-    """The comparison's figures and tables, without the season and the sweep."""
+    """All figures and tables except those of the season and the sweep."""
     input:
         [DRAWN[group] for group in DRAWN if group not in ("season", "sweep")],
         SUMMARIES,
@@ -62,13 +62,13 @@ rule figures:
 
 
 rule summaries:
-    """The comparison's tables alone."""
+    """The main CSV tables, without any figures."""
     input:
         SUMMARIES,
 
 
 rule season:
-    """The season's figures and tables alone."""
+    """Only the season's figures and tables."""
     input:
         rules.season_tables.output,
         DRAWN.get("season", []),
@@ -82,7 +82,7 @@ rule sweep:
 
 
 rule studies:
-    """The studies' tables alone."""
+    """Only the tables of the studies: TOD power, pixel covariance and prior gain."""
     input:
         STUDIES,
 

@@ -1,4 +1,5 @@
-# Snakemake reads this by itself. With it, a run that was killed carries on at the next command.
+# Snakemake reads this profile automatically. It lets the next command resume a killed run.
 rerun-incomplete: true
-# Snakemake's lock outlives a killed run. The workflow holds one that does not.
+# Snakemake's own lock outlives a killed run, so the workflow uses a lock that ends with the
+# process.
 nolock: true

@@ -240,9 +240,9 @@ def keys_of(model, prefix=""):
             yield path
 
 
-def with_followers(rules):
+def with_downstream(rules):
     return {
-        later for rule in rules.split() for later in {rule} | with_followers(GRAPH.get(rule, ""))
+        later for rule in rules.split() for later in {rule} | with_downstream(GRAPH.get(rule, ""))
     }
 
 
@@ -285,7 +285,7 @@ def test_every_key_has_an_edit():
 def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
     assert planned(folder, config=CONFIG) == set()
     rules = rules_of(planned(folder, "--config", "name=other", config=CONFIG))
-    assert rules == with_followers(f"theory {POINTING} {REPORT} sweep_point all")
+    assert rules == with_downstream(f"theory {POINTING} {REPORT} sweep_point all")
 
 
 @pytest.mark.parametrize("key", EDITS)
@@ -293,4 +293,4 @@ def test_a_key_reruns_exactly_what_depends_on_it(folder, key):
     spared = {"example_maps"} if key == "realisations" else set()  # it shows the first one alone
     spared |= {"leakage_check"} if spared else set()
     swept = "" if key.startswith(NOT_IN_THE_SWEEP) else "sweep_point"
-    assert rerun_by(key, folder) == with_followers(f"{EDITS[key][1]} {swept} {REPORT}") - spared
+    assert rerun_by(key, folder) == with_downstream(f"{EDITS[key][1]} {swept} {REPORT}") - spared

@@ -66,9 +66,7 @@ def test_the_packaged_configs_suit_their_conventions(name):
         ({}, {"ground": {"rms_uK": 5}}, "Ground pick-up gives"),
     ],
 )
-def test_streams_with_a_level_do_not_suit_the_papers_conventions(
-    tmp_path, conventions, case, remedy
-):
+def test_tod_with_a_mean_do_not_suit_the_papers_conventions(tmp_path, conventions, case, remedy):
     config = one_case(tmp_path, {"conventions": conventions, "noise_cases": {"a": case}})
     assert remedy in unsuited_conventions(config)
 

@@ -1,3 +1,5 @@
+"""The commands `stripeless init` and `stripeless run`."""
+
 from pathlib import Path
 
 import pytest

@@ -1,4 +1,4 @@
-"""What the rules share: each job's settings file, its chunks, its ranks and its resources."""
+"""Helpers for all rules: each job's settings file, chunks, MPI ranks and resources."""
 
 import functools
 import math
@@ -39,7 +39,7 @@ METHODS = {name: selection.methods_of(case, CONFIG) for name, case in CASES.item
 EACH_METHOD = [{"case": case, "method": method} for case in CASES for method in METHODS[case]]
 MAPS = {source: SharedMaps(CONFIG, f"{source}_maps", WORK) for source in ("noise", "signal")}
 SWEEP = SharedSweep(CONFIG)
-# The scans are a simulated experiment's, which is a param, or the user's, which are an input.
+# Rules get a simulated experiment as a param, and the user's observations as an input file.
 SIMULATED = not CONFIG.data
 EXPERIMENT = selection.experiment_of(CONFIG) if SIMULATED else None
 NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG) if SIMULATED else None
@@ -63,7 +63,7 @@ wildcard_constraints:
 
 
 def settings_of(rule, jobs=({},), when=True):
-    """Two inputs: `settings`, the file that holds the rule's params, and the files that they name.
+    """A rule's inputs `settings`, the file of its params, and `user_files`, those that they name.
 
     `jobs` lists the wildcards that the config gives the rule. See stripeless/workflow/settings.py.
     """
@@ -76,7 +76,7 @@ def settings_of(rule, jobs=({},), when=True):
             begin()
         except StripelessError as error:
             stop_workflow(error)
-        # A user's file counts by its contents, which the settings record, and not by its time.
+        # The settings file holds a digest of each user file, so its modification time is ignored.
         files = [ancient(path) for path in SETTINGS.user_files(rule, job)]
         return {"settings": str(SETTINGS.update(rule, job)), "user_files": files}
 
@@ -84,12 +84,12 @@ def settings_of(rule, jobs=({},), when=True):
 
 
 def chunks_of(rule, wildcards=None, **job):
-    """The rule's files that hold the realisations of `wildcards`: a chunk, one, or else all."""
+    """The rule's chunk files for the realisations that `wildcards` name, or else for all."""
     return OUTPUTS.chunk_files(rule, job, OUTPUTS.asked_for(wildcards))
 
 
 def maps_of(source, wildcards):
-    """The "noise" or "signal" maps of a case and method. They may carry another case's name."""
+    """The "noise" or "signal" maps of a case and method. Their path may name another case."""
     job = MAPS[source].holding(wildcards.case, wildcards.method)
     return chunks_of(f"{source}_maps", wildcards, **job.wildcards) if job else []
 
@@ -108,11 +108,14 @@ def camb_version(config):
 
 
 def launch(ranks=1):
-    """The words that start `stripeless`. They follow `threads`, so a change reruns nothing."""
+    """The command that starts `stripeless`, under MPI if there are several ranks.
+
+    It is left out of the settings files, so a change in the number of cores reruns nothing.
+    """
 
     def words(wildcards, threads):
         count = ranks if CONFIG.mpi.ranks or workflow.remote_exec else min(ranks, threads)
-        # -P keeps a folder named like a package, in the user's working folder, out of the way.
+        # Without -P, a folder in the user's working directory could shadow a package.
         stripeless = [sys.executable, "-P", "-m", "stripeless"]
         if count == 1:
             return stripeless
@@ -122,7 +125,7 @@ def launch(ranks=1):
 
 
 def needs(cost=Cost(), ranks=1):
-    """The resources of a `Cost`, or of a function of the wildcards. They grow with each retry."""
+    """A rule's resources, from a `Cost` or a function that gives one. They grow with each retry."""
 
     def of(wildcards):
         return cost(wildcards) if callable(cost) else cost
@@ -131,7 +134,7 @@ def needs(cost=Cost(), ranks=1):
         return math.ceil(of(wildcards).mem_mb(ranks) * attempt) * ranks
 
     def mem_mb_per_cpu(wildcards, attempt, rulename):
-        """Slurm takes this in place of `mem_mb`, which it would want on every node."""
+        """Slurm uses this instead of `mem_mb`, which it would request on every node."""
         overruled = workflow.resource_settings.overwrite_resources.get(rulename, {})
         if not {"mem", "mem_mb", "mem_mib"} & set(overruled):
             return mem_mb(wildcards, attempt) // ranks
@@ -148,7 +151,10 @@ def needs(cost=Cost(), ranks=1):
 
 @functools.cache
 def begin():
-    """Called as the first job is planned: only then is it known whether this is a dry run."""
+    """Lock the folder, write the settings files and give the run's warnings.
+
+    It is called when the first job is planned: only then is it known whether this is a dry run.
+    """
     if SETTINGS.executing:
         claim(Path(RESULTS))
         for maps in MAPS.values():
@@ -163,7 +169,10 @@ def begin():
         if warning := unsuited_conventions(CONFIG):
             logger.warning(warning)
         for key in SWEEP.idle_keys():
-            logger.warning(f"The sweep of {key} changes nothing: another key takes its place.")
+            logger.warning(
+                f"The sweep of {key} has no effect, since the config does not use that key or "
+                "overrides it with another. Remove it from `sweep`."
+            )
         to_do = [
             cost_of_maps(source, job, count)
             for source, maps in MAPS.items()
@@ -177,11 +186,11 @@ def begin():
 
 
 def tidy_up():
-    """Delete what earlier settings made and these do not."""
+    """Delete the files that earlier settings made and the present ones do not."""
     begin()
     drawn = [path for entry in registry.FIGURES + registry.TABLES for path in entry.files]
     data_maps = [f"data/{method}.{suffix}" for method in every_method() for suffix in ("fits", "json")]
-    debiased = Path(WORK).glob("debias/*/*.npz")  # of earlier settings too
+    debiased = Path(WORK).glob("debias/*/*.npz")  # includes the cases of earlier settings
     sacc = [f"sacc/**/{path.parent.name}_{path.stem}.fits" for path in debiased]
     others = ["logs/draw_*.log", "example/scans/scan[0-9]*.h5"]
     OUTPUTS.remove_orphans([*drawn, *data_maps, *sacc, *others])

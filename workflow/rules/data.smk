@@ -4,7 +4,7 @@ DATA_METHODS = [{"method": job["method"]} for job in EACH_METHOD]
 
 
 rule data_treatment:
-    """The cuts, remedies and noise model that every map of the data, or of a simulation, has."""
+    """Decide the cuts, remedies and noise model that all maps of the data and simulations share."""
     input:
         settings_of("data_treatment", when=CONFIG.data),
     output:
@@ -27,7 +27,7 @@ rule data_treatment:
 
 
 rule data_map:
-    """The data by one method."""
+    """The map of the user's data by one method."""
     input:
         settings_of("data_map", DATA_METHODS, when=CONFIG.data),
         observations="<work>/observations.npz",

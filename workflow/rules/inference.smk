@@ -28,7 +28,7 @@ rule r_tables:
 
 
 rule sacc_files:
-    """Bandpowers, windows and covariance, with the noise and fiducial bandpowers that go with them."""
+    """SACC files of the bandpowers (with windows and covariance), the noise and the fiducial."""
     input:
         settings_of("sacc_files"),
         results=RESULT_FILES,

@@ -1,12 +1,12 @@
-"""The Monte Carlo maps, and the plain map of the scan files.
+"""The Monte Carlo maps, and the map that `stripeless map` makes of the example scan files.
 
-`{methods}` names those that share one pass over the TOD, as in `destripe+prewhiten`. Cases with
-one shape of noise share a job, and `{case}` is the first of them.
+`{methods}` lists the methods that share one pass over the TOD, as in `destripe+prewhiten`. Cases
+whose noise differs only in level share a job, and `{case}` is the first of them.
 """
 
 
 rule noise_maps:
-    """A case's noise at unit level, by each method."""
+    """Maps of a case's noise, at unit white-noise level, by each method."""
     input:
         settings_of("noise_maps", MAPS["noise"].wildcards),
         experiment=OBSERVATIONS,
@@ -31,7 +31,7 @@ rule noise_maps:
 
 
 rule signal_maps:
-    """The noiseless skies, by those of a case's methods that change them."""
+    """Maps of the noiseless skies, by each of a case's methods that alters the signal."""
     input:
         settings_of("signal_maps", MAPS["signal"].wildcards),
         experiment=OBSERVATIONS,
@@ -82,7 +82,7 @@ rule map_file:
 
 
 rule scan_map:
-    """The scan files, mapped as a user would map their own."""
+    """The example scan files, mapped by `stripeless map` as a user's own would be."""
     input:
         settings_of("scan_map", when=SIMULATED),
         scans=rules.scan_files.output,

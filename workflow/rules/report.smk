@@ -1,4 +1,4 @@
-"""Figures, LaTeX tables and the page. `stripeless.report.registry` says which there are."""
+"""Figures, LaTeX tables and the report page. `stripeless.report.registry` lists them."""
 
 
 report: "../report/workflow.rst"
@@ -6,7 +6,7 @@ report: "../report/workflow.rst"
 
 RESOLVED, DRAWN, READ = selection.resolved(CONFIG), {}, []
 
-# draw_comparison, draw_data, draw_studies, draw_season, draw_systematics and draw_sweep.
+# This makes draw_comparison, draw_data, draw_studies, draw_season, draw_systematics and draw_sweep.
 for group in registry.groups(RESOLVED):
     figures = registry.active(registry.FIGURES, RESOLVED, group)
     tables = registry.active(registry.TABLES, RESOLVED, group)
@@ -71,7 +71,7 @@ rule paper_claims:
 
 
 rule report_page:
-    """One self-contained page, and the numbers behind its comparison with the paper."""
+    """The self-contained HTML report, and the table of its comparison with the paper."""
     input:
         settings_of("report_page"),
         drawn=[path for paths in DRAWN.values() for path in paths],

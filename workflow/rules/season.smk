@@ -1,13 +1,13 @@
-"""The season: many scans in one solve, and what is lost by solving them in sets."""
+"""The season: many scans in one solve, and the noise added by solving them in separate sets."""
 
-# The season always has a prior, whatever `maps.prior` says. No two of its detectors share noise.
+# The season ignores `maps.prior`. Its detectors' noise is independent, and so is its noise prior.
 SEASON_SOLVER = CONFIG.season and (
     selection.solver_of(CONFIG, CONFIG.season.baseline_s) | {"prior": "independent"}
 )
 
 
 rule season_timed:
-    """The whole season, or its first scans. It claims every core, so that its timings are true."""
+    """Destripe the whole season, or its first scans. It takes every core, for reliable timings."""
     input:
         settings_of("season_timed", [{"study": "season"}, {"study": "subset"}], when=CONFIG.season),
         theory="<work>/theory.npz",
@@ -35,7 +35,7 @@ rule season_timed:
 
 
 rule season_single_horn:
-    """The first scans, as the central horn alone sees them."""
+    """Destripe the season's first scans with the central horn alone."""
     input:
         settings_of("season_single_horn", when=CONFIG.season),
         theory="<work>/theory.npz",
@@ -60,6 +60,7 @@ rule season_single_horn:
 
 
 rule season_tables:
+    """The season's iterations, timings and residuals."""
     input:
         settings_of("season_tables", when=CONFIG.season),
         season="<work>/season/season.npz",

@@ -45,7 +45,7 @@ rule footprint:
 
 
 rule skies:
-    """Skies with all modes, with E alone and with B alone; and with T and E, if there is I."""
+    """The input skies: with all modes, only E, only B, and (if I is mapped) only T and E."""
     input:
         settings_of("skies"),
         theory="<work>/theory.npz",
@@ -69,7 +69,7 @@ rule skies:
 
 
 rule scan_files:
-    """The example case's first realisation, as TOD."""
+    """The TOD of the example case's first realisation, as scan files."""
     input:
         settings_of("scan_files", when=SIMULATED),
         theory="<work>/theory.npz",
@@ -93,7 +93,7 @@ rule scan_files:
 
 
 rule:
-    """The scan files can be asked for by the name of their folder too."""
+    """Lets a user request the scan files by the name of their folder."""
     name:
         f"{RESULTS}/example/scans"
     input:

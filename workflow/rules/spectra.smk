@@ -2,7 +2,7 @@
 
 
 rule window:
-    """The weight of each pixel."""
+    """The window: the weight of each pixel in the spectra."""
     input:
         settings_of("window"),
         footprint="<work>/footprint.npz",
@@ -24,7 +24,7 @@ rule window:
 
 
 rule coupling:
-    """How the window mixes multipoles."""
+    """The window's mode-coupling matrix."""
     input:
         settings_of("coupling"),
         window="<work>/window.npz",
@@ -46,7 +46,7 @@ rule coupling:
 
 
 rule sky_spectra:
-    """The E-only and B-only skies as they were drawn: the transfer functions' denominator."""
+    """Spectra of the input E-only and B-only skies: the denominators of the transfer functions."""
     input:
         settings_of("sky_spectra"),
         maps=lambda w: chunks_of("skies", w),
@@ -68,7 +68,7 @@ rule sky_spectra:
 
 
 rule bias_spectra:
-    """Noise maps give the noise bias, and signal maps the transfer functions and the leakage."""
+    """Spectra of noise maps (the noise bias) or signal maps (transfer functions and leakage)."""
     input:
         settings_of(
             "bias_spectra",
@@ -93,7 +93,7 @@ rule bias_spectra:
 
 
 rule case_spectra:
-    """A case's sky plus noise, by one method."""
+    """Spectra and map residuals of a case's sky plus noise, for one method."""
     input:
         settings_of("case_spectra", EACH_METHOD),
         skies=lambda w: chunks_of("skies", w),
@@ -120,7 +120,7 @@ rule case_spectra:
 
 
 rule debias:
-    """A case's bandpowers by one method, over all realisations, with bootstrap errors."""
+    """The debiased bandpowers of one case and method, with bootstrap errors."""
     input:
         settings_of("debias", EACH_METHOD),
         data=lambda w: chunks_of("case_spectra", case=w.case, method=w.method),
@@ -153,7 +153,7 @@ rule debias:
 
 
 rule engine_check:
-    """The fast engine against pymaster, if that is installed."""
+    """Check the fast pure-B engine against pymaster, if that is installed."""
     input:
         settings_of("engine_check"),
         window="<work>/window.npz",
@@ -177,7 +177,7 @@ LEAKAGE_NOISE = selection.signal_shape(CASES[EXAMPLE], EXAMPLE_METHOD)
 
 
 rule leakage_check:
-    """The B power that destriping adds to a sky with only E modes, which should be none."""
+    """The spurious B power that destriping adds to an E-only sky, which should be zero."""
     input:
         settings_of("leakage_check", when=SIMULATED),
         skies=lambda w: chunks_of("skies")[:1],

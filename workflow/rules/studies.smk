@@ -1,6 +1,6 @@
-"""The studies of the method, on the example case.
+"""The studies of TOD power, pixel covariance and prior gain, all on the example case.
 
-Their low priority keeps them for the cores that the comparison leaves idle.
+They have a low priority, so they use the cores that the main Monte Carlo leaves idle.
 """
 
 STUDY = dict(CONFIG.studies or dict.fromkeys(["tod_power", "covariance", "prior_gain"]))
@@ -8,7 +8,7 @@ STUDIED_NOISE = selection.studied_noise(CASES[EXAMPLE])
 
 
 rule tod_power:
-    """The power in the TOD, and the two parts of the destriped noise."""
+    """The PSDs of the TOD, and of the two parts of the destriped noise."""
     input:
         settings_of("tod_power", when=STUDY["tod_power"]),
         theory="<work>/theory.npz",
@@ -63,7 +63,7 @@ rule covariance:
 
 
 rule prior_gain:
-    """The cross-detector prior against the per-detector one, at several slopes and correlations."""
+    """The gain from a noise prior that models the correlation between detectors."""
     input:
         settings_of("prior_gain", when=STUDY["prior_gain"]),
     output:

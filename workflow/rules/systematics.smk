@@ -4,7 +4,8 @@ BASELINES, NULLS = CONFIG.systematics.baselines, CONFIG.systematics.nulls
 NULL_JOBS = null_test_jobs(CONFIG)
 NULL_SIMULATIONS = selection.null_simulations_of(CONFIG)
 SPLITS = {as_wildcard(split): split for split in CONFIG.data.splits} if CONFIG.data else {}
-# The halves have a disc of their own, unless the window follows the hits or the data are real.
+# Each split gets its own disc window. With a hits window, a schedule or real data, it gets its own
+# hits window instead.
 HALVES_FOLLOW_HITS = CONFIG.own_experiment or "form" in selection.window_of(CONFIG)
 
 
@@ -32,7 +33,7 @@ rule baseline_lengths:
 
 
 rule null_spectra:
-    """One split's null and cross spectra. `{cases}` differ only in contaminants, and share simulations."""
+    """One split's null spectra and cross-spectra. The `{cases}` share their simulations."""
     input:
         settings_of("null_spectra", NULL_JOBS),
         experiment=OBSERVATIONS,
@@ -67,7 +68,7 @@ rule null_spectra:
 
 
 rule null_tables:
-    """Chi-squared, the probability to exceed it, and the debiased cross-spectra."""
+    """Each null test's chi-squared and PTE, the null spectra, and the debiased cross-spectra."""
     input:
         settings_of("null_tables", when=NULL_JOBS),
         spectra=[rules.null_spectra.output[0].format(**job) for job in NULL_JOBS],

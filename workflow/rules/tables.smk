@@ -1,4 +1,4 @@
-"""The summaries of all cases."""
+"""The tables that summarise all noise cases and methods."""
 
 RESULT_FILES = ["<work>/debias/{case}/{method}.npz".format(**job) for job in EACH_METHOD]
 # `tables` makes these for a simulated experiment, and `data_tables` for the user's observations.
@@ -28,7 +28,7 @@ rule resolved_config:
 
 
 rule tables:
-    """Debiased bandpowers, significances, residuals and the rest."""
+    """The main CSV tables: debiased bandpowers, significances, map residuals and others."""
     input:
         settings_of("tables", when=SIMULATED),
         results=RESULT_FILES,
@@ -58,7 +58,7 @@ rule tables:
 
 
 rule example_maps:
-    """The first realisation of every case and method."""
+    """The first realisation's maps for every case and method, for the figures."""
     input:
         settings_of("example_maps", when=SIMULATED),
         footprint="<work>/footprint.npz",

@@ -1,1 +1,1 @@
-"""What the Snakefile needs besides its rules. No science lives here."""
+"""Support code for the Snakefile: settings files, shared jobs, chunks and resources."""

@@ -1,6 +1,6 @@
-"""A digest of the code that a stage can reach, so that an edit reruns only what it could change.
+"""A digest of the code that a stage imports, so that an edit reruns only the stages it can affect.
 
-Comments, docstrings and layout are no part of it.
+The digest ignores comments, docstrings and layout.
 """
 
 import ast
@@ -20,9 +20,9 @@ def code_version(module: str) -> str:
 
 
 def source_files(module: str) -> set[Path]:
-    """The module's file, and those of ours that it imports at any depth."""
+    """The module's file, and the files of this package that it imports, directly or not."""
     waiting, found = list(_files_of(f"stripeless.{module}")), set()
-    if module.startswith("report."):  # it finds its figures and its templates by name
+    if module.startswith("report."):  # it loads its figures and templates by name, with no import
         kinds = (".py", ".html", ".css", ".yaml")
         waiting += [path for path in (PACKAGE / "report").rglob("[!.]*") if path.suffix in kinds]
     while waiting:
@@ -34,7 +34,10 @@ def source_files(module: str) -> set[Path]:
 
 
 def _can_change_results(importer: Path, imported: Path) -> bool:
-    """Progress and errors decide no number. The config takes only names from map-making."""
+    """Whether to follow an import.
+
+    Progress and errors affect no result, and the config imports only names from `mapmaking`.
+    """
     if importer.parent.name == "config" and imported.parent.name == "mapmaking":
         return False
     return imported.relative_to(PACKAGE).as_posix() not in (
@@ -59,7 +62,7 @@ def _parsed(path: Path) -> tuple[str, list[Path]]:
 
 
 def _statements(node: ast.AST) -> Iterator[ast.AST]:
-    """Every statement under `node`. Docstrings are dropped from the tree on the way."""
+    """Yield every statement under `node`, and remove the docstrings from the tree."""
     for field in ("body", "orelse", "finalbody", "handlers", "cases"):
         block = getattr(node, field, [])
         block[:] = [
@@ -73,7 +76,7 @@ def _statements(node: ast.AST) -> Iterator[ast.AST]:
 
 
 def _files_of(module: str) -> list[Path]:
-    """The module's file, if it is one of ours. The top package only forwards to the others."""
+    """The module's file, if it is in this package. The top `__init__` only re-exports names."""
     top, *parts = module.split(".")
     if top != "stripeless" or not parts:
         return []

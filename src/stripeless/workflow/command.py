@@ -20,7 +20,7 @@ _CORE_OPTIONS = ("-c", "-j", "--cores", "--jobs", "--profile", "--executor")
 
 
 def snakemake_command(arguments: Sequence[str]) -> list[str]:
-    """Snakemake with the user's `arguments`, and the defaults that they leave open."""
+    """The Snakemake command with the user's `arguments`, plus defaults for what they leave out."""
     words = [part for word in arguments for part in _split_option(word)]
     options = {word if word.startswith("--") else word[:2] for word in words}
     defaults = ["--cores", "all"] if options.isdisjoint(_CORE_OPTIONS) else []
@@ -30,7 +30,7 @@ def snakemake_command(arguments: Sequence[str]) -> list[str]:
     if "--workflow-profile" not in options and not _DEFAULT_PROFILE.is_dir():
         # Snakemake looks beside the Snakefile, which may be a user's own that includes ours.
         defaults += ["--workflow-profile", str(project_root() / _DEFAULT_PROFILE)]
-    # The Snakefile goes between them, so that a target is not taken for one more config file.
+    # `--snakefile` follows the defaults, so that a target is not read as another config file.
     words = [*defaults, "--snakefile", snakefile(), *words]
     return [sys.executable, "-m", "snakemake", *_with_files_found(words)]
 
@@ -64,12 +64,12 @@ def _find_profile(name: str) -> str:
 
 
 def _readable_by_snakemake(path: Path) -> Path:
-    """`path`, or a file that points to it.
+    """`path` if Snakemake can parse it, and otherwise a small JSON config that extends it.
 
-    Snakemake parses a config before the Snakefile can, in every job, and takes only UTF-8 YAML
+    In every job, Snakemake parses a config before the Snakefile can, and it accepts only UTF-8 YAML
     that is not empty.
     """
-    read_config(path)  # a fault gets our message, with its line
+    read_config(path)  # so that a syntax error gets our message, with its line number
     try:
         if isinstance(yaml.safe_load(path.read_text(encoding="utf-8")), dict):
             return path

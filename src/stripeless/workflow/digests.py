@@ -1,4 +1,4 @@
-"""The digest of a user's file. A large one is read again only when it may have changed."""
+"""The SHA-256 digest of a user's file. That of a large file is cached until the file changes."""
 
 import contextlib
 import functools

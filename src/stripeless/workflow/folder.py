@@ -1,4 +1,4 @@
-"""A run's folder: one run in it at a time, and no file in it that the config no longer makes."""
+"""A run's results folder: its lock, its chunks of realisations, and the removal of stale files."""
 
 import atexit
 import contextlib
@@ -19,10 +19,10 @@ _CHUNK_FILE, _MAP_FILE = re.compile(r"\d+-\d+\.npz"), re.compile(r"\d+\.(fits|js
 
 
 def claim(results: Path) -> int:
-    """Hold the folder until this process ends, and clear what a killed run left half written.
+    """Lock the folder until this process ends, and delete the partial files of a killed run.
 
-    The kernel drops the lock however the process ends, so there is never anything to unlock.
-    Returns its descriptor.
+    The kernel releases the lock however the process ends, so a killed run needs no unlocking.
+    Returns the lock's file descriptor.
     """
     path, here = results / LOCK, socket.gethostname()
     try:
@@ -39,14 +39,15 @@ def claim(results: Path) -> int:
                 f"another run is working in {results}: wait for it, or choose another `name`"
             ) from None
         locked = False  # this file system has no locks
-    # Some cluster file systems keep locks within one host, so the file also names the holder.
+    # On some cluster file systems a lock is seen on only one host, so the file also names that
+    # host.
     holder = os.read(lock, 256).decode(errors="replace")
     if holder and not (locked and holder == here):
         os.close(lock)
         raise StripelessError(
             f"a run on {holder} may still be working in {results}: if not, run with --unlock once"
         )
-    with contextlib.suppress(OSError):  # on a full disk, the first job says so
+    with contextlib.suppress(OSError):  # if the disk is full, the first job reports it
         os.pwrite(lock, here.encode(), 0)
     atexit.register(_release, lock)
     for partial in results.rglob(".partial-*"):
@@ -60,10 +61,11 @@ def _release(lock: int) -> None:
 
 
 class Outputs:
-    """The files of the rules in `settings`, with their chunks of realisations as they lie on disk.
+    """The output files of the rules in `settings`, given the chunks that are already on disk.
 
-    A chunk's file is named `START-STOP.npz`. Those that are up to date are kept whatever their
-    size, and the realisations that they lack are cut at multiples of `chunk`.
+    A chunk is a range of realisations, in a file named `START-STOP.npz`. Chunks that are up to date
+    are kept whatever their size. The remaining realisations are divided into new chunks at
+    multiples of `chunk`.
     """
 
     def __init__(self, settings: Settings, results: str, realisations: int, chunk: int) -> None:
@@ -71,7 +73,7 @@ class Outputs:
         self._realisations, self._chunk = realisations, chunk
 
     def asked_for(self, wildcards: Any = None) -> range:
-        """The realisations of a job's `chunk` or `realisation`, or else all."""
+        """The realisations that the wildcard `chunk` or `realisation` names, or else all."""
         if hasattr(wildcards, "chunk"):
             return range(*map(int, wildcards.chunk.split("-")))
         if not hasattr(wildcards, "realisation"):
@@ -95,7 +97,7 @@ class Outputs:
         return sum(len(chunk) for chunk in chunks if chunk.start not in done)
 
     def files(self, rule: str, kind: str = "output") -> list[str]:
-        """The rule's `output` or `log` paths. One realisation's count only if it was made."""
+        """The rule's `output` or `log` paths. Files made on request count only if they exist."""
         found = []
         for job in self._settings.jobs[rule]:
             output = Path(self._settings.patterns(rule, job)[0])
@@ -112,9 +114,10 @@ class Outputs:
         return found
 
     def hand_over(self, rule: str) -> None:
-        """Give each map job the chunks that another case made with the very same settings.
+        """Move to each new map job the chunks that another case made with identical settings.
 
-        That case was dropped or changed. Call this before the rule's settings are updated.
+        This keeps shared maps when the case that named them is dropped, renamed or changed. Call it
+        before the rule's settings files are updated.
         """
         settings, pattern = self._settings, {"case": "*", "methods": "[!.]*"}
         for job in settings.jobs[rule]:
@@ -127,9 +130,10 @@ class Outputs:
                     os.renames(path, own)
 
     def remove_orphans(self, also: Iterable[str]) -> None:
-        """Delete what these rules made under other settings, and nothing that a user's rule made.
+        """Delete the files that these rules made under earlier settings and no longer make.
 
-        `also` holds glob patterns, under the results, of the outputs that only some configs name.
+        Files from a user's own rules are kept. `also` holds glob patterns, relative to the results
+        folder, for the outputs that only some configs have.
         """
         settings, results = self._settings, self._results
         ours = {path for pattern in ("work/**/*", *also) for path in results.glob(pattern)}
@@ -142,12 +146,12 @@ class Outputs:
             wanted |= set(map(Path, self.files(rule) + self.files(rule, "log")))
         for path in filter(Path.is_file, ours - wanted):
             path.unlink()
-            with contextlib.suppress(OSError):  # at the first folder that is not empty
+            with contextlib.suppress(OSError):  # stops at the first folder that is not empty
                 for folder in path.relative_to(results).parents[:-1]:
                     (results / folder).rmdir()
 
     def _chunks(self, rule: str, job: Wildcards, stop: int) -> list[range]:
-        """From 0 to `stop` or beyond. The answer stays the same while a run fills the gaps."""
+        """Chunks that cover realisations 0 to `stop`. They stay the same as a run makes them."""
         done, size, chunks, start = self._done(rule, job), self._chunk, [], 0
         while start < stop:
             last = self._realisations if start < self._realisations else stop
@@ -166,7 +170,7 @@ class Outputs:
 
 
 def _up_to_date(folder: Path, settings: Path) -> Iterator[Path]:
-    """The folder's chunks that are no older than their settings."""
+    """The chunk files in `folder` that are at least as new as their settings file."""
     for path in sorted(folder.glob("*.npz")):
         with contextlib.suppress(FileNotFoundError):  # a job may be about to replace it
             is_new = path.stat().st_mtime_ns >= settings.stat().st_mtime_ns

@@ -1,6 +1,6 @@
-"""The checks that need more than the config's own values. They run before any job starts.
+"""Checks of the user's files and environment against the config, made before any job starts.
 
-Each imports what it needs only when it has work to do, so that a plain config starts at once.
+Each check imports its modules only if it has work to do, so that a plain config starts at once.
 """
 
 from collections.abc import Iterable, Iterator
@@ -50,7 +50,7 @@ def _check_one(config: Config) -> None:
 
 
 def unsuited_conventions(config: Config) -> str | None:
-    """A warning, if the paper's prior or filter would meet streams that have a level."""
+    """A warning if the paper's prior or filter would be applied to TOD with a non-zero mean."""
     drifts = config.conventions.noise == "drifting"
     cases = [case for case in config.noise_cases.values() if drifts or case.ground]
     methods = [method for case in cases for method in methods_of(case, config).values()]
@@ -61,8 +61,9 @@ def unsuited_conventions(config: Config) -> str | None:
     if not (keys := [key for key, found in unsuited.items() if found]):
         return None
     return (
-        f"{'Drifting noise' if drifts else 'Ground pick-up'} gives each stream a level, which the "
-        f"paper's conventions leave in the maps. Set {' and '.join(keys)} to cosine."
+        f"{'Drifting noise' if drifts else 'Ground pick-up'} gives each detector's TOD a non-zero "
+        f"mean, which the paper's conventions leave in the maps. Set {' and '.join(keys)} to "
+        "cosine."
     )
 
 
@@ -87,22 +88,22 @@ def _check_data(data: Data) -> None:
 
 
 def _check_schedule(config: Config) -> None:
-    """What the config model checks of its own scans."""
+    """Apply to a schedule's scans the checks that the config model makes of ordinary scans."""
     with _key("scan.schedule_file"):
         scans = planned_experiment(config).scans
     nulls = config.systematics.nulls
     with _key("systematics.nulls.splits"):
         if nulls and "scan" in nulls.splits and len(scans) < 2:
-            raise StripelessError("the schedule has one scan, which is too little to split by scan")
+            raise StripelessError("a split by scan needs two scans, but the schedule has only one")
     shortest = min(scans, key=lambda scan: scan.samples)
     turns = config.instrument.hwp_hz * shortest.samples / shortest.sample_rate_hz
     for name, case in config.noise_cases.items():
         with _key(f"noise_cases.{name}"):
             if (case.hwpss or case.remedies.hwpss) and turns < FEWEST_TURNS:
                 raise StripelessError(
-                    f"hwpss needs a plate that makes {FEWEST_TURNS} turns in a scan, but it makes "
-                    f"{turns:.3g} in {shortest.name}: raise instrument.hwp_hz, or take that scan "
-                    "out of the schedule"
+                    f"hwpss needs the HWP to make at least {FEWEST_TURNS} turns in each scan, but "
+                    f"it makes {turns:.3g} in {shortest.name}: raise instrument.hwp_hz, or remove "
+                    "that scan from the schedule"
                 )
 
 
@@ -135,6 +136,7 @@ def _check_spectra(config: Config) -> None:
 
 @contextmanager
 def _key(path: str) -> Iterator[None]:
+    """Prefix any `StripelessError` with the config key that caused it."""
     try:
         yield
     except StripelessError as error:

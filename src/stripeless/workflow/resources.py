@@ -36,12 +36,15 @@ if TYPE_CHECKING:
 Passes = Sequence[tuple[Mapping[str, Any], Sequence[Method]]]  # a shape of noise, and its methods
 LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
 
-# Seconds on one core, for each detector sample. A heavy solve has templates, or one offset a
-# sample, so that its iterations work on arrays as long as the data.
+# Seconds on one core for each detector sample. A heavy solve has templates, or is `gls`:
+# benchmarks/real_work.py measures 180 to 350 ns for one such map, including its set-up.
 _POINTING, _NOISE, _SKY, _TRANSFORM, _BINNING = 30e-9, 6e-9, 1.6e-9, 3.5e-9, 2e-9
-_SOLVE, _HEAVY_SOLVE, _SMALL_SOLVE = 9e-9, 500e-9, 70e-9
-_FAULTS = 500e-9  # to simulate them, and to remedy them
-_BYTES, _HEAVY_BYTES = 24, 250  # for each sample: pointing, compressed too, and a batch of solves
+_SOLVE, _HEAVY_SOLVE, _SMALL_SOLVE = 9e-9, 250e-9, 70e-9
+_FAULTS = 500e-9  # to simulate faults in the TOD and apply their remedies
+_BYTES, _HEAVY_BYTES = (
+    24,
+    250,
+)  # per sample: the pointing, its compressed form and a batch of solves
 _PURE_B_S, _SYNTHESIS_S, _TRANSFORM_MB = 0.07, 0.4, 600  # for a map at nside 1024
 _START_S, _INTERPRETER_MB = 3.0, 600
 _WORTH_A_NOTICE_S = 600
@@ -49,23 +52,23 @@ _WORTH_A_NOTICE_S = 600
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one job. Its ranks divide `seconds` and `shared_mb`, and each holds `own_mb`."""
+    """One job's cost. Its MPI ranks divide `seconds` and `shared_mb`, and each holds `own_mb`."""
 
     seconds: float = 0.0
     own_mb: float = 0.0
     shared_mb: float = 0.0
 
     def mem_mb(self, ranks: int) -> float:
-        """For each rank."""
+        """The memory to request for each rank."""
         return _INTERPRETER_MB + self.own_mb + self.shared_mb / ranks
 
     def minutes(self, ranks: int) -> float:
-        """With room for a slow node, and for compiling the kernels."""
+        """The time limit to request, with a margin for a slow node and for compilation."""
         return 5 + 3 * (_START_S + self.seconds / ranks) / 60
 
 
 class Costs:
-    """The cost of each kind of job, from the sizes that a config implies."""
+    """The estimated `Cost` of each kind of job, from the sizes that a config implies."""
 
     def __init__(self, config: Config) -> None:
         self._config, self._chunk = config, min(config.realisations, config.chunk)
@@ -78,12 +81,12 @@ class Costs:
     def tod(
         self, seconds_each: float = 3 * _POINTING, bytes_each: float = _BYTES, samples: float = 0
     ) -> Cost:
-        """Of a job that works on `samples`, by default all of them, and keeps no batch of maps."""
+        """A job that works on `samples`, by default all of them, and keeps no batch of maps."""
         samples = samples or self.samples
         return Cost(samples * seconds_each, 0, 1e-6 * samples * bytes_each)
 
     def transforms(self, maps_each: int = 0, seconds_each: float = _PURE_B_S) -> Cost:
-        """Of a job that transforms so many maps for each realisation of a chunk."""
+        """A job that transforms `maps_each` maps for each realisation of a chunk."""
         maps = maps_each * self._chunk
         own_mb = maps * self._map_mb + _TRANSFORM_MB * self._scale
         return Cost(maps * seconds_each * self._scale, own_mb)
@@ -95,13 +98,13 @@ class Costs:
         return Cost(seconds, drawn.own_mb + _TRANSFORM_MB * finer)
 
     def data_map(self) -> Cost:
-        """Of one map of the user's scans, with the check and any remedies."""
+        """One map of the user's scans, with the data check and any remedies."""
         return self.tod(10 * _FAULTS, _HEAVY_BYTES)
 
     def maps(
         self, noise: Mapping[str, Any], methods: Sequence[Method], of_noise: bool, count: int = 0
     ) -> Cost:
-        """Of `noise_maps` or `signal_maps`, by default for one chunk of realisations."""
+        """`noise_maps` or `signal_maps` for `count` realisations, by default one chunk."""
         case = NoiseCase.model_validate(noise)
         faulty = remedy_flags(case) or case.hwpss or case.lines or case.source
         solver, filters = methods[0].solver or {}, sum(not method.solver for method in methods)
@@ -111,7 +114,7 @@ class Costs:
         each += (filters + bool(filters)) * _TRANSFORM * (1.5 if periodic else 1)
         each += _HEAVY_SOLVE if heavy else _SOLVE * bool(solver)
         if faulty:
-            each, heavy = each + _FAULTS, True  # they work on whole scans in double precision
+            each, heavy = each + _FAULTS, True  # remedies work on whole scans in double precision
         count, data = count or self._chunk, self._config.data
         partial = min(count, data.transfer_skies) if data else count
         count += count if of_noise else (self._sky_kinds - 1) * partial
@@ -122,13 +125,13 @@ class Costs:
         return Cost(seconds, held * self._map_mb + _TRANSFORM_MB * redrawn, tod.shared_mb)
 
     def tables(self) -> Cost:
-        """It holds every method's bootstrap draws of every realisation."""
+        """A job that holds every method's bootstrap draws of every realisation."""
         config, bands = self._config, self._config.spectra.bands
         methods = sum(len(methods_of(case, config)) for case in config.cases.values())
         return Cost(own_mb=0.02 * methods * config.realisations * bands.stop / bands.width)
 
     def sweep_point(self, noise: Passes, signal: Passes) -> Cost:
-        """It makes the maps of these passes and their spectra, and holds up to 100 realisations."""
+        """The maps and spectra of these passes, with up to 100 realisations in memory."""
         count = self._config.realisations
         maps = [self.maps(*one, True, count) for one in noise]
         maps += [self.maps(*one, False, count) for one in signal]
@@ -153,7 +156,7 @@ class Costs:
         return Cost(tod.seconds, self.transforms(1).own_mb, tod.shared_mb)
 
     def reduced(self, study: CovarianceStudy | PriorGain) -> Cost:
-        """Of a study on a reduced experiment."""
+        """A study on a reduced experiment."""
         streams = (
             len(self._config.scan.hour_angles_h) * study.horns * self._config.instrument.diodes
         )
@@ -167,7 +170,7 @@ class Costs:
         return Cost(tod.seconds, 900, tod.shared_mb)
 
     def season(self, study: str) -> Cost:
-        """The season keeps its scans compressed, and the samples of one at a time."""
+        """The season, which holds all scans compressed, and the TOD of one scan at a time."""
         season, (experiment, set_counts) = self._config.season, season_of(self._config, study)
         assert season is not None
         horns, diodes = experiment["instrument"]["horns"], experiment["instrument"]["diodes"]
@@ -175,7 +178,8 @@ class Costs:
         pixel_deg = math.degrees(math.sqrt(math.pi / 3) / season.nside)
         step_deg = 4 * season.amplitude_deg * season.frequency_hz / season.sample_rate_hz
         baselines = 1 / (season.baseline_s * season.sample_rate_hz)  # for each sample of a horn
-        # A run ends at the edge of a pixel, which a slanting track meets more often, or a baseline.
+        # Compressed pointing has one run for each pixel or baseline that a horn enters. A slanting
+        # track enters about 1.4 times as many pixels.
         runs = min(1, 1.4 * step_deg / pixel_deg + baselines)
         samples = one_scan * diodes * len(experiment["scan"]["hour_angles_h"])
         seconds_each, bytes_each = 20e-9 * (3 + len(set_counts)), 15 * (runs / diodes + baselines)
@@ -183,7 +187,7 @@ class Costs:
         return Cost(tod.seconds, 1e-6 * _BYTES * one_scan, tod.shared_mb)
 
     def notice(self, maps: Iterable[Cost], cores: int | None) -> str | None:
-        """What to say before a run that has these Monte Carlo maps to make, if they take long."""
+        """A warning that estimates the time of these Monte Carlo maps, if it is long."""
         seconds = sum(cost.seconds for cost in maps)
         if seconds < _WORTH_A_NOTICE_S:
             return None
@@ -191,8 +195,9 @@ class Costs:
         minutes = seconds / 60 / (cores or 1)
         length = f"{minutes / 60:.0f} hours" if minutes > 150 else f"{max(minutes, 1):.0f} minutes"
         return (
-            f"{self.samples / 1e6:.1f} million samples and {self._config.realisations} "
-            f"realisations will take roughly {length} {where}, before the studies and the season.\n"
+            f"Mapping {self._config.realisations} realisations of {self.samples / 1e6:.1f} million "
+            f"samples will take roughly {length} {where}, not counting the studies and the "
+            "season.\n"
             "For a first look in a few minutes, add --configfile config/quick.yaml."
         )
 
@@ -219,25 +224,26 @@ def planned_experiment(config: Config) -> Experiment:
 
 
 def _size_of(config: Config) -> tuple[int, int, str, float]:
-    """The scans, the detector samples, the Stokes parameters and about how much sky is covered."""
+    """The numbers of scans and of samples, the Stokes parameters, and a rough sky fraction."""
     if config.data:
         scans = observed_scans(config.data)
         samples = sum(len(scan.detectors) * scan.samples for scan in scans)
         stokes = "IQU" if any(scan.detectors.intensity.any() for scan in scans) else "QU"
-        # Only reading them would show the footprint, and few maps have under 100 hits a pixel.
+        # Finding the footprint would mean reading the pointing, so assume 100 hits a pixel or more.
         return len(scans), samples, stokes, min(1, samples / 100 / (12 * config.maps.nside**2))
     experiment = planned_experiment(config)
     return len(experiment.scans), experiment.samples, experiment.stokes, experiment.sky_fraction
 
 
 def find_launcher(mpi: Mpi, submitted: bool = False) -> list[str]:
-    """The command that starts ranks, without their number. Empty if there is no MPI.
+    """The command that starts MPI ranks, without their number. It is empty if there is no MPI.
 
-    `submitted` says that this process is a job that Snakemake sent to a cluster.
+    `submitted` is true if this process is a job that Snakemake sent to a cluster.
     """
     if not has_mpi_library():
         return []
-    # The environment need not be activated, and its own launcher matches its library.
+    # Look beside Python first: its environment may not be activated, and its launcher matches its
+    # MPI library.
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
     chosen = os.environ.get(LAUNCHER_VARIABLE, "").strip() or (mpi.launcher or "").strip()
     usual = "srun --mpi=pmi2" if submitted and "SLURM_JOB_ID" in os.environ else "mpiexec"

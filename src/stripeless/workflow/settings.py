@@ -1,9 +1,10 @@
 """Each job's settings as an input file, which is rewritten only when they change.
 
-Snakemake notices a change in `params` through its records in `.snakemake/`. Those can be deleted,
-and after a job fails they call the old results downstream of it up to date. The time of an input
-file has neither fault. So each rule has one more input: a JSON file with the rule's params and
-command, the version of its code, and a digest of whatever each of its inputs is made from.
+Snakemake detects a change in `params` through its records in `.snakemake/`. Those records can be
+deleted, and after a job fails they mark the old results downstream of it as up to date. The
+modification time of an input file has neither problem. So each rule has one extra input: a JSON
+file with the rule's params and command, the version of its code, and a digest of the settings of
+each job that made one of its inputs.
 """
 
 import functools
@@ -29,7 +30,7 @@ _ANY_REALISATION = {"chunk": "0-1", "realisation": "0"}
 
 
 class Settings:
-    """The settings files, under `work`, of the rules that are declared.
+    """The settings files of the declared rules, in `work/settings/`.
 
     `workflow` and `rules` are the Snakefile's. If no job will run, as in a dry run, a file that
     would change is written to a temporary folder instead.
@@ -42,12 +43,12 @@ class Settings:
 
     @property
     def executing(self) -> bool:
-        """Whether this is the process that will start jobs. Known once the Snakefile is read."""
+        """Whether this process will start jobs. It is known only once the Snakefile is read."""
         workflow = self._workflow
         return bool(workflow.is_main_process and workflow.executor_plugin and not workflow.dryrun)
 
     def declare(self, rule: str, jobs: Iterable[Wildcards]) -> None:
-        """`jobs` holds the wildcards of each job that the config gives the rule."""
+        """Register a rule, with the wildcards of each job that the config gives it."""
         self.jobs[rule] = list(jobs)
 
     def find(self, rule: str, wildcards: Mapping[str, str]) -> Wildcards:
@@ -61,16 +62,16 @@ class Settings:
         return asked
 
     def path(self, rule: str, job: Wildcards) -> Path:
-        """Where the job's file belongs."""
+        """The path of the job's settings file."""
         return Path(f"{self._folder.joinpath(rule, *job.values())}.json")
 
     def update(self, rule: str, job: Wildcards) -> Path:
-        """The job's file, with its present settings. A job on a cluster only reads it."""
+        """Bring the job's settings file up to date, and return it. Cluster jobs never write it."""
         main = self._workflow.is_main_process
         return self._update(rule, job)[0] if main else self.path(rule, job)
 
     def text(self, rule: str, job: Wildcards) -> str:
-        """What the job's file should hold."""
+        """The contents that the job's settings file should have."""
         params, command = self._values(rule, "params", job), self._rule(rule).rule.shellcmd
         _, subcommand, function, *_ = command.split()
         module = function.rpartition(".")[0] if subcommand == "stage" else f"cli.{subcommand}"
@@ -96,7 +97,7 @@ class Settings:
         return list(dict.fromkeys(map(str, found)))
 
     def patterns(self, rule: str, job: Wildcards, kind: str = "output") -> list[str]:
-        """The rule's `output` or `log` paths, with the wildcards that `job` lacks left in them."""
+        """The rule's `output` or `log` paths. Wildcards that `job` does not set stay in braces."""
         paths = map(str, getattr(self._rule(rule), kind))
         return [re.sub(r"\{(\w+)\}", lambda name: job.get(name[1], name[0]), p) for p in paths]
 
@@ -115,7 +116,7 @@ class Settings:
         return self._written[key]
 
     def _values(self, rule: str, kind: str, job: Wildcards) -> dict[str, Any]:
-        """The rule's named `input` or `params` for this job. How it is launched changes nothing."""
+        """The rule's named `input` or `params` for this job, without `launch`."""
         wildcards = job | _ANY_REALISATION
 
         def evaluated(value: Any) -> Any:
@@ -136,7 +137,7 @@ class Settings:
 
 
 def plain(value: Any, paths: list[Path] | None = None) -> Any:
-    """`value` in JSON's own types. Any path in it is added to `paths`."""
+    """`value` converted to plain JSON types. Any `Path` in it is appended to `paths`."""
 
     def converted(item: Any) -> Any:
         if isinstance(item, BaseModel):

@@ -1,4 +1,4 @@
-"""Which cases share a job.
+"""Which noise cases and methods share a job of the Monte Carlo.
 
 Every method is linear, so cases whose noise differs only in level can share their maps. A shared
 job carries the name of the first case that needed it.
@@ -26,12 +26,12 @@ from stripeless.config.selection import (
 )
 from stripeless.workflow.settings import plain
 
-Wanted = tuple[dict[str, Any], Method]  # maps by this method, with this shape of noise
+Wanted = tuple[dict[str, Any], Method]  # the maps of one shape of noise by one method
 _LONGEST_NAME = 200  # a file's name may have 255 bytes
 
 
 def joined(names: Iterable[str]) -> str:
-    """Several names as one wildcard. Snakemake cannot send one with a comma to a cluster."""
+    """Join names into one wildcard with `+`, since Snakemake cannot submit one with a comma."""
     return "+".join(name.replace("+", "~") for name in names)
 
 
@@ -64,7 +64,7 @@ class Pass:
 
 
 class SharedMaps:
-    """The jobs of the rule `noise_maps` or `signal_maps`, and the one that has each case's maps.
+    """The jobs of the rule `noise_maps` or `signal_maps`, and which one has each case's maps.
 
     Maps that are already in `work` stay where they are, so a new case adds jobs and changes none.
     """
@@ -88,7 +88,7 @@ class SharedMaps:
         return next(one for one in self.passes if one.folder == folder)
 
     def holding(self, case: str, method: str) -> Pass | None:
-        """The job with this case's maps by this method. None if the method needs no such maps."""
+        """The job that makes this case's maps by this method, or None if they are not needed."""
         return next((self._find(one) for one in self._wanted[case] if one[1].name == method), None)
 
     def _find(self, wanted: Wanted) -> Pass | None:
@@ -96,7 +96,7 @@ class SharedMaps:
         return next((p for p in self.passes if p.noise == noise and method in p.methods), None)
 
     def _read_recorded(self) -> list[tuple[str, str, dict[str, Any]]]:
-        """The jobs of earlier runs: their wildcards, and their noise and methods."""
+        """The case, method names and params of each job that earlier runs recorded."""
         found = []
         for path in sorted(self._settings.glob("*/[!.]*.json")):
             params = json.loads(path.read_bytes())["params"]
@@ -106,7 +106,7 @@ class SharedMaps:
         return found
 
     def _still_wanted(self) -> Iterator[Pass]:
-        """Earlier jobs that their own case still needs whole, and then those that another does."""
+        """The earlier jobs that can be reused: first by their own case, and then by another."""
         jobs = self._read_recorded()
         heirs = [(case, names, params) for _, names, params in jobs for case in self._wanted]
         for case, names, params in jobs + heirs:
@@ -115,12 +115,12 @@ class SharedMaps:
 
 
 def own_passes(config: Config, case: str, rule: str) -> list[Pass]:
-    """Those of a case that shares with no other."""
+    """The passes of one case, as if it shared none with other cases."""
     return list(_passes(case, _wanted(config, case, rule)))
 
 
 def null_test_jobs(config: Config) -> list[dict[str, str]]:
-    """The wildcards of each job. Cases that differ only in their contaminants share one."""
+    """Each `null_spectra` job's wildcards. Cases that differ only in contaminants share a job."""
     if config.data:
         passes = own_passes(config, DATA_CASE, "noise_maps")
         return [
@@ -134,7 +134,7 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
         case = config.noise_cases[name]
         for method in methods_of(case, config).values():
             if nulls and method.solver and method.name in nulls.methods:
-                # Their simulations pass through the remedies, whose `auto` depends on the lines.
+                # The shared simulations get the remedies, so compare those with `auto` resolved.
                 alike_in = {"flags": remedy_flags(case), "dead": case.readout and case.readout.dead}
                 wanted = noise_of(case) | UNCONTAMINATED | alike_in, method
                 alike = [cases for other, cases in groups if other == wanted]
@@ -166,9 +166,9 @@ def _params_of(one: Pass) -> dict[str, Any]:
 
 
 def _passes(case: str, waiting: list[Wanted]) -> Iterator[Pass]:
-    """Any filters can share a pass with each other and with the reference.
+    """Group methods into passes. Filters can share one with each other and with destriping.
 
-    A further solver runs alone, since its weights and precision need not be those of the filters.
+    Any other solver runs alone, since its weights and precision may differ from the filters'.
     """
     while waiting:
         (noise, first), *rest = waiting

@@ -1,4 +1,4 @@
-"""The jobs of a sweep. Points and cases that come to the same settings share one."""
+"""The jobs of a sweep. Points and cases that resolve to the same settings share a job."""
 
 import json
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ class SweepJob:
 
 
 class SharedSweep:
-    """The jobs of the rule `sweep_point`. `rows` gives that of each key, value and case."""
+    """The jobs of the rule `sweep_point`. `rows` maps each (key, value, case) to its job."""
 
     def __init__(self, config: Config) -> None:
         self.rows: dict[tuple[str, str, str], SweepJob] = {}
@@ -49,7 +49,7 @@ class SharedSweep:
         return next(job for job in self.jobs if job.wildcards == asked)
 
     def idle_keys(self) -> list[str]:
-        """Those whose values all come to the same, as when another key takes their place."""
+        """The swept keys whose values all give the same jobs, as when another overrides them."""
         values: dict[str, dict[str, list[int]]] = {}
         for (key, value, _), job in self.rows.items():
             values.setdefault(key, {}).setdefault(value, []).append(id(job))
