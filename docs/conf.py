@@ -36,6 +36,12 @@ html_math_renderer = "mathml"
 html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 
+# The rest of what Scan inherits is the readers' internal interface.
+SCAN_MEMBERS = (
+    "signal, flags, theta, phi, psi, hwp, azimuth, times, names, horn, angle, intensity, "
+    "efficiency, replace"
+)
+
 
 def contents(readme):
     """The site's sidebar, from the README's table of pages. A row in bold starts a group."""
@@ -48,15 +54,17 @@ def contents(readme):
     return "".join(trees)
 
 
+def directive(name):
+    if not isinstance(getattr(stripeless, name), type):
+        return f".. autofunction:: stripeless.{name}\n"
+    members = f"{SCAN_MEMBERS}\n   :inherited-members:" if name == "Scan" else ""
+    return f".. autoclass:: stripeless.{name}\n   :members: {members}\n"
+
+
 def with_reference(page):
     """The API page, with each name in its table linked to that name's docstring below."""
     listed = re.compile(r"^\| `(\w+)` \|", flags=re.M)
-    directives = [
-        f".. autoclass:: stripeless.{name}\n   :members:\n"
-        if isinstance(getattr(stripeless, name), type)
-        else f".. autofunction:: stripeless.{name}\n"
-        for name in listed.findall(page)
-    ]
+    directives = map(directive, listed.findall(page))
     linked = listed.sub(r"| {py:obj}`~stripeless.\1` |", page)
     return linked + "\n## Reference\n\n```{eval-rst}\n" + "\n".join(directives) + "```\n"
 

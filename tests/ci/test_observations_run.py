@@ -162,7 +162,7 @@ def test_what_each_edit_reruns(folder, tmp_path):
         ("data={splits: [weather]}", "data.splits"),
         ("data={detectors: [nobody]}", "nobody"),
         ("instrument={beam_fwhm_arcmin: null}", "beam_fwhm_arcmin"),
-        ("noise_cases={a: {neq_uK_sqrt_s: 1, f_knee_hz: 0, alpha: 1}}", "takes their place"),
+        ("noise_cases={a: {neq_uK_sqrt_s: 1, f_knee_hz: 0, alpha: 1}}", "replaces the noise cases"),
     ],
 )
 def test_a_bad_config_is_refused_before_any_job(folder, edit, cause):

@@ -120,9 +120,9 @@ def test_a_pooled_model_serves_other_scans_and_spares_polarisation(cloudy, metho
         ("0.1 1,5 -1,0 0,1,3 1", "0 or more"),
         ("1 0.1,5 1,0 0,1,3 1", "increase"),
         ("0.1 1,5 much,0 0,1,3 1", "own_power of 'b0'"),
-        ("0.1 2,5 1,0 0,1,3 1", "must have one bins_hz"),
-        ("0.1 1,5 1,0 0,1,4 1", "must have one shared1_power"),
-        (",,,0,", "must have one bins_hz"),
+        ("0.1 2,5 1,0 0,1,3 1", "must all have the same bins_hz"),
+        ("0.1 1,5 1,0 0,1,4 1", "must all have the same shared1_power"),
+        (",,,0,", "must all have the same bins_hz"),
     ],
 )
 def test_a_bad_binned_table_is_refused(tmp_path, capsys, cells, cause):

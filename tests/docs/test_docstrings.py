@@ -13,7 +13,7 @@ from stripeless.io.choices import Choices
 
 # What `Scan` inherits for its users. The rest of its base class is internal.
 INHERITED = ["signal", "flags", "theta", "phi", "psi", "hwp", "azimuth", "times", "names", "horn"]
-INHERITED += ["angle", "intensity", "efficiency"]
+INHERITED += ["angle", "intensity", "efficiency", "replace"]
 INTERNAL = {"Scan.label", "SkyMap.gathered"}
 CHOICES = [field.name for field in dataclasses.fields(Choices)]
 

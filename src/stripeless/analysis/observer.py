@@ -26,7 +26,7 @@ from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.batch import Realisation
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.preprocess.events import gauges_of
+from stripeless.preprocess.jump_gauges import gauges_of
 from stripeless.preprocess.sources import or_within
 from stripeless.preprocess.splits import Half
 from stripeless.simulate.contaminants import contaminated_noise, measured_sky

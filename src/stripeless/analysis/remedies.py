@@ -13,7 +13,7 @@ from stripeless.mapmaking.batch import Realisation
 from stripeless.mapmaking.filter_bank import EDGE, fill_gaps
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.cleaning import Cleaner
-from stripeless.preprocess.events import Gauge, mend_errors
+from stripeless.preprocess.jump_gauges import Gauge, mend_errors
 from stripeless.preprocess.kept import Loaded, Loader
 from stripeless.preprocess.sources import find_sources, or_within
 from stripeless.simulate.tod import whole

@@ -11,7 +11,7 @@ from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log, track
-from stripeless.api.map_arrays import STOKES_OF_COLUMNS, partial_map
+from stripeless.api.map_arrays import partial_map
 from stripeless.api.survey import Survey
 from stripeless.config import load_config
 from stripeless.data.beam import beam_reach
@@ -23,6 +23,7 @@ from stripeless.io.healpix import PartialMap
 from stripeless.io.loading import load_scan
 from stripeless.io.maps import read_stokes
 from stripeless.io.open import FilePath
+from stripeless.io.stokes_columns import STOKES_OF_COLUMNS
 from stripeless.simulate.sky import Sky, draw_sky
 from stripeless.simulate.theory import camb_spectra
 

@@ -7,8 +7,7 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.skymap import SkyMap
 from stripeless.io.healpix import PartialMap, nside_of, to_nested, without_unseen
-
-STOKES_OF_COLUMNS = {1: "I", 2: "QU", 3: "IQU"}  # what a map with that many columns holds
+from stripeless.io.stokes_columns import STOKES_OF_COLUMNS
 
 
 def partial_map(sky: SkyMap | np.ndarray, name: str, nest: bool, coord: str | None) -> PartialMap:

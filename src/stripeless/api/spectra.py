@@ -9,13 +9,14 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless._runtime.progress import log
-from stripeless.api.map_arrays import STOKES_OF_COLUMNS, partial_map, partial_mask
+from stripeless.api.map_arrays import partial_map, partial_mask
 from stripeless.data.skymap import SkyMap
 from stripeless.io.choices import parse_frame
 from stripeless.io.frames import FRAME_NAMES
 from stripeless.io.healpix import PartialMap
 from stripeless.io.maps import read_stokes
 from stripeless.io.masks import mask_frame, read_mask, rotated_mask
+from stripeless.io.stokes_columns import STOKES_OF_COLUMNS
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.engines import SPECTRA
 from stripeless.spectra.estimator import MAP_REACH, Estimator

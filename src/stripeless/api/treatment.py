@@ -31,7 +31,7 @@ from stripeless.preprocess.cleaning import Cleaner, events_of, with_cuts
 from stripeless.preprocess.events import Event
 from stripeless.preprocess.kept import Loader
 from stripeless.preprocess.sources import find_sources, or_within
-from stripeless.preprocess.tones import plate_frequency_hz
+from stripeless.preprocess.tones import hwp_frequency_hz
 
 Lines = str | float | Iterable[Any]
 TimeConstants = float | Mapping[str, float] | FilePath
@@ -143,7 +143,7 @@ def _check_applies(remedies: Remedies, survey: Survey) -> None:
                     "if it needs none"
                 )
     if remedies.hwpss:
-        still = [s for s in survey.own if not plate_frequency_hz(s.read_hwp(), s.sample_rate_hz)]
+        still = [s for s in survey.own if not hwp_frequency_hz(s.read_hwp(), s.sample_rate_hz)]
         why = f"no half-wave plate that makes {FEWEST_TURNS} turns, so no HWPSS can be removed"
         if all(survey.comm.gather(len(still) == len(survey.own))):
             raise StripelessError(f"{survey.sources[0].name} has {why}: leave out --hwpss")

@@ -293,23 +293,42 @@ class ScanReader(ABC):
             angles[:, horn] = found
         return angles
 
-    signal = property(lambda self: self._array("signal"), doc="(detector, sample) TOD in uK.")
-    flags = property(lambda self: self._array("flags"), doc="(detector, sample): True if not used.")
-    theta = property(lambda self: self._array("angles")[0], doc="(horn, sample) colatitude.")
-    phi = property(lambda self: self._array("angles")[1], doc="(horn, sample) longitude.")
-    psi = property(
-        lambda self: self._array("angles")[2], doc="(horn, sample) polarisation angle, in COSMO."
+    signal = property(
+        lambda self: self._array("signal"), doc="The TOD in uK, of shape (detector, sample)."
     )
-    hwp = property(lambda self: self._array("hwp"), doc="(sample,) HWP angle, or None.")
-    azimuth = property(lambda self: self._array("azimuth"), doc="(sample,) azimuth, or None.")
+    flags = property(
+        lambda self: self._array("flags"),
+        doc="True where a sample is not used, of shape (detector, sample).",
+    )
+    theta = property(
+        lambda self: self._array("angles")[0],
+        doc="The colatitude in radians, of shape (horn, sample).",
+    )
+    phi = property(
+        lambda self: self._array("angles")[1],
+        doc="The longitude in radians, of shape (horn, sample).",
+    )
+    psi = property(
+        lambda self: self._array("angles")[2],
+        doc="The polarisation angle in radians and COSMO, of shape (horn, sample).",
+    )
+    hwp = property(
+        lambda self: self._array("hwp"),
+        doc="The HWP angle in radians and COSMO, of shape (sample,), or None.",
+    )
+    azimuth = property(
+        lambda self: self._array("azimuth"),
+        doc="The azimuth of the boresight in radians, of shape (sample,), or None.",
+    )
     times = property(
-        lambda self: self._array("times"), doc="(sample,) timestamps, or else seconds from 0."
+        lambda self: self._array("times"),
+        doc="The timestamps in seconds, of shape (sample,). Without any, they count from 0.",
     )
     names = property(lambda self: self.detectors.name, doc="Each detector's name.")
     horn = property(lambda self: _read_only(self.detectors.horn), doc="Each detector's horn.")
     angle = property(
         lambda self: _read_only(self.detectors.angle),
-        doc="Each detector's polarisation angle within its horn.",
+        doc="Each detector's polarisation angle within its horn, in radians and COSMO.",
     )
     intensity = property(
         lambda self: _read_only(self.detectors.intensity), doc="Each detector's response to I."
@@ -320,10 +339,38 @@ class ScanReader(ABC):
     )
 
     def replace(self, **changes: Any) -> Scan:
-        """A copy in memory, as a `Scan`, with any of the arguments of `Scan` changed.
+        """Return a copy in memory, with some of its arrays or settings changed.
 
-        New arrays must be in uK and the COSMO convention. The copy keeps the stated noise model: if
-        that does not describe the new signal, pass `refit_noise=True` to `make_map`.
+        The copy keeps the stated noise model. If that does not describe the new signal, pass
+        ``refit_noise=True`` to ``make_map``.
+
+        Parameters
+        ----------
+        **changes
+            Any arguments of ``Scan`` except ``units`` and ``pol_convention``. New values must be
+            in uK and the COSMO convention.
+
+        Returns
+        -------
+        Scan
+            The changed copy, which can be mapped or written.
+
+        Raises
+        ------
+        StripelessError
+            If a new value is bad, or ``units`` or ``pol_convention`` is given.
+
+        Examples
+        --------
+        Recalibrate a scan, and flag its outlier:
+
+        >>> import numpy as np
+        >>> import stripeless
+        >>> here = np.ones(3)
+        >>> scan = stripeless.Scan([1.0, 2.0, 40.0], here, here, here, sample_rate_hz=1)
+        >>> changed = scan.replace(signal=2 * scan.signal, flags=scan.signal > 10)
+        >>> changed.signal.tolist(), changed.flags.tolist()
+        ([[2.0, 4.0, 80.0]], [[False, False, True]])
         """
         from stripeless.io.scan import Scan
 

@@ -7,6 +7,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import listed
 from stripeless.io.healpix import HealpixTable
 
+STOKES_OF_COLUMNS = {1: "I", 2: "QU", 3: "IQU"}  # what a map with that many columns holds
 # Words in a column's name that mark it as errors, weights, hits or a mask, and so not a sky map.
 _NOT_SKY = re.compile(r"rms|err(or)?|sig(ma)?|std|stddev|cov|i?var|w(ei)?g?h?t|hits?|mask|obs")
 _INTENSITY = ("i", "t", "temp", "temperature", "intensity")
@@ -52,7 +53,7 @@ def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]
 
 
 def _checked(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
-    found = dict(zip({1: "I", 2: "QU", 3: "IQU"}[len(chosen)], chosen, strict=True))
+    found = dict(zip(STOKES_OF_COLUMNS[len(chosen)], chosen, strict=True))
     for name in chosen:
         if len(roles := [stokes for stokes in found if found[stokes] == name]) > 1:
             raise StripelessError(f"{table.path}: {name} cannot be both {' and '.join(roles[:2])}")

@@ -7,6 +7,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import log
+from stripeless.data.pixel_grid import pixel_side
 from stripeless.spectra.cap import Cap
 from stripeless.spectra.window import Window, distance_to_edge, raised_cosine, require_taper_width
 
@@ -62,7 +63,7 @@ def hits_window(
 
 
 def _narrowest(nside: int) -> float:
-    return min(_FEWEST_PIXELS * np.sqrt(np.pi / 3) / nside, np.pi)
+    return min(_FEWEST_PIXELS * pixel_side(nside), np.pi)
 
 
 def _widths(nside: int, apodise_deg: float | None) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import log
+from stripeless.data.pixel_grid import pixel_side
 
 _CHUNK = 1 << 16
 
@@ -108,7 +109,7 @@ def _on_meridian(nside: int, pixels: np.ndarray, lon_deg: float) -> np.ndarray:
     """The pixels within about half a pixel of a meridian, or all of them if there are none."""
     theta, phi = _grid(nside).pix2ang(pixels).T
     across = 2 * np.sin(theta) * np.abs(np.sin((phi - np.radians(lon_deg)) / 2))
-    near = across < 0.6 * np.sqrt(np.pi / 3) / nside
+    near = across < 0.6 * pixel_side(nside)
     return pixels[near] if near.any() else pixels
 
 

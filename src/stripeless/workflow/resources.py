@@ -29,6 +29,7 @@ from stripeless.config.selection import (
 )
 from stripeless.config.studies import CovarianceStudy, PriorGain
 from stripeless.config.systematics import BaselineStudy
+from stripeless.data.pixel_grid import pixel_side
 
 if TYPE_CHECKING:
     from stripeless.io.reader import ScanReader
@@ -175,7 +176,7 @@ class Costs:
         assert season is not None
         horns, diodes = experiment["instrument"]["horns"], experiment["instrument"]["diodes"]
         one_scan = horns * season.duration_s * season.sample_rate_hz
-        pixel_deg = math.degrees(math.sqrt(math.pi / 3) / season.nside)
+        pixel_deg = math.degrees(pixel_side(season.nside))
         step_deg = 4 * season.amplitude_deg * season.frequency_hz / season.sample_rate_hz
         baselines = 1 / (season.baseline_s * season.sample_rate_hz)  # for each sample of a horn
         # Compressed pointing has one run for each pixel or baseline that a horn enters. A slanting
