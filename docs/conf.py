@@ -20,14 +20,14 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
-smartquotes = False  # it would turn the -- of a flag into a dash
+smartquotes_action = "De"  # dashes and ellipses, but quotes stay as Python needs them
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # the docstrings give types in users' terms
 autodoc_preserve_defaults = True
 napoleon_google_docstring = False
 napoleon_use_ivar = True
-napoleon_use_rtype = False
+napoleon_use_param = napoleon_use_rtype = False
 
 html_theme = "furo"
 html_title = f"{project} {release}"
@@ -57,7 +57,7 @@ def contents(readme):
 def directive(name):
     if not isinstance(getattr(stripeless, name), type):
         return f".. autofunction:: stripeless.{name}\n"
-    members = f"{SCAN_MEMBERS}\n   :inherited-members:" if name == "Scan" else ""
+    members = SCAN_MEMBERS if name == "Scan" else ""
     return f".. autoclass:: stripeless.{name}\n   :members: {members}\n"
 
 
