@@ -41,7 +41,9 @@ def as_user(environment, folder, program, *arguments):
 def from_git(environment, tmp_path_factory):
     """What a dry run says after installing from a git URL, with no MPI."""
     folder = tmp_path_factory.mktemp("from git")
-    pip(environment, "install", f"git+{ROOT.as_uri()}")
+    # As in docs/install.md. After "name @", Debian's pip takes no URL that lacks a host.
+    url = ROOT.as_uri().replace("file://", "file://localhost")
+    pip(environment, "install", f"stripeless @ git+{url}")
     as_user(environment, folder, "stripeless", "init")
     return as_user(environment, folder, "stripeless", "run", "--dry-run")
 
