@@ -32,7 +32,9 @@ def draw_sky(seed, source):
     """I, Q and U in K. The spectra are CAMB's for our default cosmology."""
     np.random.seed(seed)
     cl = np.load(Path(sys.argv[2]).with_name("cl.npy"))
-    sky = hp.reorder(hp.synfast(cl * 1e-12, SKY_NSIDE, fwhm=np.radians(BEAM_DEG)), r2n=True)
+    # Without `new`, healpy would take the rows TT, EE, BB, TE for TT, TE, EE, BB.
+    ring = hp.synfast(cl * 1e-12, SKY_NSIDE, new=True, fwhm=np.radians(BEAM_DEG))
+    sky = hp.reorder(ring, r2n=True)
     if source:
         near = hp.query_disc(SKY_NSIDE, CENTRE, np.radians(4 * BEAM_DEG), nest=True)
         distance = hp.rotator.angdist(hp.pix2vec(SKY_NSIDE, near, nest=True), CENTRE)
