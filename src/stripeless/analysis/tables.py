@@ -27,6 +27,7 @@ Rows = Iterator[tuple[Any, ...]]
 _FILTER_FREQUENCIES = 400
 # Warn if the data's amplitude differs from the fiducial by more than both of these.
 _FAR_SIGMA, _FAR_FRACTION = 3, 0.2
+_OUTLIER_SIGMA = 5  # for one band. It is high because there are many, and their errors are noisy
 _BAND = "ell_min ell_max"
 MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
 _HEADERS = {
@@ -81,7 +82,7 @@ def data_tables(
     """The bandpowers and window of the user's observations, and the tables of their simulations."""
     rows = _Rows(results, theory, bands_of(bands))
     own = pd.DataFrame(rows.data_bandpowers(), columns=_DATA_COLUMNS.split())
-    _warn_if_far_from_fiducial(own)
+    warn_if_unlike_fiducial(own)
     mask = PartialMap(window.nside, window.pixels, window.weights, footprint.coord)
     return rows.frames() | {"data_bandpowers": own, "window": mask}
 
@@ -105,18 +106,28 @@ def _status(result: Result) -> np.ndarray:
     return np.where(measurable(result.estimates.transfer), MEASURED, LEFT_OUT)
 
 
-def _warn_if_far_from_fiducial(table: pd.DataFrame) -> None:
-    """Warn if the amplitude of TT or EE is far from the fiducial. `r_tables` checks BB."""
-    measured = table[table["spectrum"].isin(["TT", "EE"])].dropna()
-    for (method, spectrum), bands in measured.groupby(["method", "spectrum"], sort=False):
+def warn_if_unlike_fiducial(table: pd.DataFrame) -> None:
+    """Warn of each spectrum in `data_bandpowers` that the fiducial sky does not describe.
+
+    TT and EE are tested for their amplitude, as BB is by `r_tables`. All are tested band by band,
+    since power of another shape, such as a systematic's, can leave the amplitude unchanged.
+    """
+    for (method, spectrum), bands in table.dropna().groupby(["method", "spectrum"], sort=False):
         value, fiducial = (bands[name] / bands["error"] for name in ("value", "input"))
-        weight = fiducial @ fiducial
+        weight, deviation = fiducial @ fiducial, abs(value - fiducial)
         limit = max(_FAR_SIGMA * np.sqrt(weight), _FAR_FRACTION * weight)
-        if abs(value @ fiducial - weight) > limit:
+        if spectrum in ("TT", "EE") and abs(value @ fiducial - weight) > limit:
             log.warning(
                 f"{spectrum} by {method} is {value @ fiducial / weight:.2f} times the fiducial "
                 "spectrum, so its errors, which come from fiducial skies, may be wrong: check the "
                 "data's calibration and instrument.beam_fwhm_arcmin, or set cosmology.cl_file to "
+                "spectra like the data's"
+            )
+        elif deviation.max() > _OUTLIER_SIGMA:
+            log.warning(
+                f"{spectrum} by {method} is {deviation.max():.1f} sigma from the fiducial spectrum "
+                f"in the band from l = {bands['ell_min'][deviation.idxmax()]}, so the errors and r "
+                "may be wrong: look for a foreground or a systematic, or set cosmology.cl_file to "
                 "spectra like the data's"
             )
 
