@@ -60,6 +60,33 @@ def test_clean_data_pass_the_null_tests_and_ground_fails(tmp_path):
     assert set(tests["dof"]) == {6}
 
 
+def test_null_tests_project_unmeasured_modes_out_of_data_and_simulations_alike(tmp_path):
+    case = NOISE | {"neq_uK_sqrt_s": 0.1, "solvers": {"template": {"templates": ["azimuth"]}}}
+    config = small_config(tmp_path, noise_cases={"a": case}, conventions=REAL_DATA, realisations=4)
+    run, bands = Notebook(config), config.spectra.bands
+    method = methods_of(config.noise_cases["a"], config)["template"]
+    settings = {"shape": config.spectra.window, "bands": bands, "beam_fwhm_arcmin": run.beam}
+    settings |= {"simulations": 16, "seed": config.seed}
+    one, several = (
+        null_spectra(
+            run.experiment,
+            config.noise_cases,
+            [method],
+            "scan",
+            run.skies,
+            realisations=n,
+            **settings,
+        )
+        for n in (1, 4)
+    )
+    # The simulations are of noise alone, and the data have a sky as well.
+    noise = several.simulations["template"]
+    assert np.abs((several.data["a/template"] - noise.mean(0)) / noise.std(0)).max() < 5
+    # Observations are one realisation, and must be treated like each of a batch of simulations.
+    difference = one.data["a/template"][0] - several.data["a/template"][0]
+    assert np.abs(difference / noise.std(0)).max() < 0.05
+
+
 def test_short_baselines_approach_the_maximum_likelihood_map(tmp_path):
     study = BaselineStudy(case="a", baselines_s=[0.5, 30], shapes=["legendre"], realisations=8)
     config = small_config(tmp_path, noise_cases={"a": NOISE | {"alpha": 2, "f_knee_hz": 0.3}})

@@ -75,8 +75,8 @@ class Halves:
                 for mapper in self._mappers
             ]
             for place, (name, *pair) in enumerate(zip(self._names, *halves, strict=True)):
-                for flat in (maps.reshape(len(maps), -1) for maps in pair) if place == 0 else ():
-                    flat -= flat @ unmeasured @ unmeasured.T
+                if place == 0:  # the others are filters, which have no unmeasured modes
+                    pair = [_without(unmeasured, maps) for maps in pair]
                 own = []
                 for number in self._comm.part(len(some)):
                     first, second = (engine.alm(maps[number]) for maps in pair)
@@ -94,6 +94,13 @@ class Halves:
                 found.append(inside.reshape(len(found[0]), -1))
         vectors, sizes, _ = np.linalg.svd(np.hstack(found), full_matrices=False)
         return vectors[:, sizes > _DISTINCT * sizes.max(initial=0)]
+
+
+def _without(modes: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """`maps` (realisation, pixel, stokes) with the orthonormal `modes` projected out."""
+    if not modes.size:
+        return maps
+    return maps - (maps.reshape(len(maps), -1) @ modes @ modes.T).reshape(maps.shape)
 
 
 def _both_halves(observer: Observer, split: str) -> list[list[ScanLayout]]:
