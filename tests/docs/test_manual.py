@@ -2,6 +2,7 @@ import pkgutil
 import re
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -35,6 +36,12 @@ def test_links_lead_somewhere(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+
+
+def test_the_readme_counts_the_verdicts_of_the_reference_run():
+    verdicts = list(pd.read_csv(ROOT / "results/reference/tables/paper_claims.csv")["verdict"])
+    counts = map(verdicts.count, ("holds", "fails", "undecided"))
+    assert "{} hold, {} fail and {} are undecided".format(*counts) in PAGES[0].read_text()
 
 
 def test_the_architecture_page_has_every_rule_of_the_comparison():
