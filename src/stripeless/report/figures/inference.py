@@ -1,6 +1,7 @@
 """The likelihood of r, for each case and method."""
 
 import math
+import textwrap
 
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,6 +13,7 @@ from stripeless.report.inference import fiducial_r
 from stripeless.report.run import Run
 
 _MOST_ACROSS = 3
+_TITLE_WIDTH = 36  # characters that fit above one of those panels
 _TAIL = 0.003  # a curve is drawn only where it exceeds this fraction of its peak
 
 
@@ -30,7 +32,7 @@ def likelihood(run: Run) -> Drawing:
     for ax, case in zip(axes, cases, strict=False):
         _draw_case(ax, table[table["case"] == case], looks, fiducial)
         if not run.data:
-            ax.set_title(run.label(case, depth=True), fontsize=7)
+            ax.set_title(textwrap.fill(run.label(case, depth=True), _TITLE_WIDTH), fontsize=7)
     for ax in axes[::columns]:
         ax.set_ylabel("Relative likelihood")
     for ax in axes[len(cases) :]:
