@@ -74,4 +74,10 @@ def test_run_takes_files_that_snakemake_cannot_read(data):
 
 def test_run_names_a_missing_config(capsys):
     assert main(["run", "--configfile", "absent.yaml"]) == 1
-    assert "cannot read absent.yaml" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "cannot read absent.yaml" in said and "target" not in said
+
+
+def test_run_says_where_a_misplaced_target_goes(capsys):
+    assert main(["run", "--configfile", "quick.yaml", "season"]) == 1
+    assert "If it is a target, put it before --configfile" in capsys.readouterr().err

@@ -4,10 +4,12 @@ import hashlib
 import json
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 
 import yaml
 
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log
 from stripeless.config.load import find_config, project_root, snakefile
@@ -46,11 +48,19 @@ def _split_option(word: str) -> list[str]:
 
 def _with_files_found(words: Sequence[str]) -> Iterator[str]:
     option = ""
-    for word in words:
+    for before, word in pairwise(["", *words]):
         if word.startswith("-"):
             option = word
         elif option in _CONFIG_OPTIONS:
-            word = str(_readable_by_snakemake(find_config(word)))
+            try:
+                word = str(_readable_by_snakemake(find_config(word)))
+            except StripelessError as error:
+                if before == option:
+                    raise
+                # Snakemake takes every word up to the next flag as one more config file.
+                raise StripelessError(
+                    f"{error}. If it is a target, put it before {option}"
+                ) from None
         elif option == "--profile":
             word, option = _find_profile(word), ""
         yield word
