@@ -13,6 +13,7 @@ from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.reduced import ReducedExperiment
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.studies import PriorGain
+from stripeless.data.pixel_grid import parent_pixels
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.batch import BatchMapper
 from stripeless.mapmaking.settings import MapSettings
@@ -50,7 +51,8 @@ def _compare(
     pixels, hits = mappers[0].hit.pixels[solved], mappers[0].hit.hits[solved]
 
     def power(scale: int) -> np.ndarray:
-        return np.array([noise_power(m, pixels // (nside // scale) ** 2, hits) for m in maps])
+        parents = parent_pixels(pixels, nside, scale)
+        return np.array([noise_power(m, parents, hits) for m in maps])
 
     for measure, scale, (independent, correlated) in (
         ("pixel_rms", nside, power(nside)),

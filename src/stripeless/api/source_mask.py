@@ -11,6 +11,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless.api.map_arrays import nside_of_mask
 from stripeless.api.survey import Survey
+from stripeless.data.pixel_grid import parent_pixels
 from stripeless.io.frames import rotation
 from stripeless.io.healpix import PartialMap, to_nested
 from stripeless.io.masks import mask_frame, read_mask
@@ -61,7 +62,7 @@ def _outside(clear: np.ndarray, mask_nside: int, nside: int) -> OnSource:
     """A test for pixels at `nside` that are not wholly in `clear`, sorted at `mask_nside`."""
     levels = nside.bit_length() - mask_nside.bit_length()
     if levels < 0:
-        parents, children = np.unique(clear >> -2 * levels, return_counts=True)
+        parents, children = np.unique(parent_pixels(clear, mask_nside, nside), return_counts=True)
         clear = parents[children == 4**-levels]
     # Every sample is looked up, so search the few ranges of clear pixels, not the pixels.
     breaks = np.flatnonzero(np.diff(clear) > 1)
