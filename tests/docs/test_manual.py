@@ -10,16 +10,16 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 @pytest.mark.parametrize(
-    ("page", "heading", "package"),
+    ("page", "heading", "package", "more_than"),
     [
-        ("method", "Where each equation is in the code", "stripeless"),
-        ("architecture", "From a map to bandpowers", "stripeless.spectra"),
+        ("method", "Where each equation is in the code", "stripeless", 15),
+        ("architecture", "From a map to bandpowers", "stripeless.spectra", 5),
     ],
 )
-def test_the_tables_of_functions_name_functions_that_exist(page, heading, package):
+def test_the_tables_of_functions_name_functions_that_exist(page, heading, package, more_than):
     table = (ROOT / f"docs/{page}.md").read_text().split(f"# {heading}")[1].split("\n#")[0]
     rows = [line.split(" | ")[-1] for line in table.splitlines() if line.startswith("| ")][1:]
-    assert len(rows) > 5
+    assert len(rows) > more_than
     for row in rows:
         names = re.findall(r"`([\w.]+)`", row)
         assert names, row
