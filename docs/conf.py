@@ -37,10 +37,8 @@ html_static_path = ["site.css"]
 html_css_files = ["site.css"]
 
 # The rest of what Scan inherits is the readers' internal interface.
-SCAN_MEMBERS = (
-    "signal, flags, theta, phi, psi, hwp, azimuth, times, names, horn, angle, intensity, "
-    "efficiency, replace"
-)
+SCAN_MEMBERS = ["signal", "flags", "theta", "phi", "psi", "hwp", "azimuth", "times", "names"]
+SCAN_MEMBERS += ["horn", "angle", "intensity", "efficiency", "replace"]
 
 
 def contents(readme):
@@ -57,7 +55,7 @@ def contents(readme):
 def directive(name):
     if not isinstance(getattr(stripeless, name), type):
         return f".. autofunction:: stripeless.{name}\n"
-    members = SCAN_MEMBERS if name == "Scan" else ""
+    members = ", ".join(SCAN_MEMBERS) if name == "Scan" else ""
     return f".. autoclass:: stripeless.{name}\n   :members: {members}\n"
 
 

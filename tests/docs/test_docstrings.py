@@ -5,15 +5,16 @@ import dataclasses
 import doctest
 import inspect
 import re
+import runpy
+from pathlib import Path
 
 import pytest
 
 import stripeless
 from stripeless.io.choices import Choices
 
-# What `Scan` inherits for its users. The rest of its base class is internal.
-INHERITED = ["signal", "flags", "theta", "phi", "psi", "hwp", "azimuth", "times", "names", "horn"]
-INHERITED += ["angle", "intensity", "efficiency", "replace"]
+# What `Scan` inherits for its users, as the site's API reference lists it.
+INHERITED = runpy.run_path(Path(__file__).parents[2] / "docs/conf.py")["SCAN_MEMBERS"]
 INTERNAL = {"Scan.label", "SkyMap.gathered"}
 CHOICES = [field.name for field in dataclasses.fields(Choices)]
 
