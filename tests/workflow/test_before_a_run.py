@@ -1,7 +1,5 @@
 """What is checked and said before any job starts."""
 
-import sys
-
 import healpy
 import numpy as np
 import pytest
@@ -9,11 +7,9 @@ from notebook import NSIDE, Notebook, small_config, write_spectra
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.config import Config, load_config
-from stripeless.config.analysis import Mpi
 from stripeless.config.layers import merge
 from stripeless.config.load import project_root
 from stripeless.config.selection import methods_of
-from stripeless.workflow import resources
 from stripeless.workflow.preflight import check_inputs, unsuited_conventions
 from stripeless.workflow.resources import Costs
 
@@ -142,14 +138,3 @@ def test_a_window_beyond_the_patch_is_refused(tmp_path):
     for window, message in [({"file": path}, "not observed"), ({"radius_deg": 40}, "radius_deg")]:
         with pytest.raises(StripelessError, match=message):
             Notebook(one_case(tmp_path, {"spectra": {"window": window}}))
-
-
-def test_the_launcher_comes_from_the_environment_then_the_config(monkeypatch):
-    monkeypatch.delenv(resources.LAUNCHER_VARIABLE, raising=False)
-    assert resources.find_launcher(Mpi())[0].endswith("mpiexec")
-    assert resources.find_launcher(Mpi(launcher="env 'a b'"))[1:] == ["a b"]
-    monkeypatch.setenv(resources.LAUNCHER_VARIABLE, "no-such-launcher")
-    with pytest.raises(StripelessError, match="no MPI launcher 'no-such-launcher'"):
-        resources.find_launcher(Mpi(launcher="env"))
-    monkeypatch.setitem(sys.modules, "mpi4py", None)
-    assert resources.find_launcher(Mpi()) == []

@@ -14,8 +14,9 @@ from stripeless.config.load import stop_workflow
 from stripeless.mapmaking.settings import every_method
 from stripeless.report import registry
 from stripeless.workflow.folder import LOCK, Outputs, claim
+from stripeless.workflow.launcher import find_launcher
 from stripeless.workflow.preflight import check_deployment, check_inputs, unsuited_conventions
-from stripeless.workflow.resources import Cost, Costs, find_launcher, planned_experiment
+from stripeless.workflow.resources import Cost, Costs, planned_experiment
 from stripeless.workflow.settings import Settings
 from stripeless.workflow.sharing import SharedMaps, as_wildcard, names_in, null_test_jobs
 from stripeless.workflow.sweep import SharedSweep

@@ -23,6 +23,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless.report.build import compare_runs
+    from stripeless.report.compare import compare_runs
 
     compare_runs(args.first, args.second, args.out)

@@ -3,19 +3,12 @@
 import functools
 import json
 import math
-import os
-import shlex
-import shutil
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.machine import has_mpi_library
 from stripeless.analysis.experiment import Experiment
-from stripeless.config.analysis import Mpi
 from stripeless.config.data import Data
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
@@ -35,7 +28,6 @@ if TYPE_CHECKING:
     from stripeless.io.reader import ScanReader
 
 Passes = Sequence[tuple[Mapping[str, Any], Sequence[Method]]]  # a shape of noise, and its methods
-LAUNCHER_VARIABLE = "STRIPELESS_MPI_LAUNCHER"
 
 # Seconds on one core for each detector sample. A heavy solve has templates, or is `gls`:
 # benchmarks/real_work.py measures 180 to 350 ns for one such map, including its set-up.
@@ -234,28 +226,3 @@ def _size_of(config: Config) -> tuple[int, int, str, float]:
         return len(scans), samples, stokes, min(1, samples / 100 / (12 * config.maps.nside**2))
     experiment = planned_experiment(config)
     return len(experiment.scans), experiment.samples, experiment.stokes, experiment.sky_fraction
-
-
-def find_launcher(mpi: Mpi, submitted: bool = False) -> list[str]:
-    """The command that starts MPI ranks, without their number. It is empty if there is no MPI.
-
-    `submitted` is true if this process is a job that Snakemake sent to a cluster.
-    """
-    if not has_mpi_library():
-        return []
-    # Look beside Python first: its environment may not be activated, and its launcher matches its
-    # MPI library.
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", "")])
-    chosen = os.environ.get(LAUNCHER_VARIABLE, "").strip() or (mpi.launcher or "").strip()
-    usual = "srun --mpi=pmi2" if submitted and "SLURM_JOB_ID" in os.environ else "mpiexec"
-    try:
-        program, *options = shlex.split(chosen or usual)
-    except ValueError as error:
-        raise StripelessError(f"cannot read the MPI launcher {chosen!r}: {error}") from None
-    found = shutil.which(program, path=path)
-    if chosen and not found:
-        raise StripelessError(
-            f"there is no MPI launcher {program!r}: "
-            f"check the config key mpi.launcher and ${LAUNCHER_VARIABLE}"
-        )
-    return [found, *options] if found else []
