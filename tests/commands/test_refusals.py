@@ -26,7 +26,7 @@ def folder(tmp_path, monkeypatch):
     save("flagged.h5", scan | {"flags": np.ones((4, 400), bool)})
     (tmp_path / "link.h5").symlink_to("good.h5")
     (tmp_path / "notes.txt").write_text("not a scan")
-    (tmp_path / "map.fits").write_text("an earlier map")
+    stripeless.write_map("map.fits", stripeless.make_map("good.h5", 2, method="bin", check=False))
     (tmp_path / "folder").mkdir()
     return tmp_path
 
@@ -57,6 +57,7 @@ def folder(tmp_path, monkeypatch):
         ("good.h5 --offsets good.h5", "good.h5 is an input"),
         ("good.h5 --cleaned .", "good.h5 is an input"),
         ("good.h5 --out map.json", "two outputs"),
+        ("good.h5 --out both --cleaned both", "two outputs"),
         # The scan would be refused too, but only once its samples were read.
         ("degrees.h5 --out folder", "it is a folder"),
         ("degrees.h5 --out notes.txt/map.fits", "cannot write notes.txt/map.fits"),

@@ -190,12 +190,12 @@ def test_refusals(scans, tmp_path, capsys, words, cause):
 
 
 def test_a_failure_in_the_last_scan_leaves_no_file(scans, tmp_path, capsys, monkeypatch):
-    def write(path, scan):
+    def write(path, scan, kind):
         if "day1" in scan.name:
             raise StripelessError("the disk is full")
         stripeless.write_scan(path, scan)
 
     write_sky(OTHER)
-    monkeypatch.setattr("stripeless.api.simulation.write_scan", write)
+    monkeypatch.setattr("stripeless.api.simulation.store_scan", write)
     words = "simulate", "--like", "obs", "--sky", "sky.fits", "--out", "sim"
     assert "full" in refusal(capsys, tmp_path, *words)

@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 
 import h5py
@@ -55,6 +56,24 @@ def test_the_offsets_file_has_the_same_layout(remade):
             assert holds(dict(ours[group].attrs), dict(stored[group].attrs))
         assert list(ours["0/detector"]) == list(stored["0/detector"])
         np.testing.assert_allclose(ours["0/offsets"], stored["0/offsets"], atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("words", "replaced"),
+    [
+        (
+            "map scan.h5 --nside=2 --out=map.fits --offsets=offsets.h5",
+            "map.fits map.json offsets.h5",
+        ),
+        ("coadd map.fits --out=map-release-0.1.fits --preview=preview.png", "preview.png"),
+        ("noise scan.h5 --nside=2 --out=noise.csv", "noise.csv noise.pdf"),
+    ],
+)
+def test_a_command_replaces_the_stored_outputs(tmp_path, monkeypatch, words, replaced):
+    monkeypatch.chdir(shutil.copytree(HERE, tmp_path / "copy"))
+    before = {Path(name).stat().st_ino for name in replaced.split()}
+    assert main(words.split()) == 0
+    assert before.isdisjoint(Path(name).stat().st_ino for name in replaced.split())
 
 
 @pytest.fixture(scope="module")

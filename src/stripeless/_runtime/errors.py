@@ -17,5 +17,15 @@ class StripelessError(Exception):
     """
 
 
+class NotReplacedError(StripelessError):
+    """An output would replace a file of another kind. The message ends with how to insist."""
+
+    def __str__(self) -> str:
+        return self.naming("force=True")
+
+    def naming(self, option: str) -> str:
+        return f"{self.args[0]} {option}"
+
+
 class ConvergenceError(StripelessError):
     """The solver stopped before it reached its tolerance."""

@@ -1,9 +1,8 @@
-"""Output files: checked before the work starts, and then written completely or not at all."""
+"""Output files: written completely or not at all."""
 
 import os
-import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -31,24 +30,6 @@ def whole_file(path: str | Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def check_outputs(outputs: Iterable[str | Path], inputs: Iterable[str | Path] = ()) -> None:
-    """Refuse an output that is an input, is named twice, or cannot be written. Creates no file."""
-    read = {_identity(Path(path)) for path in inputs}
-    written = set()
-    for path in map(Path, outputs):
-        identity = _identity(path)
-        if identity in read:
-            raise StripelessError(
-                f"{path} is an input, and inputs are never overwritten: choose another output path"
-            )
-        if identity in written:
-            raise StripelessError(
-                f"two outputs would both be written to {path}: choose another name for one of them"
-            )
-        written.add(identity)
-        _check_writable(path)
-
-
 @contextmanager
 def all_or_none(comm: "Comm") -> Iterator[Callable[[str | Path], Path]]:
     """Write several outputs, on any ranks, so that either all of them appear or none does.
@@ -74,23 +55,3 @@ def all_or_none(comm: "Comm") -> Iterator[Callable[[str | Path], Path]]:
                 problem = problem.replace(partial, final)
         if first := next(filter(None, comm.gather(problem)), None):
             raise StripelessError(first)
-
-
-def _identity(path: Path) -> tuple[int, int] | str:
-    """A key that is the same for every path to one file, including links."""
-    try:
-        status = path.stat()
-    except OSError:
-        return os.path.realpath(path)
-    return status.st_dev, status.st_ino
-
-
-def _check_writable(path: Path) -> None:
-    try:
-        if path.exists() and not path.is_file():
-            kind = "a folder" if path.is_dir() else "not an ordinary file"
-            raise StripelessError(f"cannot write {path}: it is {kind}")
-        folder = next(parent for parent in path.absolute().parents if parent.exists())
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise StripelessError(f"cannot write {path}: {error.strerror}") from error

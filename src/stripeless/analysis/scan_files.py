@@ -5,6 +5,8 @@ from pathlib import Path
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.files import all_or_none
+from stripeless._runtime.parallel import ALONE
 from stripeless._runtime.progress import track
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import DATA, FiducialSpectra
@@ -12,8 +14,9 @@ from stripeless.analysis.sky import SkyModel, fiducial_spectra
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.selection import oversampling_of, sky_lmax
+from stripeless.io.outputs import SIMULATED_SCAN, check_outputs
 from stripeless.io.scan import Scan
-from stripeless.io.scan_file import write_scan
+from stripeless.io.scan_file import store_scan
 from stripeless.simulate.contaminants import contaminated_noise, measured_sky
 from stripeless.simulate.pointing import footprint, horn_angles
 from stripeless.simulate.sky import Sky
@@ -36,16 +39,17 @@ def scan_files(
     model = SkyModel(theory.cl, beam_fwhm_arcmin, seed, *where)
     sky, draw = model.scanned(DATA, realisation), model.draw(DATA, realisation)
     experiment = replace(experiment, nside=model.sky_nside)
-    paths = [folder / f"{scan.name}.h5" for scan in experiment.scans]
-    for number, path in enumerate(track(paths, "scan files")):
-        write_scan(path, _observe(experiment, number, sky, noise, draw))
+    paths = _paths(experiment, folder)
+    with all_or_none(ALONE) as staged:
+        for number, path in enumerate(track(paths, "scan files")):
+            store_scan(staged(path), _observe(experiment, number, sky, noise, draw), SIMULATED_SCAN)
     return paths
 
 
 def write_realisation(
-    config: Config, case: str, realisation: int, folder: str | Path
+    config: Config, case: str, realisation: int, folder: str | Path, force: bool = False
 ) -> list[Path]:
-    """`scan_files` for one of a config's cases."""
+    """`scan_files` for one of a config's cases. Without `force`, it replaces only simulations."""
     if config.data:
         raise StripelessError(
             "the config has `data`, and so no noise case to simulate: use --like with the data's "
@@ -54,8 +58,12 @@ def write_realisation(
     if case not in config.noise_cases:
         known = ", ".join(config.noise_cases)
         raise StripelessError(f"the config has no noise case {case!r}: choose from {known}")
+    experiment = Experiment.of(config)
+    outputs = [(path, SIMULATED_SCAN) for path in _paths(experiment, Path(folder))]
+    # The focal plane may be read from an observation in that folder.
+    check_outputs(outputs, [config.instrument.focal_plane_file], force=force)
     return scan_files(
-        Experiment.of(config),
+        experiment,
         config.noise_cases[case],
         fiducial_spectra(config.cosmology, sky_lmax(config)),
         config.instrument.beam_fwhm_arcmin,
@@ -64,6 +72,10 @@ def write_realisation(
         realisation,
         oversampling_of(config),
     )
+
+
+def _paths(experiment: Experiment, folder: Path) -> list[Path]:
+    return [folder / f"{scan.name}.h5" for scan in experiment.scans]
 
 
 def _observe(experiment: Experiment, number: int, sky: Sky, case: NoiseCase, draw: Draw) -> Scan:

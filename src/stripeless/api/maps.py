@@ -24,12 +24,13 @@ from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
 from stripeless.io.maps import MapRows, read_map, write_map_fits
 from stripeless.io.open import FilePath
+from stripeless.io.outputs import CLEANED_SCAN, MAP, RECORD, Output, check_outputs
 from stripeless.io.reader import ScanReader
-from stripeless.io.scan_file import write_scan
+from stripeless.io.scan_file import store_scan
 from stripeless.io.selection import distinct_bands
 
 
-def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
+def write_map(path: FilePath, sky: SkyMap, comm: Any = None, *, force: bool = False) -> None:
     """Write a map as a HEALPix FITS file, and its ``info`` as a JSON file beside it.
 
     The FITS table is in RING order. Its columns are I, Q and U in uK_CMB, the hits, and the six
@@ -39,17 +40,19 @@ def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
     Parameters
     ----------
     path : str or path
-        The FITS file. For ``map.fits``, the JSON file is ``map.json``. Existing files are replaced,
-        and a failure writes neither.
+        The FITS file. For ``map.fits``, the JSON file is ``map.json``. An earlier map and its
+        record are replaced, and a failure writes neither.
     sky : SkyMap
         The map. With ``comm``, this rank's share of it, from ``make_map(..., gather=False)``.
     comm : mpi4py.MPI.Comm, optional
         The MPI ranks that share the map. All of them must make this call.
+    force : bool, default False
+        Replace any other files of those names too.
 
     Raises
     ------
     StripelessError
-        If the files cannot be written, or the ranks' shares overlap.
+        If the files cannot be written or need ``force``, or the ranks' shares overlap.
 
     See Also
     --------
@@ -68,8 +71,14 @@ def write_map(path: FilePath, sky: SkyMap, comm: Any = None) -> None:
     array([10.,  2.,  3.])
     """
     ranks = comm if isinstance(comm, Comm) else Comm(comm)
+    check_outputs(map_outputs(Path(path)) if ranks.rank == 0 else [], force=force, comm=ranks)
     with all_or_none(ranks) as staged:
         stage_map(Path(path), sky, staged, ranks)
+
+
+def map_outputs(path: Path) -> list[Output]:
+    """The files that `stage_map` writes, for `check_outputs`."""
+    return [(path, MAP), (json_path(path), RECORD)]
 
 
 def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Comm = ALONE) -> None:
@@ -82,7 +91,8 @@ def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Com
             return
         write_map_fits(staged(path), sky, rows)
     with whole_file(staged(json_path(path))) as partial:
-        text = json.dumps(sky.info, indent=2, default=lambda number: number.tolist())
+        record = {"creator": "stripeless"} | sky.info
+        text = json.dumps(record, indent=2, default=lambda number: number.tolist())
         partial.write_text(text + "\n", encoding="utf-8")
 
 
@@ -125,7 +135,7 @@ def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets)
     def stripes(rows: np.ndarray) -> np.ndarray:
         return offsets.expand(source.samples, rows)
 
-    write_scan(path, source, subtract=stripes)
+    store_scan(path, source, CLEANED_SCAN, stripes)
 
 
 def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.files import all_or_none, check_outputs
+from stripeless._runtime.files import all_or_none
 from stripeless._runtime.notes import listed
 from stripeless._runtime.parallel import ALONE
 from stripeless._runtime.progress import log, track
@@ -27,9 +27,10 @@ from stripeless.data.scan import TOD, ScanLayout
 from stripeless.io.loading import load_scan
 from stripeless.io.noise_table import Table
 from stripeless.io.open import FilePath
+from stripeless.io.outputs import SIMULATED_SCAN, check_outputs
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan import Scan
-from stripeless.io.scan_file import write_scan
+from stripeless.io.scan_file import store_scan
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.simulate.noise import NoiseTOD
 from stripeless.simulate.sky import Sky, SkyTOD
@@ -43,6 +44,7 @@ def simulate_like(
     sky: GivenSky | None = None,
     *,
     out: FilePath | None = None,
+    force: bool = False,
     noise: bool | None = None,
     noise_table: Table | FilePath | None = None,
     cl: np.ndarray | None = None,
@@ -73,7 +75,9 @@ def simulate_like(
         By default a Gaussian CMB sky is drawn.
     out : str or path, optional
         A folder in which to write scan files, instead of keeping the scans in memory. It must not
-        hold an input. A failure writes none of the files.
+        hold an input. Earlier simulated scans are replaced, and a failure writes none of the files.
+    force : bool, default False
+        Replace any other files of the same names too.
     noise : bool, optional
         Whether to add noise. By default it is added to a drawn sky, but not to a given one.
     noise_table : dict or path, optional
@@ -113,7 +117,8 @@ def simulate_like(
     Raises
     ------
     StripelessError
-        If the input is bad, or unflagged samples fall on pixels where the sky has no value.
+        If the input is bad, a file needs ``force``, or unflagged samples fall on pixels where the
+        sky has no value.
 
     Examples
     --------
@@ -141,17 +146,11 @@ def simulate_like(
         raise StripelessError("noise must be True or False: give a noise model as noise_table")
     noisy = sky is None if noise is None else bool(noise)
     draw = Draw(load_config().seed if seed is None else seed, "data", realisation)
-    single = isinstance(scans, str | os.PathLike)
-    given = [scans] if single else scans if isinstance(scans, Sequence) else []
-    if out is not None:
-        _refuse_input_folders(
-            Path(out), [Path(p) for p in given if isinstance(p, str | os.PathLike)]
-        )
     with Survey(scans, _FIT_NSIDE, ALONE, choices, noise_table is None) as survey:
         paths = _paths(Path(out or ""), survey.sources)
         if out is not None:
-            files = [Path(p) for p in (sky, noise_table) if isinstance(p, str | os.PathLike)]
-            _check_folder(Path(out), paths, survey.paths, files)
+            check_folder(Path(out), scans, survey.sources, survey.paths, [sky, noise_table], force)
+            _warn_of_others(Path(out), paths)
         if sky is None:
             seen, coord = drawn_sky(survey, cl, beam_arcmin, draw), survey.sources[0].coord
         else:
@@ -169,7 +168,7 @@ def simulate_like(
             return [observed(number) for number in numbers]
         with all_or_none(ALONE) as staged:
             for number in numbers:
-                write_scan(staged(paths[number]), observed(number))
+                store_scan(staged(paths[number]), observed(number), SIMULATED_SCAN)
         return paths
 
 
@@ -179,20 +178,37 @@ def _paths(folder: Path, sources: list[ScanReader]) -> list[Path]:
     return [folder / f"scan{number:03}.h5" for number in range(len(sources))]
 
 
-def _refuse_input_folders(out: Path, given: list[Path]) -> None:
-    for folder in given:
+def check_folder(
+    out: Path,
+    given: Scans,
+    sources: list[ScanReader],
+    read: list[Path],
+    others: list[Any],
+    force: bool,
+) -> None:
+    """Refuse `out` if simulations there would mix with the data, or replace another kind of file.
+
+    `given` was opened as `sources`, from the files `read`. `others` are any further inputs.
+    """
+    single = isinstance(given, str | os.PathLike)
+    for folder in _files([given] if single else given if isinstance(given, Sequence) else []):
         if folder.is_dir() and out.resolve().is_relative_to(folder.resolve()):
             raise StripelessError(
                 f"{out} is in the input folder {folder}, whose next map would mix data and "
                 "simulations: name a folder outside it"
             )
-
-
-def _check_folder(out: Path, paths: list[Path], scans: list[Path], others: list[Path]) -> None:
-    for path in scans:
+    for path in read:
         if out.resolve() in (path.parent.resolve(), path.resolve().parent):
             raise StripelessError(f"{out} holds the input {path.name}: name another folder")
-    check_outputs(paths, scans + others)
+    outputs = [(path, SIMULATED_SCAN) for path in _paths(out, sources)]
+    check_outputs(outputs, read + _files(others), force=force)
+
+
+def _files(inputs: Sequence[Any]) -> list[Path]:
+    return [Path(one) for one in inputs if isinstance(one, str | os.PathLike)]
+
+
+def _warn_of_others(out: Path, paths: list[Path]) -> None:
     if older := sorted(path.name for path in set(out.glob("[!.]*.h5")) - set(paths)):
         log.warning(
             f"{out} already holds {listed(older, 3)}, which a map of the folder would take too: "

@@ -13,7 +13,7 @@ import argparse
 from pathlib import Path
 
 from stripeless._runtime.progress import log
-from stripeless.cli.options import add_preview
+from stripeless.cli.options import add_force, add_preview
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,15 +25,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--out", type=Path, required=True, metavar="SUM.fits", help="the combined map (required)"
     )
     add_preview(outputs)
+    add_force(outputs)
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless._runtime.files import all_or_none, check_outputs
+    from stripeless._runtime.files import all_or_none
     from stripeless._runtime.parallel import ALONE
-    from stripeless.api.maps import coadd, json_path, stage_map
+    from stripeless.api.maps import coadd, json_path, map_outputs, stage_map
+    from stripeless.io.outputs import PREVIEW, check_outputs
 
-    outputs = filter(None, [args.out, json_path(args.out), args.preview])
-    check_outputs(outputs, [*args.maps, *map(json_path, args.maps)])
+    outputs = *map_outputs(args.out), (args.preview, PREVIEW)
+    check_outputs(outputs, [*args.maps, *map(json_path, args.maps)], force=args.force)
     sky = coadd(args.maps)
     with all_or_none(ALONE) as staged:
         stage_map(args.out, sky, staged)

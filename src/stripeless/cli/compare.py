@@ -8,6 +8,8 @@ example:
 import argparse
 from pathlib import Path
 
+from stripeless.cli.options import add_force
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -20,9 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="write the figure to NAME.png and NAME.pdf, and its numbers to NAME.csv (required)",
     )
+    add_force(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from stripeless.report.compare import compare_runs
 
-    compare_runs(args.first, args.second, args.out)
+    compare_runs(args.first, args.second, args.out, args.force)

@@ -6,7 +6,7 @@ import time
 import traceback
 from typing import Any
 
-from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.errors import NotReplacedError, StripelessError
 from stripeless._runtime.machine import launcher_rank
 from stripeless._runtime.progress import clear_bar
 
@@ -19,6 +19,8 @@ _PATIENCE_S = 30.0  # how long a failed rank waits for the rank that prints to a
 def describe(error: Exception, debug: bool = False) -> str:
     """The message for `error`. It is a traceback only with `debug`, or for an unexpected error."""
     if not debug:
+        if isinstance(error, NotReplacedError):
+            return error.naming("--force")
         if isinstance(error, StripelessError):
             return str(error)
         if isinstance(error, MemoryError):

@@ -9,12 +9,12 @@ examples:
 """
 
 import argparse
-import os
 from pathlib import Path
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log
+from stripeless.cli.options import add_force
 
 _HEADER = """\
 # The keys in this file override the packaged defaults. If you delete a key or a noise case, its
@@ -40,11 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the packaged config to copy: paper (default), quick, own-data, scan-study, "
         "conventions, wide or systematics",
     )
-    parser.add_argument("--force", action="store_true", help="replace the file if it exists")
+    add_force(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     from stripeless.config.load import project_root
+    from stripeless.io.outputs import Kind, check_outputs
 
     packaged = {path.stem: path for path in sorted((project_root() / "config").glob("*.yaml"))}
     packaged["paper"] = packaged.pop("config")
@@ -55,8 +56,9 @@ def run(args: argparse.Namespace) -> None:
         )
     is_folder = args.file.is_dir() or not args.file.suffix
     target = args.file / "config.yaml" if is_folder else args.file
-    if os.path.lexists(target) and not args.force:
-        raise StripelessError(f"{target} exists: name another file, or replace it with --force")
+    copies = {path: _HEADER.encode() + path.read_bytes() for path in packaged.values()}
+    unedited = Kind.exactly("an unedited config", copies.values())
+    check_outputs([(target, unedited)], [source], force=args.force)
     with whole_file(target) as partial:
-        partial.write_text(_HEADER + source.read_text(encoding="utf-8"), encoding="utf-8")
+        partial.write_bytes(copies[source])
     log.info("wrote %s: edit it, then run `stripeless run --configfile %s`", target, target)

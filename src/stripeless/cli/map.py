@@ -215,13 +215,14 @@ def _add_outputs(group: argparse._ArgumentGroup) -> None:
         help="a data-quality page, with the findings, the map, the cuts, and each detector's PSD "
         "against its noise model",
     )
+    options.add_force(group)
 
 
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime import parallel
-    from stripeless._runtime.files import check_outputs
     from stripeless.api.mapping import make_map
-    from stripeless.api.maps import cleaned_paths, json_path
+    from stripeless.api.maps import cleaned_paths, map_outputs
+    from stripeless.io import outputs
     from stripeless.io.choices import Choices
     from stripeless.io.open import open_scans
 
@@ -239,9 +240,16 @@ def run(args: argparse.Namespace) -> None:
     comm = parallel.world(args.ranks)
     opened = open_scans(args.scans, Choices.parse(options.choices(args)))
     cleaned = cleaned_paths(args.cleaned, opened.scans) if args.cleaned else []
-    outputs = args.out, json_path(args.out), args.offsets, args.unmeasured, args.preview
+    written = [
+        *map_outputs(args.out),
+        (args.offsets, outputs.OFFSETS),
+        (args.unmeasured, outputs.UNMEASURED),
+        (args.preview, outputs.PREVIEW),
+        (args.report, outputs.QUALITY_REPORT),
+        *((path, outputs.CLEANED_SCAN) for path in cleaned),
+    ]
     inputs = *opened.paths, *options.input_files(args), args.noise
-    check_outputs(filter(None, [*outputs, args.report, *cleaned]), filter(None, inputs))
+    outputs.check_outputs(written, inputs, force=args.force, comm=comm)
     sky = make_map(
         opened,
         args.nside,

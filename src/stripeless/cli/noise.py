@@ -35,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "and a PNG or SVG only the first (default: NOISE.pdf, beside the table)",
     )
     plot.add_argument("--no-plot", action="store_true", help="write the table but no plot")
+    options.add_force(outputs)
     fit = parser.add_argument_group("the fit")
     fit.add_argument(
         "--per-scan",
@@ -61,12 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime import parallel
-    from stripeless._runtime.files import all_or_none, check_outputs
+    from stripeless._runtime.files import all_or_none
     from stripeless.api.noise import noise_fits
     from stripeless.api.source_mask import source_mask
     from stripeless.api.survey import Survey
     from stripeless.api.treatment import remedies_of
     from stripeless.io.noise_table import to_table, write_table
+    from stripeless.io.outputs import NOISE_PLOT, NOISE_TABLE, check_outputs
     from stripeless.mapmaking.settings import MapSettings
 
     plot = None if args.no_plot else args.plot or args.out.parent / f"{args.out.stem}.pdf"
@@ -74,7 +76,9 @@ def run(args: argparse.Namespace) -> None:
     remedies, _ = remedies_of(**options.remedies(args))
     comm = parallel.world(args.ranks)
     with Survey(args.scans, args.nside, comm, options.choices(args), own_noise=False) as survey:
-        check_outputs(filter(None, [args.out, plot]), [*survey.paths, *options.input_files(args)])
+        outputs = (args.out, NOISE_TABLE), (plot, NOISE_PLOT)
+        inputs = *survey.paths, *options.input_files(args)
+        check_outputs(outputs, inputs, force=args.force, comm=comm)
         mask, _ = source_mask(args.mask, args.mask_column, args.mask_coord, survey)
         settings = MapSettings(**survey.solving_for(args.stokes), mask=mask, threads=args.threads)
         fits = noise_fits(survey, settings, remedies, args.per_scan, args.spectrum)

@@ -104,6 +104,15 @@ def add_preview(group: argparse._ArgumentGroup) -> None:
     )
 
 
+def add_force(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--force",
+        action="store_true",
+        help="replace files that are not stripeless's own output of the same kind. An input is "
+        "never replaced",
+    )
+
+
 def add_spectrum(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--spectrum",

@@ -75,6 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FOLDER",
         help="the folder in which to write the scan files (required)",
     )
+    options.add_force(group)
     add = parser.add_argument_group("the noise, with --like").add_argument
     add(
         "--noise",
@@ -116,7 +117,6 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _case(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Path]:
-    from stripeless._runtime.files import check_outputs
     from stripeless.analysis.scan_files import write_realisation
 
     for key, value in (keywords | {"beam": args.beam}).items():
@@ -125,15 +125,15 @@ def _case(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Path]:
             raise StripelessError(
                 f"{flag} goes with --like: with --case, every setting comes from the config"
             )
-    config = _config(args, None)
-    check_outputs([args.out / "scan000.h5"])
-    return write_realisation(config, args.case, args.realisation, args.out)
+    return write_realisation(_config(args, None), args.case, args.realisation, args.out, args.force)
 
 
 def _like(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Any]:
     from stripeless.analysis.sky import fiducial_spectra
     from stripeless.api.input_sky import resolution
-    from stripeless.api.simulation import simulate_like
+    from stripeless.api.simulation import check_folder, simulate_like
+    from stripeless.io.choices import Choices
+    from stripeless.io.open import open_scans
 
     beam, cl = args.beam, None
     if beam is not None:
@@ -142,9 +142,14 @@ def _like(args: argparse.Namespace, keywords: dict[str, Any]) -> list[Any]:
     if config.data:
         log.info("using only the config's cosmology, beam and seed: its data section is ignored")
     if args.sky is None:
+        # CAMB is slow, so the folder is checked before it runs too.
+        opened = open_scans(args.like, Choices.parse(options.choices(args)))
+        check_folder(
+            args.out, args.like, opened.scans, opened.paths, [args.noise_table], args.force
+        )
         beam = config.instrument.beam_fwhm_arcmin
         cl = fiducial_spectra(config.cosmology, resolution(beam)[1]).cl
-    keywords |= {"cl": cl, "beam_arcmin": beam, "seed": config.seed}
+    keywords |= {"cl": cl, "beam_arcmin": beam, "seed": config.seed, "force": args.force}
     return simulate_like(args.like, out=args.out, realisation=args.realisation, **keywords)
 
 

@@ -16,7 +16,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from stripeless.cli.options import add_mask_choices, positive_float, positive_int
+from stripeless.cli.options import add_force, add_mask_choices, positive_float, positive_int
 
 
 def band_range(text: str) -> tuple[int, ...]:
@@ -42,7 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="OTHER.fits",
         help="a second map, with independent noise, for cross-spectra",
     )
-    add = parser.add_argument_group("outputs").add_argument
+    outputs = parser.add_argument_group("outputs")
+    add = outputs.add_argument
     add(
         "--out",
         type=Path,
@@ -51,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the table of bandpowers, with a row for each band (required)",
     )
     add("--windows", type=Path, metavar="FILE.csv", help="the bandpower window functions")
+    add_force(outputs)
     add = parser.add_argument_group("the estimator").add_argument
     add(
         "--bands",
@@ -122,13 +124,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from stripeless._runtime.files import all_or_none, check_outputs
+    from stripeless._runtime.files import all_or_none
     from stripeless._runtime.parallel import ALONE
     from stripeless.api.spectra import bandpowers
+    from stripeless.io.outputs import BANDPOWERS, WINDOWS, check_outputs
     from stripeless.io.tables import write_csv
 
-    outputs, inputs = (args.out, args.windows), (args.map, args.other, args.mask)
-    check_outputs(filter(None, outputs), filter(None, inputs))
+    outputs = (args.out, BANDPOWERS), (args.windows, WINDOWS)
+    check_outputs(outputs, (args.map, args.other, args.mask), force=args.force)
     columns = bandpowers(
         args.map,
         args.mask,

@@ -15,7 +15,7 @@ import numpy as np
 _RECORD, _CARD = 2880, 80  # bytes
 _LONGEST_TEXT = 68
 _FORMS = {"i": "K", "f": "D"}
-_COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 
 
 def write_table(
@@ -43,7 +43,7 @@ def write_table(
     for number, (name, unit) in enumerate(units.items(), start=1):
         table |= {f"TTYPE{number}": name, f"TFORM{number}": _FORMS[layout[name].kind]}
         table |= {f"TUNIT{number}": unit} if unit else {}
-    with _COMPRESSED.get(path.suffix, open)(path, "wb") as file:
+    with COMPRESSED.get(path.suffix, open)(path, "wb") as file:
         file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
         file.write(_header(table | dict(cards)))
         for block in blocks:

@@ -15,6 +15,7 @@ from stripeless.data.noise import NoiseModel
 from stripeless.io import limits, offers
 from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import Stored, attribute, optional, plain, writing
+from stripeless.io.outputs import SAVED_SCAN, Kind, check_outputs
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan import Scan
 
@@ -83,6 +84,7 @@ def write_scan(
     *,
     subtract: Callable[[np.ndarray], np.ndarray] | None = None,
     noise: NoiseModel | None = None,
+    force: bool = False,
 ) -> None:
     """Write a scan of any format as a stripeless HDF5 scan file, in uK and the COSMO convention.
 
@@ -91,7 +93,7 @@ def write_scan(
     Parameters
     ----------
     path : str or path
-        The file. An existing one is replaced, and a failure leaves no partial file.
+        The file. One that ``write_scan`` wrote is replaced, and a failure leaves no partial file.
     scan : Scan
         A ``Scan``, or a result of ``open_scan``.
     subtract : callable, optional
@@ -100,11 +102,13 @@ def write_scan(
     noise : NoiseModel, optional
         A noise model to store instead of the scan's own, in the package's internal form. To state
         your own values, pass ``scan.replace(sigma=..., f_knee_hz=..., alpha=...)`` as ``scan``.
+    force : bool, default False
+        Replace any other file too, such as a simulated or cleaned scan, or another program's.
 
     Raises
     ------
     StripelessError
-        If the file cannot be written, or is the one that ``scan`` reads from.
+        If the file cannot be written, needs ``force``, or is the one that ``scan`` reads from.
 
     Examples
     --------
@@ -116,12 +120,24 @@ def write_scan(
     >>> stripeless.open_scan("scan.h5").signal.round(3)  # uK
     array([[1., 2., 4.]])
     """
-    if scan.path and Path(path).exists() and scan.path.exists() and scan.path.samefile(path):
-        raise StripelessError(f"{path} is an input, and is never overwritten: choose another name")
+    check_outputs([(path, SAVED_SCAN)], [scan.path], force=force)
+    store_scan(path, scan, SAVED_SCAN, subtract, noise)
+
+
+def store_scan(
+    path: str | Path,
+    scan: ScanReader,
+    kind: Kind,
+    subtract: Callable[[np.ndarray], np.ndarray] | None = None,
+    noise: NoiseModel | None = None,
+) -> None:
+    """Write a scan file that is marked as of this `kind`. The caller has checked the path."""
     limits.check_memory(scan.name, 32 * scan.samples)
     with writing(path) as file:
         file.attrs.update(format=FORMAT, version=VERSION, sample_rate_hz=scan.sample_rate_hz)
-        file.attrs.update(units="uK_CMB", coord=scan.coord, pol_convention="COSMO")
+        file.attrs.update(
+            units="uK_CMB", coord=scan.coord, pol_convention="COSMO", origin=kind.mark
+        )
         if scan.low_passed:
             file.attrs["low_passed"] = 1
         for key, values in _description(scan, noise).items():

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.files import check_outputs
+from stripeless._runtime.files import all_or_none
+from stripeless._runtime.parallel import ALONE
+from stripeless.io.outputs import COMPARISON_FIGURE, COMPARISON_TABLE, check_outputs
 from stripeless.report import style
 from stripeless.report.build import save_drawing
 from stripeless.report.figures.headline import side_by_side
@@ -11,7 +13,7 @@ from stripeless.report.registry import FIGURE_FORMATS
 from stripeless.report.run import Run
 
 
-def compare_runs(first: Path, second: Path, out: Path) -> None:
+def compare_runs(first: Path, second: Path, out: Path, force: bool = False) -> None:
     """Draw two finished runs side by side, as a PNG, a PDF and a CSV file named after `out`."""
     runs = [Run(first), Run(second)]
     for run in runs:
@@ -19,9 +21,12 @@ def compare_runs(first: Path, second: Path, out: Path) -> None:
             raise StripelessError(
                 f"{run.folder} is a run on observations: only simulated runs can be compared"
             )
-    check_outputs(_files(out), [path for run in runs for path in run.folder.glob("tables/*")])
-    with style.styled():
-        save_drawing(side_by_side(runs), *_files(out))
+    files = _files(out)
+    outputs = [(p, COMPARISON_TABLE if p.suffix == ".csv" else COMPARISON_FIGURE) for p in files]
+    inputs = [path for run in runs for path in run.folder.glob("tables/*")]
+    check_outputs(outputs, inputs, force=force)
+    with style.styled(), all_or_none(ALONE) as staged:
+        save_drawing(side_by_side(runs), *map(staged, files))
 
 
 def _files(stem: Path) -> list[Path]:

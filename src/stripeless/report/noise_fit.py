@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.progress import log, track
+from stripeless.io.outputs import NOISE_PLOT
 from stripeless.preprocess.noise_fit import NoiseFit
 from stripeless.report import style
 from stripeless.report.formatting import ALPHA, SIGMA
@@ -35,9 +36,10 @@ def write_spectra(path: Path, fits: Sequence[NoiseFit]) -> None:
                     f"{path.name} shows only {_PER_PAGE} of {len(panels)} noise PSDs: name a .pdf "
                     "file to get them all"
                 )
-            style.save(_page(pages[0]), path)
+            style.save(_page(pages[0]), path, NOISE_PLOT.mark)
             return
-        with whole_file(path) as partial, PdfPages(partial, metadata={"CreationDate": None}) as pdf:
+        metadata = {"Subject": NOISE_PLOT.mark, "CreationDate": None}
+        with whole_file(path) as partial, PdfPages(partial, metadata=metadata) as pdf:
             for page in track(pages, "pages of noise PSDs"):
                 pdf.savefig(_page(page))
 

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from stripeless.data.skymap import SkyMap, mean_polarisation_is_noise
+from stripeless.io.outputs import PREVIEW
 from stripeless.report import style
 from stripeless.report.sky import draw_sky
 
@@ -15,7 +16,7 @@ _PANEL_INCHES = 3.7, 3.0
 
 def write_preview(path: Path, sky: SkyMap) -> None:
     with style.styled():
-        style.save(draw_preview(sky), path)
+        style.save(draw_preview(sky), path, PREVIEW.mark)
 
 
 def draw_preview(sky: SkyMap) -> Figure:

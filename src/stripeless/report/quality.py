@@ -18,6 +18,7 @@ from stripeless._runtime.progress import track
 from stripeless.data.quality import Cut, ScanSpectra
 from stripeless.data.skymap import SkyMap, describe_mean_polarisation
 from stripeless.io.open import FilePath
+from stripeless.io.outputs import QUALITY_REPORT, check_outputs
 from stripeless.report import style
 from stripeless.report.formatting import Listing
 from stripeless.report.html import write_html
@@ -29,7 +30,7 @@ _DPI = 110
 _FLAGGED, _MEASURED, _MODEL = style.PALETTE[3], style.PALETTE[2], "#222222"
 
 
-def write_quality_report(path: FilePath, sky: SkyMap) -> None:
+def write_quality_report(path: FilePath, sky: SkyMap, *, force: bool = False) -> None:
     """Write a map's data-quality report, as one self-contained HTML page.
 
     The page shows the findings of the data check, the map and its hits, the samples that were cut,
@@ -38,14 +39,17 @@ def write_quality_report(path: FilePath, sky: SkyMap) -> None:
     Parameters
     ----------
     path : str or path
-        The HTML file. An existing one is replaced.
+        The HTML file. An earlier quality report is replaced.
     sky : SkyMap
         A map from ``make_map(..., keep_spectra=True)``.
+    force : bool, default False
+        Replace any other file too.
 
     Raises
     ------
     StripelessError
-        If the map was made without ``keep_spectra=True``, or the file cannot be written.
+        If the map was made without ``keep_spectra=True``, or the file cannot be written or needs
+        ``force``.
 
     Examples
     --------
@@ -68,6 +72,7 @@ def write_quality_report(path: FilePath, sky: SkyMap) -> None:
     """
     if "findings" not in sky.info or sky.quality.spectra is None:
         raise StripelessError("a quality report needs a map from make_map(..., keep_spectra=True)")
+    check_outputs([(Path(path), QUALITY_REPORT)], force=force)
     findings, auto = sky.info["findings"], sky.info.get("auto", {})
     faulty: dict[str, set[str]] = {}
     for finding in findings:

@@ -121,6 +121,7 @@ def save(figure: Figure, path: str | Path, caption: str = "") -> None:
     metadata: dict[str, dict[str, Any]] = {
         ".png": {"Description": caption},
         ".pdf": {"Subject": caption, "CreationDate": None},
+        ".svg": {"Description": caption, "Date": None},
     }
     with styled(), whole_file(path) as partial:
         figure.savefig(partial, metadata=metadata.get(partial.suffix.lower()))
