@@ -22,10 +22,21 @@ _LARGEST_BLOCK_BYTES = 1 << 30
 def reading(path: Path, what: str = "the file") -> Iterator[h5py.File]:
     """Open `path` read-only. `what` names the part being read, for the message if that fails."""
     try:
-        with h5py.File(path, "r") as file:
+        with _opened(path) as file:
             yield file
     except (OSError, KeyError, RuntimeError) as error:  # h5py raises all three on damaged files
         raise StripelessError(f"{path}: cannot read {what}: {_reason(path, error)}") from error
+
+
+def _opened(path: Path) -> h5py.File:
+    """Open with a lock, which reveals a writer, or else without: some file systems have none."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        # HDF5 also refuses a lock on a file that this process already has open without one.
+        if isinstance(error, BlockingIOError) or "lock" not in str(error):
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 def _reason(path: Path, error: Exception) -> str:
@@ -33,6 +44,8 @@ def _reason(path: Path, error: Exception) -> str:
         return "another program has it open for writing"
     if isinstance(error, FileNotFoundError | PermissionError | IsADirectoryError):
         return os.strerror(error.errno or 0).lower()
+    if "unable to lock file" in str(error):  # that variable overrides `locking=False`
+        return "its file system has no locks: set HDF5_USE_FILE_LOCKING=FALSE"
     if "signature not found" in str(error):
         return "it is not an HDF5 file" if path.stat().st_size else "it is empty"
     if "truncated file" in str(error):
