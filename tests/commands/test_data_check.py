@@ -8,6 +8,7 @@ import observations
 import pytest
 from dirty import NSIDE, SIGMA, kinds, mapped, observe, residual, saved
 from observations import record, refusal, run
+from reads import counted_reads
 
 import stripeless
 from stripeless.api import checked_map
@@ -32,7 +33,10 @@ def examined(monkeypatch):
 
 def test_clean_data_raise_nothing_and_are_read_once(examined, caplog):
     for seed in range(30):
-        assert kinds(mapped(observe(seed, hwp=seed % 2, scans=2))) == set()
+        scans = list(observe(seed, hwp=seed % 2, scans=2))
+        with counted_reads() as reads:
+            assert kinds(mapped(scans)) == set()
+        assert reads == {scan.name: 1 for scan in scans}
     assert not examined
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 

@@ -99,7 +99,7 @@ def test_without_an_mpi_library_one_process_works_and_two_are_refused(folder):
 
 
 MANY_CALLS = """
-import numpy as np, stripeless
+import numpy as np, pytest, stripeless
 from mpi4py import MPI
 
 # MPICH has room for 2,048 communicators. With all but 20 taken, a leak soon uses up the rest.
@@ -108,10 +108,9 @@ theta, signal = np.linspace(1, 2, 200), np.random.default_rng(0).normal(size=(1,
 scan = stripeless.Scan(signal, theta, theta, 0 * theta, sample_rate_hz=1, sigma=1, efficiency=0)
 for _ in range(30):
     stripeless.make_map(scan, 2, method="bin", comm=MPI.COMM_WORLD)
-    try:
+    # A call that fails after it has split the communicator must free it too.
+    with pytest.raises(stripeless.StripelessError, match="cannot be mapped"):
         stripeless.fit_noise(scan, 2, stokes="QU", comm=MPI.COMM_WORLD)
-    except stripeless.StripelessError as error:
-        assert "cannot be mapped" in str(error)
 """
 
 
@@ -173,8 +172,7 @@ def test_teams_of_ranks_find_and_remedy_the_same_faults(tmp_path, monkeypatch):
         one, other = (json.loads((path / f"{name}.json").read_text()) for path in (found, wanted))
         assert one["auto"]["flags"] == other["auto"]["flags"] != "" and one["auto"]["maps"] < 5
         assert (one["cuts"], one["findings"]) == (other["cuts"], other["findings"])
-        # The noise in a pixel is 10 uK or more.
-        assert_same(read(found / f"{name}.fits"), read(wanted / f"{name}.fits"), atol=3)
+        assert_same(read(found / f"{name}.fits"), read(wanted / f"{name}.fits"))
 
 
 def test_a_rules_ranks_take_one_thread_each_whatever_snakemake_sets(monkeypatch):

@@ -21,6 +21,7 @@ from dirty import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from observations import read, record, refusal, run
+from reads import counted_reads
 
 import stripeless
 from stripeless.data.remedies import Remedies, lines_text, parse_lines
@@ -317,8 +318,12 @@ def test_a_bad_remedy_is_refused(tmp_path, capsys, flags, cause):
 
 def test_scans_that_are_kept_in_memory_give_the_map_of_scans_that_are_read_again(monkeypatch):
     scans = list(observe(1, "glitches", "hot", horns=2, scans=2))
-    kept = mapped(scans, glitches=True, refit_noise=True)
+    with counted_reads() as reads:
+        kept = mapped(scans, glitches=True, refit_noise=True)
+    assert reads == {scan.name: 1 for scan in scans}
     monkeypatch.setattr("stripeless.preprocess.kept.MOST_KEPT_BYTES", 0)
-    again = mapped(scans, glitches=True, refit_noise=True)
+    with counted_reads() as reads:
+        again = mapped(scans, glitches=True, refit_noise=True)
+    assert all(reads[scan.name] > 1 for scan in scans)
     assert kept.info["cuts"]["glitch"] > 0
     np.testing.assert_array_equal(kept.values, again.values)
