@@ -1,6 +1,5 @@
 """The tables in the README and the docs are those of the committed reference run."""
 
-import json
 import runpy
 from pathlib import Path
 
@@ -57,9 +56,6 @@ def test_a_run_from_before_r_can_be_published(tmp_path):
     old = Path(finished(tmp_path / "old"))
     for name in "tables/r.csv", "tables/r_likelihood.csv", "figures/r_likelihood.png":
         (old / name).unlink()
-    config = json.loads((old / "config.json").read_bytes())
-    del config["data"], config["scan"]["schedule_file"], config["maps"]["sky_oversampling"]
-    (old / "config.json").write_text(json.dumps(config))
     (tmp_path / "README.md").write_text(README.format("conclusion"))
     assert main([str(old)], tmp_path) == 0
     assert 'In noise case "a", the whole B-mode' in (tmp_path / "README.md").read_text(

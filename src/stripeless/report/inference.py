@@ -17,7 +17,7 @@ from stripeless.report.run import Run
 def fiducial_r(run: Run) -> float | None:
     """The r of the simulated skies, or None if their spectra come from a file."""
     cosmology = run.config["cosmology"]
-    return None if cosmology.get("cl_file") else cosmology["r"]
+    return None if cosmology["cl_file"] else cosmology["r"]
 
 
 def estimates(run: Run) -> Listing:

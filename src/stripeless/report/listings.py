@@ -63,8 +63,8 @@ def noise_cases(run: Run) -> Listing:
 
 
 def rms_residuals(run: Run) -> Listing:
-    scheduled = run.config["scan"].get("schedule_file")
-    radius_deg = None if scheduled else run.config["maps"].get("rms_radius_deg")
+    scheduled = run.config["scan"]["schedule_file"]
+    radius_deg = None if scheduled else run.config["maps"]["rms_radius_deg"]
     where = "inside the window of the spectra"
     if radius_deg:
         where = f"within {radius_deg:g}° of the patch's centre"
@@ -94,7 +94,7 @@ def _significance(run: Run, column: str, what: str) -> Listing:
 
     def cell(case: str, method: str, column: str) -> str:
         for row in run.table("significance", case=case, method=method).to_dict("records"):
-            expected = row.get(f"expected_{column}", math.nan)  # older runs have none
+            expected = row[f"expected_{column}"]
             beside = f" ({expected:.2f})" if math.isfinite(expected) else ""
             return measured(row[column], row[f"{column}_error"]) + beside
         return MISSING
@@ -206,7 +206,6 @@ def sweep(run: Run) -> Listing:
         return measured(row[name], row[error or f"{name}_error"])
 
     table = run.table("sweep")
-    with_r = "sigma_r" in table  # older runs have none
     rivals = table[table["method"] != "destripe"]
     destriped = table[table["method"] == "destripe"].set_index(["key", "value", "case"])
     rows = []
@@ -220,10 +219,11 @@ def sweep(run: Run) -> Listing:
             for measure in ("peak", "total")
             for one, name in ((own, measure), (row, f"{measure}_loss"))
         ]
-        errors = [cell(one, "sigma_r") for one in (own, row) if with_r]
+        errors = [cell(one, "sigma_r") for one in (own, row)]
         rows.append([*setting, leakage, *scores, *errors])
     header = ["Config key", "Value", "Case", "Method", "Leakage [%]"]
     header += [f"{name} [{SIGMA}]" for name in ("Peak", "Lead", "Total", "Lead")]
+    header += [f"{SIGMA}(r), destriping", f"{SIGMA}(r), method"]
     caption = (
         f"Each config key is varied on its own. Leakage is the method's spurious B power at {ELL} "
         f"= {run.peak_ell}, as a percentage of the input B power that it passes. Peak and total "
@@ -231,8 +231,6 @@ def sweep(run: Run) -> Listing:
         "spectrum. Each is followed by its lead: destriping minus the row's method, on the same "
         "realisations."
     )
-    if with_r:
-        header += [f"{SIGMA}(r), destriping", f"{SIGMA}(r), method"]
     return Listing(header, rows, caption)
 
 
@@ -245,7 +243,7 @@ def null_tests(run: Run) -> Listing:
         return found
 
     table = run.table("null_tests")
-    with_tt = "tt_pte" in table and bool(table["tt_pte"].notna().any())
+    with_tt = bool(table["tt_pte"].notna().any())
     groups = table.groupby(["case", "method", "split"], sort=False)
     rows = [[c, method_name(m), split, *cells(tests)] for (c, m, split), tests in groups]
     header = ["Case", "Method", "Split", f"{CHI_SQUARED} / bands", "PTE", "Mean PTE", "Failures"]

@@ -65,7 +65,7 @@ def _picture(run: Run, entry: Entry) -> dict[str, Any]:
 
 def _paper_contents(run: Run, pictures: dict[str, Any]) -> dict[str, Any]:
     return {
-        "forecast": bool(run.config["scan"].get("schedule_file")),  # not compared with the paper
+        "forecast": bool(run.config["scan"]["schedule_file"]),  # not compared with the paper
         "claims": listings.claims(run),
         "conclusion": conclusion(run),
         "headline": pictures.pop("headline"),

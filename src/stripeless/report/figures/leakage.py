@@ -102,8 +102,7 @@ def leakage(run: Run) -> Drawing:
 
 def where_measured(table: pd.DataFrame) -> pd.DataFrame:
     """The table of transfer functions, with NaN for those that are too small to measure."""
-    status = table.get("status", pd.Series("measured", table.index))
-    no_e, no_b = (status.str.startswith(("left out", name)) for name in ("EE", "BB"))
+    no_e, no_b = (table["status"].str.startswith(("left out", name)) for name in ("EE", "BB"))
     return table.assign(ee=table["ee"].mask(no_e), **{b: table[b].mask(no_b) for b in _B_TRANSFERS})
 
 

@@ -74,7 +74,7 @@ def partitions(run: Run) -> Drawing:
     table = run.table("season_residuals").query("study != 'season'")
     figure, axes = style.canvas(rows=2)
     curves = {"q_": ("Q", "o-", _FIRST, 0.97), "u_": ("U", "s--", _SECOND, 1.03)}
-    free_levels = run.config.get("conventions", {}).get("prior") != "circulant"
+    free_levels = run.config["conventions"]["prior"] != "circulant"
     if free_levels:
         curves["levelled_"] = "Q and U, without each set's mean error", "x:", style.INK, 1
     findings = []

@@ -42,19 +42,18 @@ def sweep(run: Run) -> Drawing:
     table = run.table("sweep")
     ratios = {"over_white": table["rms_uK"], "over_white_error": table["rms_error_uK"]}
     table = table.assign(**{name: uK / table["white_uK"] for name, uK in ratios.items()})
-    rows = {column: row for column, row in _ROWS.items() if column in table}  # older runs lack r
-    keys, count = list(table["key"].unique()), len(rows)
+    keys, count = list(table["key"].unique()), len(_ROWS)
     columns = min(len(keys), _MOST_ACROSS)
     blocks = math.ceil(len(keys) / columns)
     size = style.PAGE_INCHES if columns > 1 else style.COLUMN_INCHES, blocks * (0.6 + 1.3 * count)
     figure, axes = style.canvas(blocks * count, columns, size, sharey="row")
     grid = np.reshape(np.array(axes), (blocks, count, columns)).swapaxes(1, 2).reshape(-1, count)
     for key, panels in zip(keys, grid, strict=False):
-        _draw_key(dict(zip(rows, panels, strict=True)), run, table[table["key"] == key])
+        _draw_key(dict(zip(_ROWS, panels, strict=True)), run, table[table["key"] == key])
     for ax in grid[len(keys) :].ravel():
         ax.remove()
     for panels in grid[::columns]:
-        for ax, (column, (_, label)) in zip(panels, rows.items(), strict=True):
+        for ax, (column, (_, label)) in zip(panels, _ROWS.items(), strict=True):
             ax.set_ylabel(label)
             _scale(
                 ax, _drawn(run, table, column)[column], positive=not column.startswith("expected")
@@ -69,9 +68,9 @@ def sweep(run: Run) -> Drawing:
         "Each column varies one setting on its own. From the top, the rows show: the spurious B "
         f"power from E-to-B leakage at {ELL} = {run.peak_ell}, as a percentage of the input B "
         "power that the method passes; the expected significance (input divided by scatter) of "
-        f"that band; that of the whole BB spectrum; {'the error of r; ' * ('sigma_r' in rows)}and "
-        "the map's rms residual divided by that of white noise alone. Error bars are Monte "
-        "Carlo errors. All points use the same random numbers."
+        "that band; that of the whole BB spectrum; the error of r; and the map's rms residual "
+        "divided by that of white noise alone. Error bars are Monte Carlo errors. All points use "
+        "the same random numbers."
     )
     if moved := keys_that_move_the_window(table):
         caption += (
@@ -89,9 +88,9 @@ def _look(method: str, **changes: Any) -> dict[str, Any]:
 def _drawn(run: Run, table: pd.DataFrame, column: str) -> pd.DataFrame:
     """The rows to plot. Destriping's leakage is shown only with a finer sky or gain errors."""
     config = run.config
-    finer = config["maps"].get("sky_oversampling") or config["scan"].get("schedule_file") or 1
-    gains = any(case.get("gain") for case in config["noise_cases"].values())
-    swept = re.search(r"sky_oversampling|\.gain\b", " ".join(config.get("sweep") or ()))
+    finer = config["maps"]["sky_oversampling"] or config["scan"]["schedule_file"] or 1
+    gains = any(case["gain"] for case in config["noise_cases"].values())
+    swept = re.search(r"sky_oversampling|\.gain\b", " ".join(config["sweep"] or ()))
     if column != "leakage_percent" or finer != 1 or gains or swept:
         return table
     return table[table["method"] != "destripe"]
