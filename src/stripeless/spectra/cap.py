@@ -15,8 +15,6 @@ from stripeless._runtime.machine import memory_bytes
 _ACCURACY = 1e-10
 _CHUNK = 1 << 16
 _BYTES_PER_MODE = 80  # with the non-uniform FFT's oversampled grid
-# ducc0 0.41 accepts only signed indices, and other versions only unsigned ones.
-_INDEX = np.int64 if ducc0.__version__.startswith("0.41.") else np.uintp
 
 
 def _bessel_cutoff(x: float) -> int:
@@ -117,7 +115,7 @@ class Cap:
 
     def _sht(self, spin: int, lmax: int, both: bool = False) -> dict:
         nodes, mmax = self._size(lmax)
-        orders = np.arange(mmax + 1, dtype=_INDEX)
+        orders = np.arange(mmax + 1, dtype=np.uintp)
         return {
             "theta": self.radius / 2 * (1 + np.cos(np.pi * (np.arange(nodes) + 0.5) / nodes)),
             "spin": spin,
