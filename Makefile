@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: run test lint docs install
 
 run: install
-	$(IN_VENV) -m stripeless run --quiet rules --cores $(CORES) --configfile "$(CONFIG)" $(ARGS)
+	$(IN_VENV) -m stripeless run --cores $(CORES) --configfile "$(CONFIG)" $(ARGS)
 
 test: install
 	$(IN_VENV) -m pytest --numprocesses 2 --dist loadfile $(ARGS)

@@ -4,16 +4,16 @@ config/config.yaml holds the defaults, and `--configfile FILE` overrides its key
 docs/workflow.md lists the outputs, and shows how to add a rule of your own.
 """
 
-from pathlib import Path
+from stripeless.workflow.planner import Planner, Run
+from stripeless.workflow.snakemake_config import check_unchanged, config_of
 
-from stripeless.config.load import load_for_workflow
-
-CONFIG = load_for_workflow(workflow, Path(workflow.snakefile).parent / "config/config.yaml")
-RESULTS = f"results/{CONFIG.name}"
+PLANNER = Planner.of(workflow)
+with PLANNER.console.refusing():
+    CONFIG = config_of(workflow, config)
 
 
 pathvars:
-    results=RESULTS,
+    results=f"results/{CONFIG.name}",
     work="<results>/work",
     logs="<results>/logs",
 
@@ -29,28 +29,28 @@ include: "workflow/rules/season.smk"
 include: "workflow/rules/studies.smk"
 include: "workflow/rules/systematics.smk"
 include: "workflow/rules/sweep.smk"
-
-
-SUMMARIES = [*rules.resolved_config.output, *rules.engine_check.output, *R_TABLES]
-if SIMULATED:
-    SUMMARIES += [*rules.tables.output, *rules.example_maps.output, *rules.leakage_check.output]
-else:
-    SUMMARIES += [*rules.data_tables.output, *(rules.null_tables.output if NULL_JOBS else [])]
-
-
 include: "workflow/rules/report.smk"
 
 
+EVERYTHING = [
+    rules.report_page.output,
+    rules.report_page.input.run,
+    rules.sacc_files.output,
+    STUDIES,
+    [*rules.scan_files.output, *rules.scan_map.output] if SIMULATED else [],
+    map_files_made,
+]
+
+
 rule all:
-    default_target: True
     input:
-        rules.report_page.output,
-        rules.report_page.input.drawn,
-        SUMMARIES,
-        rules.sacc_files.output,
-        STUDIES,
-        [*rules.scan_files.output, *rules.scan_map.output] if SIMULATED else [],
-        OUTPUTS.files("map_file"),  # map files that were requested earlier are kept up to date
+        EVERYTHING,
+
+
+rule clean:
+    """Delete the workflow's own files that this config no longer makes. It makes nothing."""
+    input:
+        EVERYTHING,
 
 
 rule figures:
@@ -87,7 +87,6 @@ rule studies:
         STUDIES,
 
 
-onsuccess:
-    tidy_up()
-    if Path(RESULTS, "report.html").exists():
-        logger.info(f"The report is {RESULTS}/report.html")
+NAMES[f"{RESULTS}/example/scans"] = rules.scan_files.output
+NOTICE = preflight.notice(CONFIG)
+PLANNER.add(Run(FOLDER, rules.all.rule, rules.clean.rule, NAMES, check_unchanged(config), NOTICE))

@@ -67,9 +67,7 @@ class Notebook:
         self.window = window(self.footprint, WindowShape(**window_of(config)), meridian_of(config))
         drawn = self.beam, config.seed, self.numbers, oversampling_of(config)
         self.skies = sky.skies(self.theory, self.footprint, *drawn)
-        self.shared = {
-            s: SharedMaps(config, f"{s}_maps", "no such folder") for s in ("noise", "signal")
-        }
+        self.shared = {source: SharedMaps(config, source) for source in ("noise", "signal")}
         self.methods = [
             (name, method)
             for name, case in config.noise_cases.items()

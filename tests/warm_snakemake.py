@@ -57,7 +57,7 @@ def _warm_up():
     for module in [*LATE_IMPORTS, *(found.name for found in ours)]:
         importlib.import_module(module)
     for path in code_version.PACKAGE.rglob("*.py"):
-        code_version._parsed(path)
+        code_version._module(path.relative_to(code_version.PACKAGE).as_posix())
     gc.freeze()  # or each fork's collections would copy every page
 
 

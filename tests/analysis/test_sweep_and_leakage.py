@@ -15,7 +15,7 @@ from stripeless.config.analysis import WindowShape
 from stripeless.config.selection import methods_of
 from stripeless.io.tables import write_csv
 from stripeless.spectra.window import Disc, degrees_from
-from stripeless.workflow.settings import plain
+from stripeless.workflow.jobs import plain
 from stripeless.workflow.sweep import SharedSweep
 
 CASE = {"neq_uK_sqrt_s": 2, "f_knee_hz": 0.2, "alpha": 2, "rho": 0.2, "baseline_s": 2}

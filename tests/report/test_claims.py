@@ -9,6 +9,7 @@ from stripeless.config import load_config
 from stripeless.io.tables import write_csv
 from stripeless.report.claims import paper_claims
 from stripeless.report.evidence import Value, together, verdict
+from stripeless.report.run import Run
 from stripeless.spectra.debias import Skies, estimate
 
 CASES = SIX_CASES | {
@@ -87,7 +88,7 @@ def claims(folder, as_claimed, cases=CASES, with_studies=True, realisations=COUN
         )
         (folder / "config.json").write_text(whole.model_dump_json(warnings=False))
     pairs = [(name, m) for name, noise in cases.items() for m in ("destripe", *noise["filters"])]
-    return paper_claims(folder, [result(*pair, as_claimed) for pair in pairs])
+    return paper_claims(Run(folder), [result(*pair, as_claimed) for pair in pairs])
 
 
 @pytest.mark.parametrize(("as_claimed", "expected"), [(True, "holds"), (False, "fails")])

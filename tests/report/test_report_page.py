@@ -15,7 +15,7 @@ class Page(HTMLParser):
     def __init__(self, run):
         super().__init__()
         self.tags, self.text = [], ""
-        write_report(run.folder)
+        write_report(run, run.folder)
         self.feed((run.folder / "report.html").read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attrs):

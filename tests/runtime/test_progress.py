@@ -7,30 +7,25 @@ import subprocess
 import sys
 import termios
 
-import pytest
-
-from stripeless._runtime.progress import TERMINAL_VARIABLE
-
 WORK = """
 import logging, time
 from stripeless._runtime import progress
 
 logging.basicConfig(level=logging.{level}, format="%(message)s")
-progress._LINE_EVERY_S = progress._LINE_BESIDE_BAR_S = progress._BAR["delay"] = 0
+progress._LINE_EVERY_S = progress._BAR["delay"] = 0
 for _ in progress.track(range(2), "outer"):
     for _ in progress.track(range(2), "inner"):
         time.sleep(0.11)
 """
 
 
-def shown(on_terminal=False, told_of_terminal=False, level="INFO"):
+def shown(on_terminal=False, level="INFO"):
     """What the work writes to a terminal, and to a pipe."""
     screen, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (24, 100))
-    told = {TERMINAL_VARIABLE: os.ttyname(terminal)} if told_of_terminal else {}
     command = [sys.executable, "-c", WORK.format(level=level)]
     stderr = terminal if on_terminal else subprocess.PIPE
-    done = subprocess.run(command, stderr=stderr, env=os.environ | told, check=True)
+    done = subprocess.run(command, stderr=stderr, check=True)
     os.close(terminal)
     seen = b""
     with contextlib.suppress(OSError):
@@ -46,11 +41,9 @@ def test_a_terminal_gets_one_bar_and_no_lines():
     assert "\n" not in terminal
 
 
-@pytest.mark.parametrize("told_of_terminal", [False, True])
-def test_a_log_gets_plain_lines_and_a_job_can_draw_on_the_users_terminal(told_of_terminal):
-    terminal, log = shown(told_of_terminal=told_of_terminal)
+def test_a_log_gets_plain_lines():
+    _, log = shown()
     assert "outer: 1 of 2\n" in log and "\r" not in log
-    assert ("outer:  50%|" in terminal) == told_of_terminal
 
 
 def test_quiet_work_shows_nothing():

@@ -1,12 +1,10 @@
 """The user's own observations. The other rules then simulate and debias them as the case `data`."""
 
-DATA_METHODS = [{"method": job["method"]} for job in EACH_METHOD]
+DATA_MAP = SIZE.cost(passes=7, heavy=True)  # with the data check, and any remedies
 
 
 rule data_treatment:
     """Decide the cuts, remedies and noise model that all maps of the data and simulations share."""
-    input:
-        settings_of("data_treatment", when=CONFIG.data),
     output:
         "<work>/observations.npz",
         "<results>/data/treatment.json",
@@ -14,22 +12,24 @@ rule data_treatment:
     log:
         "<logs>/data_treatment.log",
     params:
-        data=selection.treatment_of(CONFIG),
-        nside=CONFIG.maps.nside,
-        solver=CONFIG.maps.model_dump(include={"prior", "tolerance", "max_iterations"}),
-        launch=launch(RANKS),
+        stage(
+            "analysis.observations.treatment",
+            when=CONFIG.data,
+            ranks=RANKS,
+            data=selection.treatment_of(CONFIG),
+            nside=CONFIG.maps.nside,
+            solver=SOLVER,
+        ),
     threads: RANKS
     resources:
-        **needs(COSTS.data_map(), RANKS),
+        **needs(DATA_MAP, RANKS),
     shell:
-        "{params.launch:q} stage analysis.observations.treatment --settings {input.settings}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule data_map:
     """The map of the user's data by one method."""
     input:
-        settings_of("data_map", DATA_METHODS, when=CONFIG.data),
         observations="<work>/observations.npz",
     output:
         fits="<results>/data/{method}.fits",
@@ -37,23 +37,20 @@ rule data_map:
     log:
         "<logs>/data_map/{method}.log",
     wildcard_constraints:
-        method="|".join(every_method()),
+        method="|".join(CONFIG.data.methods if CONFIG.data else every_method()),
     params:
-        launch=launch(RANKS),
+        stage("analysis.observations.data_map", when=CONFIG.data, ranks=RANKS),
     threads: RANKS
     resources:
-        **needs(COSTS.data_map(), RANKS),
+        **needs(DATA_MAP, RANKS),
     shell:
-        "{params.launch:q} stage analysis.observations.data_map --settings {input.settings}"
-        " --observations {input.observations} --method {wildcards.method}"
-        " --out {output.fits} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule data_tables:
     """The data's debiased bandpowers, their window, and the summaries of their simulations."""
     input:
-        settings_of("data_tables", when=CONFIG.data),
-        results=RESULT_FILES,
+        results=result_files,
         theory="<work>/theory.npz",
         window="<work>/window.npz",
         footprint="<work>/footprint.npz",
@@ -64,11 +61,8 @@ rule data_tables:
     log:
         "<logs>/data_tables.log",
     params:
-        bands=CONFIG.spectra.bands,
-        launch=launch(),
+        stage("analysis.tables.data_tables", when=CONFIG.data, bands=CONFIG.spectra.bands),
     resources:
-        **needs(COSTS.tables()),
+        **needs(ALL_RESULTS),
     shell:
-        "{params.launch:q} stage analysis.tables.data_tables --settings {input.settings}"
-        " --results {input.results} --theory {input.theory} --window {input.window}"
-        " --footprint {input.footprint} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE

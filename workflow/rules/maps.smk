@@ -5,86 +5,97 @@ whose noise differs only in level share a job, and `{case}` is the first of them
 """
 
 
+def chunk_holding(wildcards):
+    with PLANNER.console.refusing():
+        preflight.check_map_file(CONFIG, wildcards.case, wildcards.method, wildcards.realisation)
+    return [CHUNKS[int(wildcards.realisation) // CHUNK]]
+
+
+def map_files_made(wildcards):
+    """The map files that were asked for earlier, which the default target keeps up to date."""
+    maker = rules.map_file.rule
+    made = {path: maker.get_wildcards(path) for path in FOLDER.written() if maker.is_producer(path)}
+    return [
+        local(path)
+        for path, w in sorted(made.items())
+        if w["method"] in METHODS.get(w["case"], ()) and int(w["realisation"]) < CONFIG.realisations
+    ]
+
+
 rule noise_maps:
     """Maps of a case's noise, at unit white-noise level, by each method."""
     input:
-        settings_of("noise_maps", MAPS["noise"].wildcards),
         experiment=OBSERVATIONS,
     output:
-        "<work>/noise_maps/{case}/{methods}/{chunk}.npz",
+        "<work>/noise_maps/{case}/{methods}/{chunk}.{digest}.npz",
     log:
-        "<logs>/noise_maps/{case}/{methods}/{chunk}.log",
+        "<logs>/noise_maps/{case}/{methods}/{chunk}.{digest}.log",
     params:
-        experiment=NOISY_EXPERIMENT,
-        noise=lambda w: MAPS["noise"].job(w).noise,
-        methods=lambda w: MAPS["noise"].job(w).methods,
-        seed=CONFIG.seed,
-        launch=launch(RANKS),
+        stage(
+            "analysis.maps.noise_maps",
+            MAPS["noise"].arguments,
+            ranks=RANKS,
+            experiment=NOISY_EXPERIMENT,
+            seed=CONFIG.seed,
+        ),
     threads: RANKS
     priority: 1
     resources:
-        **needs(lambda w: cost_of_maps("noise", MAPS["noise"].job(w)), RANKS),
+        **needs(lambda w: SIZE.mapping(CHUNK, **MAPS["noise"].arguments(w)), RANKS),
     shell:
-        "{params.launch:q} stage analysis.maps.noise_maps --settings {input.settings}"
-        " --experiment {input.experiment} --realisations {wildcards.chunk}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule signal_maps:
     """Maps of the noiseless skies, by each of a case's methods that alters the signal."""
     input:
-        settings_of("signal_maps", MAPS["signal"].wildcards),
         experiment=OBSERVATIONS,
-        skies=lambda w: chunks_of("skies", w),
+        skies=lambda w: chunks_of("skies", [w.chunk]),
     output:
-        "<work>/signal_maps/{case}/{methods}/{chunk}.npz",
+        "<work>/signal_maps/{case}/{methods}/{chunk}.{digest}.npz",
     log:
-        "<logs>/signal_maps/{case}/{methods}/{chunk}.log",
+        "<logs>/signal_maps/{case}/{methods}/{chunk}.{digest}.log",
     params:
-        experiment=EXPERIMENT,
-        noise=lambda w: MAPS["signal"].job(w).noise,
-        methods=lambda w: MAPS["signal"].job(w).methods,
-        launch=launch(RANKS),
+        stage(
+            "analysis.maps.signal_maps", MAPS["signal"].arguments, ranks=RANKS, experiment=EXPERIMENT
+        ),
     threads: RANKS
     priority: 1
     resources:
-        **needs(lambda w: cost_of_maps("signal", MAPS["signal"].job(w)), RANKS),
+        **needs(lambda w: SIZE.mapping(CHUNK, **MAPS["signal"].arguments(w)), RANKS),
     shell:
-        "{params.launch:q} stage analysis.maps.signal_maps --settings {input.settings}"
-        " --experiment {input.experiment} --skies {input.skies} --realisations {wildcards.chunk}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule map_file:
     """One realisation of sky plus noise, as a map file. It is made on request."""
     input:
-        settings_of("map_file", EACH_METHOD),
         footprint="<work>/footprint.npz",
-        skies=lambda w: chunks_of("skies", w),
-        noise=lambda w: maps_of("noise", w),
-        signal=lambda w: maps_of("signal", w),
+        skies=lambda w: chunks_of("skies", chunk_holding(w)),
+        noise=lambda w: maps_of("noise", w, chunk_holding(w)),
+        signal=lambda w: maps_of("signal", w, chunk_holding(w)),
     output:
         fits="<results>/maps/{case}/{method}/{realisation}.fits",
         record="<results>/maps/{case}/{method}/{realisation}.json",
     log:
         "<logs>/map_file/{case}/{method}/{realisation}.log",
     params:
-        method=lambda w: METHODS[w.case][w.method],
-        level=lambda w: selection.level_of(CASES[w.case]),
-        launch=launch(),
+        stage(
+            "analysis.case_maps.realisation_map",
+            lambda w: {
+                "method": METHODS[w.case][w.method],
+                "level": selection.level_of(CASES[w.case]),
+            },
+        ),
     resources:
-        **needs(COSTS.transforms(2)),
+        **needs(SIZE.cost(2 * CHUNK)),
     shell:
-        "{params.launch:q} stage analysis.case_maps.realisation_map --settings {input.settings}"
-        " --footprint {input.footprint} --skies {input.skies} --noise {input.noise}"
-        " --signal {input.signal} --case {wildcards.case} --realisation {wildcards.realisation}"
-        " --out {output.fits} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule scan_map:
-    """The example scan files, mapped by `stripeless map` as a user's own would be."""
+    """The example scan files, mapped as a user's own would be."""
     input:
-        settings_of("scan_map", when=SIMULATED),
         scans=rules.scan_files.output,
     output:
         fits="<results>/example/map.fits",
@@ -92,17 +103,16 @@ rule scan_map:
     log:
         f"<logs>/scan_map/{EXAMPLE}.log",
     params:
-        nside=CONFIG.maps.nside,
-        baseline=[f"--baseline={seconds}" for seconds in [CASES[EXAMPLE].baseline_s] if seconds],
-        remedies=selection.remedy_flags(CASES[EXAMPLE]),
-        prior=CONFIG.maps.prior,
-        tolerance=CONFIG.maps.tolerance,
-        max_iterations=CONFIG.maps.max_iterations,
-        launch=launch(RANKS),
+        stage(
+            "analysis.scan_map.scan_map",
+            when=SIMULATED,
+            ranks=RANKS,
+            nside=CONFIG.maps.nside,
+            noise=selection.noise_of(CASES[EXAMPLE]),
+            solver=SOLVER | {"baseline_s": CASES[EXAMPLE].baseline_s},
+        ),
     threads: RANKS
     resources:
-        **needs(COSTS.tod(), RANKS),
+        **needs(SIZE.cost(passes=4, heavy=CASES[EXAMPLE].remedies.asked_for), RANKS),
     shell:
-        "{params.launch:q} map {input.scans} --nside {params.nside} {params.baseline}"
-        " {params.remedies} --prior {params.prior} --tolerance {params.tolerance}"
-        " --max-iterations {params.max_iterations} --out {output.fits} 2>&1 | tee {log} >&2"
+        RUN_STAGE

@@ -1,10 +1,18 @@
-"""Figures, LaTeX tables and the report page. `stripeless.report.registry` lists them."""
+"""Figures, LaTeX tables and the report page. `stripeless.report.registry` lists them.
+
+These stages can read only the files in their input `run`, of which `config.json` is the first.
+"""
 
 
 report: "../report/workflow.rst"
 
 
-RESOLVED, DRAWN, READ = selection.resolved(CONFIG), {}, []
+SUMMARIES = [*rules.resolved_config.output, *rules.engine_check.output, *rules.r_tables.output]
+if SIMULATED:
+    SUMMARIES += [*rules.tables.output, *rules.example_maps.output, *rules.leakage_check.output]
+else:
+    SUMMARIES += [*rules.data_tables.output, *(rules.null_tables.output if NULL_JOBS else [])]
+RESOLVED, DRAWN, READ, NAMES = selection.resolved(CONFIG), {}, [], {}
 
 # This makes draw_comparison, draw_data, draw_studies, draw_season, draw_systematics and draw_sweep.
 for group in registry.groups(RESOLVED):
@@ -16,9 +24,7 @@ for group in registry.groups(RESOLVED):
         name:
             f"draw_{group}"
         input:
-            settings_of(f"draw_{group}"),
-            summaries=SUMMARIES if group in ("comparison", "data") else "<results>/config.json",
-            tables=needed,
+            run=[*SUMMARIES[: None if group in ("comparison", "data") else 1], *needed],
         output:
             [
                 report(
@@ -37,55 +43,62 @@ for group in registry.groups(RESOLVED):
         log:
             f"<logs>/draw_{group}.log",
         params:
-            group=group,
-            folder=lambda w: RESULTS,
-            launch=launch(),
+            stage(
+                "report.build.draw_figures",
+                calls=[entry.dotted for entry in figures + tables],
+                group=group,
+                folder=".",
+            ),
         resources:
-            **needs(Cost(seconds=100, own_mb=1400)),
+            **needs(Cost(own_mb=500)),
         shell:
-            "{params.launch:q} stage report.build.draw_figures --settings {input.settings}"
-            " 2>&1 | tee {log} >&2"
+            RUN_STAGE
 
     DRAWN[group] = list(getattr(rules, f"draw_{group}").output)
     READ += needed
+    for entry in tables + figures:  # `headline` and `headline.png` are targets
+        paths = [f"{RESULTS}/{path}" for path in entry.files]
+        NAMES |= {entry.name: paths} | {Path(path).name: [path] for path in paths}
 
 
 rule paper_claims:
     """Whether each claim of the paper's text holds in this run."""
     input:
-        settings_of("paper_claims", when=SIMULATED),
-        results=RESULT_FILES,
-        tables=[*SUMMARIES, *STUDIES, *(rules.season_tables.output if CONFIG.season else [])],
+        results=result_files,
+        run=[*SUMMARIES, *STUDIES, *(rules.season_tables.output if CONFIG.season else [])],
     output:
         report("<results>/tables/paper_claims.csv", category="Summary"),
     log:
         "<logs>/paper_claims.log",
     params:
-        folder=lambda w: RESULTS,
-        launch=launch(),
+        stage("report.claims.paper_claims", when=SIMULATED),
     resources:
-        **needs(COSTS.tables()),
+        **needs(ALL_RESULTS),
     shell:
-        "{params.launch:q} stage report.claims.paper_claims --settings {input.settings}"
-        " --results {input.results} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule report_page:
     """The self-contained HTML report, and the table of its comparison with the paper."""
     input:
-        settings_of("report_page"),
-        drawn=[path for paths in DRAWN.values() for path in paths],
-        tables=[*SUMMARIES, *READ, *(rules.paper_claims.output if SIMULATED else [])],
+        run=[
+            *SUMMARIES,
+            *READ,
+            *(rules.paper_claims.output if SIMULATED else []),
+            *(path for paths in DRAWN.values() for path in paths),
+        ],
     output:
         report("<results>/report.html", category="Summary"),
         "<results>/tables/paper_comparison.csv" if SIMULATED else [],
     log:
         "<logs>/report_page.log",
     params:
-        folder=lambda w: RESULTS,
-        launch=launch(),
+        stage(
+            "report.build.write_report",
+            calls=[entry.dotted for entry in registry.active(registry.TABLES, RESOLVED)],
+            folder=".",
+        ),
     resources:
-        **needs(Cost(own_mb=400)),
+        **needs(),
     shell:
-        "{params.launch:q} stage report.build.write_report --settings {input.settings}"
-        " 2>&1 | tee {log} >&2"
+        RUN_STAGE

@@ -1,70 +1,63 @@
 """The season: many scans in one solve, and the noise added by solving them in separate sets."""
 
-# The season ignores `maps.prior`. Its detectors' noise is independent, and so is its noise prior.
-SEASON_SOLVER = CONFIG.season and (
-    selection.solver_of(CONFIG, CONFIG.season.baseline_s) | {"prior": "independent"}
-)
+
+def season_arguments(study):
+    season = CONFIG.season
+    # The season ignores `maps.prior`. Its detectors' noise is independent, and so is its noise prior.
+    return selection.season_of(CONFIG, study)._asdict() | {
+        "noise": season.noise,
+        "solver": selection.solver_of(CONFIG, season.baseline_s) | {"prior": "independent"},
+        "field_radius_deg": season.field_radius_deg,
+        "beam_fwhm_arcmin": CONFIG.instrument.beam_fwhm_arcmin,
+        "seed": CONFIG.seed,
+    }
 
 
 rule season_timed:
     """Destripe the whole season, or its first scans. It takes every core, for reliable timings."""
     input:
-        settings_of("season_timed", [{"study": "season"}, {"study": "subset"}], when=CONFIG.season),
         theory="<work>/theory.npz",
     output:
-        "<work>/season/{study}.npz",
+        "<work>/season/{study}.{digest}.npz",
     log:
-        "<logs>/season/{study}.log",
+        "<logs>/season/{study}.{digest}.log",
     wildcard_constraints:
         study="season|subset",
     params:
-        experiment=lambda w: selection.season_of(CONFIG, w.study).experiment,
-        set_counts=lambda w: selection.season_of(CONFIG, w.study).set_counts,
-        noise=lambda w: CONFIG.season.noise,
-        solver=SEASON_SOLVER,
-        field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
-        seed=CONFIG.seed,
-        launch=launch(RANKS),
+        stage(
+            "analysis.season.season",
+            lambda w: season_arguments(w.study),
+            when=CONFIG.season,
+            ranks=RANKS,
+        ),
     threads: RANKS if workflow.remote_exec else workflow.resource_settings.cores or RANKS
     resources:
-        **needs(lambda w: COSTS.season(w.study), RANKS),
+        **needs(lambda w: season_cost(CONFIG, w.study), RANKS),
     shell:
-        "{params.launch:q} stage analysis.season.season --settings {input.settings}"
-        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule season_single_horn:
     """Destripe the season's first scans with the central horn alone."""
     input:
-        settings_of("season_single_horn", when=CONFIG.season),
         theory="<work>/theory.npz",
     output:
         "<work>/season/single_horn.npz",
     log:
         "<logs>/season/single_horn.log",
     params:
-        experiment=lambda w: selection.season_of(CONFIG, "single_horn").experiment,
-        set_counts=lambda w: selection.season_of(CONFIG, "single_horn").set_counts,
-        noise=lambda w: CONFIG.season.noise,
-        solver=SEASON_SOLVER,
-        field_radius_deg=lambda w: CONFIG.season.field_radius_deg,
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
-        seed=CONFIG.seed,
-        launch=launch(),
+        stage("analysis.season.season", lambda w: season_arguments("single_horn"), when=CONFIG.season),
     resources:
-        **needs(lambda w: COSTS.season("single_horn")),
+        **needs(lambda w: season_cost(CONFIG, "single_horn")),
     shell:
-        "{params.launch:q} stage analysis.season.season --settings {input.settings}"
-        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule season_tables:
     """The season's iterations, timings and residuals."""
     input:
-        settings_of("season_tables", when=CONFIG.season),
-        season="<work>/season/season.npz",
-        subset="<work>/season/subset.npz",
+        season=lambda w: output_of("season_timed", study="season"),
+        subset=lambda w: output_of("season_timed", study="subset"),
         single_horn="<work>/season/single_horn.npz",
     output:
         "<results>/tables/season_iterations.csv",
@@ -73,11 +66,9 @@ rule season_tables:
     log:
         "<logs>/season/tables.log",
     params:
-        launch=launch(),
+        stage("analysis.season_tables.season_tables", when=CONFIG.season),
     localrule: True
     resources:
         **needs(),
     shell:
-        "{params.launch:q} stage analysis.season_tables.season_tables --settings {input.settings}"
-        " --season {input.season} --subset {input.subset} --single-horn {input.single_horn}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE

@@ -4,13 +4,19 @@ They have a low priority, so they use the cores that the main Monte Carlo leaves
 """
 
 STUDY = dict(CONFIG.studies or dict.fromkeys(["tod_power", "covariance", "prior_gain"]))
-STUDIED_NOISE = selection.studied_noise(CASES[EXAMPLE])
+STUDIED = {
+    "case": EXAMPLE,
+    "experiment": NOISY_EXPERIMENT,
+    "noise": selection.studied_noise(CASES[EXAMPLE]),
+    "solver": EXAMPLE_METHOD.solver,
+    "seed": CONFIG.seed,
+}
+REDUCED = Cost(seconds=900, own_mb=500)  # they use a small experiment, whatever the run's size
 
 
 rule tod_power:
     """The PSDs of the TOD, and of the two parts of the destriped noise."""
     input:
-        settings_of("tod_power", when=STUDY["tod_power"]),
         theory="<work>/theory.npz",
     output:
         "<results>/tables/tod_power.csv",
@@ -18,72 +24,67 @@ rule tod_power:
     log:
         f"<logs>/tod_power/{EXAMPLE}.log",
     params:
-        case=EXAMPLE,
-        experiment=NOISY_EXPERIMENT,
-        noise=STUDIED_NOISE,
-        solver=EXAMPLE_METHOD.solver,
-        periodic_filter=CONFIG.conventions.filter == "periodic",
-        beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
-        study=STUDY["tod_power"],
-        seed=CONFIG.seed,
-        launch=launch(),
+        stage(
+            "analysis.tod_power.tod_power",
+            when=STUDY["tod_power"],
+            **STUDIED,
+            periodic_filter=CONFIG.conventions.filter == "periodic",
+            beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
+            study=STUDY["tod_power"],
+        ),
     priority: -1
     resources:
-        **needs(COSTS.tod_power()),
+        **needs(SIZE.cost(passes=15)),
     shell:
-        "{params.launch:q} stage analysis.tod_power.tod_power --settings {input.settings}"
-        " --theory {input.theory} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule covariance:
     """Pixel covariances at low resolution, and their test by Monte Carlo."""
-    input:
-        settings_of("covariance", when=STUDY["covariance"]),
     output:
         "<results>/covariance.npz",
         "<results>/tables/covariance_chi2.csv",
     log:
         f"<logs>/covariance/{EXAMPLE}.log",
     params:
-        case=EXAMPLE,
-        experiment=lambda w: NOISY_EXPERIMENT | {"nside": STUDY["covariance"].nside},
-        noise=STUDIED_NOISE,
-        solver=EXAMPLE_METHOD.solver,
-        periodic_filter=CONFIG.conventions.filter == "periodic",
-        filters=CASES[EXAMPLE].filters,
-        study=STUDY["covariance"],
-        seed=CONFIG.seed,
-        launch=launch(),
+        stage(
+            "analysis.covariance.covariance",
+            lambda w: {"experiment": NOISY_EXPERIMENT | {"nside": STUDY["covariance"].nside}},
+            when=STUDY["covariance"],
+            **STUDIED,
+            periodic_filter=CONFIG.conventions.filter == "periodic",
+            filters=CASES[EXAMPLE].filters,
+            study=STUDY["covariance"],
+        ),
     priority: -1
     resources:
-        **needs(lambda w: COSTS.reduced(STUDY["covariance"])),
+        **needs(REDUCED),
     shell:
-        "{params.launch:q} stage analysis.covariance.covariance --settings {input.settings}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule prior_gain:
     """The gain from a noise prior that models the correlation between detectors."""
-    input:
-        settings_of("prior_gain", when=STUDY["prior_gain"]),
     output:
         "<results>/tables/prior_gain.csv",
     log:
         f"<logs>/prior_gain/{EXAMPLE}.log",
     params:
-        case=EXAMPLE,
-        experiment=NOISY_EXPERIMENT,
-        noise=STUDIED_NOISE | {"alpha": 1.0, "rho": 0.0, "correlation_file": None},
-        solver=EXAMPLE_METHOD.solver | {"prior": "correlated"},
-        study=STUDY["prior_gain"],
-        seed=CONFIG.seed,
-        launch=launch(),
+        stage(
+            "analysis.prior_gain.prior_gain",
+            lambda w: {
+                "noise": STUDIED["noise"] | {"alpha": 1.0, "rho": 0.0, "correlation_file": None},
+                "solver": STUDIED["solver"] | {"prior": "correlated"},
+            },
+            when=STUDY["prior_gain"],
+            **STUDIED,
+            study=STUDY["prior_gain"],
+        ),
     priority: -1
     resources:
-        **needs(lambda w: COSTS.reduced(STUDY["prior_gain"])),
+        **needs(REDUCED),
     shell:
-        "{params.launch:q} stage analysis.prior_gain.prior_gain --settings {input.settings}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 STUDIES = [path for name in STUDY if STUDY[name] for path in getattr(rules, name).output]

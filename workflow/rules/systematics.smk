@@ -12,66 +12,67 @@ HALVES_FOLLOW_HITS = CONFIG.own_experiment or "form" in selection.window_of(CONF
 rule baseline_lengths:
     """Residual and cost for each baseline length and offset shape."""
     input:
-        settings_of("baseline_lengths", when=BASELINES),
         window="<work>/window.npz",
     output:
         "<results>/tables/baseline_lengths.csv",
     log:
         f"<logs>/baseline_lengths/{BASELINES and BASELINES.case}.log",
     params:
-        experiment=NOISY_EXPERIMENT,
-        noise=lambda w: selection.modelled_noise(CASES[BASELINES.case]),
-        solver=selection.solver_of(CONFIG, None),
-        study=BASELINES,
-        seed=CONFIG.seed,
-        launch=launch(),
+        stage(
+            "analysis.baselines.baseline_lengths",
+            lambda w: {"noise": selection.modelled_noise(CASES[BASELINES.case])},
+            when=BASELINES,
+            experiment=NOISY_EXPERIMENT,
+            solver=selection.solver_of(CONFIG, None),
+            study=BASELINES,
+            seed=CONFIG.seed,
+        ),
     resources:
-        **needs(lambda w: COSTS.baseline_lengths(BASELINES)),
+        **needs(lambda w: SIZE.cost(CHUNK, BASELINES.realisations * len(BASELINES.baselines_s), True)),
     shell:
-        "{params.launch:q} stage analysis.baselines.baseline_lengths --settings {input.settings}"
-        " --window {input.window} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule null_spectra:
     """One split's null spectra and cross-spectra. The `{cases}` share their simulations."""
     input:
-        settings_of("null_spectra", NULL_JOBS),
         experiment=OBSERVATIONS,
         skies=lambda w: chunks_of("skies"),
         window="<work>/window.npz" if HALVES_FOLLOW_HITS else [],
     output:
-        "<work>/null_spectra/{cases}/{method}/{split}.npz",
+        "<work>/null_spectra/{cases}/{method}/{split}.{digest}.npz",
     log:
-        "<logs>/null_spectra/{cases}/{method}/{split}.log",
+        "<logs>/null_spectra/{cases}/{method}/{split}.{digest}.log",
     params:
-        experiment=NOISY_EXPERIMENT,
-        cases=lambda w: {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
-        methods=lambda w: [METHODS[names_in(w.cases)[0]][name] for name in names_in(w.method)],
-        split=lambda w: SPLITS.get(w.split, w.split),
-        shape=CONFIG.spectra.window.model_dump(
-            include={"apodise_deg" if HALVES_FOLLOW_HITS else "flat_fraction"}
+        stage(
+            "analysis.nulls.null_spectra",
+            lambda w: {
+                "cases": {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
+                "methods": [METHODS[names_in(w.cases)[0]][name] for name in names_in(w.method)],
+                "split": SPLITS.get(w.split, w.split),
+            },
+            ranks=RANKS,
+            experiment=NOISY_EXPERIMENT,
+            shape=CONFIG.spectra.window.model_dump(
+                include={"apodise_deg" if HALVES_FOLLOW_HITS else "flat_fraction"}
+            ),
+            **ESTIMATOR,
+            beam_fwhm_arcmin=RESOLUTION,
+            realisations=CONFIG.realisations,
+            simulations=NULL_SIMULATIONS,
+            seed=CONFIG.seed,
         ),
-        bands=CONFIG.spectra.bands,
-        engine=CONFIG.spectra.engine,
-        beam_fwhm_arcmin=RESOLUTION,
-        realisations=CONFIG.realisations,
-        simulations=NULL_SIMULATIONS,
-        seed=CONFIG.seed,
-        launch=launch(RANKS),
     threads: RANKS
     resources:
-        **needs(lambda w: COSTS.null_spectra(NULL_SIMULATIONS, len(names_in(w.cases))), RANKS),
+        **needs(SIZE.cost(2 * CHUNK, 2 * (NULL_SIMULATIONS + CONFIG.realisations), True), RANKS),
     shell:
-        "{params.launch:q} stage analysis.nulls.null_spectra --settings {input.settings}"
-        " --experiment {input.experiment} --skies {input.skies} --window {input.window}"
-        " --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE
 
 
 rule null_tables:
     """Each null test's chi-squared and PTE, the null spectra, and the debiased cross-spectra."""
     input:
-        settings_of("null_tables", when=NULL_JOBS),
-        spectra=[rules.null_spectra.output[0].format(**job) for job in NULL_JOBS],
+        spectra=lambda w: [output_of("null_spectra", **job) for job in NULL_JOBS],
     output:
         "<results>/tables/null_tests.csv",
         "<results>/tables/null_spectra.csv",
@@ -79,11 +80,13 @@ rule null_tables:
     log:
         "<logs>/null_tables.log",
     params:
-        cases=lambda w: NULLS.cases if NULLS else list(CASES),
-        bands=CONFIG.spectra.bands,
-        launch=launch(),
+        stage(
+            "analysis.nulls.null_tables",
+            when=NULL_JOBS,
+            cases=NULLS.cases if NULLS else list(CASES),
+            bands=CONFIG.spectra.bands,
+        ),
     resources:
         **needs(),
     shell:
-        "{params.launch:q} stage analysis.nulls.null_tables --settings {input.settings}"
-        " --spectra {input.spectra} --out {output} 2>&1 | tee {log} >&2"
+        RUN_STAGE

@@ -1,19 +1,16 @@
 """Progress of long work: a bar on a terminal, and otherwise lines on the `stripeless` logger."""
 
 import logging
-import os
 import sys
 import time
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any, Self, TypeVar
 
 log = logging.getLogger("stripeless")
 Item = TypeVar("Item")
 
-# A workflow job's stderr is not a terminal, so this environment variable names the user's.
-TERMINAL_VARIABLE = "STRIPELESS_TERMINAL"
-_LINE_EVERY_S, _LINE_BESIDE_BAR_S = 5.0, 30.0  # between log lines, without and with a bar
+_LINE_EVERY_S = 5.0  # between log lines, where there is no bar
 _BAR: dict[str, Any] = {
     "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
     "delay": 1.0,  # seconds: short work shows no bar
@@ -37,10 +34,10 @@ class Progress:
         self._exits, self._owns_bar = ExitStack(), False
 
     def __enter__(self) -> Self:
-        if Progress.bar is None and log.isEnabledFor(logging.INFO) and (stream := self._terminal()):
+        if Progress.bar is None and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
             from tqdm import tqdm
 
-            bar = tqdm(desc=self._label, total=1, file=stream, **_BAR)
+            bar = tqdm(desc=self._label, total=1, file=sys.stderr, **_BAR)
             Progress.bar, self._owns_bar = self._exits.enter_context(bar), True
         return self
 
@@ -55,20 +52,9 @@ class Progress:
         if bar is not None:
             bar.set_postfix_str(state if self._owns_bar else line, refresh=False)
             bar.update(min(max(fraction, bar.n), 1) - bar.n if self._owns_bar else 0)
-        # While there is a bar, write lines only if stderr goes somewhere else, such as a log file.
-        every_s = _LINE_EVERY_S if bar is None else _LINE_BESIDE_BAR_S
-        if time.monotonic() - self._last_line >= every_s and not (
-            bar is not None and sys.stderr.isatty()
-        ):
+        elif time.monotonic() - self._last_line >= _LINE_EVERY_S:
             self._last_line = time.monotonic()
             log.info(line)
-
-    def _terminal(self) -> Any:
-        if sys.stderr.isatty():
-            return sys.stderr
-        with suppress(KeyError, OSError):
-            return self._exits.enter_context(open(os.environ[TERMINAL_VARIABLE], "w"))
-        return None
 
 
 def clear_bar(_: object = None) -> bool:

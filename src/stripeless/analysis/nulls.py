@@ -19,11 +19,12 @@ from stripeless._kernels.random import Draw
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless._runtime.progress import log
+from stripeless.analysis.data_observer import DataObserver
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.halves import Halves, SplitPower, UnusableSplit
 from stripeless.analysis.maps import Simulator, on_demand
 from stripeless.analysis.observations import Observations
-from stripeless.analysis.observer import DataObserver, Observer, observing
+from stripeless.analysis.observer import Observer, observing
 from stripeless.analysis.products import DATA, UNFILTERED, Arrays, MonteCarlo
 from stripeless.analysis.sky import SkyModel, scanned_skies
 from stripeless.analysis.spectra import bands_of, fiducial_of, make_estimator

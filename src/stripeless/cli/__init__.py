@@ -117,7 +117,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     if args.version:
         print(f"stripeless {stripeless.__version__}")
         parser.exit()
-    if rest and args.command not in ("run", "stage"):
+    if rest and args.command != "run":
         commands.choices.get(args.command, parser).error(f"unknown arguments: {' '.join(rest)}")
     if args.command is None:
         parser.print_help()

@@ -1,10 +1,9 @@
-"""Run one stage of the workflow, which is a Python function, and write what it
-returns. This command is internal: the workflow's rules call it, and its
-arguments may change in any release. Use `stripeless run` instead.
+"""Run one job of the workflow: call its stage, which is a Python function, and
+write what it returns. This command is internal: the workflow's rules call it,
+and it may change in any release. Use `stripeless run` instead.
 
-The function's arguments come from the `params` in the rule's settings file,
-and from any further `--NAME VALUE...` options, which usually name input files.
-Each value is read according to that argument's type annotation.
+The job's ticket names the function, its arguments and its input files. Each
+value is read according to that argument's type annotation.
 """
 
 import argparse
@@ -21,66 +20,64 @@ from stripeless.cli.options import add_ranks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("stage", metavar="MODULE.FUNCTION", help="the function, such as analysis.maps.noise_maps")
-    add(
-        "--settings",
-        type=Path,
-        required=True,
-        metavar="FILE",
-        help="the rule's JSON settings file (required)",
-    )
-    add(
-        "--out",
-        nargs="+",
-        type=Path,
-        default=[],
-        metavar="FILE",
-        help="where to write the result. With several files the result is a dict, and each file "
-        "gets the item that its stem names",
-    )
+    parser.add_argument("ticket", type=Path, metavar="TICKET", help="the job's JSON file")
     add_ranks(parser)
 
 
 def run(args: argparse.Namespace) -> None:
-    from pydantic import TypeAdapter
-
     from stripeless._runtime import parallel
+    from stripeless.workflow.folder import Folder, Job
 
     comm = parallel.world(args.ranks) if args.ranks else parallel.ALONE
-    log.info(f"{args.stage} on {comm.size} rank{'s' * (comm.size > 1)}")
-    module, _, name = args.stage.rpartition(".")
+    folder, (job, planned) = Folder(args.ticket.parents[2]), Job.read(args.ticket)
+    log.info(f"{job.function} on {comm.size} rank{'s' * (comm.size > 1)}")
+    module, _, name = job.function.rpartition(".")
     stage = getattr(importlib.import_module(f"stripeless.{module}"), name)
-    kinds, settings = get_type_hints(stage), json.loads(args.settings.read_bytes())["params"]
-    # An argument may be both a param and an input. The input wins, unless it names no file.
-    named = {key: words for key, words in _named(args.rest).items() if words or key not in settings}
-    given = {key: _read(kinds[key], words) for key, words in named.items()}
-    for key in settings.keys() - named.keys():
-        kind = get_args(kinds[key])[0] if _is_either(kinds[key]) else kinds[key]
-        given[key] = TypeAdapter(kind).validate_python(settings[key])
-    result = stage(**given, **({"comm": comm} if "comm" in kinds else {}))
-    for path in args.out if comm.rank == 0 else ():
-        _write(path, result[path.stem] if args.out[1:] else result)
+    try:
+        given = _arguments(get_type_hints(stage), job.arguments, job.inputs, comm)
+        if comm.rank > 0:
+            stage(**given)
+            return
+        with folder.publishing(job, planned) as staging:
+            outputs = [folder.within(staging, path) for path in job.outputs]
+            if "folder" in given:  # the stage writes its own files
+                stage(**given | {"folder": staging / given["folder"]})
+            elif isinstance(result := stage(**given), dict) and outputs[1:]:
+                for path in outputs:
+                    _write(path, result[path.stem])
+            else:
+                _write(outputs[0], result)
+    except Exception:
+        if args.ticket.exists():
+            raise
+        # This is no failure, or a cluster's Snakemake would delete the later run's outputs.
+        log.info("a later run has taken over the results folder, so nothing is written")
+
+
+def _arguments(
+    kinds: dict[str, Any], values: dict[str, Any], inputs: dict[str, list[str]], comm: Any
+) -> dict[str, Any]:
+    """The function's arguments, from a job's values, or else from its inputs and wildcards."""
+    from pydantic import TypeAdapter
+
+    given = {"comm": comm} if "comm" in kinds else {}
+    for key, kind in kinds.items():
+        words = inputs.get("chunk" if kind is range else key)
+        if key in values and not (words and _is_either(kind)):
+            plain = get_args(kind)[0] if _is_either(kind) else kind
+            given[key] = TypeAdapter(plain).validate_python(values[key])
+        elif words is not None:
+            given[key] = _read(kind, words)
+    return given
 
 
 def _is_either(kind: Any) -> bool:
-    """Whether the annotation is `A | B`, which means an A from the params or a B from a file."""
+    """Whether the annotation is `A | B`, which means an A from the values or a B from a file."""
     return get_origin(kind) is UnionType and NoneType not in get_args(kind)
 
 
-def _named(words: list[str]) -> dict[str, list[str]]:
-    """Group the words of `--some-name VALUE...` options under `some_name`."""
-    named: dict[str, list[str]] = {}
-    for word in words:
-        if word.startswith("--"):
-            values = named[word[2:].replace("-", "_")] = []
-        else:
-            values.append(word)
-    return named
-
-
 def _read(kind: Any, words: list[str]) -> Any:
-    """Turn an option's words into a value of the type `kind`, loading any file that they name."""
+    """Turn an input's words into a value of the type `kind`, loading any file that they name."""
     import numpy as np
 
     from stripeless.analysis.products import MonteCarlo, load_arrays
@@ -93,6 +90,8 @@ def _read(kind: Any, words: list[str]) -> Any:
         return [_read(get_args(kind)[0], [word]) for word in words]
     if kind is MonteCarlo:
         return MonteCarlo.read([Path(word) for word in words])
+    if hasattr(kind, "of_files"):
+        return kind.of_files(words)
     (word,) = words
     if word.endswith(".fits") and is_dataclass(kind):
         from stripeless.io.maps import read_map

@@ -131,6 +131,12 @@ class Remedies(Section):
         return self
 
     @property
+    def asked_for(self) -> bool:
+        """Whether there is any remedy to apply."""
+        on = self.hwpss, self.lines, self.glitches, self.jumps, self.time_constant_s
+        return any(on) or self.mask_sources
+
+    @property
     def filter_shape(self) -> remedies.FilterShape:
         return remedies.FilterShape(
             self.polynomial_order, self.azimuth_bin_deg, self.notch_width_hz

@@ -13,7 +13,7 @@ from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.systematics import Solver
 from stripeless.data.beam import beam_reach, with_pixel_window
-from stripeless.data.remedies import Remedies, changes, flags_of, lines_text
+from stripeless.data.remedies import lines_text
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking.filters import SPECTRAL
 from stripeless.mapmaking.settings import SOLVED_METHODS
@@ -168,11 +168,6 @@ def _alters_the_sky(case: NoiseCase) -> bool:
     filtered = readout and (readout.time_constant_s or readout.low_pass_hz)
     remedied = remedies.hwpss or remedies.lines or remedies.time_constant_s
     return bool(case.gain or filtered or remedied)
-
-
-def remedy_flags(case: NoiseCase) -> list[str]:
-    """The flags that make `stripeless map` apply the case's remedies."""
-    return flags_of(changes(vars(Remedies()), vars(case.remedies.resolved(case.lines))))
 
 
 def _further(name: str, solver: Solver, reference: Method) -> Method:

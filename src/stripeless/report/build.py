@@ -14,23 +14,21 @@ from stripeless.report.registry import FIGURES, TABLES, active
 from stripeless.report.run import Run
 
 
-def draw_figures(folder: Path, group: str) -> None:
-    """Write the figures and LaTeX tables of one group of the registry into a run's `folder`."""
-    run = Run(folder)
+def draw_figures(run: Run, group: str, folder: Path) -> None:
+    """Write the figures and LaTeX tables of one group of the registry under `folder`."""
     for entry in track(active(FIGURES, run.config, group), "figures"):
         with style.styled():
-            save_drawing(entry.function()(run), *(run.folder / file for file in entry.files))
+            save_drawing(entry.function()(run), *(folder / file for file in entry.files))
     for entry in active(TABLES, run.config, group):
-        with whole_file(run.folder / "tables" / f"{entry.name}.tex") as partial:
+        with whole_file(folder / entry.files[0]) as partial:
             partial.write_text(latex(entry.function()(run), entry.name), encoding="utf-8")
 
 
-def write_report(folder: Path) -> None:
+def write_report(run: Run, folder: Path) -> None:
     """Write `report.html` from the drawn figures, and for a simulation `paper_comparison.csv`."""
-    run = Run(folder)
     if not run.data:
-        write_csv(run.folder / "tables" / "paper_comparison.csv", verdicts(run))
-    write_page(run, run.folder / "report.html")
+        write_csv(folder / "tables" / "paper_comparison.csv", verdicts(run))
+    write_page(run, folder / "report.html")
 
 
 def save_drawing(drawing: Drawing, png: Path, pdf: Path, csv: Path) -> None:

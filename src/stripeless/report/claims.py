@@ -7,7 +7,6 @@ Each claim is a function that yields one or more statements. Where the paper say
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -41,9 +40,9 @@ _Test = Callable[[Measurements], Iterator[Judgement]]
 _CLAIMS: list[tuple[str, str, _Test]] = []  # in the order of this file
 
 
-def paper_claims(folder: Path, results: list[Result]) -> pd.DataFrame:
-    """One row for each claim, from the tables in a run's `folder` and its bootstrapped results."""
-    found, rows = Measurements(Run(folder), results), []
+def paper_claims(run: Run, results: list[Result]) -> pd.DataFrame:
+    """One row for each claim, from a run's tables and its bootstrapped results."""
+    found, rows = Measurements(run, results), []
     for claim, where, test in _CLAIMS:
         try:
             judged = list(test(found))

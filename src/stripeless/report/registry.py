@@ -49,10 +49,14 @@ class Entry:
             return [f"tables/{self.name}.tex"]
         return [f"figures/{self.name}.{suffix}" for suffix in FIGURE_FORMATS]
 
+    @property
+    def dotted(self) -> str:
+        """The path of its function under `stripeless`."""
+        return f"report.{'figures.' * (':' in self.draw)}{self.draw.replace(':', '.')}"
+
     def function(self) -> Callable[..., Any]:
-        path = f"figures.{self.draw.replace(':', '.')}" if ":" in self.draw else self.draw
-        module, _, name = path.rpartition(".")
-        return getattr(import_module(f"stripeless.report.{module}"), name)
+        module, _, name = self.dotted.rpartition(".")
+        return getattr(import_module(f"stripeless.{module}"), name)
 
 
 def cases_with(config: Settings, effect: str) -> list[str]:
@@ -71,7 +75,7 @@ def is_clean(case: Settings) -> bool:
 
 def _study(name: str, title: str, study: str, *tables: str) -> Entry:
     def asked_for(config: Settings) -> bool:
-        return (config.get("studies") or {}).get(study) is not None
+        return bool(config["studies"] and config["studies"][study])
 
     needs = tuple(f"tables/{table}.csv" for table in tables)
     return Entry(name, title, f"studies:{study}", "studies", needs, asked_for)
@@ -79,12 +83,12 @@ def _study(name: str, title: str, study: str, *tables: str) -> Entry:
 
 def _season(name: str, title: str, draw: str, table: str) -> Entry:
     needs = (f"tables/season_{table}.csv",)
-    return Entry(name, title, draw, "season", needs, lambda c: bool(c.get("season")))
+    return Entry(name, title, draw, "season", needs, lambda c: bool(c["season"]))
 
 
 def _sweep(name: str, draw: str) -> Entry:
     return Entry(
-        name, "The sweep", draw, "sweep", ("tables/sweep.csv",), lambda c: bool(c.get("sweep"))
+        name, "The sweep", draw, "sweep", ("tables/sweep.csv",), lambda c: bool(c["sweep"])
     )
 
 
@@ -96,7 +100,7 @@ def _effect(name: str, title: str, effect: str) -> Entry:
 
 def _systematic(name: str, title: str, draw: str, key: str, *tables: str) -> Entry:
     def asked_for(config: Settings) -> bool:
-        return config.get("systematics", {}).get(key) is not None
+        return config["systematics"][key] is not None
 
     needs = tuple(f"tables/{table}.csv" for table in ("noise_cases", *tables))
     return Entry(name, title, draw, "systematics", needs, asked_for)
@@ -208,7 +212,7 @@ TABLES: list[Entry] = [
 
 def active(entries: Iterable[Entry], config: Settings, group: str | None = None) -> list[Entry]:
     """The entries that this config calls for, of one group or of all."""
-    data = config.get("data")  # older runs have no such key
+    data = config["data"]
     return [
         _for_each_method(entry, data["methods"]) if data else entry
         for entry in entries

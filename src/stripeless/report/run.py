@@ -1,7 +1,7 @@
 """A finished run, as the report sees it: its resolved config and its tables."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +27,8 @@ _CONTAMINANTS = {
 class Run:
     """A run's results folder: its `config.json`, its tables, and the labels of its noise cases."""
 
-    def __init__(self, folder: str | Path) -> None:
-        self.folder = Path(folder)
+    def __init__(self, folder: str | Path, only: Container[Path] | None = None) -> None:
+        self.folder, self._only = Path(folder), only
         try:
             self.config: dict[str, Any] = json.loads(self.file("config.json").read_bytes())
             self.name: str = self.config["name"]
@@ -42,8 +42,14 @@ class Run:
         self.colours = dict(zip(self.cases, style.colours(len(self.cases)), strict=True))
         self._tables: dict[str, pd.DataFrame] = {}
 
+    @classmethod
+    def of_files(cls, files: list[str]) -> "Run":
+        """The run as a job sees it: only its inputs, of which `config.json` is the first."""
+        return cls(Path(files[0]).parent, set(map(Path, files)))
+
     def has(self, name: str) -> bool:
-        return (self.folder / name).is_file()
+        path = self.folder / name
+        return path.is_file() and (self._only is None or path in self._only)
 
     def file(self, name: str) -> Path:
         if not self.has(name):

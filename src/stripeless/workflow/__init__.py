@@ -1,1 +1,1 @@
-"""Support code for the Snakefile: settings files, shared jobs, chunks and resources."""
+"""What the Snakefile needs besides its rules: which jobs there are, and which of them must run."""

@@ -1,7 +1,6 @@
-"""The SHA-256 digest of a user's file. That of a large file is cached until the file changes."""
+"""The SHA-256 digest of a file. That of a large file is cached until the file changes."""
 
 import contextlib
-import functools
 import hashlib
 import os
 from pathlib import Path
@@ -13,25 +12,19 @@ _REMEMBERED = Path(".snakemake", "digests")
 _LARGE_BYTES = 1 << 22
 
 
-@functools.cache
-def file_digest(path: str) -> str:
+def file_digest(path: str | Path, remember: bool = True) -> str:
     try:
         status = os.stat(path)
-        if status.st_size < _LARGE_BYTES:
-            return _read(path)
         # Any write changes the ctime, which no tool can set back.
         stamp = os.path.realpath(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
         note = _REMEMBERED / hashlib.sha256(repr(stamp).encode()).hexdigest()
-        if note.is_file():
+        if (large := status.st_size >= _LARGE_BYTES) and note.is_file():
             return note.read_text(encoding="ascii")
-        digest = _read(path)
+        with open(path, "rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise StripelessError(f"cannot read {path}: {error.strerror}") from None
-    with contextlib.suppress(StripelessError), whole_file(note) as partial:
-        partial.write_text(digest, encoding="ascii")
+    if large and remember:
+        with contextlib.suppress(StripelessError), whole_file(note) as partial:
+            partial.write_text(digest, encoding="ascii")
     return digest
-
-
-def _read(path: str) -> str:
-    with open(path, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()

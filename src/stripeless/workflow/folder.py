@@ -1,182 +1,191 @@
-"""A run's results folder: its lock, its chunks of realisations, and the removal of stale files."""
+"""A run's results folder, and its record of what the workflow has written there.
 
-import atexit
-import contextlib
-import errno
-import fcntl
+A job starts from a ticket, and leaves a receipt with the digest of each of its files. So a file is
+known to be the workflow's, and to be up to date, by its contents and never by its name or age.
+"""
+
+import json
 import os
-import re
-import socket
-from collections.abc import Iterable, Iterator
+import shutil
+import tempfile
+import time
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from stripeless._runtime.errors import StripelessError
-from stripeless.workflow.settings import Settings, Wildcards
+from stripeless._runtime.files import whole_file
+from stripeless._runtime.notes import listed
+from stripeless.workflow.code_version import edited
+from stripeless.workflow.digests import file_digest
 
-LOCK = ".lock"
-_CHUNK_FILE, _MAP_FILE = re.compile(r"\d+-\d+\.npz"), re.compile(r"\d+\.(fits|json)")
+RECORD, EARLIER = ".stripeless", "earlier"
+_STARTED = time.time()  # before any file's digest was taken
 
 
-def claim(results: Path) -> int:
-    """Lock the folder until this process ends, and delete the partial files of a killed run.
+@dataclass(frozen=True)
+class Job:
+    label: str
+    function: str
+    digest: str
+    arguments: dict[str, Any]
+    inputs: dict[str, list[str]]  # the paths of each named input, and the wildcards
+    outputs: list[str]
+    log: str
+    files: dict[str, str]  # the digests of the user's files that it reads
+    code: dict[str, str]  # its `code_version`
 
-    The kernel releases the lock however the process ends, so a killed run needs no unlocking.
-    Returns the lock's file descriptor.
-    """
-    path, here = results / LOCK, socket.gethostname()
-    try:
-        results.mkdir(parents=True, exist_ok=True)
-        lock = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    except OSError as error:
-        raise StripelessError(f"cannot write in {results}: {error.strerror}") from None
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        locked = True
-    except OSError as error:
-        if error.errno in (errno.EAGAIN, errno.EACCES):
+    @classmethod
+    def read(cls, ticket: Path) -> tuple["Job", float]:
+        """The job on a ticket, and the time at which it was planned."""
+        written = json.loads(ticket.read_bytes())
+        return cls(**written["job"]), written["planned"]
+
+
+class Folder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = Path(path)
+        self._tickets, self._receipts = (self.path / RECORD / name for name in ("todo", "done"))
+        self._inherited = self.path / RECORD / "inherited"
+
+    def ticket(self, job: Job) -> Path:
+        return self._tickets / f"{job.digest}.json"
+
+    def is_intact(self, job: Job) -> bool:
+        """Whether the job's outputs are all there, as this very job wrote them."""
+        try:
+            files = json.loads((self._receipts / f"{job.digest}.json").read_bytes())["files"]
+        except FileNotFoundError:
+            return False
+        return all(self._holds(p, files.get(self._name(p)), job.digest) for p in job.outputs)
+
+    def replaced_by(self, jobs: Iterable[Job]) -> tuple[list[str], float, list[str]]:
+        """The workflow's files that `jobs` would replace, the seconds that they took to make, and
+        the files of an earlier release that must make way. Any other file in the way is refused.
+        """
+        there = {path for job in jobs for path in job.outputs if os.path.lexists(path)}
+        ours, seconds = set[str](), 0.0
+        for receipt, record in self._records() if there else ():
+            files = self._paths(record["files"]).items()
+            if held := {p for p, sha in files if p in there and self._holds(p, sha, receipt.stem)}:
+                seconds += record["seconds"] * bool(held - ours)
+                ours |= held
+        others = sorted(there - ours)
+        if foreign := [path for path in others if not self._predates_record(path)]:
             raise StripelessError(
-                f"another run is working in {results}: wait for it, or choose another `name`"
-            ) from None
-        locked = False  # this file system has no locks
-    # On some cluster file systems a lock is seen on only one host, so the file also names that
-    # host.
-    holder = os.read(lock, 256).decode(errors="replace")
-    if holder and not (locked and holder == here):
-        os.close(lock)
-        raise StripelessError(
-            f"a run on {holder} may still be working in {results}: if not, run with --unlock once"
-        )
-    with contextlib.suppress(OSError):  # if the disk is full, the first job reports it
-        os.pwrite(lock, here.encode(), 0)
-    atexit.register(_release, lock)
-    for partial in results.rglob(".partial-*"):
-        partial.unlink(missing_ok=True)
-    return lock
-
-
-def _release(lock: int) -> None:
-    with contextlib.suppress(OSError):
-        os.ftruncate(lock, 0)
-
-
-class Outputs:
-    """The output files of the rules in `settings`, given the chunks that are already on disk.
-
-    A chunk is a range of realisations, in a file named `START-STOP.npz`. Chunks that are up to date
-    are kept whatever their size. The remaining realisations are divided into new chunks at
-    multiples of `chunk`.
-    """
-
-    def __init__(self, settings: Settings, results: str, realisations: int, chunk: int) -> None:
-        self._settings, self._results = settings, Path(results)
-        self._realisations, self._chunk = realisations, chunk
-
-    def asked_for(self, wildcards: Any = None) -> range:
-        """The realisations that the wildcard `chunk` or `realisation` names, or else all."""
-        if hasattr(wildcards, "chunk"):
-            return range(*map(int, wildcards.chunk.split("-")))
-        if not hasattr(wildcards, "realisation"):
-            return range(self._realisations)
-        if (number := int(wildcards.realisation)) >= self._realisations:
-            raise StripelessError(
-                f"there is no realisation {number}: they are numbered from 0 to "
-                f"{self._realisations - 1}, unless you raise the config key `realisations`"
+                f"this run would replace {listed(foreign, 3)}, which the workflow did not write or "
+                f"which you have changed: move {'them' if foreign[1:] else 'it'} out of the way, "
+                "or choose another `name`"
             )
-        return range(number, number + 1)
+        return sorted(ours), seconds, others
 
-    def chunk_files(self, rule: str, job: Wildcards, realisations: range) -> list[str]:
-        """The job's outputs that hold these realisations."""
-        (pattern,) = self._settings.patterns(rule, job)
-        chunks = self._chunks(rule, job, realisations.stop)
-        return [pattern.format(chunk=_name(c)) for c in chunks if c.stop > realisations.start]
+    def take_over(self) -> None:
+        """Stop the jobs of any earlier run from publishing, and delete what they had half written.
 
-    def still_to_make(self, rule: str, job: Wildcards) -> int:
-        """How many of the job's realisations are not yet done."""
-        done, chunks = self._done(rule, job), self._chunks(rule, job, self._realisations)
-        return sum(len(chunk) for chunk in chunks if chunk.start not in done)
-
-    def files(self, rule: str, kind: str = "output") -> list[str]:
-        """The rule's `output` or `log` paths. Files made on request count only if they exist."""
-        found = []
-        for job in self._settings.jobs[rule]:
-            output = Path(self._settings.patterns(rule, job)[0])
-            values = [""]
-            if output.stem == "{chunk}":
-                values = [_name(chunk) for chunk in self._chunks(rule, job, self._realisations)]
-            elif output.stem == "{realisation}":
-                made = {path.stem for path in output.parent.glob(f"*{output.suffix}")}
-                values = [str(n) for n in range(self._realisations) if str(n) in made]
-            patterns = self._settings.patterns(rule, job, kind)
-            found += [
-                p.format(chunk=value, realisation=value) for value in values for p in patterns
-            ]
-        return found
-
-    def hand_over(self, rule: str) -> None:
-        """Move to each new map job the chunks that another case made with identical settings.
-
-        This keeps shared maps when the case that named them is dropped, renamed or changed. Call it
-        before the rule's settings files are updated.
+        A job stages its files before it looks for its ticket, so the tickets must go first.
         """
-        settings, pattern = self._settings, {"case": "*", "methods": "[!.]*"}
-        for job in settings.jobs[rule]:
-            own, text = settings.path(rule, job), settings.text(rule, job)
-            for path in list(Path().glob(str(settings.path(rule, pattern)))):
-                if not own.exists() and path.read_text(encoding="utf-8") == text:
-                    source = self._folder(rule, {"case": path.parent.name, "methods": path.stem})
-                    for file in _up_to_date(source, path):
-                        os.renames(file, self._folder(rule, job) / file.name)
-                    os.renames(path, own)
+        if self._is_unrecorded_run():
+            _write(self._inherited, "Files older than this one are an earlier release's.")
+        folders = set()
+        for ticket in list(self._tickets.glob("[!.]*.json")):
+            folders |= {Path(path).parent for path in Job.read(ticket)[0].outputs}
+            ticket.unlink()
+        for partial in (path for folder in folders for path in folder.glob(".partial-*")):
+            shutil.rmtree(partial, True) if partial.is_dir() else partial.unlink(missing_ok=True)
 
-    def remove_orphans(self, also: Iterable[str]) -> None:
-        """Delete the files that these rules made under earlier settings and no longer make.
+    def issue(self, jobs: Iterable[Job], set_aside: Iterable[str]) -> None:
+        """Move an earlier release's files out of the way, and give each job its ticket."""
+        earlier = self.path / EARLIER / time.strftime("%Y-%m-%d-%H%M%S")
+        for path in set_aside:
+            (kept := self.within(earlier, path)).parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(path, kept)
+        for job in jobs:
+            _write(self.ticket(job), {"job": vars(job), "planned": _STARTED})
 
-        Files from a user's own rules are kept. `also` holds glob patterns, relative to the results
-        folder, for the outputs that only some configs have.
-        """
-        settings, results = self._settings, self._results
-        ours = {path for pattern in ("work/**/*", *also) for path in results.glob(pattern)}
-        ours |= {path for path in results.glob("maps/*/*/*") if _MAP_FILE.fullmatch(path.name)}
-        wanted = {settings.path(*job) for job in settings.all_jobs()}
-        for rule in settings.jobs:
-            (log,) = settings.patterns(rule, {}, "log")
-            logs = results / "logs" / Path(log).relative_to(results).parts[1].removesuffix(".log")
-            ours |= {Path(f"{logs}.log"), *logs.rglob("*"), *map(Path, settings.patterns(rule, {}))}
-            wanted |= set(map(Path, self.files(rule) + self.files(rule, "log")))
-        for path in filter(Path.is_file, ours - wanted):
+    @contextmanager
+    def publishing(self, job: Job, planned: float) -> Iterator[Path]:
+        """Yield a folder to write the job's outputs `within`, and then publish them."""
+        beside = Path(job.outputs[0]).parent
+        beside.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as files:
+            staging = tempfile.TemporaryDirectory("", ".partial-", beside, True)
+            yield (root := Path(files.enter_context(staging)))
+            touched = (path for path in job.files if os.stat(path).st_ctime > planned)
+            changed = [path for path in touched if file_digest(path) != job.files[path]]
+            if changed := changed + edited(job.code, planned):
+                raise StripelessError(f"{listed(changed, 3)} changed during the run: run it again")
+            digests = {}
+            for path in job.outputs:
+                digests[self._name(path)] = file_digest(self.within(root, path), remember=False)
+                shutil.move(self.within(root, path), files.enter_context(whole_file(path)))
+            if not self.ticket(job).exists():
+                raise StripelessError("a later run has taken over this folder")
+            record = {"files": digests, "log": self._name(job.log)}
+            _write(
+                self._receipts / f"{job.digest}.json", record | {"seconds": time.time() - _STARTED}
+            )
+
+    def within(self, root: Path, path: str) -> Path:
+        """The place of `path` in a folder that is laid out like this one."""
+        return root / self._name(path).replace("../", "")
+
+    def leftovers(self, jobs: Collection[Job], checked: bool = True) -> list[str]:
+        """The workflow's files and logs that are not among those of `jobs`, nor read by them."""
+        wanted = {path for job in jobs for path in (*job.outputs, job.log)}
+        read = {os.path.realpath(path) for path in {path for job in jobs for path in job.files}}
+        found = set()
+        for _, record in self._records():
+            for path, sha in self._paths(record["files"] | {record["log"]: None}).items():
+                if (
+                    path not in wanted
+                    and os.path.isfile(path)
+                    and os.path.realpath(path) not in read
+                ):
+                    unchanged = not (checked and sha) or file_digest(path, remember=False) == sha
+                    found |= {path} if unchanged else set()
+        return sorted(found)
+
+    def delete(self, paths: Iterable[str]) -> None:
+        """Delete files, and the folders and receipts that are then left with none."""
+        for path in map(Path, paths):
             path.unlink()
-            with contextlib.suppress(OSError):  # stops at the first folder that is not empty
-                for folder in path.relative_to(results).parents[:-1]:
-                    (results / folder).rmdir()
+            with suppress(OSError):  # stops at the first folder that is not empty, or is a link
+                os.removedirs(path.parent)
+        for receipt, record in self._records():
+            if not any(map(os.path.exists, self._paths(record["files"]))):
+                receipt.unlink()
 
-    def _chunks(self, rule: str, job: Wildcards, stop: int) -> list[range]:
-        """Chunks that cover realisations 0 to `stop`. They stay the same as a run makes them."""
-        done, size, chunks, start = self._done(rule, job), self._chunk, [], 0
-        while start < stop:
-            last = self._realisations if start < self._realisations else stop
-            gap_end = min(last, start - start % size + size, *(s for s in done if s > start))
-            chunks.append(range(start, done.get(start, gap_end)))
-            start = chunks[-1].stop
-        return chunks
+    def written(self) -> set[str]:
+        """The paths at which the workflow has written a file that is still there."""
+        paths = (path for _, record in self._records() for path in self._paths(record["files"]))
+        return set(filter(os.path.exists, paths))
 
-    def _done(self, rule: str, job: Wildcards) -> dict[int, int]:
-        """The start and stop of each chunk that is up to date."""
-        files = _up_to_date(self._folder(rule, job), self._settings.update(rule, job))
-        return {int(start): int(stop) for start, stop in (file.stem.split("-") for file in files)}
+    def _holds(self, path: str, sha: str | None, digest: str) -> bool:
+        """Whether `path` has these contents. A file named for its job's digest is not read."""
+        return os.path.isfile(path) and bool(sha) and (digest in path or file_digest(path) == sha)
 
-    def _folder(self, rule: str, job: Wildcards) -> Path:
-        return Path(self._settings.patterns(rule, job)[0]).parent
+    def _predates_record(self, path: str | Path) -> bool:
+        if self._inherited.exists():
+            return os.lstat(path).st_mtime_ns <= self._inherited.stat().st_mtime_ns
+        return self._is_unrecorded_run()
+
+    def _is_unrecorded_run(self) -> bool:
+        return (self.path / "config.json").exists() and not (self.path / RECORD).exists()
+
+    def _records(self) -> Iterator[tuple[Path, dict[str, Any]]]:
+        for receipt in sorted(self._receipts.glob("[!.]*.json")):
+            yield receipt, json.loads(receipt.read_bytes())
+
+    def _name(self, path: str) -> str:
+        """A path as the record has it, so that the folder can be moved."""
+        return os.path.relpath(path, self.path)
+
+    def _paths(self, named: dict[str, Any]) -> dict[str, Any]:
+        return {os.path.normpath(self.path / name): value for name, value in named.items()}
 
 
-def _up_to_date(folder: Path, settings: Path) -> Iterator[Path]:
-    """The chunk files in `folder` that are at least as new as their settings file."""
-    for path in sorted(folder.glob("*.npz")):
-        with contextlib.suppress(FileNotFoundError):  # a job may be about to replace it
-            is_new = path.stat().st_mtime_ns >= settings.stat().st_mtime_ns
-            if is_new and _CHUNK_FILE.fullmatch(path.name):
-                yield path
-
-
-def _name(chunk: range) -> str:
-    return f"{chunk.start}-{chunk.stop}"
+def _write(path: Path, value: Any) -> None:
+    with whole_file(path) as partial:
+        partial.write_text(json.dumps(value), encoding="utf-8")

@@ -3,13 +3,16 @@
 Each check imports its modules only if it has work to do, so that a plain config starts at once.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
+from stripeless._runtime.progress import log
 from stripeless._runtime.text import shorten
 from stripeless.config.data import Data
+from stripeless.config.load import load_config
 from stripeless.config.model import Config
 from stripeless.config.selection import methods_of, noise_of
 from stripeless.config.sweep import sweep_points
@@ -18,13 +21,27 @@ from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 from stripeless.workflow.resources import observed_scans, planned_experiment
 
+MOST_JOBS = 20_000  # Snakemake plans these in about a minute
+
 
 def check_inputs(config: Config) -> None:
     """Raise if a user's file is unreadable, or does not fit the rest of the config."""
+    _check_jobs(config)
     _check_one(config)
     for point in sweep_points(config):
         with _key(f"sweep: with {point.key} = {shorten(point.text)}"):
             _check_one(point.config)
+
+
+def _check_jobs(config: Config) -> None:
+    """A chunk has two jobs for its skies, and up to five for each method of each case."""
+    each = 2 + 5 * sum(len(methods_of(case, config)) for case in config.cases.values())
+    least = -(-config.realisations // max(1, MOST_JOBS // each))
+    if config.chunk < least:
+        raise StripelessError(
+            f"{config.realisations} realisations in chunks of {config.chunk} could need more than "
+            f"the limit of {MOST_JOBS:,} jobs: raise the config key chunk to {least} or more"
+        )
 
 
 def _check_one(config: Config) -> None:
@@ -49,6 +66,36 @@ def _check_one(config: Config) -> None:
             read_window(config.spectra.window, config.maps.nside)
 
 
+def check_map_file(config: Config, case: str, method: str, realisation: str) -> None:
+    known = [f"{name}/{m}" for name, one in config.cases.items() for m in methods_of(one, config)]
+    if f"{case}/{method}" not in known:
+        raise StripelessError(f"the config has no {case}/{method}: it has {', '.join(known)}")
+    if int(realisation) >= config.realisations:
+        raise StripelessError(
+            f"there is no realisation {realisation}: they are numbered from 0 to "
+            f"{config.realisations - 1}, unless you raise the config key `realisations`"
+        )
+
+
+def warn(config: Config, launcher: list[str], idle_keys: list[str]) -> None:
+    """Give the warnings that the config alone calls for."""
+    if not launcher:
+        log.warning("No MPI was found, so each map job runs as one process.")
+    if warning := unsuited_conventions(config):
+        log.warning(warning)
+    for key in idle_keys:
+        log.warning(
+            f"The sweep of {key} has no effect, since the config does not use that key or "
+            "overrides it with another. Remove it from `sweep`."
+        )
+
+
+def notice(config: Config) -> str:
+    """For someone who gave no config, and may not expect a long run."""
+    hint = "This is the paper at full size. For a first look, add --configfile config/quick.yaml."
+    return hint if config == load_config() else ""
+
+
 def unsuited_conventions(config: Config) -> str | None:
     """A warning if the paper's prior or filter would be applied to TOD with a non-zero mean."""
     drifts = config.conventions.noise == "drifting"
@@ -67,13 +114,18 @@ def unsuited_conventions(config: Config) -> str | None:
     )
 
 
-def check_deployment(methods: Iterable[str]) -> None:
-    """Refuse `--sdm conda`: an environment that Snakemake builds would lack this package."""
-    if "CONDA" in methods:
+def check_options(workflow: Any) -> None:
+    """Refuse the options of Snakemake that would give a job another environment or other paths."""
+    if "CONDA" in [method.name for method in workflow.deployment_settings.deployment_method]:
         raise StripelessError(
             "--sdm conda (or --use-conda) is not supported: jobs run in the environment that "
             "started Snakemake. Leave the option out. For conda, create and activate the "
             "environment in workflow/envs/stripeless.yaml, and install stripeless into it"
+        )
+    if workflow.storage_settings.default_storage_provider:
+        raise StripelessError(
+            "--default-storage-provider is not supported: the results must be on a file system "
+            "that all jobs share. Leave the option out, and copy the results afterwards"
         )
 
 

@@ -5,11 +5,9 @@ job carries the name of the first case that needed it.
 """
 
 import hashlib
-import json
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from stripeless.config.data import DATA_CASE
@@ -21,10 +19,8 @@ from stripeless.config.selection import (
     methods_of,
     noise_of,
     noise_shape,
-    remedy_flags,
     signal_shape,
 )
-from stripeless.workflow.settings import plain
 
 Wanted = tuple[dict[str, Any], Method]  # the maps of one shape of noise by one method
 _LONGEST_NAME = 200  # a file's name may have 255 bytes
@@ -58,34 +54,23 @@ class Pass:
     def wildcards(self) -> dict[str, str]:
         return {"case": self.case, "methods": joined(method.name for method in self.methods)}
 
-    @property
-    def folder(self) -> str:
-        return "{case}/{methods}".format(**self.wildcards)
-
 
 class SharedMaps:
-    """The jobs of the rule `noise_maps` or `signal_maps`, and which one has each case's maps.
+    """The jobs that map the `source`, "noise" or "signal", and which one has each case's maps.
 
-    Maps that are already in `work` stay where they are, so a new case adds jobs and changes none.
+    A case adds jobs only for the maps that no case before it has.
     """
 
-    def __init__(self, config: Config, rule: str, work: str) -> None:
-        self.rule, self._settings = rule, Path(work, "settings", rule)
-        self._wanted = {name: _wanted(config, name, rule) for name in config.cases}
+    def __init__(self, config: Config, source: str) -> None:
+        self._wanted = {name: _wanted(config, name, source) for name in config.cases}
         self.passes: list[Pass] = []
-        for held in self._still_wanted():
-            if not any(self._find((held.noise, method)) for method in held.methods):
-                self.passes.append(held)
         for name, wanted in self._wanted.items():
             self.passes += _passes(name, [one for one in wanted if not self._find(one)])
 
-    @property
-    def wildcards(self) -> list[dict[str, str]]:
-        return [one.wildcards for one in self.passes]
-
-    def job(self, wildcards: Any) -> Pass:
-        folder = f"{wildcards.case}/{wildcards.methods}"
-        return next(one for one in self.passes if one.folder == folder)
+    def arguments(self, wildcards: Any) -> dict[str, Any]:
+        asked = {"case": wildcards.case, "methods": wildcards.methods}
+        job = next(one for one in self.passes if one.wildcards == asked)
+        return {"noise": job.noise, "methods": job.methods}
 
     def holding(self, case: str, method: str) -> Pass | None:
         """The job that makes this case's maps by this method, or None if they are not needed."""
@@ -95,34 +80,16 @@ class SharedMaps:
         noise, method = wanted
         return next((p for p in self.passes if p.noise == noise and method in p.methods), None)
 
-    def _read_recorded(self) -> list[tuple[str, str, dict[str, Any]]]:
-        """The case, method names and params of each job that earlier runs recorded."""
-        found = []
-        for path in sorted(self._settings.glob("*/[!.]*.json")):
-            params = json.loads(path.read_bytes())["params"]
-            found.append(
-                (path.parent.name, path.stem, {k: params[k] for k in ("noise", "methods")})
-            )
-        return found
 
-    def _still_wanted(self) -> Iterator[Pass]:
-        """The earlier jobs that can be reused: first by their own case, and then by another."""
-        jobs = self._read_recorded()
-        heirs = [(case, names, params) for _, names, params in jobs for case in self._wanted]
-        for case, names, params in jobs + heirs:
-            wanted = [one for one in self._wanted.get(case, []) if one[1].name in names_in(names)]
-            yield from (one for one in _passes(case, wanted) if _params_of(one) == params)
-
-
-def own_passes(config: Config, case: str, rule: str) -> list[Pass]:
+def own_passes(config: Config, case: str, source: str) -> list[Pass]:
     """The passes of one case, as if it shared none with other cases."""
-    return list(_passes(case, _wanted(config, case, rule)))
+    return list(_passes(case, _wanted(config, case, source)))
 
 
 def null_test_jobs(config: Config) -> list[dict[str, str]]:
     """Each `null_spectra` job's wildcards. Cases that differ only in contaminants share a job."""
     if config.data:
-        passes = own_passes(config, DATA_CASE, "noise_maps")
+        passes = own_passes(config, DATA_CASE, "noise")
         return [
             {"cases": DATA_CASE, "method": one.wildcards["methods"], "split": as_wildcard(split)}
             for one in passes
@@ -135,7 +102,11 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
         for method in methods_of(case, config).values():
             if nulls and method.solver and method.name in nulls.methods:
                 # The shared simulations get the remedies, so compare those with `auto` resolved.
-                alike_in = {"flags": remedy_flags(case), "dead": case.readout and case.readout.dead}
+                remedies, dead = (
+                    case.remedies.resolved(case.lines),
+                    case.readout and case.readout.dead,
+                )
+                alike_in = {"resolved": remedies, "dead": dead}
                 wanted = noise_of(case) | UNCONTAMINATED | alike_in, method
                 alike = [cases for other, cases in groups if other == wanted]
                 if alike and len(joined([*alike[-1], name])) < _LONGEST_NAME:
@@ -149,20 +120,16 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
     ]
 
 
-def _wanted(config: Config, name: str, rule: str) -> list[Wanted]:
+def _wanted(config: Config, name: str, source: str) -> list[Wanted]:
     case = config.cases[name]
     methods = sorted(methods_of(case, config).values(), key=_solvers_first)
-    if rule == "noise_maps":
+    if source == "noise":
         return [(noise_shape(case), method) for method in methods]
     return [(signal_shape(case, m), m) for m in methods if not m.keeps_signal]
 
 
 def _solvers_first(method: Method) -> tuple[bool, str]:
     return not method.solver, method.name
-
-
-def _params_of(one: Pass) -> dict[str, Any]:
-    return plain({"noise": one.noise, "methods": one.methods})
 
 
 def _passes(case: str, waiting: list[Wanted]) -> Iterator[Pass]:

@@ -7,8 +7,8 @@ from typing import Any
 from stripeless.config import selection
 from stripeless.config.model import Config
 from stripeless.config.sweep import sweep_points
-from stripeless.workflow.resources import Cost, Costs
-from stripeless.workflow.settings import plain
+from stripeless.workflow.jobs import plain
+from stripeless.workflow.resources import Cost, Size
 from stripeless.workflow.sharing import as_wildcard, own_passes
 
 
@@ -22,8 +22,12 @@ class SweepJob:
 
     @property
     def cost(self) -> Cost:
-        passes = (self.params[f"{source}_passes"] for source in ("noise", "signal"))
-        return Costs(self.config).sweep_point(*passes)
+        """It makes the passes in turn, with the maps of up to 100 realisations in memory."""
+        size, count = Size(self.config), self.config.realisations
+        passes = (*self.params["noise_passes"], *self.params["signal_passes"])
+        costs = [size.mapping(min(count, 100), *one) for one in passes]
+        seconds = sum(cost.seconds for cost in costs) * max(1, count / 100)
+        return Cost(seconds, sum(cost.own_mb for cost in costs), max(c.shared_mb for c in costs))
 
 
 class SharedSweep:
@@ -40,10 +44,6 @@ class SharedSweep:
                 self.rows[point.key, point.text, case] = shared
         self.jobs = list(jobs.values())
 
-    @property
-    def wildcards(self) -> list[dict[str, str]]:
-        return [job.wildcards for job in self.jobs]
-
     def job(self, wildcards: Any) -> SweepJob:
         asked = {name: getattr(wildcards, name) for name in ("key", "value", "case")}
         return next(job for job in self.jobs if job.wildcards == asked)
@@ -59,9 +59,7 @@ class SharedSweep:
 
 def _sweep_params(config: Config, case: str) -> dict[str, Any]:
     passes = {
-        f"{source}_passes": [
-            (p.noise, p.methods) for p in own_passes(config, case, f"{source}_maps")
-        ]
+        f"{source}_passes": [(p.noise, p.methods) for p in own_passes(config, case, source)]
         for source in ("noise", "signal")
     }
     return passes | {

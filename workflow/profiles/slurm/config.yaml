@@ -8,13 +8,11 @@ executor: slurm
 #   slurm_partition: my-partition
 
 jobs: 100
+# The few rules that are not submitted share the login node with other people.
+local-cores: 2
 # Each rule asks for more memory and time at every attempt.
 retries: 2
 # A shared file system can be slow to show a file that another node wrote.
 latency-wait: 60
-show-failed-logs: true
-
-# squeue works at every site, with or without an accounting database.
-slurm-status-command: squeue
-slurm-init-seconds-before-status-checks: 5
-seconds-between-status-checks: 5
+# One job that fails for good does not stop those that have no need of it.
+keep-going: true
