@@ -4,8 +4,8 @@ config/config.yaml holds the defaults, and `--configfile FILE` overrides its key
 docs/workflow.md lists the outputs, and shows how to add a rule of your own.
 """
 
+from stripeless.config.from_snakemake import check_unchanged, config_of
 from stripeless.workflow.planner import Planner, Run
-from stripeless.workflow.snakemake_config import check_unchanged, config_of
 
 PLANNER = Planner.of(workflow)
 with PLANNER.console.refusing():
@@ -88,5 +88,4 @@ rule studies:
 
 
 NAMES[f"{RESULTS}/example/scans"] = rules.scan_files.output
-NOTICE = preflight.notice(CONFIG)
-PLANNER.add(Run(FOLDER, rules.all.rule, rules.clean.rule, NAMES, check_unchanged(config), NOTICE))
+PLANNER.runs += [Run(FOLDER, rules.all.rule, rules.clean.rule, NAMES, check_unchanged(config))]

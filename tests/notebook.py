@@ -24,10 +24,10 @@ from stripeless.config.selection import (
     sky_lmax,
     window_of,
 )
+from stripeless.config.sharing import SharedMaps
 from stripeless.io.tables import write_csv
 from stripeless.report.run import Run
 from stripeless.spectra.window import Disc
-from stripeless.workflow.sharing import SharedMaps
 
 NSIDE = 64
 REAL_DATA = {"noise": "drifting", "prior": "cosine", "filter": "cosine"}  # as `stripeless map`
@@ -77,13 +77,14 @@ class Notebook:
 
     def maps(self, source, case, method):
         job = self.shared[source].holding(case, method)
-        if job and (source, job.folder) not in self._made:
+        key = job and (source, *job.wildcards.values())
+        if job and key not in self._made:
             noise = {"noise": partial(maps.noise_maps, seed=self.config.seed)}
             stage = noise.get(source, partial(maps.signal_maps, skies=self.skies))
-            self._made[source, job.folder] = stage(
+            self._made[key] = stage(
                 self.experiment, NoiseCase(**job.noise), job.methods, realisations=self.numbers
             )
-        return job and self._made[source, job.folder]
+        return job and self._made[key]
 
     def parts(self, case, method):
         """The arguments with which a stage adds up a case's maps."""

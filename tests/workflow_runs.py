@@ -1,5 +1,6 @@
 """Running the workflow as a user does, and comparing what two runs wrote."""
 
+import json
 import re
 import subprocess
 import sys
@@ -22,7 +23,8 @@ def workflow_command(*arguments, config=TINY):
     """Targets may come first in `arguments`; `config` is one file or a list of them."""
     files = config if isinstance(config, list | tuple) else [config]
     cores = [] if {"--cores", "--profile"} & set(arguments) else ["--cores", 2]
-    words = ["--configfile", *files, *cores, "--snakefile", ROOT / "Snakefile", *arguments]
+    given = ["--configfile", *files] if files else []
+    words = [*given, *cores, "--snakefile", ROOT / "Snakefile", *arguments]
     return [*SNAKEMAKE, *map(str, words)]
 
 
@@ -58,9 +60,8 @@ def planned(folder, *arguments, **options):
     jobs = set()
     for block in re.split(r"^ *(?:local)?rule (?=\S+:$)", output, flags=re.MULTILINE)[1:]:
         wildcards = "".join(re.findall(r"wildcards: (.*)", block))
-        jobs.add(
-            " ".join([block.partition(":")[0], *re.sub(r"(^|, )\w+=", " ", wildcards).split()])
-        )
+        values = re.sub(r"(^|, )(digest=\w+|\w+=)", " ", wildcards).split()
+        jobs.add(" ".join([block.partition(":")[0], *values]))
     return jobs
 
 
@@ -71,6 +72,30 @@ def rules_of(jobs):
 def results(folder):
     (only,) = (Path(folder) / "results").iterdir()
     return only
+
+
+def snapshot(folder):
+    """Every file under `folder`, with what would show that it was written again."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file())
+    stamps = {str(path.relative_to(folder)): path.stat() for path in files}
+    return {name: (stamp.st_ino, stamp.st_ctime_ns) for name, stamp in stamps.items()}
+
+
+def tickets(folder):
+    """The jobs of the last run in `folder`, by the paths of their tickets."""
+    found = Path(folder).glob("results/*/.stripeless/todo/*.json")
+    return {path.relative_to(folder): json.loads(path.read_text()) for path in found}
+
+
+def rerun_job(folder, ranks, output, **inputs):
+    """Run a job of the last run again, on `ranks`. Returns its earlier output, and the new one."""
+    ((ticket, job),) = (one for one in tickets(folder).items() if output in one[1]["outputs"][0])
+    new = folder / job["outputs"][0]
+    earlier = new.rename(new.with_name("earlier.npz"))
+    (folder / ticket).write_text(json.dumps(job | {"inputs": job["inputs"] | inputs}))
+    stripeless = sys.executable, "-m", "stripeless"
+    run(["mpiexec", "-n", ranks, *stripeless, "stage", ticket, "--ranks", ranks], folder)
+    return earlier, new
 
 
 def assert_same_tables(folder, reference, tolerance=0.0):

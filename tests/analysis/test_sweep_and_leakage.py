@@ -13,10 +13,9 @@ from stripeless.analysis.leakage_check import leakage_check
 from stripeless.analysis.window import window
 from stripeless.config.analysis import WindowShape
 from stripeless.config.selection import methods_of
+from stripeless.config.sweep_jobs import SharedSweep
 from stripeless.io.tables import write_csv
 from stripeless.spectra.window import Disc, degrees_from
-from stripeless.workflow.jobs import plain
-from stripeless.workflow.sweep import SharedSweep
 
 CASE = {"neq_uK_sqrt_s": 2, "f_knee_hz": 0.2, "alpha": 2, "rho": 0.2, "baseline_s": 2}
 CASES = {"a": CASE | {"filters": ["prewhiten", "polynomial"]}}
@@ -55,8 +54,8 @@ def test_the_workflow_and_bandpowers_are_one_estimator(run):
 
 def test_a_sweeps_point_equals_the_run_with_those_settings(run, monkeypatch):
     monkeypatch.setattr(sweep, "_AT_ONCE", 4)  # two chunks
-    (job,) = SharedSweep(run.config).jobs
-    point = validate_call(sweep.sweep_point)(**plain(job.params)).set_index("method")
+    (job,) = SharedSweep(run.config).rows.values()
+    point = validate_call(sweep.sweep_point)(**job.params).set_index("method")
     tables = run.tables()
     whole = tables["significance"].drop(columns="case").set_index("method")
     pd.testing.assert_frame_equal(

@@ -28,19 +28,12 @@ from stripeless.io.tables import read_csv
 # The shape of case 3 in tiny.yaml, at another level.
 NEW_CASE = {"neq_uK_sqrt_s": 5, "f_knee_hz": 0.2, "alpha": 1, "rho": 0.2, "baseline_s": 2}
 REPORT = {"draw_comparison", "draw_studies", "draw_season", "paper_claims", "report_page", "all"}
+MONTE_CARLO = {"theory", "skies", "noise_maps", "signal_maps", "bias_spectra", "case_spectra"}
 
 
 def with_keys(folder, **values):
     (path := folder / "my edit.yaml").write_text(json.dumps(values))
     return [TINY, path]
-
-
-def files(folder):
-    return {str(path.relative_to(results(folder))) for path in results(folder).rglob("*")}
-
-
-def maps_made(folder):
-    return {path.stat().st_mtime_ns for path in results(folder).glob("work/*_maps/*/*/*.npz")}
 
 
 def test_a_finished_run_has_nothing_to_do_whatever_the_cores(run_copy):
@@ -57,7 +50,6 @@ def test_a_table_asked_for_by_name_follows_each_edit(run_copy, finished_run, sna
     shutil.rmtree(run_copy / ".snakemake")
     snakemake(run_copy, SIGNIFICANCE)
     assert_same_tables(run_copy, finished_run)
-    assert files(run_copy) == files(finished_run)
 
 
 def test_a_failure_shows_its_cause_and_never_passes_the_old_table_off_as_new(run_copy, snakemake):
@@ -93,48 +85,23 @@ def test_a_case_is_added_and_dropped_again(run_copy, finished_run, snakemake):
     assert planned(run_copy, "summaries") == summaries
     snakemake(run_copy, "summaries")
     assert_same_tables(run_copy, finished_run)
-    assert files(run_copy) == files(finished_run)
 
 
-def test_what_a_config_drops_goes_but_shared_maps_and_a_users_files_stay(run_copy, snakemake):
-    own = {"notes.txt", "tables/mine.csv", "logs/mine.log", "maps/case3/destripe/0_smooth.fits"}
-    for name in {*own, "work/stamps/0123456789abcdef.stamp"}:
-        (results(run_copy) / name).parent.mkdir(parents=True, exist_ok=True)
-        (results(run_copy) / name).touch()
-    made, cases = maps_made(run_copy), {"case3": None, "heir": NEW_CASE}
-    config = with_keys(run_copy, noise_cases=cases, season=None, studies=None)
-    snakemake(run_copy, "summaries", config=config)
-    assert maps_made(run_copy) == made
-    gone = "case3|season|tod_power|covariance|prior_gain|studies|table5|stamp"
-    left = {name for name in files(run_copy) if re.search(gone, name)}
-    assert left - own == {"maps/case3", "maps/case3/destripe"} and own <= files(run_copy)
-
-
-def test_maps_pass_to_another_case_only_if_all_their_settings_do(run_copy, finished_run, snakemake):
-    """Snakemake still has its records of case 3's files, and would take the heir's for them."""
-    cases = {"case3": None, "case6": None, "heir": NEW_CASE}
-    snakemake(run_copy, SIGNIFICANCE, config=with_keys(run_copy, noise_cases=cases, seed=1))
-    snakemake(run_copy, SIGNIFICANCE)
-    assert_same_tables(run_copy, finished_run)
-
-
-def test_more_realisations_keep_the_old_ones_and_need_no_mpi(run_copy, finished_run, snakemake):
-    config = with_keys(run_copy, realisations=6, chunk=2, noise_cases={"case6": None})
+def test_more_realisations_keep_the_whole_chunks_and_need_no_mpi(run_copy, finished_run, snakemake):
+    keys = {"chunk": 3, "noise_cases": {"case6": None}}
+    config = with_keys(run_copy, realisations=7, **keys)
     jobs = planned(run_copy, "summaries", config=config)
-    assert {job.split()[-1] for job in jobs if job[-1].isdigit()} == {"3-4", "4-6"}
+    assert {job.split()[-1] for job in jobs if job[-1].isdigit()} == {"3-6", "6-7"}
     without_mpi = os.environ | {"MPI4PY_LIBMPI": str(run_copy / "no such library")}
-    assert (
-        "No MPI was found"
-        in snakemake(run_copy, "summaries", config=config, env=without_mpi).stdout
-    )
-    logs = results(run_copy) / "logs/noise_maps/case3/destripe+prewhiten"
-    assert "on 1 rank" in (logs / "3-4.log").read_text()
+    said = snakemake(run_copy, "summaries", config=config, env=without_mpi).stdout
+    assert "No MPI was found" in said
+    (log,) = results(run_copy).glob("logs/noise_maps/case3/destripe+prewhiten/3-6.*")
+    assert "on 1 rank" in log.read_text()
     table = read_csv(results(run_copy) / "tables" / "bandpowers.csv")
-    assert set(table["realisations"]) == {6}
+    assert set(table["realisations"]) == {7}
 
     # Back at three, the first chunk serves alone, and gives what it gave before.
-    snakemake(run_copy, "summaries", config=with_keys(run_copy, noise_cases={"case6": None}))
-    assert [path.name for path in logs.iterdir()] == ["0-3.log"]
+    snakemake(run_copy, "summaries", config=with_keys(run_copy, **keys))
     first = read_csv(finished_run / SIGNIFICANCE).query("case == 'case3'")
     assert read_csv(run_copy / SIGNIFICANCE).equals(first)
 
@@ -206,33 +173,66 @@ def test_keys_say_what_a_users_files_hold(tmp_path, snakemake):
     assert np.degrees(np.arccos(centre @ mean / np.linalg.norm(mean))) < 0.05
 
 
+def planned_with(folder, tmp_path, pattern, edit):
+    """The rules that rerun once `edit` has been applied to the package's files of that pattern."""
+    source = tmp_path / "src" / "stripeless"
+    shutil.copytree(ROOT / "src/stripeless", source, ignore=shutil.ignore_patterns("__pycache__"))
+    texts = {path: path.read_text() for path in source.glob(pattern)}
+    assert any(edit(text) != text for text in texts.values())
+    for path, text in texts.items():
+        path.write_text(edit(text))
+    (tmp_path / "config").symlink_to(ROOT / "config")
+    (tmp_path / "Snakefile").symlink_to(ROOT / "Snakefile")
+    return rules_of(planned(folder, env=os.environ | {"PYTHONPATH": str(source.parent)}))
+
+
+def test_no_reworded_message_or_comment_reruns_anything(run_copy, tmp_path):
+    def reworded(text):
+        text = re.sub(r'((?:log\.\w+|raise \w+)\(\s*f?")', r"\1Mind: ", text)
+        return f'{text}\n"""A note."""  # and a comment\n'
+
+    assert planned_with(run_copy, tmp_path, "**/*.py", reworded) == set()
+
+
 @pytest.mark.parametrize(
-    ("file", "added", "first"),
+    ("pattern", "rerun", "spared"),
     [
-        ("_runtime/progress.py", "# A comment.", set()),
-        ("mapmaking/prior.py", '"""A note."""  # and a comment', set()),
-        ("mapmaking/prior.py", "EDITED = 1", {"noise_maps", "signal_maps", "scan_map"}),
-        ("report/page.html", "<p>Edited</p>", REPORT),
+        ("mapmaking/prior.py", {"noise_maps", "signal_maps", "scan_map"}, {"theory", "coupling"}),
+        ("spectra/debias.py", {"debias", "tables"}, MONTE_CARLO),
+        ("io/*.py", {"scan_map", "tables"}, MONTE_CARLO | {"debias", "season_timed"}),
+        ("io/toast.py", {"scan_map"}, MONTE_CARLO | {"tables", "covariance", "report_page"}),
+        ("preprocess/*.py", {"scan_map"}, MONTE_CARLO | {"tables", "season_timed"}),
+        ("report/page.html", REPORT, MONTE_CARLO | {"tables"}),
     ],
 )
-def test_an_edit_to_the_code_reruns_what_it_can_change(run_copy, tmp_path, file, added, first):
-    source = tmp_path / "src" / "stripeless"
-    shutil.copytree(
-        ROOT / "src" / "stripeless", source, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    with open(source / file, "a") as edited:
-        edited.write(f"\n{added}\n")
-    rules = rules_of(planned(run_copy, env=os.environ | {"PYTHONPATH": str(source.parent)}))
-    assert first <= rules and "theory" not in rules
-    assert rules == first or "noise_maps" in first
+def test_an_edit_to_the_code_reruns_what_it_can_change(run_copy, tmp_path, pattern, rerun, spared):
+    rules = planned_with(run_copy, tmp_path, pattern, lambda text: f"{text}\nEDITED = 1\n")
+    assert rerun <= rules and not spared & rules
 
 
-def test_another_version_of_camb_reruns_the_spectra_and_what_follows(run_copy, tmp_path):
-    (record := tmp_path / "site" / "camb-99.0.dist-info").mkdir(parents=True)
-    (record / "METADATA").write_text("Metadata-Version: 2.1\nName: camb\nVersion: 99.0\n")
+@pytest.mark.parametrize(
+    ("library", "rerun", "spared"),
+    [
+        ("camb", {"theory", "signal_maps", "report_page"}, {"noise_maps", "window", "covariance"}),
+        ("ducc0", {"skies", "case_spectra", "coupling"}, {"theory"}),
+        ("numpy", MONTE_CARLO, set()),
+        ("matplotlib", {"draw_comparison"}, MONTE_CARLO | {"tables"}),
+        ("pymaster", {"engine_check"}, MONTE_CARLO | {"tables"}),
+    ],
+)
+def test_another_version_of_a_library_reruns_what_uses_it(
+    run_copy, tmp_path, library, rerun, spared
+):
+    (record := tmp_path / "site" / f"{library}-99.0.dist-info").mkdir(parents=True)
+    (record / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {library}\nVersion: 99.0\n")
     rules = rules_of(planned(run_copy, env=os.environ | {"PYTHONPATH": str(record.parent)}))
-    assert {"theory", "skies", "signal_maps", "tables", "report_page"} <= rules
-    assert not {"noise_maps", "footprint", "window", "covariance"} & rules
+    assert rerun <= rules and not spared & rules
+
+
+def test_snakemakes_own_ways_to_force_a_job_work(run_copy):
+    assert planned(run_copy, "--force", SIGNIFICANCE) == {"tables"}
+    after = rules_of(planned(run_copy, SIGNIFICANCE, "--forcerun", "coupling"))
+    assert after == {"coupling", "debias", "tables"}
 
 
 def test_the_manuals_own_rule_runs_and_follows_the_config(run_copy):

@@ -53,7 +53,7 @@ TEMPLATE = "noise_cases.ground.solvers.ground-template"
 EDITS = {
     "seed": (1, f"skies engine_check {EXAMPLE} {STUDIES} {SEASON}"),
     "realisations": (4, "skies noise_maps"),
-    "chunk": (2, ""),
+    "chunk": (2, "skies noise_maps"),
     "example_case": ("ground", f"scan_files {STUDIES}"),  # it acts on a sky as `clean` does
     "noise_cases.clean.neq_uK_sqrt_s": (
         2,
@@ -290,7 +290,5 @@ def test_with_no_edit_nothing_reruns_and_under_another_name_everything(folder):
 
 @pytest.mark.parametrize("key", EDITS)
 def test_a_key_reruns_exactly_what_depends_on_it(folder, key):
-    spared = {"example_maps"} if key == "realisations" else set()  # it shows the first one alone
-    spared |= {"leakage_check"} if spared else set()
     swept = "" if key.startswith(NOT_IN_THE_SWEEP) else "sweep_point"
-    assert rerun_by(key, folder) == with_downstream(f"{EDITS[key][1]} {swept} {REPORT}") - spared
+    assert rerun_by(key, folder) == with_downstream(f"{EDITS[key][1]} {swept} {REPORT}")

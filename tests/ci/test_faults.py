@@ -6,9 +6,18 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import psutil
 import pytest
-from workflow_runs import TIMEOUT_S, assert_same_tables, run, run_workflow, workflow_command
+from workflow_runs import (
+    TIMEOUT_S,
+    assert_same_tables,
+    planned,
+    run,
+    run_workflow,
+    snapshot,
+    workflow_command,
+)
 
 ENDS_WITHIN_S = 120
 
@@ -25,11 +34,12 @@ def small_disk(tmp_path):
 class Attempt:
     """The workflow, in the background, with its terminal kept off the small disk."""
 
-    def __init__(self, folder):
-        self.terminal = folder.parent / "terminal.txt"
+    def __init__(self, folder, *arguments):
+        self.folder, self.terminal = folder, folder.parent / "terminal.txt"
+        self.started_ns = time.time_ns()
         with open(self.terminal, "w") as terminal:
             self.process = psutil.Popen(
-                workflow_command("summaries"),
+                workflow_command(*arguments or ["summaries"]),
                 cwd=folder,
                 stdout=terminal,
                 stderr=subprocess.STDOUT,
@@ -43,11 +53,18 @@ class Attempt:
     def __exit__(self, *_):
         self.kill()
 
+    def map_jobs_started(self):
+        with contextlib.suppress(FileNotFoundError):  # Snakemake deletes a job's earlier log
+            logs = self.folder.glob("results/*/logs/*_maps/*/*/*.log")
+            new = (log for log in logs if log.stat().st_mtime_ns > self.started_ns)
+            return sum("on 2 ranks" in log.read_text() for log in new)
+        return 0
+
     def wait_for_ranks(self, jobs=1):
         """The ranks of the map job that is number `jobs` to start."""
         deadline = time.monotonic() + TIMEOUT_S
         while self.process.poll() is None and time.monotonic() < deadline:
-            if self.terminal.read_text().count("on 2 ranks") >= jobs:
+            if self.map_jobs_started() >= jobs:
                 self.family.update(self.process.children(recursive=True))
                 return [process for process in self.family if is_rank(process)]
             time.sleep(0.05)
@@ -111,6 +128,55 @@ def test_a_run_survives_a_dead_rank_a_full_disk_and_a_kill(small_disk, finished_
     assert_same_tables(small_disk, finished_run)
     assert kept and kept.items() <= maps_made(small_disk).items()
     assert not list(small_disk.rglob(".partial-*"))
+
+
+def test_ctrl_c_ends_the_run_with_one_line_and_leaves_nothing_half_written(tmp_path):
+    (folder := tmp_path / "run").mkdir()
+    with Attempt(folder) as attempt:
+        attempt.wait_for_ranks()
+        os.killpg(attempt.process.pid, signal.SIGINT)
+        said = attempt.failure()
+    assert attempt.process.returncode == 130 and said.count("rror") == 1
+    assert "interrupted" in said.splitlines()[-1] and "Exception" not in said
+    assert not maps_made(folder)
+
+
+def test_a_job_that_outlives_its_run_cannot_publish(run_copy):
+    target = "results/tiny/example/map.fits"
+    with Attempt(run_copy, target, "--config", "maps={prior: none}") as attempt:
+        deadline = time.monotonic() + TIMEOUT_S
+        while not list(run_copy.glob("results/tiny/example/.partial-*")):
+            assert attempt.process.poll() is None and time.monotonic() < deadline
+            time.sleep(0.01)
+        survivors = attempt.process.children(recursive=True)
+        attempt.family.update(survivors)
+        for process in survivors:
+            process.suspend()
+        attempt.process.kill()
+        attempt.process.wait()
+        with open(run_copy / "results/tiny/logs/scan_map/case3.log") as old_log:
+            run_workflow(run_copy, target)
+            before = snapshot(run_copy / "results")
+            for process in survivors:
+                process.resume()
+            while any(map(is_rank, survivors)):
+                assert time.monotonic() < deadline
+                time.sleep(0.1)
+            assert "nothing is written" in old_log.read()
+    assert snapshot(run_copy / "results") == before and planned(run_copy) == set()
+
+
+def test_a_file_that_changes_while_its_job_runs_is_not_taken_for_the_old_one(tmp_path):
+    (folder := tmp_path / "run").mkdir()
+    np.savetxt(matrix := folder / "matrix.txt", np.eye(14))
+    edit = "noise_cases={case6: null, case3: {correlation_file: matrix.txt}}"
+    with Attempt(folder, "results/tiny/maps/case3/destripe/0.fits", "--config", edit) as attempt:
+        (rank, *_) = attempt.wait_for_ranks()
+        rank.suspend()
+        np.savetxt(matrix, 0.5 + 0.5 * np.eye(14))
+        rank.resume()
+        assert "matrix.txt changed during the run" in attempt.failure()
+    assert not maps_made(folder)
 
 
 def test_a_bad_config_stops_plain_snakemake_with_one_line(tmp_path):

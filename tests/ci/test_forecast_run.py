@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from notebook import write_spectra
 from scipy.spatial.transform import Rotation
+from traced_jobs import ran_outside_digests
 from workflow_runs import planned, rules_of, run_workflow
 
 from stripeless import open_scan
@@ -62,9 +63,13 @@ def test_the_spectra_have_temperature_and_follow_the_sky(forecast):
     assert (table["mean_error"] / table["input"])[["TT", "EE"]].median() < 0.25
 
 
-def test_each_notice_is_given_once(forecast):
-    assert forecast[1].count("season and studies are left out") == 1
-    assert forecast[1].count("schedule.txt, line 3: a scan of under 2 samples") == 1
+def test_each_notice_is_given_before_the_jobs_and_once_more_at_the_end(forecast):
+    assert forecast[1].count("season and studies are left out") == 2
+    assert forecast[1].count("schedule.txt, line 3: a scan of under 2 samples") == 2
+
+
+def test_every_module_that_runs_is_in_its_jobs_digest(forecast, tmp_path):
+    assert ran_outside_digests(shutil.copytree(forecast[0], tmp_path / "copy")) == {}
 
 
 def test_the_scan_files_state_the_turnarounds_and_the_efficiency(forecast):

@@ -3,7 +3,6 @@
 import json
 import re
 import shutil
-import sys
 from contextlib import chdir
 
 import h5py
@@ -12,7 +11,8 @@ import numpy as np
 import pytest
 import sacc
 import toast_sky
-from workflow_runs import ROOT, planned, rules_of, run, run_workflow
+from traced_jobs import ran_outside_digests
+from workflow_runs import ROOT, planned, rerun_job, rules_of, run, run_workflow, snapshot
 
 import stripeless
 from stripeless.analysis.products import MonteCarlo
@@ -115,14 +115,10 @@ def test_the_report_leads_with_the_data_and_has_the_pages_pictures(folder):
 
 
 def test_one_rank_and_more_ranks_than_scans_simulate_the_same(folder, tmp_path):
-    work, job = folder / "results/mine/work", "noise_maps/data/destripe+prewhiten"
-    expected = MonteCarlo.read([work / job / "0-20.npz"])
-    words = "--settings", work / f"settings/{job}.json", "--experiment", work / "observations.npz"
     for ranks in 1, 5:
-        launcher = "mpiexec", "-n", ranks, sys.executable, "-m", "stripeless"
-        rest = "--realisations", "0-1", "--out", tmp_path / "out.npz"
-        run([*launcher, "stage", "analysis.maps.noise_maps", *words, *rest], folder)
-        found = MonteCarlo.read([tmp_path / "out.npz"])
+        copy = shutil.copytree(folder, tmp_path / str(ranks))
+        files = rerun_job(copy, ranks, "work/noise_maps/", chunk=["0-1"])
+        expected, found = (MonteCarlo.read([file]) for file in files)
         for name in (f"data/{method}" for method in METHODS):
             difference = found[name][0] - expected[name][0]
             assert np.nanmax(np.abs(difference)) < 0.01 * np.nanstd(expected[name])
@@ -151,6 +147,21 @@ def test_what_each_edit_reruns(folder, tmp_path):
     assert rerun() == everything
     added.replace(first)
     assert rerun() == everything
+
+
+def test_a_noise_table_that_the_run_would_replace_is_refused_before_any_job(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    (copy / "link.csv").symlink_to(table := "results/mine/data/noise.csv")
+    (copy / table).write_text(edited := (copy / table).read_text() + "\n")
+    before = snapshot(copy / "results/mine/data")
+    for name in table, "link.csv":
+        done = run_workflow(copy, "--config", f"data={{noise: {name}}}", check=False, **MINE)
+        assert done.returncode == 1 and "copy it out of the results" in done.stdout.splitlines()[-1]
+    assert snapshot(copy / "results/mine/data") == before and (copy / table).read_text() == edited
+
+
+def test_every_module_that_runs_is_in_its_jobs_digest(folder, tmp_path):
+    assert ran_outside_digests(shutil.copytree(folder, tmp_path / "copy")) == {}
 
 
 @pytest.mark.parametrize(

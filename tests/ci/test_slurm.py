@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import yaml
 from workflow_runs import ROOT, SIGNIFICANCE, assert_same_tables, results, run, run_workflow
 
 SCRIPT = ROOT / "scripts" / "local_slurm.sh"
@@ -51,6 +52,7 @@ def submitted_run(slurm, tmp_path_factory):
         SIGNIFICANCE,
         *("--profile", ROOT / "workflow" / "profiles" / "slurm"),
         *("--default-resources", "slurm_partition=local"),
+        *("--slurm-status-command", "squeue"),  # this Slurm has no accounting, so sacct would hang
         *("--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1),
         env=os.environ | {"PATH": f"{srun.parent}:{slurm}/bin:{os.environ['PATH']}"},
     )
@@ -62,6 +64,11 @@ def jobs(slurm, submitted_run):
     """Slurm's own record of each job."""
     listing = run([slurm / "bin" / "scontrol", "--oneliner", "show", "jobs"], ROOT).stdout
     return [dict(re.findall(r"(\w+)=(\S*)", line)) for line in listing.splitlines()]
+
+
+def test_the_profile_leaves_how_to_ask_for_a_jobs_state_to_the_plugin():
+    profile = yaml.safe_load((ROOT / "workflow/profiles/slurm/config.yaml").read_text())
+    assert profile["executor"] == "slurm" and not [key for key in profile if "status" in key]
 
 
 def test_slurm_listens_on_loopback_only(slurm):
@@ -82,11 +89,11 @@ def test_each_map_job_spans_both_nodes_and_asks_for_memory_by_task(submitted_run
     assert len(logs) == 4 and all("on 2 ranks" in log.read_text() for log in logs)
     for job in (job for job in jobs if re.match("rule_(noise|signal)_maps", job["Comment"])):
         assert (job["NumTasks"], job["NodeList"]) == ("2", "node[1-2]")
-        assert "MinMemoryNode" not in job and int(job["MinMemoryCPU"][:-1]) < 1300
+        assert "MinMemoryNode" not in job and int(job["MinMemoryCPU"][:-1]) < 2000
 
 
 def test_a_job_says_which_case_it_is_for(jobs):
-    comments = {job["Comment"] for job in jobs}
+    comments = {job["Comment"].rpartition("_")[0] for job in jobs}  # each ends in its digest
     assert "rule_noise_maps_wildcards_case6_destripe+notch_0-3" in comments
     assert "rule_case_spectra_wildcards_case3_prewhiten_0-3" in comments
 

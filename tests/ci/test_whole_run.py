@@ -1,7 +1,10 @@
 """What one run of the workflow leaves, with its map jobs under MPI."""
 
+import shutil
+
 import healpy
 import numpy as np
+from traced_jobs import ran_outside_digests
 from workflow_runs import results
 
 from stripeless.io.tables import read_csv
@@ -14,6 +17,10 @@ def test_the_map_of_the_scan_files_is_the_monte_carlo_map(systematics_run):
     plain = healpy.read_map(results(systematics_run) / "example" / "map.fits", (1, 2), nest=True)
     plain = plain[:, maps["pixels"]].T
     assert np.abs(plain - maps["estimate"][row]).max() < 1e-3 * (plain - maps["sky"]).std()
+
+
+def test_every_module_that_runs_is_in_its_jobs_digest(systematics_run, tmp_path):
+    assert ran_outside_digests(shutil.copytree(systematics_run, tmp_path / "copy")) == {}
 
 
 def test_the_engines_were_compared(finished_run):

@@ -5,8 +5,8 @@ import pytest
 from stripeless._runtime.errors import StripelessError
 from stripeless.config import load_config
 from stripeless.config.sweep import sweep_points
+from stripeless.config.sweep_jobs import SharedSweep
 from stripeless.workflow.preflight import check_inputs
-from stripeless.workflow.sweep import SharedSweep
 
 ONE_CASE = {f"case{n}": None for n in (1, 2, 4, 5, 6)}
 
@@ -105,8 +105,9 @@ def test_equal_settings_share_a_job_and_a_key_with_no_effect_is_named():
     sweep = {"seed": [2010, 1], "noise_cases.case3.rho": [0.2, 0.5], "scan.boresight_deg": [[0, 9]]}
     cases = ONE_CASE | {"case4": {}}
     shared = SharedSweep(load_config(overrides={"noise_cases": cases, "sweep": sweep}))
-    assert (len(shared.rows), len(shared.jobs), shared.idle_keys()) == (10, 7, [])
-    assert all(job.wildcards["value"].replace(".", "").isalnum() for job in shared.jobs)
+    jobs = {id(job): job for job in shared.rows.values()}.values()
+    assert (len(shared.rows), len(jobs), shared.idle_keys()) == (10, 7, [])
+    assert all(job.wildcards["value"].replace(".", "").isalnum() for job in jobs)
 
 
 def test_a_key_that_a_file_takes_the_place_of_is_named(tmp_path):

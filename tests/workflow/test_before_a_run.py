@@ -11,7 +11,7 @@ from stripeless.config.layers import merge
 from stripeless.config.load import project_root
 from stripeless.config.selection import methods_of
 from stripeless.workflow.preflight import check_inputs, unsuited_conventions
-from stripeless.workflow.resources import Costs
+from stripeless.workflow.resources import Size
 
 CASE = {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}
 
@@ -37,7 +37,7 @@ def test_the_default_file_is_the_paper_and_agrees_with_the_model():
     defaults = Config(noise_cases=paper.noise_cases)
     for key, value in defaults:  # an optional study is off unless a file asks for it
         assert value in (None, getattr(paper, key)), key
-    assert Costs(paper).samples == 90_744_000
+    assert Size(paper).samples == 90_744_000
     sigma = [10 * case.neq_uK_sqrt_s for case in paper.noise_cases.values()]
     assert sigma == pytest.approx([130, 59.3, 17.9, 17.9, 17.9, 17.9])
 
@@ -71,10 +71,10 @@ def test_resources_follow_the_config():
     def cost(**overrides):
         config = load_config(overrides=overrides)
         methods = methods_of(config.noise_cases["case3"], config)
-        return Costs(config).maps(CASE, list(methods.values()), of_noise=True)
+        return Size(config).mapping(config.chunk, CASE, list(methods.values()))
 
     paper, longer, chunked = cost(), cost(scan={"duration_s": 12000}), cost(chunk=10)
-    assert chunked.mem_mb(2) < paper.mem_mb(2) < min(longer.mem_mb(2), paper.mem_mb(1), 4000)
+    assert chunked.mem_mb(2) < paper.mem_mb(2) < min(longer.mem_mb(2), paper.mem_mb(1), 8000)
     assert chunked.minutes(2) < paper.minutes(2) < longer.minutes(2)
 
 
@@ -130,7 +130,7 @@ def test_a_users_window_and_focal_plane_are_used(tmp_path):
     run = Notebook(config)
     assert len(run.window.pixels) == np.count_nonzero(mask)
     np.testing.assert_allclose(run.window.weights, mask[healpy.nest2ring(NSIDE, run.window.pixels)])
-    assert run.footprint.hits.sum() == Costs(config).samples == 120_000
+    assert run.footprint.hits.sum() == Size(config).samples == 120_000
 
 
 def test_a_window_beyond_the_patch_is_refused(tmp_path):

@@ -5,51 +5,84 @@ import ast
 import pytest
 
 from stripeless.workflow import code_version
-from stripeless.workflow.code_version import PACKAGE, source_files
+from stripeless.workflow.code_version import PACKAGE
 
 SOURCES = {
-    "a": "from stripeless.b import x",
-    "b": "def f():\n    if x:\n        from stripeless import c",
-    "c": 'class C:\n    """One."""\n    size = 1\n    """Two."""',
-    "d": "",
+    "stage": """
+from stripeless.p.settings import Settings
+from stripeless.p.hints import Hint
+from stripeless.p import tools
+
+def run(settings: Settings):
+    from stripeless.p.lazy import late
+    return tools.used() + late + helper(1)
+
+def helper(hint: Hint) -> Hint:
+    if hint < 0:
+        raise ValueError(f"{hint} is negative")
+    log.warning("a warning")
+    return [x for x in track(range(3), "things")]
+""",
+    "tools": """
+import scipy.fft
+from stripeless.p.unreached import other
+from stripeless.p.registered import entry
+
+def used():
+    return scipy.fft.fft
+
+def unused():
+    import camb
+    return other, camb
+
+@register
+def registered():
+    return entry
+""",
+    "settings": 'class Settings:\n    """One."""\n    size = 1\n    """Two."""',
+    **dict.fromkeys(("lazy", "hints", "unreached", "registered"), ""),
 }
 
 
 @pytest.fixture
 def version(tmp_path, monkeypatch):
-    """That of the module `a` in a toy package, after some of its files are rewritten."""
+    """That of a toy stage, after some of its package's files are rewritten."""
     monkeypatch.setattr(code_version, "PACKAGE", tmp_path)
+    (tmp_path / "p").mkdir()
 
-    def after(**edits):
+    def after(unused=(), **edits):
         for name, text in (SOURCES | edits).items():
-            (tmp_path / f"{name}.py").write_text(text)
-        code_version._parsed.cache_clear()
-        return code_version.code_version.__wrapped__("a")
+            (tmp_path / "p" / f"{name}.py").write_text(text)
+        code_version._module.cache_clear()
+        return code_version.code_version.__wrapped__(("p.stage.run",), unused)
 
-    return after
-
-
-def test_an_edit_changes_the_version_of_whatever_imports_it(version):
-    assert version(d="x = 1") == version() != version(c=SOURCES["c"].replace("1", "2"))
+    yield after
+    code_version._module.cache_clear()
 
 
-def test_comments_docstrings_and_layout_change_nothing(version):
-    assert version(c='"""New."""\n# A comment.\n\n\nclass C:\n  size = (\n1)  # more') == version()
+def test_a_stage_covers_the_modules_and_libraries_that_it_reaches(version):
+    modules = {f"p/{name}.py" for name in ("stage", "tools", "settings", "lazy", "registered")}
+    assert set(version()) == modules | {"scipy"}
+    assert set(version(unused=("p.tools",))) == modules - {"p/tools.py", "p/registered.py"}
 
 
 @pytest.mark.parametrize(
-    ("module", "inside", "outside"),
+    ("module", "old", "new", "counts"),
     [
-        ("analysis.maps", {"mapmaking/prior.py", "mapmaking/filters.py"}, ("spectra/", "report/")),
-        ("analysis.sky", {"simulate/theory.py", "io/cl.py"}, ("mapmaking/", "report/")),
-        ("analysis.spectra", {"spectra/coupling.py"}, ("mapmaking/", "simulate/", "report/")),
-        ("report.build", {"report/page.html", "report/published.yaml"}, ("workflow/", "cli/")),
+        ("settings", "size = 1", "size = 2", True),
+        ("stage", "hint < 0", "hint < 1", True),
+        ("stage", "range(3)", "range(4)", True),
+        ("stage", "ValueError", "KeyError", True),
+        ("settings", "One.", "Another docstring.", False),
+        ("settings", "size = 1", "# A comment.\n    size = (\n1)", False),
+        ("stage", "{hint} is negative", "it must not be {-hint} below zero", False),
+        ("stage", 'warning("a warning")', 'info("a remark")\n    log.info("another")', False),
+        ("stage", '"things"', '"items"', False),
     ],
 )
-def test_a_stage_covers_only_what_it_uses(module, inside, outside):
-    files = {path.relative_to(PACKAGE).as_posix() for path in source_files(module)}
-    assert inside <= files
-    assert not [file for file in files if file.startswith(outside)]
+def test_only_an_edit_that_can_change_a_result_counts(version, module, old, new, counts):
+    assert old in SOURCES[module]
+    assert (version(**{module: SOURCES[module].replace(old, new)}) != version()) == counts
 
 
 def test_no_import_is_relative_since_those_are_not_followed():

@@ -3,14 +3,14 @@
 import re
 
 import pytest
-from workflow_runs import ROOT, planned, run_workflow
+from workflow_runs import ROOT, planned, rules_of, run_workflow
 
 RELEASED_RULES = """
     all figures season summaries studies theory footprint skies scan_files noise_maps signal_maps
     scan_map window coupling bias_spectra case_spectra engine_check resolved_config tables
     example_maps season_timed season_single_horn season_tables tod_power covariance prior_gain
     baseline_lengths null_spectra null_tables draw_comparison draw_studies draw_season
-    draw_systematics report_page
+    draw_systematics report_page clean
 """
 
 
@@ -18,8 +18,8 @@ def test_a_new_case_is_named_by_its_jobs_paths_and_logs_and_nothing_is_written(t
     case = "noise_cases={steep: {neq_uK_sqrt_s: 2, f_knee_hz: 0.1, alpha: 3}}"
     output = run_workflow(tmp_path, "--dry-run", "--config", case).stdout
     assert "wildcards: case=steep, methods=destripe+prewhiten, chunk=0-3" in output
-    assert "output: results/tiny/work/case_spectra/steep/prewhiten/0-3.npz" in output
-    assert "log: results/tiny/logs/noise_maps/steep/destripe+prewhiten/0-3.log" in output
+    assert "output: results/tiny/work/case_spectra/steep/prewhiten/0-3." in output
+    assert "log: results/tiny/logs/noise_maps/steep/destripe+prewhiten/0-3." in output
     assert "quick.yaml" not in output
     assert not (tmp_path / "results").exists()
 
@@ -31,7 +31,6 @@ def test_one_map_needs_only_its_own_chunk(tmp_path):
 
 
 def test_memory_is_asked_for_each_task_unless_the_user_overrules_it(tmp_path):
-    """The paper's run is long enough to earn the notice, too."""
     options = "--config", "mpi={ranks: 64}", "--set-resources", "signal_maps:mem_mb=16000"
     output = run_workflow(tmp_path, "-n", *options, config=ROOT / "config/config.yaml").stdout
     noise, signal = (
@@ -44,7 +43,26 @@ def test_memory_is_asked_for_each_task_unless_the_user_overrules_it(tmp_path):
     )
     assert noise["tasks"] == "64" and 600 < int(noise["mem_mb_per_cpu"]) < 8000
     assert signal["mem_mb"] == "16000" and "mem_mb_per_cpu" not in signal
-    assert "minutes on 2 cores" in output and "--configfile config/quick.yaml" in output
+
+
+def test_with_no_config_the_paper_is_planned_and_the_quick_run_offered(tmp_path):
+    output = run_workflow(tmp_path, "-n", "theory", config=[]).stdout
+    assert "results/paper/work/theory.npz" in output and "quick.yaml" in output
+
+
+@pytest.mark.parametrize(
+    ("target", "drawn"),
+    [
+        ("fig06_leakage", "draw_comparison"),
+        ("headline.pdf", "draw_comparison"),
+        ("results/tiny/figures/fig13_season_time.png", "draw_season"),
+        ("table5_iterations", "draw_season"),
+        ("prior_gain", "draw_studies"),  # which is also the name of the rule for its table
+    ],
+)
+def test_a_figure_can_be_asked_for_by_its_name(tmp_path, target, drawn):
+    rules = rules_of(planned(tmp_path, target))
+    assert {rule for rule in rules if rule.startswith(("draw_", "report"))} == {drawn}
 
 
 @pytest.mark.parametrize(
@@ -53,7 +71,9 @@ def test_memory_is_asked_for_each_task_unless_the_user_overrules_it(tmp_path):
         ("--sdm conda", "create and activate the environment"),
         ("results/tiny/maps/case9/notch/0.fits", "no case9/notch: it has case3/destripe, "),
         ("results/tiny/maps/case6/notch/3.fits", "numbered from 0 to 2"),
-        ("season --config season=null", "season_tables has nothing to run"),
+        ("season --config season=null", "the config leaves out the rule season"),
+        ("--config realisations=100000 chunk=1", "limit of 20,000 jobs: raise `chunk` to 111"),
+        ("--config realizations=5", "unknown key: did you mean realisations?"),
     ],
 )
 def test_what_cannot_be_done_is_refused_at_once(tmp_path, arguments, cause):

@@ -31,5 +31,5 @@ dependencies:
   - tqdm>=4.66
   - pip:  # conda-forge does not carry Snakemake, or this ducc0
       - ducc0>=0.42
-      - snakemake>=9.27,<10
+      - snakemake>=9.27,<9.28
       - snakemake-executor-plugin-slurm

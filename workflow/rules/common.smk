@@ -1,18 +1,19 @@
 """Helpers for all rules: their stages, chunks, MPI ranks and resources."""
 
+import functools
 import sys
 from pathlib import Path
 
 from stripeless.config import selection
+from stripeless.config.sharing import SharedMaps, as_wildcard, names_in, null_test_jobs
+from stripeless.config.sweep_jobs import SharedSweep
 from stripeless.mapmaking.settings import every_method
 from stripeless.report import registry
 from stripeless.workflow import preflight
 from stripeless.workflow.folder import Folder
 from stripeless.workflow.jobs import Stage
 from stripeless.workflow.launcher import find_launcher
-from stripeless.workflow.resources import Cost, Size, planned_experiment, season_cost
-from stripeless.workflow.sharing import SharedMaps, as_wildcard, names_in, null_test_jobs
-from stripeless.workflow.sweep import SharedSweep
+from stripeless.workflow.resources import Cost, Size, planned_experiment, season_cost, sweep_cost
 
 with PLANNER.console.refusing():
     LAUNCHER = find_launcher(CONFIG.mpi, submitted=workflow.remote_exec)
@@ -24,7 +25,7 @@ with PLANNER.console.refusing():
     SIZE = Size(CONFIG)
 
 RESULTS = str(workflow.modifier.modify_path(workflow.pathvars.apply("<results>")))
-FOLDER = Folder(RESULTS)
+FOLDER = Folder(Path(RESULTS))
 RANKS = (CONFIG.mpi.ranks or min(SIZE.scans, 4)) if LAUNCHER else 1
 CHUNK = min(CONFIG.chunk, CONFIG.realisations)
 CHUNKS = [f"{n}-{min(n + CHUNK, CONFIG.realisations)}" for n in range(0, CONFIG.realisations, CHUNK)]
@@ -71,14 +72,14 @@ def stage(function, each=lambda w: {}, /, when=True, ranks=1, calls=(), **argume
             return stripeless
         return [*LAUNCHER, "-n", str(count), *stripeless, f"--ranks={count}"]
 
-    both = lambda w: arguments | each(w)
-    return Stage(PLANNER.jobs, FOLDER, function, both, launch, bool(when), tuple(calls))
+    both = (lambda w: arguments | each(w)) if when else None
+    return Stage(PLANNER.jobs, FOLDER, (function, *calls), both, launch)
 
 
 def output_of(rule, **wildcards):
     """The file of one job of a rule whose paths hold their job's digest."""
     with PLANNER.console.refusing():
-        job = PLANNER.jobs.of(getattr(rules, rule).rule, wildcards)
+        job = PLANNER.jobs.of(getattr(rules, rule).rule, **wildcards)
     return local(job.outputs[0])  # or a module's prefix would be added twice
 
 
@@ -90,6 +91,33 @@ def maps_of(source, wildcards, chunks):
     """The "noise" or "signal" maps of a case and method. Their path may name another case."""
     job = MAPS[source].holding(wildcards.case, wildcards.method)
     return chunks_of(f"{source}_maps", chunks, **job.wildcards) if job else []
+
+
+def bias_spectra_of(source, wildcards):
+    job = MAPS[source].holding(wildcards.case, wildcards.method)
+    return chunks_of("bias_spectra", source=source, **job.wildcards) if job else []
+
+
+def result_files(wildcards):
+    return [output_of("debias", **job) for job in EACH_METHOD]
+
+
+def level_of(wildcards):
+    return {"level": selection.level_of(CASES[wildcards.case])}
+
+
+def chunk_holding(wildcards):
+    with PLANNER.console.refusing():
+        preflight.check_map_file(CONFIG, wildcards.case, wildcards.method, wildcards.realisation)
+    return [CHUNKS[int(wildcards.realisation) // CHUNK]]
+
+
+def map_files_made(wildcards):
+    """The map files that were asked for earlier, which the default target keeps up to date."""
+    numbers = set(map(str, range(CONFIG.realisations)))
+    files = (p for job in EACH_METHOD for p in FOLDER.path.glob("maps/{case}/{method}/*".format(**job)))
+    there = {str(path) for path in files if path.stem in numbers}
+    return sorted({local(path) for path, _ in FOLDER.written(among=there)}) if there else []
 
 
 def needs(cost=Cost(), ranks=1):

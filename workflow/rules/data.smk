@@ -23,8 +23,7 @@ rule data_treatment:
     threads: RANKS
     resources:
         **needs(DATA_MAP, RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule data_map:
@@ -43,8 +42,7 @@ rule data_map:
     threads: RANKS
     resources:
         **needs(DATA_MAP, RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule data_tables:
@@ -64,5 +62,4 @@ rule data_tables:
         stage("analysis.tables.data_tables", when=CONFIG.data, bands=CONFIG.spectra.bands),
     resources:
         **needs(ALL_RESULTS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

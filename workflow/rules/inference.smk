@@ -21,8 +21,7 @@ rule r_tables:
         ),
     resources:
         **needs(ALL_RESULTS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule sacc_files:
@@ -47,5 +46,4 @@ rule sacc_files:
         ),
     resources:
         **needs(ALL_RESULTS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

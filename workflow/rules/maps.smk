@@ -5,23 +5,6 @@ whose noise differs only in level share a job, and `{case}` is the first of them
 """
 
 
-def chunk_holding(wildcards):
-    with PLANNER.console.refusing():
-        preflight.check_map_file(CONFIG, wildcards.case, wildcards.method, wildcards.realisation)
-    return [CHUNKS[int(wildcards.realisation) // CHUNK]]
-
-
-def map_files_made(wildcards):
-    """The map files that were asked for earlier, which the default target keeps up to date."""
-    maker = rules.map_file.rule
-    made = {path: maker.get_wildcards(path) for path in FOLDER.written() if maker.is_producer(path)}
-    return [
-        local(path)
-        for path, w in sorted(made.items())
-        if w["method"] in METHODS.get(w["case"], ()) and int(w["realisation"]) < CONFIG.realisations
-    ]
-
-
 rule noise_maps:
     """Maps of a case's noise, at unit white-noise level, by each method."""
     input:
@@ -42,8 +25,7 @@ rule noise_maps:
     priority: 1
     resources:
         **needs(lambda w: SIZE.mapping(CHUNK, **MAPS["noise"].arguments(w)), RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule signal_maps:
@@ -63,8 +45,7 @@ rule signal_maps:
     priority: 1
     resources:
         **needs(lambda w: SIZE.mapping(CHUNK, **MAPS["signal"].arguments(w)), RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule map_file:
@@ -89,8 +70,7 @@ rule map_file:
         ),
     resources:
         **needs(SIZE.cost(2 * CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule scan_map:
@@ -114,5 +94,4 @@ rule scan_map:
     threads: RANKS
     resources:
         **needs(SIZE.cost(passes=4, heavy=CASES[EXAMPLE].remedies.asked_for), RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

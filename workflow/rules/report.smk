@@ -74,8 +74,7 @@ rule paper_claims:
         stage("report.claims.paper_claims", when=SIMULATED),
     resources:
         **needs(ALL_RESULTS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule report_page:
@@ -100,5 +99,4 @@ rule report_page:
         ),
     resources:
         **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

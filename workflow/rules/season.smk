@@ -1,16 +1,6 @@
 """The season: many scans in one solve, and the noise added by solving them in separate sets."""
 
-
-def season_arguments(study):
-    season = CONFIG.season
-    # The season ignores `maps.prior`. Its detectors' noise is independent, and so is its noise prior.
-    return selection.season_of(CONFIG, study)._asdict() | {
-        "noise": season.noise,
-        "solver": selection.solver_of(CONFIG, season.baseline_s) | {"prior": "independent"},
-        "field_radius_deg": season.field_radius_deg,
-        "beam_fwhm_arcmin": CONFIG.instrument.beam_fwhm_arcmin,
-        "seed": CONFIG.seed,
-    }
+SEASON = functools.partial(selection.season_arguments, CONFIG)
 
 
 rule season_timed:
@@ -24,17 +14,11 @@ rule season_timed:
     wildcard_constraints:
         study="season|subset",
     params:
-        stage(
-            "analysis.season.season",
-            lambda w: season_arguments(w.study),
-            when=CONFIG.season,
-            ranks=RANKS,
-        ),
+        stage("analysis.season.season", lambda w: SEASON(w.study), when=CONFIG.season, ranks=RANKS),
     threads: RANKS if workflow.remote_exec else workflow.resource_settings.cores or RANKS
     resources:
         **needs(lambda w: season_cost(CONFIG, w.study), RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule season_single_horn:
@@ -46,11 +30,10 @@ rule season_single_horn:
     log:
         "<logs>/season/single_horn.log",
     params:
-        stage("analysis.season.season", lambda w: season_arguments("single_horn"), when=CONFIG.season),
+        stage("analysis.season.season", lambda w: SEASON("single_horn"), when=CONFIG.season),
     resources:
         **needs(lambda w: season_cost(CONFIG, "single_horn")),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule season_tables:
@@ -68,7 +51,4 @@ rule season_tables:
     params:
         stage("analysis.season_tables.season_tables", when=CONFIG.season),
     localrule: True
-    resources:
-        **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

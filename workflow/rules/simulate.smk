@@ -19,12 +19,10 @@ rule theory:
             cosmology=selection.cosmology_of(CONFIG),
             lmax=selection.sky_lmax(CONFIG),
         ),
-    group:
-        "small"
+    group: "small"
     resources:
         **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule footprint:
@@ -37,12 +35,10 @@ rule footprint:
         "<logs>/footprint.log",
     params:
         stage("analysis.maps.footprint", experiment=EXPERIMENT),
-    group:
-        "small"
+    group: "small"
     resources:
         **needs(SIZE.cost(passes=4)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule skies:
@@ -60,8 +56,7 @@ rule skies:
         ),
     resources:
         **needs(SIZE.cost(4 * CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule scan_files:
@@ -83,5 +78,4 @@ rule scan_files:
         ),
     resources:
         **needs(SIZE.cost(passes=4)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

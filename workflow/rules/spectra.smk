@@ -1,15 +1,6 @@
 """From maps to debiased bandpowers with pure B modes."""
 
 
-def bias_spectra_of(source, wildcards):
-    job = MAPS[source].holding(wildcards.case, wildcards.method)
-    return chunks_of("bias_spectra", source=source, **job.wildcards) if job else []
-
-
-def level_of(wildcards):
-    return {"level": selection.level_of(CASES[wildcards.case])}
-
-
 rule window:
     """The window: the weight of each pixel in the spectra."""
     input:
@@ -24,12 +15,10 @@ rule window:
             shape=selection.window_of(CONFIG),
             ra_deg=selection.meridian_of(CONFIG),
         ),
-    group:
-        "small"
+    group: "small"
     resources:
         **needs(SIZE.cost()),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule coupling:
@@ -42,12 +31,10 @@ rule coupling:
         "<logs>/coupling.log",
     params:
         stage("analysis.spectra.coupling", **ESTIMATOR),
-    group:
-        "small"
+    group: "small"
     resources:
         **needs(SIZE.cost()),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule sky_spectra:
@@ -63,8 +50,7 @@ rule sky_spectra:
         stage("analysis.spectra.bias_spectra", **ESTIMATOR),
     resources:
         **needs(SIZE.cost(2 * CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule bias_spectra:
@@ -80,8 +66,7 @@ rule bias_spectra:
         stage("analysis.spectra.bias_spectra", **ESTIMATOR),
     resources:
         **needs(SIZE.cost(4 * CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule case_spectra:
@@ -104,8 +89,7 @@ rule case_spectra:
         ),
     resources:
         **needs(SIZE.cost(3 * CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule debias:
@@ -133,10 +117,7 @@ rule debias:
             seed=CONFIG.seed,
         ),
     localrule: True
-    resources:
-        **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule engine_check:
@@ -153,8 +134,7 @@ rule engine_check:
         stage("analysis.engine_check.engine_check", seed=CONFIG.seed, engine="pymaster"),
     resources:
         **needs(SIZE.cost()),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule leakage_check:
@@ -180,5 +160,4 @@ rule leakage_check:
         ),
     resources:
         **needs(SIZE.mapping(1, selection.noise_of(CASES[EXAMPLE]), [EXAMPLE_METHOD])),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

@@ -35,8 +35,7 @@ rule tod_power:
     priority: -1
     resources:
         **needs(SIZE.cost(passes=15)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule covariance:
@@ -59,8 +58,7 @@ rule covariance:
     priority: -1
     resources:
         **needs(REDUCED),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule prior_gain:
@@ -83,8 +81,7 @@ rule prior_gain:
     priority: -1
     resources:
         **needs(REDUCED),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 STUDIES = [path for name in STUDY if STUDY[name] for path in getattr(rules, name).output]

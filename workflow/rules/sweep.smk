@@ -10,9 +10,8 @@ rule sweep_point:
     params:
         stage("analysis.sweep.sweep_point", lambda w: SWEEP.job(w).params),
     resources:
-        **needs(lambda w: SWEEP.job(w).cost),
-    shell:
-        RUN_STAGE
+        **needs(lambda w: sweep_cost(SWEEP.job(w))),
+    shell: RUN_STAGE
 
 
 rule sweep_table:
@@ -26,7 +25,4 @@ rule sweep_table:
     params:
         stage("analysis.sweep.sweep_table", when=CONFIG.sweep, labels=list(SWEEP.rows)),
     localrule: True
-    resources:
-        **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

@@ -29,8 +29,7 @@ rule baseline_lengths:
         ),
     resources:
         **needs(lambda w: SIZE.cost(CHUNK, BASELINES.realisations * len(BASELINES.baselines_s), True)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule null_spectra:
@@ -65,8 +64,7 @@ rule null_spectra:
     threads: RANKS
     resources:
         **needs(SIZE.cost(2 * CHUNK, 2 * (NULL_SIMULATIONS + CONFIG.realisations), True), RANKS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule null_tables:
@@ -88,5 +86,4 @@ rule null_tables:
         ),
     resources:
         **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

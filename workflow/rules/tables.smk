@@ -10,10 +10,6 @@ BANDS = CONFIG.spectra.bands.stop / CONFIG.spectra.bands.width
 ALL_RESULTS = Cost(own_mb=0.02 * len(EACH_METHOD) * CONFIG.realisations * BANDS)
 
 
-def result_files(wildcards):
-    return [output_of("debias", **job) for job in EACH_METHOD]
-
-
 rule resolved_config:
     """The config with every default written out."""
     output:
@@ -23,10 +19,7 @@ rule resolved_config:
     params:
         stage("config.selection.resolved", config=CONFIG),
     localrule: True
-    resources:
-        **needs(),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule tables:
@@ -56,8 +49,7 @@ rule tables:
         ),
     resources:
         **needs(ALL_RESULTS),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE
 
 
 rule example_maps:
@@ -75,5 +67,4 @@ rule example_maps:
         stage("analysis.case_maps.example_maps", when=SIMULATED),
     resources:
         **needs(SIZE.cost(CHUNK)),
-    shell:
-        RUN_STAGE
+    shell: RUN_STAGE

@@ -9,14 +9,23 @@ value is read according to that argument's type annotation.
 import argparse
 import importlib
 import json
+import os
+import shutil
+from contextlib import ExitStack
 from dataclasses import is_dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
+from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
+from stripeless._runtime.notes import listed
 from stripeless._runtime.progress import log
 from stripeless.cli.options import add_ranks
+from stripeless.workflow.code_version import edited
+from stripeless.workflow.digests import file_digest
+from stripeless.workflow.folder import Folder, Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,10 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime import parallel
-    from stripeless.workflow.folder import Folder, Job
 
     comm = parallel.world(args.ranks) if args.ranks else parallel.ALONE
-    folder, (job, planned) = Folder(args.ticket.parents[2]), Job.read(args.ticket)
+    folder, job = Folder(args.ticket.parents[2]), Job(**json.loads(args.ticket.read_bytes()))
     log.info(f"{job.function} on {comm.size} rank{'s' * (comm.size > 1)}")
     module, _, name = job.function.rpartition(".")
     stage = getattr(importlib.import_module(f"stripeless.{module}"), name)
@@ -38,20 +46,36 @@ def run(args: argparse.Namespace) -> None:
         if comm.rank > 0:
             stage(**given)
             return
-        with folder.publishing(job, planned) as staging:
-            outputs = [folder.within(staging, path) for path in job.outputs]
+        (beside := Path(job.outputs[0]).parent).mkdir(parents=True, exist_ok=True)
+        with TemporaryDirectory("", ".partial-", beside, ignore_cleanup_errors=True) as staging:
+            staged = [Path(staging, folder.name(path).replace("../", "")) for path in job.outputs]
             if "folder" in given:  # the stage writes its own files
                 stage(**given | {"folder": staging / given["folder"]})
-            elif isinstance(result := stage(**given), dict) and outputs[1:]:
-                for path in outputs:
+            elif isinstance(result := stage(**given), dict) and staged[1:]:
+                for path in staged:
                     _write(path, result[path.stem])
             else:
-                _write(outputs[0], result)
+                _write(staged[0], result)
+            _publish(job, staged, folder)
     except Exception:
         if args.ticket.exists():
             raise
         # This is no failure, or a cluster's Snakemake would delete the later run's outputs.
         log.info("a later run has taken over the results folder, so nothing is written")
+
+
+def _publish(job: Job, staged: list[Path], folder: Folder) -> None:
+    """Give the files their names, if they are still wanted and are what the job's digest says."""
+    touched = (path for path in job.files if os.stat(path).st_ctime > job.planned)
+    changed = [path for path in touched if file_digest(path) != job.files[path]]
+    if changed := changed + edited(job.code, job.planned):
+        raise StripelessError(f"{listed(changed, 3)} changed during the run: start it again")
+    digests = [file_digest(path, remember=False) for path in staged]
+    with ExitStack() as files:
+        for source, path in zip(staged, job.outputs, strict=True):
+            shutil.move(source, files.enter_context(whole_file(path)))
+        folder.ticket(job).stat()  # a later run deletes the ticket, and then these partial files
+        folder.write_receipt(job, digests)
 
 
 def _arguments(

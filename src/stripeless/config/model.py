@@ -1,5 +1,6 @@
 """The top level of the config, and the checks that involve more than one section."""
 
+import math
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
@@ -12,6 +13,8 @@ from stripeless.config.season import Season
 from stripeless.config.studies import Studies
 from stripeless.config.systematics import Systematics
 from stripeless.data.remedies import FEWEST_TURNS, check_removable
+
+MOST_JOBS = 20_000
 
 
 class Config(Section):
@@ -59,7 +62,7 @@ class Config(Section):
     """How the map-making jobs are run under MPI."""
     chunk: int = Field(100, ge=1)
     """The number of realisations in each job. A lower number gives more jobs to run in parallel,
-    and each needs less memory."""
+    and each needs less memory. A run may have up to 20,000 jobs."""
 
     @property
     def cases(self) -> dict[str, NoiseCase]:
@@ -120,6 +123,18 @@ class Config(Section):
                 raise ValueError(f"{key} is for a simulated experiment: with data, set it to null")
         if "beam_fwhm_arcmin" not in self.instrument.model_fields_set:
             raise ValueError("data need instrument.beam_fwhm_arcmin, since spectra depend on it")
+        return self
+
+    @model_validator(mode="after")
+    def _jobs_can_be_planned(self) -> Self:
+        methods = sum(1 + len(c.filters) + len(c.solvers) for c in self.noise_cases.values())
+        # A chunk has two jobs for its skies, and up to five for each method of each case.
+        chunks = MOST_JOBS // (2 + 5 * (len(self.data.methods) if self.data else methods))
+        if self.chunk < (least := math.ceil(self.realisations / max(chunks, 1))):
+            raise ValueError(
+                f"{self.realisations} realisations in chunks of {self.chunk} could need more than "
+                f"the limit of {MOST_JOBS:,} jobs: raise `chunk` to {least} or more"
+            )
         return self
 
     @model_validator(mode="after")

@@ -260,6 +260,19 @@ def season_of(config: Config, study: str) -> SeasonStudy:
     return SeasonStudy(experiment, sorted({1} | {max(1, round(scans / size)) for size in sizes}))
 
 
+def season_arguments(config: Config, study: str) -> dict[str, Any]:
+    """The arguments of the stage `season`. Its noise is independent, and so is its noise prior."""
+    season = config.season
+    assert season is not None
+    return season_of(config, study)._asdict() | {
+        "noise": season.noise,
+        "solver": solver_of(config, season.baseline_s) | {"prior": "independent"},
+        "field_radius_deg": season.field_radius_deg,
+        "beam_fwhm_arcmin": config.instrument.beam_fwhm_arcmin,
+        "seed": config.seed,
+    }
+
+
 def resolved(config: Config) -> dict[str, Any]:
     """The whole config, with every default written out."""
     return config.model_dump(mode="json")

@@ -2,213 +2,138 @@
 
 Snakemake goes by time stamps, and by records that can be lost. A rule with a `Stage` goes by its
 digest instead: it runs if a target needs it and its outputs are not intact. Snakemake has no hook
-for that, and ignores `onstart` in a module, so this file wraps four of its methods. No other does.
+for that, and ignores `onstart` in a module, so this file wraps some of its methods. No other does.
 """
 
-import functools
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.notes import listed
-from stripeless.workflow.console import Console, duration
-from stripeless.workflow.folder import EARLIER, Folder, Job
+from stripeless.workflow.console import Console, say
+from stripeless.workflow.folder import Folder, Job, amount
 from stripeless.workflow.jobs import Jobs, stage_of
 from stripeless.workflow.lock import LOCK, locked
 
 
-@dataclass(frozen=True)
-class Run:
+class Run(NamedTuple):
     """One config's rules. A user's Snakefile may have several, as modules."""
 
     folder: Folder
     everything: Any  # the rule `all`
     clean: Any
     names: dict[str, list[str]]  # targets that stand for files
-    check: Callable[[], None]  # raises if the rest of the user's Snakefile came too late
-    notice: str  # said before any job starts
+    check: Callable[[], None]  # to call once the whole Snakefile is read
 
 
 class Planner:
     def __init__(self, workflow: Any) -> None:
         self.jobs, self.runs, self.console = Jobs(workflow), list[Run](), Console(workflow)
         self._workflow, self._executing = workflow, False
-        self._intact: dict[Any, bool] = {}
+        self._intact: dict[Any, bool] = {}  # as each job was first found
         self._begun: set[Any] = set()
-        self._locked: set[Any] = set()
-        workflow.execute = functools.partial(self._execute, workflow.execute)
-        workflow._prepare_dag = functools.partial(self._prepare, workflow._prepare_dag)
+        workflow.execute = partial(self._execute, workflow.execute)
+        workflow._prepare_dag = partial(self._prepare, workflow._prepare_dag)
 
     @classmethod
     def of(cls, workflow: Any) -> "Planner":
-        if not hasattr(workflow, "stripeless"):
-            workflow.stripeless = cls(workflow)
+        workflow.stripeless = getattr(workflow, "stripeless", None) or cls(workflow)
         return workflow.stripeless
-
-    def add(self, run: Run) -> None:
-        self.runs.append(run)
-        if "--unlock" in sys.argv:
-            (run.folder.path / LOCK).unlink(missing_ok=True)
-
-    def _execute(self, execute: Any, *args: Any, **keywords: Any) -> Any:
-        self._executing = self._workflow.is_main_process
-        with self.console.reporting():
-            result = execute(*args, **keywords)
-            for run in self.runs if self._writes else ():
-                self._conclude(run)
-            return result
 
     @property
     def _writes(self) -> bool:
         return self._executing and not (self._workflow.dryrun or self._workflow.touch)
 
+    def _execute(self, execute: Any, *args: Any, **keywords: Any) -> None:
+        self._executing, shown = self._workflow.is_main_process, self._workflow.output_settings
+        in_full = shown.dryrun or shown.verbose or shown.printshellcmds
+        with self.console.reporting(brief=self._executing and not in_full):
+            execute(*args, **keywords)
+            for run in self.runs if self._writes else ():
+                self.console.closing += self._conclusion(run)
+
     def _prepare(self, prepare: Any, **keywords: Any) -> None:
         workflow, settings = self._workflow, self._workflow.dag_settings
-        with self.console.refusing():
-            for run in self.runs:
+        for run in self.runs:
+            with self.console.refusing():
                 run.check()
+            if "--unlock" in sys.argv:
+                (run.folder.path / LOCK).unlink(missing_ok=True)
         # Snakemake forgets the default target of an included file.
         workflow.default_target = workflow.default_target or self.runs[0].everything.name
-        names = {name: paths for run in self.runs for name, paths in run.names.items()}
-        own = {rule.name for rule in workflow.rules if not stage_of(rule)}
-        wanted = ([name] if name in own else names.get(name, [name]) for name in settings.targets)
-        settings.targets = {target for targets in wanted for target in targets}
+        own = {rule.name: [rule.name] for rule in workflow.rules if not stage_of(rule)}
+        names = {name: paths for run in self.runs for name, paths in run.names.items()} | own
+        settings.targets = {one for name in settings.targets for one in names.get(name, [name])}
         prepare(**keywords)
-        dag = workflow.dag
-        dag.update_needrun = functools.partial(self._choose, dag.update_needrun)
-        dag.postprocess = functools.partial(self._begin, dag.postprocess)
+        workflow.dag.update_needrun = partial(self._choose, workflow.dag.update_needrun)
+        workflow.dag.postprocess = partial(self._begin, workflow.dag.postprocess)
 
-    def _ours(self, folder: Folder | None = None) -> dict[Any, tuple[Folder, Job]]:
-        """Snakemake's jobs that have a stage, in any folder or in one."""
-        stages = ((job, stage_of(job.rule)) for job in self._workflow.dag.jobs)
-        return {
-            job: (stage.folder, self.jobs.making(job.output[0]))
-            for job, stage in stages
-            if stage and (not folder or stage.folder.path == folder.path)
-        }
+    def _jobs_of(self, run: Run) -> dict[Any, Job]:
+        stages = {job: stage_of(job.rule) for job in self._workflow.dag.jobs}
+        ours = (job for job, stage in stages.items() if stage and stage.folder == run.folder)
+        return {job: self.jobs.making(job.output[0]) for job in ours}
 
     async def _choose(self, update_needrun: Any, **keywords: Any) -> None:
         """Force our jobs that must run, and hide the others while Snakemake decides on the rest."""
-        dag = self._workflow.dag
         with self.console.refusing():
-            ours = self._ours()
-            _check_inputs_are_no_outputs([job for _, job in ours.values()])
-            for job, (folder, planned) in ours.items():
-                if not self._workflow.is_main_process:
-                    _check_ticket(folder, planned)
-                elif job not in self._intact:
-                    self._lock(folder)
-                    self._intact[job] = folder.is_intact(planned)
+            for run in self.runs:
+                self._inspect(run.folder, self._jobs_of(run))
+        dag, ours = self._workflow.dag, self._intact.keys()
         forced = [j for j in dag.jobs if j.rule in dag.forcerules or dag.forcefiles & {*j.output}]
         if self._workflow.dag_settings.forcerun:
             forced = list(dag.bfs(dag.depending, *forced))
-        kept = {job for job in ours if self._intact.get(job)}.difference(forced)
+        kept = {job for job in ours if self._intact[job]}.difference(forced)
         cleaning = {job for job in dag.targetjobs if job.rule in [run.clean for run in self.runs]}
         needed = set(dag.bfs(dag.dependencies, *dag.targetjobs - cleaning, stop=kept.__contains__))
-        idle = cleaning | ours.keys() - needed
-        dag.forcefiles.update(path for job in needed & ours.keys() for path in job.output)
-        with _patched(
-            dag,
-            finished=lambda job, finished=dag.finished: job in idle or finished(job),
-            bfs=functools.partial(dag.bfs, stop=idle.__contains__),
-        ):
+        idle, finished = cleaning | ours - needed, dag.finished
+        dag.forcefiles.update(path for job in needed & ours for path in job.output)
+        # Snakemake does not examine the jobs after one that runs: it takes them to run too.
+        walk = partial(dag.bfs, stop=idle.__contains__)
+        with patch.multiple(dag, finished=lambda job: job in idle or finished(job), bfs=walk):
             await update_needrun(**keywords)
-        for job in (needed & ours.keys()).difference(forced):  # the reason that a dry run gives
-            reason, missing = dag.reason(job), [p for p in job.output if not os.path.exists(p)]
-            reason.missing_output.update(missing)
-            reason.forced = not missing
+        for job in (needed & ours).difference(forced):  # the reason that a dry run gives
+            dag.reason(job).missing_output.update(p for p in job.output if not os.path.exists(p))
+            dag.reason(job).forced = not dag.reason(job).missing_output
 
-    def _lock(self, folder: Folder) -> None:
-        if self._writes and folder.path not in self._locked:
-            self._locked.add(folder.path)
+    def _inspect(self, folder: Folder, jobs: dict[Any, Job]) -> None:
+        if self._writes and jobs and not jobs.keys() & self._intact.keys():
             self.console.exits.enter_context(locked(folder.path))
             folder.take_over()
+        if self._workflow.is_main_process:
+            self._intact |= {j: folder.is_intact(jobs[j]) for j in jobs if j not in self._intact}
+            return
+        # A cluster job that is out of date must stop before its Snakemake deletes the outputs.
+        for job in jobs.keys() & self._workflow.dag.targetjobs:
+            if not folder.ticket(jobs[job]).exists():
+                raise StripelessError("the config, its files or the code changed during the run")
 
     async def _begin(self, postprocess: Any, **keywords: Any) -> None:
         """Once the jobs are chosen, say what they will replace, and let them start."""
         await postprocess(**keywords)
         dag = self._workflow.dag
         for run in self.runs if self._executing else ():
-            ours = {job: planned for job, (_, planned) in self._ours(run.folder).items()}
-            starting = {
-                j: ours[j] for j in dag.needrun_jobs() if j in ours and j not in self._begun
-            }
-            self._begun |= starting.keys()
+            jobs, folder = self._jobs_of(run), run.folder
+            starting = (jobs.keys() - self._begun).intersection(dag.needrun_jobs())
+            self._begun |= starting
+            say(*folder.start([jobs[job] for job in starting], jobs.values(), self._writes))
             if run.clean in dag.targetrules:
-                self._clean(run.folder, list(ours.values()))
-            files, seconds, earlier = run.folder.replaced_by(starting.values())
-            if starting and run.notice:
-                self.console.say(run.notice)
-            if files:
-                self.console.say(
-                    f"This run replaces {len(files)} finished file{'s' * (len(files) > 1)}, which "
-                    f"took {duration(seconds)} to make: {listed(files, 3)}"
-                )
-            if earlier:
-                self.console.say(
-                    f"This run moves {len(earlier)} of an earlier release's files to "
-                    f"{run.folder.path / EARLIER}/"
-                )
-            if self._writes:
-                run.folder.issue(starting.values(), earlier)
-            self.console.watch({dag.jobid(job): planned for job, planned in ours.items()})
+                say(*folder.clean(jobs.values(), self._writes))
+                self.console.hides_nothing_to_do = True
+            elif self._writes:
+                self.console.logs += [job.log for job in jobs.values()]
 
-    def _clean(self, folder: Folder, jobs: list[Job]) -> None:
-        files = folder.leftovers(jobs)
-        done = "Deleted" if self._writes else "Would delete"
-        summary = f"{done} {_amount(files)} that the config no longer makes."
-        if self._writes:
-            folder.delete(files)
-        self.console.say(*(() if self._writes else files), summary, instead_of_nothing=True)
-
-    def _conclude(self, run: Run) -> None:
-        jobs = [job for _, job in self._ours(run.folder).values()]
-        targets = self._workflow.dag.targetrules
-        if run.everything in targets and (files := run.folder.leftovers(jobs, checked=False)):
-            self.console.closing += [
-                f"Other settings have left {_amount(files)} in {run.folder.path}, which no result "
-                "uses. The target `clean` deletes them."
-            ]
-        if run.clean not in targets:
-            pages = [path for job in jobs for path in job.outputs if path.endswith("/report.html")]
-            where = (
-                f"The report is {pages[0]}" if pages else f"The results are in {run.folder.path}"
-            )
-            self.console.closing += [where] * bool(jobs)
-
-
-def _amount(files: list[str]) -> str:
-    return f"{len(files)} files ({sum(map(os.path.getsize, files)) / 1e6:,.0f} MB)"
-
-
-@contextmanager
-def _patched(target: Any, **methods: Any) -> Iterator[None]:
-    vars(target).update(methods)
-    try:
-        yield
-    finally:
-        for name in methods:
-            delattr(target, name)
-
-
-def _check_inputs_are_no_outputs(jobs: list[Job]) -> None:
-    read = {os.path.realpath(path): path for path in {path for job in jobs for path in job.files}}
-    for path in (path for job in jobs for path in job.outputs) if read else ():
-        if os.path.realpath(path) in read:
-            raise StripelessError(
-                f"the config reads {read[os.path.realpath(path)]}, which this run also writes: "
-                "copy it out of the results folder, and name the copy"
-            )
-
-
-def _check_ticket(folder: Folder, job: Job) -> None:
-    """Stop a cluster job that is out of date, before Snakemake deletes its outputs to make way."""
-    if not folder.ticket(job).exists():
-        raise StripelessError(
-            f"{job.label} is out of date: the config, its files or the code have changed since it "
-            "was submitted, or a later run has started"
+    def _conclusion(self, run: Run) -> list[str]:
+        jobs, folder, targets = (
+            self._jobs_of(run).values(),
+            run.folder,
+            self._workflow.dag.targetrules,
         )
+        page = str(folder.path / "report.html")
+        where = [f"The report is {page}" for job in jobs if page in job.outputs]
+        lines = where or [f"The results are in {folder.path}"]
+        if run.everything in targets and (left := folder.leftovers(jobs)):
+            lines.insert(0, f"The target `clean` would delete {amount(left)} that no result uses.")
+        return lines if jobs and run.clean not in targets else []

@@ -12,7 +12,6 @@ from stripeless._runtime.machine import installed_version
 from stripeless._runtime.progress import log
 from stripeless._runtime.text import shorten
 from stripeless.config.data import Data
-from stripeless.config.load import load_config
 from stripeless.config.model import Config
 from stripeless.config.selection import methods_of, noise_of
 from stripeless.config.sweep import sweep_points
@@ -21,27 +20,13 @@ from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 from stripeless.workflow.resources import observed_scans, planned_experiment
 
-MOST_JOBS = 20_000  # Snakemake plans these in about a minute
-
 
 def check_inputs(config: Config) -> None:
     """Raise if a user's file is unreadable, or does not fit the rest of the config."""
-    _check_jobs(config)
     _check_one(config)
     for point in sweep_points(config):
         with _key(f"sweep: with {point.key} = {shorten(point.text)}"):
             _check_one(point.config)
-
-
-def _check_jobs(config: Config) -> None:
-    """A chunk has two jobs for its skies, and up to five for each method of each case."""
-    each = 2 + 5 * sum(len(methods_of(case, config)) for case in config.cases.values())
-    least = -(-config.realisations // max(1, MOST_JOBS // each))
-    if config.chunk < least:
-        raise StripelessError(
-            f"{config.realisations} realisations in chunks of {config.chunk} could need more than "
-            f"the limit of {MOST_JOBS:,} jobs: raise the config key chunk to {least} or more"
-        )
 
 
 def _check_one(config: Config) -> None:
@@ -88,12 +73,6 @@ def warn(config: Config, launcher: list[str], idle_keys: list[str]) -> None:
             f"The sweep of {key} has no effect, since the config does not use that key or "
             "overrides it with another. Remove it from `sweep`."
         )
-
-
-def notice(config: Config) -> str:
-    """For someone who gave no config, and may not expect a long run."""
-    hint = "This is the paper at full size. For a first look, add --configfile config/quick.yaml."
-    return hint if config == load_config() else ""
 
 
 def unsuited_conventions(config: Config) -> str | None:

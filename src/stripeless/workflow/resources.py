@@ -12,6 +12,7 @@ from stripeless.config.data import Data
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.selection import Method, experiment_of, oversampling_of, season_of
+from stripeless.config.sweep_jobs import SweepJob
 
 if TYPE_CHECKING:
     from stripeless.io.reader import ScanReader
@@ -71,6 +72,15 @@ class Size:
         heavy = solver.get("templates") or solver.get("method") == "gls"
         heavy = bool(heavy or NoiseCase(**noise).remedies.asked_for)
         return self.cost(3 * realisations * len(methods), 4 * realisations, heavy)
+
+
+def sweep_cost(job: SweepJob) -> Cost:
+    """It makes its passes in turn, with the maps of up to 100 realisations in memory."""
+    size, count = Size(job.config), job.config.realisations
+    passes = job.params["noise_passes"] + job.params["signal_passes"]
+    costs = [size.mapping(min(count, 100), *one) for one in passes]
+    seconds = sum(cost.seconds for cost in costs) * max(1, count / 100)
+    return Cost(seconds, sum(c.own_mb for c in costs), max(c.shared_mb for c in costs))
 
 
 def season_cost(config: Config, study: str) -> Cost:

@@ -34,6 +34,8 @@ def config_of(workflow: Any, config: dict[str, Any]) -> Config:
     if config and _ours(config) != _ours(as_read):
         files, values = [], config
     found = load_config(files, _parsed(values), functools.partial(_is_foreign, workflow))
+    if not (files or values):
+        log.info("This is the paper at full size. For a first look, use the config quick.yaml.")
     if unsuited := found.unsuited:
         log.warning(
             f"With {'a schedule' if found.scan.schedule_file else 'bolometers'}, the paper's "

@@ -1,33 +1,19 @@
 """The jobs of a sweep. Points and cases that resolve to the same settings share a job."""
 
-import json
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from stripeless.config import selection
 from stripeless.config.model import Config
+from stripeless.config.sharing import as_wildcard, own_passes
 from stripeless.config.sweep import sweep_points
-from stripeless.workflow.jobs import plain
-from stripeless.workflow.resources import Cost, Size
-from stripeless.workflow.sharing import as_wildcard, own_passes
 
 
-@dataclass(frozen=True)
-class SweepJob:
+class SweepJob(NamedTuple):
     """One case at one point of the sweep."""
 
     wildcards: dict[str, str]
     config: Config
     params: dict[str, Any]  # the arguments of `analysis.sweep.sweep_point`
-
-    @property
-    def cost(self) -> Cost:
-        """It makes the passes in turn, with the maps of up to 100 realisations in memory."""
-        size, count = Size(self.config), self.config.realisations
-        passes = (*self.params["noise_passes"], *self.params["signal_passes"])
-        costs = [size.mapping(min(count, 100), *one) for one in passes]
-        seconds = sum(cost.seconds for cost in costs) * max(1, count / 100)
-        return Cost(seconds, sum(cost.own_mb for cost in costs), max(c.shared_mb for c in costs))
 
 
 class SharedSweep:
@@ -35,18 +21,16 @@ class SharedSweep:
 
     def __init__(self, config: Config) -> None:
         self.rows: dict[tuple[str, str, str], SweepJob] = {}
-        jobs: dict[str, SweepJob] = {}
         for point in sweep_points(config):
             for case in point.config.noise_cases:
                 wildcards = {"key": point.key, "value": as_wildcard(point.text), "case": case}
                 job = SweepJob(wildcards, point.config, _sweep_params(point.config, case))
-                shared = jobs.setdefault(json.dumps(plain(job.params)), job)
-                self.rows[point.key, point.text, case] = shared
-        self.jobs = list(jobs.values())
+                alike = (other for other in self.rows.values() if other.params == job.params)
+                self.rows[point.key, point.text, case] = next(alike, job)
 
     def job(self, wildcards: Any) -> SweepJob:
         asked = {name: getattr(wildcards, name) for name in ("key", "value", "case")}
-        return next(job for job in self.jobs if job.wildcards == asked)
+        return next(job for job in self.rows.values() if job.wildcards == asked)
 
     def idle_keys(self) -> list[str]:
         """The swept keys whose values all give the same jobs, as when another overrides them."""
