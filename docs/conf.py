@@ -15,7 +15,7 @@ import stripeless
 project = "stripeless"
 release = installed_version(project)
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -46,7 +46,7 @@ def contents(readme):
     _, *groups = re.split(r"^\| \*\*(.*?)\*\*", readme, flags=re.M)
     trees = []
     for caption, rows in zip(groups[::2], groups[1::2], strict=True):
-        pages = re.findall(r"^\| \[(.*?)\]\((docs/[\w-]+)\.md\)", rows, flags=re.M)
+        pages = re.findall(r"^\| \[(.*?)\]\(([\w/-]+)\.md\)", rows, flags=re.M)
         entries = "".join(f"{title} <{page}>\n" for title, page in pages)
         trees.append(f"\n```{{toctree}}\n:caption: {caption}\n:hidden:\n\n{entries}```\n")
     return "".join(trees)

@@ -5,6 +5,7 @@
     python scripts/reference.py --check    # change nothing; fail if a table is out of date
 
 The first run goes to results/reference/ itself, and each other to a folder of its name inside.
+Every table is copied, so first give each run the target `clean`.
 In README.md and docs/*.md, whatever stands between these two lines is replaced:
 
     <!-- reference: table4_peak_significance -->
@@ -108,7 +109,7 @@ def _shrink(source: Path, target: Path) -> None:
 
 def copy_run(run: Run, target: Path) -> None:
     """Replace `target`'s config, tables and PNG figures with the run's, or with its sweep's."""
-    group = "sweep" if run.config.get("sweep") else None
+    group = "sweep" if run.config["sweep"] else None
     run.file("figures/sweep.png" if group else "report.html")  # the last file that is made
     for name in ("tables", "figures"):
         shutil.rmtree(target / name, ignore_errors=True)
@@ -118,8 +119,7 @@ def copy_run(run: Run, target: Path) -> None:
     for table in (run.folder / "tables").glob("sweep.csv" if group else "[!.]*"):
         shutil.copyfile(table, target / "tables" / table.name)
     for entry in active(FIGURES, run.config, group):
-        if all(map(run.has, entry.needs)):  # an older release made fewer tables
-            _shrink(run.file(png := f"figures/{entry.name}.png"), target / png)
+        _shrink(run.file(png := f"figures/{entry.name}.png"), target / png)
 
 
 def publish(root: Path, first: Run, also: list[Run]) -> None:

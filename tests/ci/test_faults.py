@@ -143,6 +143,7 @@ def test_ctrl_c_ends_the_run_with_one_line_and_leaves_nothing_half_written(tmp_p
 
 def test_a_job_that_outlives_its_run_cannot_publish(run_copy):
     target = "results/tiny/example/map.fits"
+    later = target, "--config", "maps={prior: independent}"
     with Attempt(run_copy, target, "--config", "maps={prior: none}") as attempt:
         deadline = time.monotonic() + TIMEOUT_S
         while not list(run_copy.glob("results/tiny/example/.partial-*")):
@@ -155,7 +156,7 @@ def test_a_job_that_outlives_its_run_cannot_publish(run_copy):
         attempt.process.kill()
         attempt.process.wait()
         with open(run_copy / "results/tiny/logs/scan_map/case3.log") as old_log:
-            run_workflow(run_copy, target)
+            run_workflow(run_copy, *later)
             before = snapshot(run_copy / "results")
             for process in survivors:
                 process.resume()
@@ -163,7 +164,7 @@ def test_a_job_that_outlives_its_run_cannot_publish(run_copy):
                 assert time.monotonic() < deadline
                 time.sleep(0.1)
             assert "nothing is written" in old_log.read()
-    assert snapshot(run_copy / "results") == before and planned(run_copy) == set()
+    assert snapshot(run_copy / "results") == before and planned(run_copy, *later) == set()
 
 
 def test_a_file_that_changes_while_its_job_runs_is_not_taken_for_the_old_one(tmp_path):

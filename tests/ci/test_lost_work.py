@@ -85,6 +85,15 @@ def test_another_seed_for_one_job_costs_only_that_job(run_copy, snakemake):
     assert planned(run_copy) == {"resolved_config", "all"}
 
 
+def test_a_job_that_fails_leaves_what_it_was_to_replace(run_copy, snakemake):
+    before = snapshot(results(run_copy) / "example")
+    edit = "--config", "maps={max_iterations: 1}"
+    said = snakemake(run_copy, "scan_map", *edit, check=False).stdout.splitlines()
+    assert len(said) < 8 and re.match("stripeless: error: .*residual.*case3.log", said[-1])
+    assert snapshot(results(run_copy) / "example") == before
+    assert planned(run_copy, "scan_map", *edit) == {"scan_map"} and planned(run_copy) == set()
+
+
 def test_a_copy_with_new_time_stamps_or_with_no_work_folder_is_up_to_date(run_copy):
     shutil.rmtree(run_copy / ".snakemake")
     for path in sorted(results(run_copy).rglob("*")):

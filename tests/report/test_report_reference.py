@@ -52,17 +52,6 @@ def test_runs_are_copied_and_marked_tables_follow_them(tmp_path):
     assert "| a | 1.90 ± 0.12 " in readme.read_text(encoding="utf-8")
 
 
-def test_a_run_from_before_r_can_be_published(tmp_path):
-    old = Path(finished(tmp_path / "old"))
-    for name in "tables/r.csv", "tables/r_likelihood.csv", "figures/r_likelihood.png":
-        (old / name).unlink()
-    (tmp_path / "README.md").write_text(README.format("conclusion"))
-    assert main([str(old)], tmp_path) == 0
-    assert 'In noise case "a", the whole B-mode' in (tmp_path / "README.md").read_text(
-        encoding="utf-8"
-    )
-
-
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -115,8 +115,8 @@ def chunk_holding(wildcards):
 def map_files_made(wildcards):
     """The map files that were asked for earlier, which the default target keeps up to date."""
     numbers = set(map(str, range(CONFIG.realisations)))
-    files = (p for job in EACH_METHOD for p in FOLDER.path.glob("maps/{case}/{method}/*".format(**job)))
-    there = {str(path) for path in files if path.stem in numbers}
+    folders = (Path(RESULTS, "maps", job["case"], job["method"]) for job in EACH_METHOD)
+    there = {str(path) for one in folders for path in one.glob("*") if path.stem in numbers}
     return sorted({local(path) for path, _ in FOLDER.written(among=there)}) if there else []
 
 

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         with TemporaryDirectory("", ".partial-", beside, ignore_cleanup_errors=True) as staging:
             staged = [Path(staging, folder.name(path).replace("../", "")) for path in job.outputs]
             if "folder" in given:  # the stage writes its own files
-                stage(**given | {"folder": staging / given["folder"]})
+                stage(**given | {"folder": Path(staging, given["folder"])})
             elif isinstance(result := stage(**given), dict) and staged[1:]:
                 for path in staged:
                     _write(path, result[path.stem])
@@ -60,8 +60,7 @@ def run(args: argparse.Namespace) -> None:
     except Exception:
         if args.ticket.exists():
             raise
-        # This is no failure, or a cluster's Snakemake would delete the later run's outputs.
-        log.info("a later run has taken over the results folder, so nothing is written")
+        raise StripelessError("a later run has taken over, so nothing is written") from None
 
 
 def _publish(job: Job, staged: list[Path], folder: Folder) -> None:

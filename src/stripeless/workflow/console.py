@@ -17,7 +17,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.progress import Progress, clear_bar, log
 
 _WARNING, _ERROR, _NOTHING = "warning: ", "stripeless: error: ", "Nothing to be done"
-_STAGE = "-m stripeless"  # in the command of each of our jobs
+_STAGE = "/.stripeless/todo/"  # in the command of each of our jobs
 _ECHOES = "Exiting because a job", "At least one job did not", _STAGE  # of a failure
 
 
@@ -55,6 +55,8 @@ class Console(logging.Handler):
             yield
         except StripelessError as error:
             self._exit(str(error), 1)
+        except OSError as error:
+            self._exit(f"{error.filename or 'cannot go on'}: {error.strerror or error}", 1)
 
     @contextmanager
     def reporting(self, brief: bool) -> Iterator[None]:

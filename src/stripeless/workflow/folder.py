@@ -59,8 +59,8 @@ class Folder:
     ) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each file that is as a job left it, with its receipt. One named for it is not read."""
         for file in self.path.glob(f".stripeless/done/{digest}.json"):
-            receipt = json.loads(file.read_bytes()) | {"job": file.stem}
-            for name, sha in receipt["files"].items():
+            receipt: dict[str, Any] = _read(file) | {"job": file.stem}
+            for name, sha in receipt.get("files", {}).items():
                 path = os.path.normpath(self.path / name)
                 wanted = (among is None or path in among) and os.path.isfile(path)
                 if wanted and (file.stem in name or file_digest(path) == sha):
@@ -75,7 +75,7 @@ class Folder:
             _write(self.path / ".stripeless" / "since", "Older files are an earlier release's.")
         folders = set()
         for ticket in list(self.path.glob(".stripeless/todo/[!.]*.json")):
-            folders |= {Path(path).parent for path in json.loads(ticket.read_bytes())["outputs"]}
+            folders |= {Path(path).parent for path in _read(ticket).get("outputs", ())}
             ticket.unlink()
         for partial in (path for folder in folders for path in folder.glob(".partial-*")):
             shutil.rmtree(partial, True) if partial.is_dir() else partial.unlink(missing_ok=True)
@@ -144,6 +144,12 @@ def amount(files: Collection[str]) -> str:
 
 def _read_by(jobs: Collection[Job]) -> set[str]:
     return set(map(os.path.realpath, {path for job in jobs for path in job.files}))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    with suppress(ValueError):  # a machine that loses power can leave it empty
+        return json.loads(path.read_bytes())
+    return {}
 
 
 def _write(path: Path, value: Any) -> None:

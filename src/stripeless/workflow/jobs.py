@@ -9,6 +9,7 @@ import hashlib
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from os.path import normpath
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -61,7 +62,7 @@ class Jobs:
 
     def making(self, path: str) -> Job:
         """The job that writes `path`."""
-        if (path := str(path)) not in self._by_output:
+        if (path := normpath(path)) not in self._by_output:
             rule = next(r for r in self._workflow.rules if stage_of(r) and r.is_producer(path))
             wildcards = {k: v for k, v in rule.get_wildcards(path).items() if k != "digest"}
             if path not in self.of(rule, **wildcards).outputs:
@@ -96,7 +97,9 @@ class Jobs:
         parts = stage.functions[0], sorted(wildcards.items()), arguments, files, code, upstream
         digest = hashlib.sha256(json.dumps(parts).encode()).hexdigest()[:12]
         filled = wildcards | {"digest": digest}
-        log, *outputs = (str(path.apply_wildcards(filled)) for path in (*rule.log, *rule.output))
+        log, *outputs = (
+            normpath(path.apply_wildcards(filled)) for path in (*rule.log, *rule.output)
+        )
         inputs |= {name: [value] for name, value in wildcards.items()}
         job = Job(stage.functions[0], digest, arguments, inputs, outputs, log, files, code)
         self._by_output |= dict.fromkeys(outputs, job)

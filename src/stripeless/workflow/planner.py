@@ -9,10 +9,12 @@ import os
 import sys
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
 from stripeless._runtime.errors import StripelessError
+from stripeless._runtime.progress import log
 from stripeless.workflow.console import Console, say
 from stripeless.workflow.folder import Folder, Job, amount
 from stripeless.workflow.jobs import Jobs, stage_of
@@ -64,25 +66,33 @@ class Planner:
                 (run.folder.path / LOCK).unlink(missing_ok=True)
         # Snakemake forgets the default target of an included file.
         workflow.default_target = workflow.default_target or self.runs[0].everything.name
-        own = {rule.name: [rule.name] for rule in workflow.rules if not stage_of(rule)}
-        names = {name: paths for run in self.runs for name, paths in run.names.items()} | own
-        settings.targets = {one for name in settings.targets for one in names.get(name, [name])}
+        settings.targets = {path for name in settings.targets for path in self._meant_by(name)}
+        if not workflow.is_main_process:  # it has kept the config's warnings from being repeated
+            log.removeHandler(self.console)
         prepare(**keywords)
-        workflow.dag.update_needrun = partial(self._choose, workflow.dag.update_needrun)
-        workflow.dag.postprocess = partial(self._begin, workflow.dag.postprocess)
+        dag = workflow.dag
+        dag.update_needrun = partial(self._choose, dag.update_needrun, {*dag.forcefiles})
+        dag.postprocess = partial(self._begin, dag.postprocess)
+
+    def _meant_by(self, target: str) -> list[str]:
+        """A figure's name stands for its files, unless a rule with no stage answers to it."""
+        others = (rule for rule in self._workflow.rules if not stage_of(rule))
+        if any(rule.name == target or rule.is_producer(target) for rule in others):
+            return [target]
+        return next((run.names[target] for run in self.runs if target in run.names), [target])
 
     def _jobs_of(self, run: Run) -> dict[Any, Job]:
         stages = {job: stage_of(job.rule) for job in self._workflow.dag.jobs}
         ours = (job for job, stage in stages.items() if stage and stage.folder == run.folder)
         return {job: self.jobs.making(job.output[0]) for job in ours}
 
-    async def _choose(self, update_needrun: Any, **keywords: Any) -> None:
+    async def _choose(self, update_needrun: Any, asked: set[str], **keywords: Any) -> None:
         """Force our jobs that must run, and hide the others while Snakemake decides on the rest."""
         with self.console.refusing():
             for run in self.runs:
                 self._inspect(run.folder, self._jobs_of(run))
         dag, ours = self._workflow.dag, self._intact.keys()
-        forced = [j for j in dag.jobs if j.rule in dag.forcerules or dag.forcefiles & {*j.output}]
+        forced = [j for j in dag.jobs if j.rule in dag.forcerules or asked & {*j.output}]
         if self._workflow.dag_settings.forcerun:
             forced = list(dag.bfs(dag.depending, *forced))
         kept = {job for job in ours if self._intact[job]}.difference(forced)
@@ -102,12 +112,12 @@ class Planner:
         if self._writes and jobs and not jobs.keys() & self._intact.keys():
             self.console.exits.enter_context(locked(folder.path))
             folder.take_over()
-        if self._workflow.is_main_process:
-            self._intact |= {j: folder.is_intact(jobs[j]) for j in jobs if j not in self._intact}
-            return
-        # A cluster job that is out of date must stop before its Snakemake deletes the outputs.
-        for job in jobs.keys() & self._workflow.dag.targetjobs:
-            if not folder.ticket(jobs[job]).exists():
+        for job in jobs.keys() - self._intact.keys():
+            # A stage replaces its outputs whole, so the old ones can stay until it has succeeded.
+            job.cleanup, job.remove_existing_output = _nothing, partial(_unlink, jobs[job].log)
+            if self._workflow.is_main_process:
+                self._intact[job] = folder.is_intact(jobs[job])
+            elif job in self._workflow.dag.targetjobs and not folder.ticket(jobs[job]).exists():
                 raise StripelessError("the config, its files or the code changed during the run")
 
     async def _begin(self, postprocess: Any, **keywords: Any) -> None:
@@ -126,14 +136,19 @@ class Planner:
                 self.console.logs += [job.log for job in jobs.values()]
 
     def _conclusion(self, run: Run) -> list[str]:
-        jobs, folder, targets = (
-            self._jobs_of(run).values(),
-            run.folder,
-            self._workflow.dag.targetrules,
-        )
+        jobs, folder = self._jobs_of(run).values(), run.folder
+        targets = self._workflow.dag.targetrules
         page = str(folder.path / "report.html")
         where = [f"The report is {page}" for job in jobs if page in job.outputs]
         lines = where or [f"The results are in {folder.path}"]
         if run.everything in targets and (left := folder.leftovers(jobs)):
             lines.insert(0, f"The target `clean` would delete {amount(left)} that no result uses.")
         return lines if jobs and run.clean not in targets else []
+
+
+async def _nothing(*_: object) -> None:
+    pass
+
+
+async def _unlink(log_file: str) -> None:
+    Path(log_file).unlink(missing_ok=True)
