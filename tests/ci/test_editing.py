@@ -197,7 +197,11 @@ def test_no_reworded_message_or_comment_reruns_anything(run_copy, tmp_path):
 @pytest.mark.parametrize(
     ("pattern", "rerun", "spared"),
     [
-        ("mapmaking/prior.py", {"noise_maps", "signal_maps", "scan_map"}, {"theory", "coupling"}),
+        (
+            "mapmaking/prior.py",
+            {"noise_maps", "signal_maps", "scan_map"},
+            {"theory", "resolved_config"},
+        ),
         ("spectra/debias.py", {"debias", "tables"}, MONTE_CARLO),
         ("io/*.py", {"scan_map", "tables"}, MONTE_CARLO | {"debias", "season_timed"}),
         ("io/toast.py", {"scan_map"}, MONTE_CARLO | {"tables", "covariance", "report_page"}),

@@ -89,7 +89,7 @@ def test_each_map_job_spans_both_nodes_and_asks_for_memory_by_task(submitted_run
     assert len(logs) == 4 and all("on 2 ranks" in log.read_text() for log in logs)
     for job in (job for job in jobs if re.match("rule_(noise|signal)_maps", job["Comment"])):
         assert (job["NumTasks"], job["NodeList"]) == ("2", "node[1-2]")
-        assert "MinMemoryNode" not in job and int(job["MinMemoryCPU"][:-1]) < 2000
+        assert "MinMemoryNode" not in job and int(job["MinMemoryCPU"][:-1]) < 2 * 1600  # if retried
 
 
 def test_a_job_says_which_case_it_is_for(jobs):

@@ -4,7 +4,6 @@ import json
 import sys
 from pathlib import Path
 
-from workflow_runs import run, tickets
 
 # These start the job, move its bytes or speak to the user.
 PLUMBING = "cli/", "workflow/", "config/base.py", "_runtime/", "__init__.py"
@@ -12,6 +11,8 @@ PLUMBING = "cli/", "workflow/", "config/base.py", "_runtime/", "__init__.py"
 
 def ran_outside_digests(folder):
     """Run one job of each stage again, and give the modules that it used but does not count."""
+    from workflow_runs import run, tickets  # not on the path when this file is the script
+
     stages = {job["function"]: ticket for ticket, job in sorted(tickets(folder).items())}
     assert len(stages) > 10
     run([sys.executable, __file__, "entered.json", *stages.values()], folder)

@@ -118,9 +118,11 @@ def _name_of(node: ast.stmt) -> str:
 
 def _skeleton(node: Any, used: set[str], imports: dict[str, set[str]]) -> Any:
     """The parts of a syntax tree that can change a result. It notes their names and imports."""
+    if isinstance(node, list):
+        return [_skeleton(item, used, imports) for item in node if not _only_speaks(item)]
+    if not isinstance(node, ast.AST):
+        return node
     match node:
-        case list():
-            return [_skeleton(item, used, imports) for item in node if not _only_speaks(item)]
         case ast.Name(id=name):
             used.add(name)
             return (name,)
@@ -129,8 +131,10 @@ def _skeleton(node: Any, used: set[str], imports: dict[str, set[str]]) -> Any:
             return name, attribute
         case ast.arg(arg=name):
             return name
-        case ast.Raise(exc=ast.Call(func=kind)):
-            return "raise", _skeleton(kind, used, imports)
+        case ast.Raise(exc=ast.Call() as call):
+            call.args = []
+        case ast.Call(func=ast.Name(id=name)) if name.endswith("Error"):
+            node.args = []
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(value=ast.Name(id=name))):
             if name in _TAKE_MESSAGES:
                 node.args = [
@@ -143,9 +147,7 @@ def _skeleton(node: Any, used: set[str], imports: dict[str, set[str]]) -> Any:
             for alias in aliases:
                 top = alias.name.partition(".")[0]
                 imports.setdefault(alias.asname or top, set()).add(alias.name)
-        case _ if not isinstance(node, ast.AST):
-            return node
-    fields = (getattr(node, field) for field in node._fields if field != "returns")
+    fields = (getattr(node, field) for field in node._fields if field not in ("returns", "ctx"))
     return type(node).__name__, [_skeleton(field, used, imports) for field in fields]
 
 

@@ -97,7 +97,8 @@ class Console(logging.Handler):
             states += [f"{job.rule_name} failed" for job in self._last("job_error")[:1]]
             for job in self._last("job_info")[:3]:
                 doing = [line for path in job.log for line in _lines(path)][1:][-1:]
-                states.append(" ".join([job.rule_name, *list(job.wildcards.values())[:1], *doing]))
+                label = " ".join([job.rule_name, *list(job.wildcards.values())[:1]])
+                states.append(": ".join([label, *doing]))
             if self._brief and self._total:
                 progress.update(self._done / self._total, "; ".join(states))
 
