@@ -5,3 +5,5 @@ rerun-incomplete: true
 nolock: true
 # All but `source-cache`, which Snakemake would keep in the home folder, even a read-only one.
 shared-fs-usage: [persistence, input-output, software-deployment, software-deployment-cache, sources, storage-local-copies]
+# The default scheduler starts a linear-programming solver at every step, and finds no better order.
+scheduler: greedy

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from traced_jobs import ran_outside_digests
 from workflow_runs import TINY, results, run_workflow
 
 BENCHMARK = Path(__file__).parents[2] / "benchmarks/dirty_ground.py"
@@ -87,3 +88,4 @@ def test_the_workflow_remedies_a_faulty_case_and_corrects_for_the_sky_that_it_lo
         record["findings"] == [] and record["settings"]["hwpss"] == 4 and record["cuts"]["glitch"]
     )
     assert (out / "report.html").exists()
+    assert ran_outside_digests(tmp_path) == {}

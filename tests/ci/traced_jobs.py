@@ -4,24 +4,24 @@ import json
 import sys
 from pathlib import Path
 
-
 # These start the job, move its bytes or speak to the user.
 PLUMBING = "cli/", "workflow/", "config/base.py", "_runtime/", "__init__.py"
 
 
 def ran_outside_digests(folder):
-    """Run one job of each stage again, and give the modules that it used but does not count."""
+    """Run one job of each stage and set of modules again. Give those that it used, but omits."""
     from workflow_runs import run, tickets  # not on the path when this file is the script
 
-    stages = {job["function"]: ticket for ticket, job in sorted(tickets(folder).items())}
+    jobs = sorted(tickets(folder).items(), key=lambda item: item[1]["outputs"])
+    stages = {(job["function"], *job["code"]): ticket for ticket, job in jobs}
     assert len(stages) > 10
     run([sys.executable, __file__, "entered.json", *stages.values()], folder)
     entered = json.loads((folder / "entered.json").read_text())
     missed = {}
-    for stage, ticket in stages.items():
+    for (stage, *counted), ticket in stages.items():
         files = {file for file in entered[str(ticket)] if not file.startswith(PLUMBING)}
         assert f"{stage.rpartition('.')[0].replace('.', '/')}.py" in files
-        missed[stage] = files - tickets(folder)[ticket]["code"].keys()
+        missed[stage] = missed.get(stage, set()) | files - {*counted}
     return {stage: files for stage, files in missed.items() if files}
 
 

@@ -55,6 +55,13 @@ def test_a_configfile_is_obeyed_and_the_command_line_overrides_it(tmp_path, own,
     assert "chunk=0-5" in output and "chunk=0-3" not in output
 
 
+def test_a_modules_rule_can_be_overridden(tmp_path, own):
+    override = "use rule footprint from m as m_footprint with:\n    threads: 2\n"
+    options = own(f"{MODULE.format('m', 'config: config')}\n{override}")
+    assert "The results are in" in run_workflow(tmp_path, *options, "m_window").stdout
+    assert planned(tmp_path, *options, "m_window") == set()
+
+
 def test_two_modules_each_have_their_own_config_and_folder(tmp_path, own):
     first = MODULE.format("a", 'config: {"extends": "mine.yaml", "name": "a", "seed": 1}')
     second = MODULE.format("b", 'config: config["b"]\n    prefix: "elsewhere"')

@@ -3,6 +3,7 @@
 import copy
 import difflib
 import functools
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,8 @@ def config_of(workflow: Any, config: dict[str, Any]) -> Config:
     Snakemake's own reader misses duplicate keys, and takes the name `010` for the number 8.
     """
     given = list(workflow.config_settings.configfiles)
-    files, values = [*workflow.configfiles[len(given) :], *given], workflow.config_settings.config
+    named = filter(os.path.isfile, workflow.configfiles[len(given) :])  # `workdir:` may hide one
+    files, values = [*named, *given], workflow.config_settings.config
     as_read: dict[str, Any] = {}
     for layer in (*map(load_configfile, files), values):
         update_config(as_read, layer)
