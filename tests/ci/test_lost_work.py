@@ -141,6 +141,9 @@ def test_a_users_file_in_the_way_stops_the_run_before_any_job(run_copy, snakemak
     done = snakemake(run_copy, "all", "results/tiny/maps/case3/destripe/1.fits", check=False)
     assert done.returncode == 1 and name in done.stdout.splitlines()[-1]
     assert outputs(run_copy) == before
+    snakemake(run_copy, f"results/tiny/{name}", "--force")
+    (kept,) = results(run_copy).glob(f"earlier/*/{name}")
+    assert kept.read_text() == "mine" != (results(run_copy) / name).read_text()
 
 
 def test_the_results_of_a_release_with_no_record_are_moved_aside_as_they_are_remade(
@@ -149,7 +152,9 @@ def test_the_results_of_a_release_with_no_record_are_moved_aside_as_they_are_rem
     released = ROOT / "tests/released/run"
     folder = shutil.copytree(released, tmp_path / "results/tiny")
     for target in "resolved_config", SIGNIFICANCE:
-        assert "of an earlier release" in snakemake(tmp_path, target).stdout
+        assert (
+            "that it did not write to results/tiny/earlier/" in snakemake(tmp_path, target).stdout
+        )
     for name in "config.json", "tables/significance.csv":
         (kept,) = folder.glob(f"earlier/*/{name}")
         assert kept.read_bytes() == (released / name).read_bytes() != (folder / name).read_bytes()

@@ -11,8 +11,8 @@ log = logging.getLogger("stripeless")
 Item = TypeVar("Item")
 
 _LINE_EVERY_S = 5.0  # between log lines, where there is no bar
+_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
 _BAR: dict[str, Any] = {
-    "bar_format": "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
     "delay": 1.0,  # seconds: short work shows no bar
     "dynamic_ncols": True,
     "leave": False,
@@ -29,15 +29,17 @@ class Progress:
 
     bar: Any = None  # the tqdm bar that is on the terminal, if any
 
-    def __init__(self, label: str) -> None:
+    def __init__(self, label: str, steady: bool = True) -> None:
+        """The bar estimates the time that is left, unless the work's pace is not `steady`."""
         self._label, self._last_line = label, time.monotonic()
+        self._format = _FORMAT if steady else _FORMAT.replace("<{remaining}", "")
         self._exits, self._owns_bar = ExitStack(), False
 
     def __enter__(self) -> Self:
         if Progress.bar is None and log.isEnabledFor(logging.INFO) and sys.stderr.isatty():
             from tqdm import tqdm
 
-            bar = tqdm(desc=self._label, total=1, file=sys.stderr, **_BAR)
+            bar = tqdm(desc=self._label, total=1, file=sys.stderr, bar_format=self._format, **_BAR)
             Progress.bar, self._owns_bar = self._exits.enter_context(bar), True
         return self
 

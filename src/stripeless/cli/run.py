@@ -5,12 +5,16 @@ Without --configfile, it reads config.yaml in this folder (`stripeless init`
 writes one). If there is none, it runs the simulation of Sutton et al. 2010 at
 full size. Without --cores or --profile, it uses every core.
 
-All arguments are passed on to Snakemake, so a TARGET is the name of a rule or
-of an output file. `python -m snakemake --help` lists the options.
+All arguments are passed on to Snakemake, so a TARGET is the name of a rule, a
+figure or an output file. `python -m snakemake --help` lists the options.
+
+A run deletes nothing, and stops if a file of yours is in its way. With --force
+it moves that file aside.
 
 examples:
   stripeless run --configfile quick.yaml    a packaged run of a few minutes
   stripeless run --dry-run                  list the jobs that would run
+  stripeless run clean                      delete what is no longer made
   stripeless run --profile slurm            submit the jobs to a Slurm cluster
 """
 

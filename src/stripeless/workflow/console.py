@@ -63,7 +63,7 @@ class Console(logging.Handler):
         """Show the progress of the run in this block, and end with what its user must know."""
         self._brief, ended = brief, threading.Event()
         try:
-            with self.refusing(), self.exits, Progress("jobs") as progress:
+            with self.refusing(), self.exits, Progress("jobs", steady=False) as progress:
                 self.exits.callback(ended.set)
                 threading.Thread(target=self._tick, args=(progress, ended), daemon=True).start()
                 yield

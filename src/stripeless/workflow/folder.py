@@ -80,7 +80,9 @@ class Folder:
         for partial in (path for folder in folders for path in folder.glob(".partial-*")):
             shutil.rmtree(partial, True) if partial.is_dir() else partial.unlink(missing_ok=True)
 
-    def start(self, jobs: list[Job], planned: Collection[Job], really: bool) -> list[str]:
+    def start(
+        self, jobs: list[Job], planned: Collection[Job], really: bool, force: bool
+    ) -> list[str]:
         """Give `jobs` tickets, and say what they replace. Refuse if that is not the workflow's."""
         outputs = {os.path.realpath(path) for job in planned for path in job.outputs}
         if both := outputs & _read_by(planned):
@@ -91,10 +93,11 @@ class Folder:
         there = {path for job in jobs for path in job.outputs if os.path.lexists(path)}
         ours, said = dict(self.written(among=there)) if there else {}, []
         others = sorted(there - ours.keys())
-        if foreign := [path for path in others if not self._is_inherited(self.name(path))]:
+        foreign = [path for path in others if not self._is_inherited(self.name(path))]
+        if foreign and not force:
             raise StripelessError(
                 f"this run would replace {listed(foreign, 3)}, which you have changed or the "
-                "workflow did not write: move that out of the way, or choose another `name`"
+                "workflow did not write: choose another `name`, or move that aside with --force"
             )
         if ours:
             seconds = sum({one["job"]: one["seconds"] for one in ours.values()}.values())
@@ -102,7 +105,7 @@ class Folder:
             said += [f"This run replaces {amount(ours)}, made in {took}: {listed(sorted(ours), 3)}"]
         earlier = self.path / time.strftime("earlier/%Y-%m-%d-%H%M%S")
         if others:
-            said += [f"This run moves {amount(others)} of an earlier release to {earlier}"]
+            said += [f"This run moves {amount(others)} that it did not write to {earlier}"]
         if really:
             for path in others:
                 (earlier / self.name(path)).parent.mkdir(parents=True, exist_ok=True)

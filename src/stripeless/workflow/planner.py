@@ -123,12 +123,12 @@ class Planner:
     async def _begin(self, postprocess: Any, **keywords: Any) -> None:
         """Once the jobs are chosen, say what they will replace, and let them start."""
         await postprocess(**keywords)
-        dag = self._workflow.dag
+        dag, force = self._workflow.dag, self._workflow.dag_settings.forcetargets
         for run in self.runs if self._executing else ():
             jobs, folder = self._jobs_of(run), run.folder
             starting = (jobs.keys() - self._begun).intersection(dag.needrun_jobs())
             self._begun |= starting
-            say(*folder.start([jobs[job] for job in starting], jobs.values(), self._writes))
+            say(*folder.start([jobs[job] for job in starting], jobs.values(), self._writes, force))
             if run.clean in dag.targetrules:
                 say(*folder.clean(jobs.values(), self._writes))
                 self.console.hides_nothing_to_do = True
