@@ -85,6 +85,13 @@ def test_a_users_rule_has_its_own_keys_and_follows_ours(tmp_path, own, key):
     assert "mine" in rules_of(planned(tmp_path, *options, "--config", "seed=8", config=[]))
 
 
+def test_a_users_keys_are_inherited_through_extends(tmp_path, own):
+    options = own(INCLUDE + MY_RULE.format("threshold"), "threshold: 7")
+    (tmp_path / "more.yaml").write_text("extends: mine.yaml\n")
+    run_workflow(tmp_path, *options, config="more.yaml")
+    assert (tmp_path / "mine.txt").read_text() == "7\n"
+
+
 @pytest.mark.parametrize(
     ("text", "keys", "cause"),
     [

@@ -2,7 +2,6 @@
 
 import copy
 import difflib
-import functools
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -35,7 +34,15 @@ def config_of(workflow: Any, config: dict[str, Any]) -> Config:
         update_config(as_read, layer)
     if config and _ours(config) != _ours(as_read):
         files, values = [], config
-    found = load_config(files, _parsed(values), functools.partial(_is_foreign, workflow))
+    foreign: dict[str, Any] = {}
+
+    def own_keys(layer: dict[str, Any]) -> dict[str, Any]:
+        update_config(foreign, {k: v for k, v in layer.items() if _is_foreign(workflow, str(k))})
+        return {key: value for key, value in layer.items() if key not in foreign}
+
+    found = load_config(files, _parsed(values), own_keys)
+    update_config(foreign, config)
+    config.update(foreign)  # Snakemake has not read the files that `extends` names
     if not (files or values):
         log.info("This is the paper at full size. For a first look, use the config quick.yaml.")
     if unsuited := found.unsuited:

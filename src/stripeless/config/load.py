@@ -44,18 +44,18 @@ def snakefile() -> str:
 def load_config(
     files: Iterable[str | Path] = (),
     overrides: Mapping[str, Any] | None = None,
-    is_foreign: Callable[[str], bool] = lambda key: False,
+    own_keys: Callable[[dict[str, Any]], dict[str, Any]] = dict,
 ) -> Config:
     """The default config, overridden by each of `files` in turn and then by `overrides`.
 
-    A top-level key that `is_foreign` is left out, and not refused.
+    `own_keys` picks ours from each of those, where they may also have keys for other rules.
     """
     paths = [Path(file) for file in (project_root() / "config" / "config.yaml", *files)]
     layers = [layer for path in paths for layer in _layers(path, read_config(path), ())]
     layers += _layers(Path("overrides"), dict(overrides or {}), ())
     merged: dict[str, Any] = {}
     for _, values in layers:
-        merged = overridden(merged, {k: v for k, v in values.items() if not is_foreign(str(k))})
+        merged = overridden(merged, own_keys(values))
     folders = [path.absolute().parent for path, _ in reversed(layers)]
     return with_sweep_checked(validated(merged, folders), folders)
 
