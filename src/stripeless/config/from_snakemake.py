@@ -32,7 +32,7 @@ def config_of(workflow: Any, config: dict[str, Any]) -> Config:
     as_read: dict[str, Any] = {}
     for layer in (*map(load_configfile, files), values):
         update_config(as_read, layer)
-    if config and _ours(config) != _ours(as_read):
+    if _ours(config) not in ({}, _ours(as_read)):  # a module may be given no config
         files, values = [], config
     foreign: dict[str, Any] = {}
 

@@ -62,7 +62,8 @@ class Config(Section):
     """How the map-making jobs are run under MPI."""
     chunk: int = Field(100, ge=1)
     """The number of realisations in each job. A lower number gives more jobs to run in parallel,
-    and each needs less memory. A run may have up to 20,000 jobs."""
+    and each needs less memory. A run may have up to 20,000 jobs, counting five for each method of
+    each case in each chunk."""
 
     @property
     def cases(self) -> dict[str, NoiseCase]:
