@@ -79,8 +79,8 @@ def test_a_command_replaces_the_stored_outputs(tmp_path, monkeypatch, words, rep
 @pytest.fixture(scope="module")
 def earlier():
     """The stored config file, with the keys that the docs say give the earlier numbers back."""
-    page = (HERE.parents[1] / "docs" / "workflow.md").read_text(encoding="utf-8")
-    keys = re.search(r"(?s)## Results from an earlier release.*?```yaml\n(.*?)```", page)[1]
+    page = (HERE.parents[1] / "CHANGELOG.md").read_text(encoding="utf-8")
+    keys = re.search(r"(?s)## From commit ac81368.*?```yaml\n(.*?)```", page)[1]
     return load_config([HERE / "run" / "config.yaml"], yaml.safe_load(keys))
 
 

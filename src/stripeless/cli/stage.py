@@ -16,16 +16,15 @@ from dataclasses import is_dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import NoneType, UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import TYPE_CHECKING, Any, get_args, get_origin, get_type_hints
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
-from stripeless._runtime.notes import listed
 from stripeless._runtime.progress import log
 from stripeless.cli.options import add_ranks
-from stripeless.workflow.code_version import edited
-from stripeless.workflow.digests import file_digest
-from stripeless.workflow.folder import Folder, Job
+
+if TYPE_CHECKING:
+    from stripeless.workflow.folder import Folder, Job
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime import parallel
+    from stripeless.workflow.folder import Folder, Job
 
     comm = parallel.world(args.ranks) if args.ranks else parallel.ALONE
     folder, job = Folder(args.ticket.parents[2]), Job(**json.loads(args.ticket.read_bytes()))
@@ -63,8 +63,12 @@ def run(args: argparse.Namespace) -> None:
         raise StripelessError("a later run has taken over, so nothing is written") from None
 
 
-def _publish(job: Job, staged: list[Path], folder: Folder) -> None:
+def _publish(job: "Job", staged: list[Path], folder: "Folder") -> None:
     """Give the files their names, if they are still wanted and are what the job's digest says."""
+    from stripeless._runtime.notes import listed
+    from stripeless.workflow.code_version import edited
+    from stripeless.workflow.digests import file_digest
+
     touched = (path for path in job.files if os.stat(path).st_ctime > job.planned)
     changed = [path for path in touched if file_digest(path) != job.files[path]]
     if changed := changed + edited(job.code, job.planned):
