@@ -36,7 +36,7 @@ COMMANDS = {
     "init i.yaml --from quick": "i.yaml",
 }
 WRITER = {name: command for command, names in COMMANDS.items() for name in names.split()}
-# The outputs that are of one kind.
+# The outputs that are of one kind. A co-added map has a test of its own.
 ALIKE = [
     {"m.fits", "d.fits", "c.fits.gz"},
     {"m.json", "c.json", "d.json"},
@@ -99,6 +99,10 @@ def test_no_output_replaces_a_users_file_or_another_kind(folder, made, capsys, n
         shutil.copy(made / other, name)
         line = refusal(capsys, folder, *WRITER[name].split())
         assert f" {name} exists" in line and line.endswith("replace it with --force"), other
+
+
+def test_coadd_with_its_name_forgotten_keeps_the_first_map(folder, capsys):
+    assert "m.fits exists" in refusal(capsys, folder, "coadd", "--out", "m.fits", "in.fits")
 
 
 @pytest.mark.parametrize("command", COMMANDS)

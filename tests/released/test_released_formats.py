@@ -65,7 +65,10 @@ def test_the_offsets_file_has_the_same_layout(remade):
             "map scan.h5 --nside=2 --out=map.fits --offsets=offsets.h5",
             "map.fits map.json offsets.h5",
         ),
-        ("coadd map.fits --out=map-release-0.1.fits --preview=preview.png", "preview.png"),
+        (
+            "map scan.h5 --nside=2 --out=map-release-0.1.fits --preview=preview.png",
+            "map-release-0.1.fits preview.png",
+        ),
         ("noise scan.h5 --nside=2 --out=noise.csv", "noise.csv noise.pdf"),
     ],
 )

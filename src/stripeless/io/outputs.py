@@ -51,6 +51,8 @@ _EMPTY_PNG_CAPTION = rf"{_PNG}\x13\x09!#"  # the chunk's checksum follows at onc
 _NOISE_PAGE = r"(?=.{,2000}/MediaBox \[ 0 0 (?:223\.2|374\.4|525\.6|676\.8|828) )"
 
 MAP = Kind("a map", r"SIMPLE  =.*= 'UU_COV  '.*CREATOR = 'stripeless'")
+# A kind of its own, or `coadd --out maps/*.fits` would replace the first of the maps.
+COADDED_MAP = Kind("a co-added map", MAP.pattern + r""".*SETTINGS= '\{"method":[^,]*,"maps":""")
 # The second form is that of version 0.1.0.
 RECORD = Kind(
     "a map's record",
