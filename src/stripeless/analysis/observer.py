@@ -40,7 +40,7 @@ class Observer:
 
     def treated(self, realisation: Realisation, case: NoiseCase) -> Realisation:
         """The realisation after the remedies. All ranks must request their scans in step."""
-        if not case.remedies.asked_for:
+        if not case.remedies.asked_for:  # such a job's digest leaves out `remedied`
             return realisation
         return remedied(self.layouts, realisation, case.remedies.resolved(case.lines), self.comm)
 

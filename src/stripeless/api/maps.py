@@ -24,7 +24,7 @@ from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
 from stripeless.io.maps import MapRows, read_map, write_map_fits
 from stripeless.io.open import FilePath
-from stripeless.io.outputs import CLEANED_SCAN, MAP, RECORD, Output, check_outputs
+from stripeless.io.outputs import CLEANED_SCAN, MAP, RECORD, Kind, Output, check_outputs
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import store_scan
 from stripeless.io.selection import distinct_bands
@@ -76,9 +76,9 @@ def write_map(path: FilePath, sky: SkyMap, comm: Any = None, *, force: bool = Fa
         stage_map(Path(path), sky, staged, ranks)
 
 
-def map_outputs(path: Path) -> list[Output]:
+def map_outputs(path: Path, kind: Kind = MAP) -> list[Output]:
     """The files that `stage_map` writes, for `check_outputs`."""
-    return [(path, MAP), (json_path(path), RECORD)]
+    return [(path, kind), (json_path(path), RECORD)]
 
 
 def stage_map(path: Path, sky: SkyMap, staged: Callable[[Path], Path], comm: Comm = ALONE) -> None:

@@ -31,10 +31,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     from stripeless._runtime.files import all_or_none
     from stripeless._runtime.parallel import ALONE
-    from stripeless.api.maps import coadd, json_path, stage_map
-    from stripeless.io.outputs import COADDED_MAP, PREVIEW, RECORD, check_outputs
+    from stripeless.api.maps import coadd, json_path, map_outputs, stage_map
+    from stripeless.io.outputs import COADDED_MAP, PREVIEW, check_outputs
 
-    outputs = (args.out, COADDED_MAP), (json_path(args.out), RECORD), (args.preview, PREVIEW)
+    outputs = *map_outputs(args.out, COADDED_MAP), (args.preview, PREVIEW)
     check_outputs(outputs, [*args.maps, *map(json_path, args.maps)], force=args.force)
     sky = coadd(args.maps)
     with all_or_none(ALONE) as staged:

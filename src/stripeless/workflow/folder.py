@@ -38,13 +38,17 @@ class Job(NamedTuple):
 class Folder:
     path: Path
 
+    @property
+    def _record(self) -> Path:
+        return self.path / ".stripeless"
+
     def ticket(self, job: Job) -> Path:
-        return self.path / ".stripeless" / "todo" / f"{job.digest}.json"
+        return self._record / "todo" / f"{job.digest}.json"
 
     def write_receipt(self, job: Job, digests: list[str]) -> None:
         files = dict(zip(map(self.name, job.outputs), digests, strict=True))
         receipt = {"files": files, "log": self.name(job.log), "seconds": time.time() - STARTED}
-        _write(self.path / ".stripeless" / "done" / f"{job.digest}.json", receipt)
+        _write(self._record / "done" / f"{job.digest}.json", receipt)
 
     def name(self, path: str) -> str:
         """A path as the record has it, so that the folder can be moved."""
@@ -58,7 +62,7 @@ class Folder:
         self, digest: str = "[!.]*", among: Collection[str] | None = None
     ) -> Iterator[tuple[str, dict[str, Any]]]:
         """Each file that is as a job left it, with its receipt. One named for it is not read."""
-        for file in self.path.glob(f".stripeless/done/{digest}.json"):
+        for file in self._record.glob(f"done/{digest}.json"):
             receipt: dict[str, Any] = _read(file) | {"job": file.stem}
             for name, sha in receipt.get("files", {}).items():
                 path = os.path.normpath(self.path / name)
@@ -71,10 +75,10 @@ class Folder:
 
         A job stages its files before it looks for its ticket, so the tickets must go first.
         """
-        if self._is_inherited("config.json") and not (self.path / ".stripeless").exists():
-            _write(self.path / ".stripeless" / "since", "Older files are an earlier release's.")
+        if self._is_run_without_record():
+            _write(self._record / "since", "Older files are an earlier release's.")
         folders = set()
-        for ticket in list(self.path.glob(".stripeless/todo/[!.]*.json")):
+        for ticket in list(self._record.glob("todo/[!.]*.json")):
             folders |= {Path(path).parent for path in _read(ticket).get("outputs", ())}
             ticket.unlink()
         for partial in (path for folder in folders for path in folder.glob(".partial-*")):
@@ -130,14 +134,15 @@ class Folder:
                 os.removedirs(os.path.dirname(path))
         return [f"Deleted {said}"] if really else [*files, f"Would delete {said}"]
 
+    def _is_run_without_record(self) -> bool:
+        return not self._record.exists() and (self.path / "config.json").exists()
+
     def _is_inherited(self, name: str) -> bool:
         """Whether a file was there when this folder, a run with no record, got its record."""
-        if not (self.path / ".stripeless").exists():
-            return (self.path / "config.json").exists()
         with suppress(FileNotFoundError):
-            since = (self.path / ".stripeless" / "since").stat().st_mtime_ns
+            since = (self._record / "since").stat().st_mtime_ns
             return (self.path / name).lstat().st_mtime_ns <= since
-        return False
+        return self._is_run_without_record()
 
 
 def amount(files: Collection[str]) -> str:
