@@ -40,7 +40,7 @@ rule sacc_files:
         stage(
             "analysis.sacc_files.sacc_files",
             bands=CONFIG.spectra.bands,
-            frequency_ghz=CONFIG.instrument.frequency_ghz,
+            frequency_ghz=CONFIG.instrument.frequency_ghz or 150.0,
             all_spectra=MAY_HAVE_I,
             folder="sacc",
         ),

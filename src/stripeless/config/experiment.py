@@ -139,8 +139,9 @@ class Instrument(Section):
     or a TOAST focal plane in HDF5, whose detectors are bolometers."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
     """The FWHM of the Gaussian beam, in arcminutes."""
-    frequency_ghz: float = Field(default=150.0, gt=1, le=10_000)
-    """The centre of the observing band, in GHz. It is only a label in the SACC files."""
+    frequency_ghz: float | None = Field(default=None, gt=1, le=10_000)
+    """The centre of the observing band in GHz, for the SACC files. By default what the data state,
+    or else 150."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
     """The rotation rate of the half-wave plate (HWP), in turns per second. 0 means no HWP."""
 
