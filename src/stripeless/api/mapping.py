@@ -174,9 +174,9 @@ def make_map(
         Whether every MPI rank gets the whole map. If that is too large, ``False`` gives each rank a
         share of the pixels, which ``write_map`` accepts with the same ``comm``.
     **choices
-        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
-        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
-        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``,
+        ``merge_bands``, ``time``, ``flags`` and ``coord`` work on any scan, and the others only on
+        scans given as paths.
 
     Returns
     -------
@@ -352,9 +352,9 @@ def pixel_covariance(
         The longest period in the 1/f noise, in units of the scan's length. It matters mainly for
         ``method="bin"``, which keeps each detector's mean level.
     **choices
-        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
-        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
-        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``,
+        ``merge_bands``, ``time``, ``flags`` and ``coord`` work on any scan, and the others only on
+        scans given as paths.
 
     Returns
     -------

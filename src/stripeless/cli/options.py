@@ -35,6 +35,7 @@ _SINGLE = {
         "frame of the scans)",
     ),
 }
+_SWITCHES = {"merge_bands": "use several frequency bands as one, which averages their skies"}
 _UNSTATED = {
     "units": ("UNIT", "the unit of the TOD: K_CMB, mK_CMB or uK_CMB"),
     "site": (
@@ -202,6 +203,10 @@ def add_choices(parser: argparse.ArgumentParser) -> None:
         group = unstated if key in _UNSTATED else chosen
         action = "append" if key in _SELECTION else "store"
         group.add_argument(f"--{key.replace('_', '-')}", action=action, metavar=metavar, help=text)
+    for key, text in _SWITCHES.items():
+        chosen.add_argument(
+            f"--{key.replace('_', '-')}", action="store_true", default=None, help=text
+        )
 
 
 def add_parallel(parser: argparse.ArgumentParser) -> None:
@@ -230,7 +235,7 @@ def add_ranks(group: argparse._ActionsContainer) -> None:
 
 def choices(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords of `open_scan`, from the flags of `add_choices`."""
-    return {key: getattr(args, key) for key in _SELECTION | _SINGLE | _UNSTATED}
+    return {key: getattr(args, key) for key in (*_SELECTION, *_SINGLE, *_SWITCHES, *_UNSTATED)}
 
 
 def remedies(args: argparse.Namespace) -> dict[str, Any]:

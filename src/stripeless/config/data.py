@@ -12,7 +12,8 @@ from stripeless.mapmaking.settings import SOLVED_METHODS, check_method
 from stripeless.mapmaking.templates import check_templates
 
 DATA_CASE = "data"  # what the tables and paths call the user's observations
-_SELECTION = {"detectors", "band", "time", "flags", "coord", "component", "noise_model", "group"}
+_SELECTION = {"detectors", "band", "merge_bands", "time", "flags", "coord"}
+_CONTENTS = {"component", "noise_model", "group"}
 _UNSTATED = {"units", "site", "input_coord", "demod_frame"}
 
 
@@ -74,7 +75,9 @@ class Data(Section):
     """The detectors to use, as names or shell patterns. A leading `!` excludes the matches. By
     default all."""
     band: list[str] | None = None
-    """The frequency bands to use, in GHz or by name. By default all."""
+    """The frequency band to use, in GHz or by name, if the files hold several."""
+    merge_bands: bool = False
+    """Whether to map several frequency bands as one, which averages their skies."""
     time: list[str] | None = None
     """The time ranges to use, each as `START..STOP`. An end is a UTC date, seconds on the file's
     clock, `+SECONDS` from the file's start, or empty."""
@@ -104,7 +107,7 @@ class Data(Section):
     @property
     def choices(self) -> dict[str, Any]:
         """The keywords of `open_scan` that are set."""
-        return self.model_dump(include=_SELECTION | _UNSTATED, exclude_none=True)
+        return self.model_dump(include=_SELECTION | _CONTENTS | _UNSTATED, exclude_defaults=True)
 
     @property
     def case(self) -> NoiseCase:

@@ -18,7 +18,7 @@ from stripeless.io.frames import FRAME_NAMES, FRAMES
 from stripeless.io.horizon import Site, parse_site
 
 # The choices that can also be applied to a scan that is already open.
-_SELECTION = ("detectors", "band", "time", "flags", "coord")
+_SELECTION = ("detectors", "band", "merge_bands", "time", "flags", "coord")
 
 
 class Moment(NamedTuple):
@@ -45,6 +45,7 @@ class Choices:
 
     detectors: tuple[str, ...] = ()
     band: tuple[str, ...] = ()
+    merge_bands: bool = False
     time: tuple[TimeRange, ...] = ()
     flags: tuple[str, ...] = ()
     coord: str | None = None
@@ -65,17 +66,25 @@ class Choices:
         return cls(**{key: _PARSERS[key](value, key) for key, value in given.items()})
 
     def given(self) -> dict[str, Any]:
-        """The choices that the user made, as text that `parse` accepts."""
+        """The choices that the user made, in a form that JSON holds and `parse` accepts."""
         made = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {
-            key: [str(item) for item in value] if type(value) is tuple else str(value)
-            for key, value in made.items()
-            if value
-        }
+        return {key: _plain(value) for key, value in made.items() if value}
 
     def for_opening(self) -> Choices:
         """Only the choices that must be applied while a file is being opened."""
         return replace(self, **{key: getattr(Choices, key) for key in _SELECTION})
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is tuple:
+        return [str(item) for item in value]
+    return value if value is True else str(value)
+
+
+def _switch(value: Any, key: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise StripelessError(f"{key} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def _words(value: Any, key: str) -> tuple[str, ...]:
@@ -157,6 +166,7 @@ def parse_frame(value: Any, key: str) -> str | None:
 _PARSERS = {
     "detectors": _words,
     "band": _words,
+    "merge_bands": _switch,
     "time": _time_ranges,
     "flags": _words,
     "coord": parse_frame,
