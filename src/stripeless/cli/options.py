@@ -44,7 +44,25 @@ _UNSTATED = {
         "or act, or lon=DEGREES,lat=DEGREES,height=METRES",
     ),
     "input_coord": ("C|G|E", "the coordinate frame of the file's pointing (default: C)"),
-    "demod_frame": ("sky|horizon", "the frame of TOAST's demodulated Q and U (default: sky)"),
+    "demod_frame": (
+        "FRAME",
+        "the frame of TOAST's demodulated Q and U: sky, horizon, C, G or E. Add -iau for that "
+        "convention",
+    ),
+    "operators": (
+        "NAMES",
+        "the pointing and Stokes weights to obey in TOAST's saved config, or none",
+    ),
+    "hwp": (
+        "NAME|none|ideal",
+        "TOAST's shared field of the HWP angle, or ideal for litebird_sim's non-ideal HWP",
+    ),
+    "time_blocks": ("N", "litebird_sim's n_blocks_time, if the files do not show it"),
+    "deconvolve": (
+        "all|iir|tau|none",
+        "which of a sotodlib file's readout filter (iir_params) and time constants (tau_eff) are "
+        "still in its TOD, and must be deconvolved",
+    ),
 }
 
 

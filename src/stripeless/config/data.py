@@ -13,8 +13,8 @@ from stripeless.mapmaking.templates import check_templates
 
 DATA_CASE = "data"  # what the tables and paths call the user's observations
 _SELECTION = {"detectors", "band", "merge_bands", "time", "flags", "coord"}
-_CONTENTS = {"component", "noise_model", "group"}
-_UNSTATED = {"units", "site", "input_coord", "demod_frame"}
+_CONTENTS = {"component", "noise_model", "group", "operators"}
+_UNSTATED = {"units", "site", "input_coord", "demod_frame", "deconvolve", "hwp", "time_blocks"}
 
 
 def _known_method(name: str) -> str:
@@ -101,8 +101,21 @@ class Data(Section):
     input_coord: str | None = None
     """The frame of the pointing (`C`, `G` or `E`), if a file does not state it."""
     demod_frame: str | None = None
-    """The frame of TOAST's demodulated Q and U (`sky` or `horizon`), if a file does not state
-    it."""
+    """The frame of TOAST's demodulated Q and U, if a file does not state it: `sky`, `horizon`,
+    `C`, `G` or `E`, with `-iau` added for that convention."""
+    operators: list[str] | None = None
+    """The pointing and Stokes weights to obey in TOAST's saved config, by name, or `[none]`."""
+    hwp: str | None = None
+    """TOAST's shared field of the HWP angle, or `none`. For litebird_sim, `ideal` takes a non-ideal
+    HWP as ideal."""
+    time_blocks: int | None = Field(None, ge=1)
+    """litebird_sim's `n_blocks_time`, if the files do not show it."""
+    deconvolve: Literal["all", "iir", "tau", "none"] | None = None
+    """Which of a sotodlib file's readout filter (`iir`) and time constants (`tau`) are still in
+    its TOD, and must be deconvolved. It is needed if the file states either."""
+    filtered: bool | None = None
+    """Whether the TOD lost sky to a filter before they were saved. Files that have been through
+    sotodlib's preprocessing need `false`. `true` is refused, since BB and r would come out low."""
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -122,6 +135,12 @@ class Data(Section):
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
         check_templates(self.templates)
+        if self.filtered:
+            raise ValueError(
+                "filtered is true, so BB and r would come out low: the simulations cannot repeat a "
+                "filter that was applied before the TOD were saved. Save them without it, and "
+                "choose a filter under methods instead"
+            )
         if self.templates and not set(self.methods) & set(SOLVED_METHODS):
             raise ValueError("templates need destripe or gls among the methods")
         if self.noise and self.refit_noise:

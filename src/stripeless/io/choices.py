@@ -57,6 +57,10 @@ class Choices:
     site: Site | None = None
     input_coord: str | None = None
     demod_frame: str | None = None
+    deconvolve: str | None = None
+    operators: tuple[str, ...] = ()
+    hwp: str | None = None
+    time_blocks: int | None = None
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> Choices:
@@ -94,6 +98,12 @@ def _words(value: Any, key: str) -> tuple[str, ...]:
     if not words:
         raise StripelessError(f"{key} is empty: leave it out to take the default")
     return words
+
+
+def _count(value: Any, key: str) -> int:
+    if not str(value).strip().isdecimal() or int(value) == 0:
+        raise StripelessError(f"{key} must be a whole number, 1 or more, not {value!r}")
+    return int(value)
 
 
 def _one_of(*options: str) -> Any:
@@ -176,5 +186,9 @@ _PARSERS = {
     "units": _units,
     "site": lambda value, _: parse_site(value),
     "input_coord": parse_frame,
-    "demod_frame": _one_of("sky", "horizon"),
+    "demod_frame": _one_of(*(f + c for c in ("", "-iau") for f in ("sky", "horizon", *FRAMES))),
+    "deconvolve": _one_of("all", "iir", "tau", "none"),
+    "operators": _words,
+    "hwp": lambda value, _: str(value).strip(),
+    "time_blocks": _count,
 }
