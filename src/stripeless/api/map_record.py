@@ -15,9 +15,12 @@ from stripeless.api.survey import Survey
 from stripeless.data.quality import Cut
 from stripeless.data.remedies import Remedies, notch_hz
 from stripeless.data.skymap import SkyMap, describe_mean_polarisation, mean_polarisation_is_noise
+from stripeless.io.inherited import inherited_losses
+from stripeless.io.selection import distinct_bands, frequency_ghz
 from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.preprocess.findings import notes_of
+from stripeless.preprocess.splits import Half
 
 
 def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
@@ -45,13 +48,17 @@ def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
     used |= vars(remedies) | {"lines": [list(band) for band in remedies.lines]}
     if result.treatment.refit_noise:
         survey.ignore_stated_noise()
+    bands = survey.bands(Half.parse(about["half"]) if "half" in about else None)
+    earlier = (loss for source in survey.sources for loss in inherited_losses(source))
     return {
         "coord": survey.sources[0].coord,
+        "bands": distinct_bands(bands),
+        "frequency_ghz": frequency_ghz(bands),
         "settings": used | about,
         "findings": result.findings,
         **({"auto": result.auto} if result.auto else {}),
         "cuts": _count(sky.quality.cuts) | {"source_pixels": len(made.treated.masked_pixels)},
-        "sky_lost": _sky_lost(remedies),
+        "sky_lost": [*dict.fromkeys([*earlier, *_sky_lost(remedies)])],
         **survey.record(),
         "ranks": survey.comm.size,
         "threads": settings.threads,

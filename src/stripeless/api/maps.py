@@ -16,18 +16,19 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import all_or_none, whole_file
 from stripeless._runtime.notes import listed
 from stripeless._runtime.parallel import ALONE, Comm
-from stripeless._runtime.progress import log
+from stripeless.api.provenance import bands_in, holdings, lost_sky, sharing_pair
 from stripeless.api.treatment import remedies_of, treated_scan
 from stripeless.data.offsets import Offsets
-from stripeless.data.remedies import Remedies
+from stripeless.data.remedies import FilterShape, Remedies
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
+from stripeless.io.inherited import add_inheritance
 from stripeless.io.maps import MapRows, read_map, write_map_fits
 from stripeless.io.open import FilePath
 from stripeless.io.outputs import CLEANED_SCAN, MAP, RECORD, Kind, Output, check_outputs
 from stripeless.io.reader import ScanReader
 from stripeless.io.scan_file import store_scan
-from stripeless.io.selection import distinct_bands
+from stripeless.io.selection import distinct_bands, frequency_ghz
 
 
 def write_map(path: FilePath, sky: SkyMap, comm: Any = None, *, force: bool = False) -> None:
@@ -130,12 +131,13 @@ def write_unmeasured(path: Path, sky: SkyMap) -> None:
 def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets) -> None:
     """Write a scan file of the TOD after the map's remedies, minus the offsets and templates."""
     remedies = {key: sky.info["settings"][key] for key in vars(Remedies())}
-    source = treated_scan(source, remedies_of(**remedies)[0], sky.quality.cuts)
+    treated = treated_scan(source, remedies_of(**remedies)[0], sky.quality.cuts)
 
     def stripes(rows: np.ndarray) -> np.ndarray:
         return offsets.expand(source.samples, rows)
 
-    store_scan(path, source, CLEANED_SCAN, stripes)
+    store_scan(path, treated, CLEANED_SCAN, stripes)
+    add_inheritance(path, source, sky.info["sky_lost"])
 
 
 def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:
@@ -154,7 +156,7 @@ def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:
     return [folder / name for name in names]
 
 
-def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
+def coadd(maps: Iterable[SkyMap | FilePath], *, merge_bands: bool = False) -> SkyMap:
     """Combine maps of independent data, with inverse white-noise weights in each pixel.
 
     This is the combined map of section 4.2 of Sutton et al. 2010. Destriped and filtered maps have
@@ -164,19 +166,22 @@ def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
     Parameters
     ----------
     maps : iterable of SkyMap or path
-        The maps, or files from ``write_map``. Their nside, Stokes parameters and frame must agree.
+        The maps, or files from ``write_map``. Their nside, Stokes parameters, frame, method and
+        frequency band must agree.
+    merge_bands : bool, default False
+        Combine maps of different frequency bands too, which averages their skies.
 
     Returns
     -------
     SkyMap
         The weighted mean, on every pixel that at least one map solved. Its ``hits`` and ``weight``
-        are the sums over those maps. Its ``info`` has the keys ``method`` (``"mixed"`` if the maps
-        differ), ``maps`` (their names), ``coord`` and ``version``.
+        are the sums over those maps. Its ``info`` has the keys ``method``, ``maps`` (their
+        names), ``coord``, ``bands``, ``frequency_ghz``, ``sky_lost`` and ``version``.
 
     Raises
     ------
     StripelessError
-        If the maps do not agree, or one is given twice.
+        If the maps do not agree, or two of them hold some of the same samples.
 
     Examples
     --------
@@ -197,17 +202,21 @@ def coadd(maps: Iterable[SkyMap | FilePath]) -> SkyMap:
         names.append(f"map {number}" if isinstance(sky, SkyMap) else str(sky))
         skies.append(sky if isinstance(sky, SkyMap) else read_map(Path(sky)))
         _check_joins(names, skies)
-    total = combine_maps(skies)
-    reads = [read for sky in skies for read in sky.info.get("read", ())]
-    if len(bands := distinct_bands(band for read in reads for band in read["bands"])) > 1:
-        log.warning(
-            f"the sum holds {len(bands)} bands ({listed(bands)}): to keep them apart, make each "
-            "map with --band"
+    if pair := sharing_pair(skies, names):
+        raise StripelessError(
+            f"{names[pair[0]]} and {names[pair[1]]} hold some of the same samples, which would "
+            "count twice: give maps of separate data, such as the two halves of one split"
         )
-    methods = {sky.info.get("method") for sky in skies}
-    info = {"method": methods.pop() if len(methods) == 1 else "mixed", "maps": names}
-    info |= {"coord": skies[0].coord, "version": stripeless.__version__}
-    return replace(total, info=info)
+    total, bands = combine_maps(skies), _bands(names, skies, merge_bands)
+    stated = [sky.info.get("frequency_ghz") or frequency_ghz(bands_in(sky)) for sky in skies]
+    known = [ghz for ghz in stated if ghz and len(bands) == 1]
+    info = {"method": next(filter(None, (sky.info.get("method") for sky in skies)), None)}
+    info |= {"maps": names, "coord": skies[0].coord, "bands": bands}
+    info["frequency_ghz"] = float(np.median(known)) if known else None
+    info["settings"] = {key: value for sky in skies for key, value in _filter_shape(sky).items()}
+    info["sky_lost"] = [*dict.fromkeys(loss for sky in skies for loss in lost_sky(sky))]
+    info["holds"] = [held for sky in skies for held in holdings(sky)]
+    return replace(total, info=info | {"version": stripeless.__version__})
 
 
 def _check_joins(names: list[str], skies: list[SkyMap]) -> None:
@@ -215,10 +224,29 @@ def _check_joins(names: list[str], skies: list[SkyMap]) -> None:
     first, last = (f"nside {m.nside}, {m.stokes}, frame {m.coord}" for m in (skies[0], skies[-1]))
     if first != last:
         raise StripelessError(f"the maps differ: {names[0]} has {first}, but {names[-1]} {last}")
-    for name, sky in zip(names[:-1], skies[:-1], strict=True):
-        if _same(sky, skies[-1]):
-            raise StripelessError(f"{name} and {names[-1]} are the same map: it would count twice")
+    ours = {"method": skies[-1].info.get("method")} | _filter_shape(skies[-1])
+    for name, sky in zip(names, skies, strict=True):
+        for key, value in ({"method": sky.info.get("method")} | _filter_shape(sky)).items():
+            if None not in (value, ours.get(key)) and value != ours[key]:
+                raise StripelessError(
+                    f"{name} has the {key} {value}, but {names[-1]} has {ours[key]}, and they do "
+                    "not treat the sky and the noise alike: make all the maps in one way"
+                )
 
 
-def _same(a: SkyMap, b: SkyMap) -> bool:
-    return np.array_equal(a.hits, b.hits) and np.array_equal(a.values, b.values, equal_nan=True)
+def _filter_shape(sky: SkyMap) -> dict[str, Any]:
+    settings = sky.info.get("settings", {})
+    return {key: settings[key] for key in vars(FilterShape()) if key in settings}
+
+
+def _bands(names: list[str], skies: list[SkyMap], merge: bool) -> list[str]:
+    """The bands of the sum. Unless they may `merge`, every map that states any must hold all."""
+    bands = distinct_bands(band for sky in skies for band in bands_in(sky))
+    for name, own in zip(names, map(bands_in, skies), strict=True):
+        if 0 < len(own) < len(bands) and not merge:
+            raise StripelessError(
+                f"the maps hold {len(bands)} frequency bands ({listed(bands)}), but {name} holds "
+                f"only {listed(own)}: co-add one band at a time, or give --merge-bands to average "
+                "their skies"
+            )
+    return bands

@@ -5,25 +5,29 @@ import json
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from itertools import compress
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.notes import Note, report
+from stripeless._runtime.notes import Note, listed, report
 from stripeless._runtime.parallel import ALONE, Comm, share_scans
+from stripeless.data import marks
 from stripeless.data.quality import Cut
 from stripeless.data.scan import ScanLayout
 from stripeless.data.sweeps import NoSweepsError
 from stripeless.io import limits, offers
 from stripeless.io.choices import Choices
+from stripeless.io.inherited import inherited_places
 from stripeless.io.loading import load_scan
-from stripeless.io.open import FilePath, OpenScans, open_scans
+from stripeless.io.open import FilePath, OpenScans, open_scans, repeated
 from stripeless.io.reader import ALL_BITS, ScanReader
-from stripeless.io.selection import bands_of
+from stripeless.io.selection import bands_of, chosen_detectors, distinct_bands
 from stripeless.preprocess.cleaning import dead_cuts, with_cuts
 from stripeless.preprocess.kept import Allowance, Loaded, Loader, allowance_bytes
+from stripeless.preprocess.splits import Half
 
 Scans = ScanReader | FilePath | Iterable[ScanReader | FilePath] | OpenScans
 
@@ -68,6 +72,9 @@ class Survey:
         by_name = sorted(self.sources, key=lambda s: (Path(s.origin).parts[::-1], s.span.start))
         self.keys = {source: place for place, source in enumerate(by_name)}
         self.dead: dict[ScanReader, list[Cut]] = {}  # of this rank's detectors, once loaded
+        self._places: dict[ScanReader, np.ndarray] = {}  # of the samples to mark, once loaded
+        self._marks: dict[ScanReader, np.ndarray] = {}
+        self._marked = marks.marks_per_scan(len(self.sources))
         self._kept: dict[ScanReader, Loader] = {}
         self.allowance = Allowance()
 
@@ -111,9 +118,45 @@ class Survey:
     def _load(self, source: ScanReader) -> Loaded:
         layout, signal = load_scan(source, self.nside, self.team)
         if source not in self.dead:
+            own = marks.places_in(signal, layout.all_flags(), -(-self._marked // len(source.names)))
+            self._places[source] = np.concatenate([own, inherited_places(source, layout)])
+            self.mark(source, layout)
             cuts = dead_cuts(layout, signal)
             self.dead[source] = cuts if cuts and self._holds_noise else []
         return with_cuts(layout, self.dead[source]), signal
+
+    def mark(self, source: ScanReader, layout: ScanLayout) -> None:
+        """Note which of a loaded scan's samples are used: those that `layout` does not flag."""
+        self._marks[source] = marks.marks_at(self._places[source], layout)
+
+    def marks(self) -> np.ndarray:
+        """The marks of the loaded scans. Every rank must call it. Repeated samples are refused."""
+        parts: dict[int, list[np.ndarray]] = {key: [] for key in range(len(self.sources))}
+        for own in self.comm.gather({self.keys[s]: found for s, found in self._marks.items()}):
+            for key, found in own.items():
+                parts[key].append(found)
+        each = [marks.of_one_scan(found, self._marked) for found in parts.values()]
+        if pair := marks.first_sharing(each):
+            raise repeated(*(source for source in self.sources if self.keys[source] in pair))
+        return marks.joined(each)
+
+    def bands(self, half: Half | None = None) -> list[str]:
+        """Each mapped detector's band. Several bands are refused, unless they were chosen."""
+        labels: list[str] = []
+        chosen = all({"band", "merge_bands"} & {*s.record.get("choices", ())} for s in self.sources)
+        for source in self.sources:
+            used = np.ones(len(source.names), bool)
+            if half and half.selection and half.split in ("band", "detectors"):
+                used = chosen_detectors(source, half.selection) == (half.number == 1)
+                chosen |= half.split == "band"
+            labels += compress(source.bands or (), used)
+        if len(bands := distinct_bands(labels)) > 1 and not chosen:
+            raise StripelessError(
+                f"the scans hold {len(bands)} frequency bands ({listed(bands)}), whose skies one "
+                "map would average: choose one with --band, or give --merge-bands (in a config, "
+                "data.band or data.merge_bands)"
+            )
+        return labels
 
     @functools.cached_property
     def _holds_noise(self) -> bool:
@@ -211,10 +254,10 @@ def _fault(source: ScanReader, nside: int, trial: Callable[[ScanLayout], object]
 def _listed(
     scans: ScanReader | FilePath | Iterable[ScanReader | FilePath],
 ) -> list[ScanReader | FilePath]:
-    listed = [scans] if isinstance(scans, ScanReader | str | os.PathLike) else list(scans)
-    for scan in listed:
+    items = [scans] if isinstance(scans, ScanReader | str | os.PathLike) else list(scans)
+    for scan in items:
         if not isinstance(scan, ScanReader | str | os.PathLike):
             raise StripelessError(
                 f"a scan must be a stripeless.Scan or a file's path, not {type(scan).__name__}"
             )
-    return listed
+    return items

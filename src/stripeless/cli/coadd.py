@@ -2,8 +2,9 @@
 white-noise covariance (section 4.2 of Sutton et al. 2010).
 
 The maps must come from `stripeless map`, and have the same nside, Stokes
-parameters and coordinate frame. One map of all the scans is better where you
-can afford it, because destriping gains from the crossings between them.
+parameters, coordinate frame, method and band. One map of all the scans is
+better where you can afford it, because destriping gains from the crossings
+between them.
 
 example:
   stripeless coadd january.fits february.fits --out season.fits
@@ -19,6 +20,11 @@ from stripeless.cli.options import add_force, add_preview
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "maps", nargs="+", type=Path, metavar="MAP.fits", help="the maps to combine"
+    )
+    parser.add_argument(
+        "--merge-bands",
+        action="store_true",
+        help="combine maps of different frequency bands too, which averages their skies",
     )
     outputs = parser.add_argument_group("outputs")
     outputs.add_argument(
@@ -36,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
 
     outputs = *map_outputs(args.out, COADDED_MAP), (args.preview, PREVIEW)
     check_outputs(outputs, [*args.maps, *map(json_path, args.maps)], force=args.force)
-    sky = coadd(args.maps)
+    sky = coadd(args.maps, merge_bands=args.merge_bands)
     with all_or_none(ALONE) as staged:
         stage_map(args.out, sky, staged)
         if args.preview:

@@ -10,6 +10,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.data.marks import MARK, joined
 from stripeless.data.offsets import Offsets
 from stripeless.data.quality import Quality
 
@@ -19,7 +20,7 @@ class SkyMap:
     """A HEALPix map in uK_CMB and the COSMO convention, stored only on the pixels that were hit.
 
     ``make_map``, ``read_map`` and ``coadd`` return one. Use ``full`` for full-sky arrays. The
-    constructor takes the attributes below, in order, and the last four are optional.
+    constructor takes the attributes below, in order, and the last five are optional.
 
     Attributes
     ----------
@@ -40,7 +41,7 @@ class SkyMap:
         from ``make_map`` are ``method``, ``coord``, ``settings`` (with the defaults filled in),
         ``iterations`` and ``residual`` (of the solver), ``findings`` (of the data check, each with
         its ``kind``, ``scan``, ``detectors``, ``description`` and ``remedy``), ``cuts``, ``scans``,
-        ``left_out`` and ``seconds``.
+        ``bands``, ``frequency_ghz``, ``left_out`` and ``seconds``.
     offsets : list
         With ``make_map(..., keep_offsets=True)``, an item for each scan of this MPI rank. An item
         has ``scan`` and ``detectors`` (names), ``baseline_samples``, and ``values`` of shape
@@ -50,6 +51,9 @@ class SkyMap:
         The sky modes that are degenerate with the templates, if any templates were solved for.
     quality : Quality
         The cuts and noise PSDs that ``write_quality_report`` shows. Its contents are internal.
+    marks : ndarray
+        A few of the map's samples, by which ``coadd`` and ``bandpowers`` tell whether two maps
+        share data. Its contents are internal.
 
     Examples
     --------
@@ -74,6 +78,7 @@ class SkyMap:
     offsets: list[Offsets] = field(default_factory=list)  # of this rank's detectors
     unmeasured: np.ndarray | None = None  # (pixel, stokes, mode)
     quality: Quality = field(default_factory=Quality)
+    marks: np.ndarray = field(default_factory=lambda: np.empty(0, MARK), repr=False)
 
     @property
     def solved(self) -> np.ndarray:
@@ -252,7 +257,8 @@ def combine_maps(maps: Sequence[SkyMap]) -> SkyMap:
         weight[row] += m.weight[m.solved]
         weighted[row] += m.weight[m.solved] @ values[..., None]
     values = np.linalg.solve(weight, weighted)[..., 0]
-    return SkyMap(nside, stokes, pixels, values, hits, weight, {"coadded": len(maps)})
+    marks = joined([m.marks for m in maps])
+    return SkyMap(nside, stokes, pixels, values, hits, weight, {"coadded": len(maps)}, marks=marks)
 
 
 def _aligned_values(maps: Sequence[SkyMap], rows: list[np.ndarray], count: int) -> list[np.ndarray]:

@@ -15,15 +15,17 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
 from stripeless._runtime.parallel import ALONE, Comm
+from stripeless.data.marks import MARK
 from stripeless.data.skymap import SkyMap
 from stripeless.io.checks import Checker
 from stripeless.io.choices import parse_frame
-from stripeless.io.fits_table import write_table
+from stripeless.io.fits_table import COMPRESSED, _header, write_table
 from stripeless.io.frames import FRAMES
 from stripeless.io.healpix import (
     UNSEEN,
     HealpixTable,
     PartialMap,
+    fits_tables,
     healpix_table,
     microkelvins_in,
     to_ring,
@@ -33,6 +35,7 @@ from stripeless.io.stokes_columns import stokes_columns
 # Above this nside, a file lists only the hit pixels.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
+_MARK_FORMS = {"key": "K", "pixel": "J", "rank": "J", "angle": "E", "steps": "8E"}
 _BLOCK = 1 << 17  # pixels that are written at a time
 
 
@@ -49,6 +52,20 @@ def write_map_fits(path: str | Path, sky: SkyMap, rows: MapRows | None = None) -
     cards = {"EXTNAME": "MAP"} | _cards(sky, rows.partial)
     with whole_file(path) as temporary:
         write_table(temporary, rows.layout, columns, rows.count, cards, rows.blocks)
+        if len(sky.marks):
+            with COMPRESSED.get(temporary.suffix, open)(temporary, "ab") as file:
+                file.write(_marks_table(sky.marks))
+
+
+def _marks_table(marks: np.ndarray) -> bytes:
+    """The marks as a FITS extension."""
+    cards: dict[str, Any] = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2}
+    cards |= {"NAXIS1": MARK.itemsize, "NAXIS2": len(marks), "PCOUNT": 0, "GCOUNT": 1}
+    cards["TFIELDS"] = len(_MARK_FORMS)
+    for number, (name, form) in enumerate(_MARK_FORMS.items(), start=1):
+        cards |= {f"TTYPE{number}": name.upper(), f"TFORM{number}": form}
+    rows = marks.astype(MARK.newbyteorder(">")).tobytes()
+    return _header(cards | {"EXTNAME": "MARKS"}) + rows + bytes(-len(rows) % 2880)
 
 
 class MapRows:
@@ -141,6 +158,7 @@ def _cards(sky: SkyMap, partial: bool) -> dict[str, Any]:
         "POLAR": True,
         "POLCCONV": "COSMO",
         "CREATOR": "stripeless",
+        **({"FREQ": (ghz, "GHz")} if (ghz := sky.info.get("frequency_ghz")) else {}),
         "STOKES": (sky.stokes, "the parameters that were solved"),
         # These characters are special in a long FITS string, so write them as JSON escapes.
         "SETTINGS": re.sub("[ &'\x7f]", lambda match: f"\\u{ord(match[0]):04x}", text),
@@ -195,7 +213,20 @@ def read_map(path: str | Path) -> SkyMap:
         weight[:, row, column] = weight[:, column, row] = np.nan_to_num(packed)
         solved = np.isfinite(values).all(axis=1)
         weight[solved] = np.linalg.inv(weight[solved])
-    return SkyMap(table.nside, stokes, pixels, values, hits[:, 0].astype(np.int64), weight, info)
+    about = hits[:, 0].astype(np.int64), weight, info
+    return SkyMap(table.nside, stokes, pixels, values, *about, marks=_read_marks(path))
+
+
+def _read_marks(path: str | Path) -> np.ndarray:
+    with fits_tables(path) as (_, tables):
+        found = [np.array(table.data).astype(MARK) for table in tables if table.name == "MARKS"]
+    return found[0] if found else np.empty(0, MARK)
+
+
+def is_our_map(path: str | Path) -> bool:
+    """Whether a FITS file is a map with our record, hits and covariance."""
+    with fits_tables(path) as (_, (table, *_)):
+        return "SETTINGS" in table.header and {"HITS", "UU_COV"} <= set(table.columns.names)
 
 
 def read_stokes(

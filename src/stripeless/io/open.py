@@ -20,7 +20,7 @@ from stripeless.io import litebird, scan_file, sotodlib, toast
 from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import reading
 from stripeless.io.reader import ScanReader
-from stripeless.io.selection import bands_of, require_matches, select, split_at_gaps
+from stripeless.io.selection import require_matches, select, split_at_gaps
 
 FilePath = str | os.PathLike[str]
 
@@ -149,9 +149,6 @@ def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> Open
                 f"the scans are in different coordinate frames: {scans[0].name} is in "
                 f"{scans[0].coord}, but {scan.name} is in {scan.coord}: choose one with --coord"
             )
-    if len(bands := bands_of(scans)) > 1 and not all(_chose_band(scan) for scan in scans):
-        message = f"{len(bands)} bands go into one map ({listed(bands)}): choose with --band"
-        notes.append(Note("", message, "bands"))
     stretches = [part for scan in scans for part in split_at_gaps(scan)]
     paths = [scan.path for scan in opened if scan.path]
     return OpenScans(stretches, paths, left_out, notes + _overlaps(stretches))
@@ -224,10 +221,6 @@ def _selected(
     return [part for part in parts if part], dict.fromkeys(empty, "none of it is selected")
 
 
-def _chose_band(scan: ScanReader) -> bool:
-    return "band" in scan.record.get("choices", {})
-
-
 def _overlaps(scans: list[ScanReader]) -> list[Note]:
     """Warn of files with the same detectors and times, such as a raw and a cleaned copy."""
     start_s = {scan: _start_s(scan) for scan in scans}
@@ -252,6 +245,13 @@ def _start_s(scan: ScanReader) -> float:
         return 0.0
     first = scan.with_samples(scan.span.start, scan.span.start + 1)
     return float(first.times[0]) if scan.span.start else scan.clock.first
+
+
+def repeated(first: ScanReader, second: ScanReader) -> StripelessError:
+    return StripelessError(
+        f"{second.name} holds samples that {first.name} holds too, as a copy would, so they would "
+        "count twice: give only one of them, or choose separate parts with --time or --detectors"
+    )
 
 
 def _refuse_repeats(scans: list[ScanReader]) -> None:

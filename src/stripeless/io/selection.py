@@ -129,7 +129,7 @@ def band_labels(
         bands = np.split(
             distinct, np.flatnonzero(distinct[1:] > distinct[:-1] * (1 + _SAME_BAND)) + 1
         )
-        label = {ghz: f"{np.median(band):.0f} GHz" for band in bands for ghz in band}
+        label = {ghz: f"{np.median(band):.4g} GHz" for band in bands for ghz in band}
         columns.append([label.get(ghz, "") for ghz in centres_ghz])
     labels = tuple(" ".join(words).strip() for words in zip(*columns, strict=True))
     return labels if any(labels) else None
@@ -137,6 +137,22 @@ def band_labels(
 
 def bands_of(scans: Iterable[ScanReader]) -> list[str]:
     return distinct_bands(band for scan in scans for band in scan.bands or ())
+
+
+def frequency_ghz(bands: Iterable[str]) -> float | None:
+    """The frequency that these labels state, or None if they state none or are several bands.
+
+    A stated centre, as in "f090 93 GHz", wins over the number in a band's name.
+    """
+    labels = [*dict.fromkeys(filter(None, bands))]
+    centres = [label for label in labels if "ghz" in label.lower()]
+    stated = [found[-1] for label in centres or labels if (found := _ghz(label))]
+    return float(np.median(stated)) if stated and len(distinct_bands(labels)) == 1 else None
+
+
+def frequency_of(scans: Iterable[ScanReader]) -> float | None:
+    """The frequency in GHz that the scans state, or None: see `frequency_ghz`."""
+    return frequency_ghz(band for scan in scans for band in scan.bands or ())
 
 
 def distinct_bands(labels: Iterable[str]) -> list[str]:
