@@ -11,16 +11,17 @@ from stripeless._runtime.notes import listed, report
 from stripeless._runtime.progress import log
 from stripeless.api.auto import Result
 from stripeless.api.checked_map import CheckedMap
-from stripeless.api.survey import Survey
 from stripeless.data.quality import Cut
 from stripeless.data.remedies import Remedies, notch_hz
 from stripeless.data.skymap import SkyMap, describe_mean_polarisation, mean_polarisation_is_noise
 from stripeless.io.inherited import inherited_losses
 from stripeless.io.selection import distinct_bands, frequency_ghz
 from stripeless.mapmaking.filters import FILTERS
-from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
+from stripeless.mapmaking.settings import SOLVED_METHODS
 from stripeless.preprocess.findings import notes_of
 from stripeless.preprocess.splits import Half
+
+_MOST_MASKED = 0.9  # of the hit pixels. A mask that covers more is likely to be inverted
 
 
 def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
@@ -58,7 +59,7 @@ def describe(result: Result, about: dict[str, Any]) -> dict[str, Any]:
         "findings": result.findings,
         **({"auto": result.auto} if result.auto else {}),
         "cuts": _count(sky.quality.cuts) | {"source_pixels": len(made.treated.masked_pixels)},
-        "sky_lost": [*dict.fromkeys([*earlier, *_sky_lost(remedies)])],
+        "sky_lost": [*dict.fromkeys([*earlier, *sky_lost(remedies)])],
         **survey.record(),
         "ranks": survey.comm.size,
         "threads": settings.threads,
@@ -72,7 +73,7 @@ def _count(cuts: list[Cut]) -> dict[str, int]:
     return counts | {"samples": sum(cut.stop - cut.start for cut in cuts)}
 
 
-def _sky_lost(remedies: Remedies) -> list[str]:
+def sky_lost(remedies: Remedies) -> list[str]:
     """A sentence on each remedy that removes sky signal. Templates give their own warning."""
     lost = []
     if remedies.hwpss >= 4:
@@ -101,6 +102,11 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
     mask, comm = made.settings.mask, survey.comm
     masked = 0 if mask is None else np.count_nonzero(mask(sky.pixels))
     counts = comm.sum(np.array([len(sky.pixels), np.count_nonzero(~sky.solved), masked]))
+    if counts[2] > _MOST_MASKED * counts[0] and made.settings.method in SOLVED_METHODS:
+        raise StripelessError(
+            f"the mask is 0 in {counts[2] / counts[0]:.0%} of the map, which leaves too little to "
+            "fit the offsets: give a mask that is 0 on the sources and 1 elsewhere, or none"
+        )
     mean_is_noise = mean_polarisation_is_noise(sky, comm)
     if comm.rank > 0:
         return
@@ -113,23 +119,11 @@ def say_what_was_found(sky: SkyMap, made: CheckedMap, strict: bool) -> None:
         why = "only sky rotation separates them from the detectors' own zero levels"
         log.info(f"{describe_mean_polarisation(sky)}: {why}")
     report(notes)
-    _warn_of_surprises(sky, made.settings, survey, *counts)
+    _warn_of_surprises(sky, *counts)
 
 
-def _warn_of_surprises(
-    sky: SkyMap, settings: MapSettings, survey: Survey, hit: int, unsolved: int, masked: int
-) -> None:
+def _warn_of_surprises(sky: SkyMap, hit: int, unsolved: int, masked: int) -> None:
     """Warn of likely mistakes. `hit`, `unsolved` and `masked` count pixels over all ranks."""
-    demod_frames = {
-        s.record["coord"] if s.record.get("demod_frame") == "sky" else None for s in survey.sources
-    }
-    rotated = len(demod_frames) == 1 and demod_frames.isdisjoint({None, sky.coord})
-    if settings.method in SOLVED_METHODS and rotated:
-        log.warning(
-            f"a Q and U that are uniform in frame {demod_frames.pop()} cannot be told from the "
-            "zero levels of these demodulated TOD, so that pattern is noise in the rotated map: "
-            "fit it out, or map without --coord"
-        )
     if 2 * masked > hit:
         log.warning("the mask covers most of the map: it should be 0 on sources, and 1 elsewhere")
     if 2 * unsolved > hit:

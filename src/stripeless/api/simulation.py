@@ -98,7 +98,7 @@ def simulate_like(
         The columns of the sky's file: three for I, Q, U, two for Q, U, or one for I. By default
         they are found by name.
     sky_units : {"uK_CMB", "mK_CMB", "K_CMB"}, optional
-        The unit of a sky file that does not state one. By default uK, with a warning.
+        The unit of a sky file that does not state one, which is otherwise refused.
     sky_pol_convention : {"COSMO", "IAU"}, optional
         The polarisation convention of a sky file that does not state one. By default COSMO.
     sky_coord : {"C", "G", "E"}, optional

@@ -22,8 +22,9 @@ from stripeless.io import limits, offers
 from stripeless.io.choices import Choices
 from stripeless.io.inherited import inherited_places
 from stripeless.io.loading import load_scan
-from stripeless.io.open import FilePath, OpenScans, open_scans, repeated
+from stripeless.io.open import FilePath, OpenScans, open_scans
 from stripeless.io.reader import ALL_BITS, ScanReader
+from stripeless.io.repeats import repeated
 from stripeless.io.selection import bands_of, chosen_detectors, distinct_bands
 from stripeless.preprocess.cleaning import dead_cuts, with_cuts
 from stripeless.preprocess.kept import Allowance, Loaded, Loader, allowance_bytes

@@ -29,7 +29,7 @@ _OF_SKY = {
         "the names of its columns: three for I, Q and U, two for Q and U, or one for I (default: "
         "recognised by name)",
     ),
-    "sky_units": ("UNIT", "its unit, if it states none: K_CMB, mK_CMB or uK_CMB (default: uK_CMB)"),
+    "sky_units": ("UNIT", "its unit, which is needed if it states none: K_CMB, mK_CMB or uK_CMB"),
     "sky_pol_convention": (
         "COSMO|IAU",
         "its polarisation convention, if it states none (default: COSMO)",

@@ -63,19 +63,22 @@ def healpix_table(
     """Open one table of a HEALPix file. Yields it, and the names that `columns` have in it.
 
     A column is given by name, or by number from 0. A prefix `TABLE:` on the first column chooses
-    the extension, by name or by number from 1. Otherwise the first table of maps is taken. `how` is
-    the flag or config key that chooses columns, for use in messages.
+    the extension, by name or by number from 1. It is needed if several tables of maps would do.
+    `how` is the flag or config key that chooses columns. Without one, the first table is taken.
     """
     with fits_tables(path) as (primary, tables):
         labels = [table.name or str(number) for number, table in enumerate(tables, start=1)]
         maps = [k for k, table in enumerate(tables) if "ORDERING" in table.header] or [0]
         extension, _, first = str(columns[0] if columns else "").rpartition(":")
-        taken = _index_of(extension, labels, 1, f"{path} has no table") if extension else maps[0]
-        table = HealpixTable(tables[taken], primary, path)
-        if not extension and (others := [labels[k] for k in maps[1:]]):
-            message = f"reading the table {labels[taken]}, not {listed(others)}"
-            message += f": choose with {how} TABLE:COLUMN" * bool(how)
-            table.note(message)
+        if extension:
+            maps = [_index_of(extension, labels, 1, f"{path} has no table")]
+        named = [k for k in maps if first.upper() in map(str.upper, tables[k].columns.names)]
+        if how and len(maps := named or maps) > 1:
+            raise StripelessError(
+                f"{path} holds several tables of maps ({listed([labels[k] for k in maps])}): "
+                f"choose with {how} TABLE:COLUMN, giving the table's name or its number from 1"
+            )
+        table = HealpixTable(tables[maps[0]], primary, path)
         wanted = [first, *(str(name).rpartition(":")[2] for name in columns[1:])] if columns else []
         missing = f"{path} has no column"
         yield table, [table.names[_index_of(name, table.names, 0, missing)] for name in wanted]
@@ -154,7 +157,10 @@ class HealpixTable:
             self.nside = nside_of(table.data.field(0).size, path)
         self.coord, unknown = self._stated(("COORDSYS", "SKYCOORD", "COORD"), _FRAMES)
         for card in unknown:
-            self.note(f"the header's {card} is not one of the frames C, G and E, so it is ignored")
+            raise StripelessError(
+                f"{path} has {card}, which is not one of the frames C, G and E: correct or remove "
+                "that header key"
+            )
 
     def note(self, message: str, level: int = logging.WARNING) -> None:
         """Queue a message for the user about how the table was read."""

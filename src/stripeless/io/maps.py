@@ -14,6 +14,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.files import whole_file
+from stripeless._runtime.notes import listed
 from stripeless._runtime.parallel import ALONE, Comm
 from stripeless.data.marks import MARK
 from stripeless.data.skymap import SkyMap
@@ -258,41 +259,36 @@ def read_stokes(
             pixels, values = table.read(names)
         if not len(pixels):
             raise StripelessError(f"{path} holds no map: all of {names[0]} is UNSEEN or NaN")
-        factors = _factors(table, names, units, check)
-        values *= factors
-        if len(names) == 2:
-            values[:, 1] *= _sign_of_u(table, pol_convention, check)
         if len(names) == 2 and "I" in found:
-            try:
-                intensity = table.read([found["Q"], found["I"]])[1][:, 1]
-                if not np.isnan(intensity).all():
-                    intensity *= _factors(table, [found["I"]], units, check, factors[0])
-                    names, values = [found["I"], *names], np.column_stack([intensity, values])
-                elif chosen:
-                    check.fail(f"all of {found['I']} is UNSEEN or NaN")
-            except StripelessError as error:
-                # Unless the user named I, a fault in it should not stop Q and U being read.
-                if chosen:
-                    raise
-                table.note(f"leaving out {found['I']}: {error}")
+            intensity = table.read([found["Q"], found["I"]])[1][:, 1]
+            if not np.isnan(intensity).all():
+                names, values = [found["I"], *names], np.column_stack([intensity, values])
+            elif chosen:
+                check.fail(f"all of {found['I']} is UNSEEN or NaN")
+        values *= _factors(table, names, units, check)
+        if len(names) > 1:
+            values[:, -1] *= _sign_of_u(table, pol_convention, check)
     return PartialMap(table.nside, pixels, values, coord, ",".join(names), table.notes)
 
 
 def _factors(
-    table: HealpixTable, names: list[str], units: str | None, check: Checker, otherwise: float = 1.0
+    table: HealpixTable, names: list[str], units: str | None, check: Checker
 ) -> list[float]:
-    """Each column's factor to uK. If only some columns state a unit, it applies to all."""
+    """Each column's factor to uK: from its own unit or, if it states none, from `units`."""
     given = microkelvins_in(units, "the map")
-    stated = (microkelvins_in(table.unit(name), table.path) for name in names)
-    factors = [factor for one in stated if (factor := _agreed(one, given, "unit", check))]
-    if len(factors) == len(names):
-        return factors
-    unit = factors[0] if factors else otherwise
-    name = {1: "uK", 1e3: "mK", 1e6: "K"}[unit]
-    message = f"it states no unit: taking it as {name}. If that is wrong, give --units"
-    if all(note.message != message for note in table.notes):
-        table.note(message)
-    return [unit] * len(names)
+    stated = [microkelvins_in(table.unit(name), table.path) for name in names[-2:]]
+    if len(names) == 3:
+        try:
+            stated.insert(0, microkelvins_in(table.unit(names[0]), names[0]))
+        except StripelessError as error:
+            check.fail(f"{error}, or leave it out with --columns {','.join(names[1:])}")
+    if silent := [name for name, factor in zip(names, stated, strict=True) if factor is None]:
+        if given is None:
+            check.fail(
+                f"it states no unit for {listed(silent)}: give --units K_CMB, mK_CMB or uK_CMB"
+            )
+        return [factor or given for factor in stated]
+    return [_agreed(factor, given, "unit", check) for factor in stated]
 
 
 def _sign_of_u(table: HealpixTable, given: str | None, check: Checker) -> int:

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import hashlib
-import itertools
 import os
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -20,6 +17,7 @@ from stripeless.io import litebird, scan_file, sotodlib, toast
 from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import reading
 from stripeless.io.reader import ScanReader
+from stripeless.io.repeats import refuse_copies, refuse_overlaps
 from stripeless.io.selection import require_matches, select, split_at_gaps
 
 FilePath = str | os.PathLike[str]
@@ -31,7 +29,6 @@ _NO_SCAN = (
     "of TOAST 3, litebird_sim or sotodlib"
 )
 _HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".he5")
-_PROBES, _PROBE_BYTES = 32, 512
 
 
 def open_scan(path: FilePath, **choices: Any) -> ScanReader:
@@ -54,6 +51,8 @@ def open_scan(path: FilePath, **choices: Any) -> ScanReader:
         matches. By default all detectors.
     band : float, str or list, optional
         Frequencies in GHz, which match to 5%, or band names such as ``"f090"``. By default all.
+    merge_bands : bool, default False
+        Let detectors of several frequency bands go into one map, which averages their skies.
     time : tuple, str or list, optional
         Time ranges, each ``(start, stop)`` or ``"START..STOP"``, with the stop excluded. Each end
         is a UTC date, seconds on the file's clock, ``"+SECONDS"`` from the file's start, or
@@ -141,7 +140,7 @@ def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> Open
         index = "no scans were given: for a TOAST volume, give its folder and not its index"
         none = index if given else "no scans were given"
         raise StripelessError(f"{items[0][0]} {_NO_SCAN}" if items else none)
-    _refuse_repeats(opened)
+    refuse_copies(opened)
     scans, left_out = _selected(opened, choices)
     for scan in scans:
         if scan.coord != scans[0].coord:
@@ -150,8 +149,9 @@ def open_scans(given: Sequence[ScanReader | FilePath], choices: Choices) -> Open
                 f"{scans[0].coord}, but {scan.name} is in {scan.coord}: choose one with --coord"
             )
     stretches = [part for scan in scans for part in split_at_gaps(scan)]
+    refuse_overlaps(stretches)
     paths = [scan.path for scan in opened if scan.path]
-    return OpenScans(stretches, paths, left_out, notes + _overlaps(stretches))
+    return OpenScans(stretches, paths, left_out, notes)
 
 
 def files_in(given: Iterable[FilePath]) -> list[Path]:
@@ -219,94 +219,3 @@ def _selected(
         raise StripelessError(f"the selection holds no sample{span}")
     empty = (scan.name for scan, part in zip(opened, parts, strict=True) if part is None)
     return [part for part in parts if part], dict.fromkeys(empty, "none of it is selected")
-
-
-def _overlaps(scans: list[ScanReader]) -> list[Note]:
-    """Warn of files with the same detectors and times, such as a raw and a cleaned copy."""
-    start_s = {scan: _start_s(scan) for scan in scans}
-    timed = sorted(filter(start_s.get, scans), key=start_s.__getitem__)
-    return [
-        Note(
-            second.origin,
-            f"it has the same detectors at the same times as {first.origin}: if that is a copy, "
-            "the data count twice, so give only one",
-            "same times",
-        )
-        for group in _alike(timed, lambda scan: scan.names[0])
-        for first, second in itertools.pairwise(group)
-        if first.origin != second.origin
-        and start_s[second] < start_s[first] + 0.9 * first.samples / first.sample_rate_hz
-    ]
-
-
-def _start_s(scan: ScanReader) -> float:
-    """The time of the first sample, or 0 if the scan has no clock or one that starts at 0."""
-    if scan.clock is None or not scan.clock.first:
-        return 0.0
-    first = scan.with_samples(scan.span.start, scan.span.start + 1)
-    return float(first.times[0]) if scan.span.start else scan.clock.first
-
-
-def repeated(first: ScanReader, second: ScanReader) -> StripelessError:
-    return StripelessError(
-        f"{second.name} holds samples that {first.name} holds too, as a copy would, so they would "
-        "count twice: give only one of them, or choose separate parts with --time or --detectors"
-    )
-
-
-def _refuse_repeats(scans: list[ScanReader]) -> None:
-    for first, second in _sharing_samples(_alike(scans, _identity)):
-        if first.name == second.name:
-            raise StripelessError(f"{first.name} is given twice")
-        raise StripelessError(f"{first.name} and {second.name} are the same file, given twice")
-    # Only files that agree in a few short stretches are read whole.
-    for suspects in _alike([scan for scan in scans if scan.path], _probe):
-        if len({_identity(scan) for scan in suspects}) > 1:
-            for first, second in _sharing_samples(_alike(suspects, _digest)):
-                raise StripelessError(
-                    f"{second.name} is a copy of {first.name}: the same data would count twice"
-                )
-
-
-def _sharing_samples(groups: list[list[ScanReader]]) -> Iterable[tuple[ScanReader, ScanReader]]:
-    """The pairs in each group that have samples in common. Disjoint parts of a file do not."""
-    return (
-        (a, b)
-        for group in groups
-        for a, b in itertools.combinations(group, 2)
-        if a.record.get("group") == b.record.get("group")
-        and max(a.span.start, b.span.start) < min(a.span.stop, b.span.stop)
-        and not set(a.names).isdisjoint(b.names)
-    )
-
-
-def _alike(
-    sources: list[ScanReader], key: Callable[[ScanReader], Hashable]
-) -> list[list[ScanReader]]:
-    """The groups of two or more scans that have the same `key`."""
-    groups = defaultdict(list)
-    for source in sources:
-        groups[key(source)].append(source)
-    return [group for group in groups.values() if len(group) > 1]
-
-
-def _identity(source: ScanReader) -> Hashable:
-    if source.path is None:
-        return id(source)
-    status = source.path.stat()
-    return (status.st_dev, status.st_ino) if status.st_ino else source.path.resolve()
-
-
-def _probe(source: ScanReader) -> Hashable:
-    """A cheap fingerprint of the file: its size, and a hash of a few short stretches."""
-    with open(str(source.path), "rb", buffering=0) as file:
-        size, digest = file.seek(0, os.SEEK_END), hashlib.sha256()
-        for probe in range(_PROBES):
-            file.seek(size * probe // _PROBES)
-            digest.update(file.read(_PROBE_BYTES))
-    return size, digest.digest()
-
-
-def _digest(source: ScanReader) -> Hashable:
-    with open(str(source.path), "rb") as file:
-        return hashlib.file_digest(file, "sha256").digest()

@@ -18,7 +18,7 @@ from stripeless.io.reader import ALL_BITS, ScanReader
 
 MOST_STRETCHES = 10_000
 _SAME_BAND = 0.05  # band centres within this fraction of each other count as one band
-_DEMODULATED = re.compile(r"^(demod(0|4r|4i|Q|U)|dsT)_")
+DEMODULATED = re.compile(r"^(demod(0|4r|4i|Q|U)|dsT)_")
 _FREQUENCY = re.compile(r"(?i)(?:(?<![a-z\d])f(\d{2,4})\b|(\d+(?:\.\d*)?)\s*ghz|^(\d+(?:\.\d*)?)$)")
 
 
@@ -113,7 +113,7 @@ def _named(names: Sequence[str], patterns: Sequence[str]) -> np.ndarray:
     def matches(name: str) -> bool:
         return name in exact or any(fnmatchcase(name, pattern) for pattern in wild)
 
-    return np.array([matches(name) or matches(_DEMODULATED.sub("", name)) for name in names])
+    return np.array([matches(name) or matches(DEMODULATED.sub("", name)) for name in names])
 
 
 def band_labels(
@@ -165,8 +165,10 @@ def distinct_bands(labels: Iterable[str]) -> list[str]:
 
 
 def _same_band(first: str, second: str) -> bool:
-    names = {re.sub(r"[\d.]+ GHz$", "", band).strip() for band in (first, second)} - {""}
-    return len(names) < 2 and (_near(first, second) or not (_ghz(first) or _ghz(second)))
+    """Labels are compared by frequency or, unless both state one, by name."""
+    if _ghz(first) and _ghz(second):
+        return _near(first, second)
+    return len({re.sub(r"[\d.]+ ghz$", "", band.lower()).strip() for band in (first, second)}) == 1
 
 
 def _is_band(band: str, wanted: str) -> bool:

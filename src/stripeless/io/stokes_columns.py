@@ -16,39 +16,25 @@ _INTENSITY = ("i", "t", "temp", "temperature", "intensity")
 def stokes_columns(table: HealpixTable, chosen: Sequence[str]) -> dict[str, str]:
     """The column names by Stokes parameter (I, Q, U): those `chosen` by the user, or those found.
 
-    Columns are found by their names. Only if they are merely numbered are they taken in the usual
-    order.
+    Columns are found by their names. Where those leave a choice, the user must make it.
     """
     if chosen:
         return _checked(table, chosen)
     pairs, alone = _pairs(table), _intensities(table)
-    if len(pairs) == 1 or () in pairs:
-        rest = () if () in pairs else next(iter(pairs))
-        taken = pairs.pop(rest)
-        if others := [",".join(pair) for pair in pairs.values()]:
-            table.note(
-                f"taking {','.join(taken)} as Q and U, not {listed(others)}: choose with --columns"
-            )
-        found, own = dict(zip("QU", taken, strict=True)), alone.get(rest, alone.get(()))
-        if alone and not own:
-            table.note(
-                f"reading only Q and U: if I is in {listed([*alone.values()])}, name all three "
-                "columns with --columns I,Q,U"
-            )
-        return {"I": own} | found if own else found
-    numbered = len({re.sub(r"\d+", "", name) for name in table.names}) == 1
-    if numbered and len(table.names) in (2, 3) and table.word("POLAR") != "FALSE":
-        taken = table.names
-        stokes = "IQU"[-len(taken) :]
-        meaning = f"{', '.join(stokes[:-1])} and U"
-        table.note(f"taking {','.join(taken)} as {meaning}: if they are not, give --columns")
-        return dict(zip(stokes, taken, strict=True))
-    if name := _lone_intensity(table, alone):
-        return {"I": name}
+    skies = [name for name in table.names if _is_sky(_split(name, ())[1])]
+    if len(pairs) == 1:
+        ((rest, pair),) = pairs.items()
+        found, own = dict(zip("QU", pair, strict=True)), alone.get(rest, alone.get(()))
+        if own or not alone:
+            return {"I": own} | found if own else found
+        problem = f"no I that is named like {' and '.join(pair)}"
+    elif len(skies) == 1 and not any(_split(name, "qu")[0] for name in table.names):
+        return {"I": skies[0]}
+    else:
+        problem = f"{'several pairs of' if pairs else 'no'} Q and U columns that their names show"
     raise StripelessError(
-        f"{table.path} has {'several pairs of' if pairs else 'no'} Q and U columns that can be "
-        f"recognised by name: it holds {listed(table.names, 20)}. Name the map's columns with "
-        "--columns"
+        f"{table.path} has {problem}: it holds {listed(table.names, 20)}. Name the map's columns "
+        "with --columns, as I,Q,U or Q,U or I alone"
     )
 
 
@@ -83,22 +69,6 @@ def _intensities(table: HealpixTable) -> dict[tuple[str, ...], str]:
         for stokes, rest, name in parts
         if stokes and _is_sky(rest) and not {"q", "u"} & set(rest)
     }
-
-
-def _lone_intensity(table: HealpixTable, named: dict[tuple[str, ...], str]) -> str | None:
-    """The I column of a table that has no column named like Q or U, if only one could be it."""
-    if any(_split(name, "qu")[0] for name in table.names):
-        return None
-    skies = [name for name in table.names if _is_sky(_split(name, ())[1])]
-    candidates = [named[()]] if () in named else [*named.values()] or skies
-    if len(candidates) != 1:
-        return None
-    if not named or len(skies) > 1:
-        table.note(
-            f"no columns are named like Q and U: reading only {candidates[0]}, as I. "
-            "If that is wrong, give --columns"
-        )
-    return candidates[0]
 
 
 def _is_sky(words: Sequence[str]) -> bool:
