@@ -16,6 +16,7 @@ from peer_files import (
     write_with,
 )
 
+from stripeless import make_map
 from stripeless._runtime.errors import StripelessError
 from stripeless.io.open import open_scan
 from stripeless.io.scan_file import write_scan
@@ -81,11 +82,30 @@ def test_the_frame(root):
 def test_a_frame_that_is_not_stated_is_asked_about_when_it_matters(root, caplog):
     plain, ecliptic = root / "plain" / "obs.h5", root / "ecliptic" / "obs.h5"
     assert open_scan(plain).record["assumed"] == ["input_coord"] and not caplog.messages
-    assumed = open_scan(plain, coord="G")
-    assert "give --input-coord" in caplog.text
+    for scan in plain, open_scan(plain):
+        with pytest.raises(StripelessError, match="give that frame with --input-coord"):
+            make_map(scan, NSIDE, coord="G")
     given = open_scan(plain, coord="G", input_coord="E")
     np.testing.assert_array_equal(given.phi, open_scan(ecliptic, coord="G").phi)
-    assert np.abs(given.theta - assumed.theta).max() > 0.1
+
+
+def test_a_choice_may_contradict_a_file_if_another_needs_it(root, copy):
+    with h5py.File(copy, "r+") as file:
+        file["detdata/signal"].attrs.update(units="")
+        file["shared/times"][:] += 3600
+    sky = make_map([root / "plain", copy], NSIDE, method="bin", units="mK_CMB", check=False)
+    units = [read["units"]["detdata/signal"] for read in sky.info["read"]]
+    assert units == ["K", "mK_CMB"]
+
+
+def test_unseen_is_a_missing_sample(copy):
+    before = open_scan(copy).load(NSIDE)[0].flags
+    with h5py.File(copy, "r+") as file:
+        for step, label in enumerate(["shared/boresight_radec", "shared/hwp_angle"]):
+            file[label][100 * step : 100 * step + 50] = healpy.UNSEEN
+        file["detdata/signal"][:, 200:250] = healpy.UNSEEN
+    before[:, np.r_[0:50, 100:150, 200:250]] = True
+    np.testing.assert_array_equal(open_scan(copy).load(NSIDE)[0].flags, before)
 
 
 def test_the_only_signal_is_taken_under_any_name(root, copy, caplog):

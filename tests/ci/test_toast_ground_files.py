@@ -45,17 +45,24 @@ def test_the_binned_map_of_demodulated_data_is_toasts(root, out, frame, capsys):
 @pytest.mark.parametrize(
     ("variant", "frame"), [("sky", "sky"), ("config", "horizon"), ("iau", "sky")]
 )
-def test_demodulated_data_give_the_sky_that_went_in(root, variant, frame, caplog):
-    sky = stripeless.make_map(root / f"demod-{variant}", NSIDE, method="bin")
+def test_demodulated_data_give_the_sky_that_went_in(root, variant, frame):
+    given = frame if variant == "sky" else None  # the others state it
+    sky = stripeless.make_map(root / f"demod-{variant}", NSIDE, method="bin", demod_frame=given)
     mean = np.average(sky.values[sky.solved, 1:], axis=0, weights=sky.hits[sky.solved])
     np.testing.assert_allclose(mean, SKY_UK[1:], atol=4)  # the noise leaves 1 uK
     assert sky.info["read"][0]["demod_frame"] == frame
-    assert caplog.text.count("give --demod-frame") == (variant == "sky")  # the others state it
+
+
+@pytest.mark.parametrize("frame", ["sky", "horizon"])
+def test_a_frame_of_demodulation_that_is_not_stated_is_asked_for(root, out, frame, capsys):
+    assert run_map([root / f"demod-{frame}"], out, NSIDE) == 1
+    assert "give --demod-frame" in capsys.readouterr().err and not out.exists()
 
 
 def test_rotating_demodulated_tod_with_a_fixed_angle_gives_a_warning(root, caplog):
     for coord, warnings in ("C", 0), ("G", 1):
-        stripeless.make_map(root / "demod-sky", NSIDE, coord=coord, noise_model="noise_model")
+        choices = {"coord": coord, "noise_model": "noise_model", "demod_frame": "sky"}
+        stripeless.make_map(root / "demod-sky", NSIDE, **choices)
         assert caplog.text.count("uniform in frame C") == warnings
 
 
@@ -68,7 +75,7 @@ def test_the_noise_of_demodulated_data_is_the_level_below_the_filter(root):
 
 
 def test_a_demodulated_detector_is_chosen_by_its_own_name_and_survives_saving(root, tmp_path):
-    scan = stripeless.open_scan(observations(root / "demod-sky")[0], detectors="D1A-150")
+    scan = stripeless.open_scan(observations(root / "demod-iau")[0], detectors="D1A-150")
     assert scan.names == ("demod0_D1A-150", "demod4r_D1A-150", "demod4i_D1A-150")
     stripeless.write_scan(tmp_path / "scan.h5", scan)
     saved, direct = (stripeless.fit_noise(one, 16) for one in (tmp_path / "scan.h5", scan))

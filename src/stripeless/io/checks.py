@@ -206,13 +206,21 @@ class Checker:
             return True
         angle = np.where(unused | ~np.isfinite(angle), np.nan, angle)
         peak = np.nanmax(np.abs(angle), initial=0)
-        if not _TWO_TURNS < peak <= 360.001:
-            return True
         steps = np.diff(angle)
         steps = steps[np.isfinite(steps)]
+        step = np.median(np.abs(steps)) if len(steps) else 0
+        if peak <= _TWO_TURNS:
+            return True
         steady = ((steps > 0).all() or (steps < 0).all()) and (np.abs(steps) <= np.pi).all()
-        # An unwrapped angle starts within one turn, but an HWP may have turned before the scan.
-        if not (steady and (is_hwp or np.nanmin(np.abs(angle)) <= 2 * np.pi)):
+        from_zero = abs(angle[np.isfinite(angle)][0]) <= 2 * np.pi  # as an unwrapped angle starts
+        if peak > 360.001:
+            # Degrees go this far in an unwrapped HWP, or in a sweep that crosses north.
+            sweep = peak <= 720 and np.nanmin(np.abs(angle)) < 360 and not (steady or from_zero)
+            if not (step > np.pi if is_hwp else sweep):
+                return True
+        # An HWP may have turned before the scan. Radians have no reason to stop at 90, 180 or 360.
+        round_end = abs(peak - 90 * max(round(peak / 90), 1)) <= 1.001 * step
+        if not (steady and (is_hwp or (from_zero and not round_end))):
             self.fail(
                 f"{label} reaches {peak:.4g}, which looks like degrees: "
                 "convert it to radians. If it is already in radians, wrap it into 0 to 2 pi"

@@ -82,7 +82,7 @@ def _azimuth(scan: ScanReader, flags: _Flags) -> np.ndarray | None:
         return None
     azimuth = np.array(stored, dtype=float)
     scan.check_radians(azimuth, "azimuth", flags.unused())
-    known = np.abs(azimuth) < 1e12
+    known = np.isfinite(azimuth)
     if known.all():
         return azimuth
     if not known.any():
@@ -96,8 +96,8 @@ def _note_dropped(scan: ScanReader, flags: _Flags) -> None:
         rows = np.flatnonzero(counts)
         others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
         scan.note(
-            f"dropped {counts.sum()} unflagged samples whose {cause} is NaN or "
-            f"infinite (detector {flags.detectors.name[rows[0]]!r}{others})",
+            f"dropped {counts.sum()} unflagged samples whose {cause} is NaN, infinite or a fill "
+            f"value such as UNSEEN (detector {flags.detectors.name[rows[0]]!r}{others})",
             f"{cause} not finite",
         )
 

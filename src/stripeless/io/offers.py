@@ -84,8 +84,10 @@ def to_microkelvin(
     if unit is None:
         check.fail(f"{label} states no unit: give it with --units ({', '.join(TO_MICROKELVIN)})")
     factor = TO_MICROKELVIN.get(unit) or check.unit(unit, label, "uK")
-    if choices.units and abs(factor / TO_MICROKELVIN[choices.units] - 1) > 1e-9:
-        overruled(scan, "units", unit)
+    if choices.units and not stated:
+        scan.supplied.add("units")
+    elif choices.units and abs(factor / TO_MICROKELVIN[choices.units] - 1) > 1e-9:
+        contradicted(scan, "units", unit)
     scan.record["units"] = scan.record.get("units", {}) | {label: unit}
     if not stated and not choices.units:
         assume(scan, "units", f"{label} states no unit: taking it as {unit}")
@@ -93,9 +95,9 @@ def to_microkelvin(
 
 
 def frame(scan: ScanReader, stated: str, choices: Choices) -> str:
-    """Record and return the frame that a file states. Warn if --input-coord disagrees."""
+    """Record and return the frame that a file states."""
     if choices.input_coord not in (None, stated):
-        overruled(scan, "input_coord", stated)
+        contradicted(scan, "input_coord", stated)
     scan.record["coord"] = stated
     return stated
 
@@ -106,8 +108,25 @@ def overruled(scan: ScanReader, key: str, stated: Any) -> None:
     scan.note(f"--{flag} is ignored, because the file itself states {stated}")
 
 
-def assume(scan: ScanReader, key: str, message: str, doubtful: bool = False) -> None:
-    """Report and record that a default stands in for the choice `key`: a warning if `doubtful`."""
-    level = logging.WARNING if doubtful else logging.INFO
-    scan.note(f"{message}. If that is wrong, give --{key.replace('_', '-')}", level=level)
+def contradicted(scan: ScanReader, key: str, stated: str) -> None:
+    """Note that the file and the user's choice `key` disagree. See `refuse_contradictions`."""
+    scan.contradicted[key] = stated
+    overruled(scan, key, stated)
+
+
+def refuse_contradictions(scans: Sequence[ScanReader]) -> None:
+    """Refuse a choice that contradicts a file, unless it was given for another of these files."""
+    needed = {key for scan in scans for key in scan.supplied}
+    for scan in scans:
+        for key in sorted(scan.contradicted.keys() - needed):
+            Checker(scan.name).fail(
+                f"it states {scan.contradicted[key]}, which --{key.replace('_', '-')} contradicts: "
+                "leave that out, or correct the file"
+            )
+        scan.contradicted = {}  # the scan may later be mapped without the others
+
+
+def assume(scan: ScanReader, key: str, message: str) -> None:
+    """Report and record that the default of the file's package stands in for the choice `key`."""
+    scan.note(f"{message}. If that is wrong, give --{key.replace('_', '-')}", level=logging.INFO)
     scan.record["assumed"] = sorted({*scan.record.get("assumed", []), key})

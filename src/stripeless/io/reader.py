@@ -22,12 +22,15 @@ from stripeless.io.clock import Clock, settle_rate
 from stripeless.io.frames import rotation
 from stripeless.io.hdf5 import Streams
 from stripeless.io.loading import load_scan
+from stripeless.io.missing import as_nan
 from stripeless.io.quaternions import Angles, rotated
 
 if TYPE_CHECKING:
     from stripeless.io.scan import Scan
 
 ALL_BITS = -1
+# Larger values mark a missing sample. Timestamps may be in nanoseconds.
+_LARGEST_UK, _LARGEST_TIME = 1e18, 9e18
 
 
 class FlagSet(NamedTuple):
@@ -65,6 +68,8 @@ class ScanReader(ABC):
         self.flag_sets: dict[str, FlagSet] = {}
         self.flag_masks: Mapping[str, int] | None = None  # None: each set's default
         self.windows: np.ndarray | None = None  # rows of (start, stop): the file's samples in use
+        self.supplied: set[str] = set()  # the user's choices that stand in for what the file omits
+        self.contradicted: dict[str, str] = {}  # what the file states, by the choice that differs
         self._notes: dict[str, Note | None] = {}  # by cause; None once it has been reported
         self._file_coord: str | None = None  # the file's frame, if it differs from `coord`
         self._arrays: dict[str, Any] = {}  # the cache of `_array`
@@ -87,13 +92,17 @@ class ScanReader(ABC):
     def _shared(self, key: str, span: slice) -> np.ndarray | None:
         """An array that all detectors share ("hwp", "azimuth" or "times"), or None if absent."""
 
+    def _read_shared(self, key: str, *largest: float) -> np.ndarray | None:
+        stored = self._shared(key, self.span)
+        return None if stored is None else as_nan(stored, *largest)
+
     def label(self, key: str) -> str:
         """The name to use in messages for an angle or the times: its dataset, if it has one."""
         return key
 
     def _take_clock(self, stated_hz: float | None) -> None:
         """Set `sample_rate_hz` and `clock` from the timestamps and the stated rate."""
-        times = self._shared("times", self.span)
+        times = self._read_shared("times", _LARGEST_TIME)
         found = settle_rate(times, stated_hz, self.label("times"), Checker(self.name))
         self.sample_rate_hz, self.clock, warnings = found
         for cause, message in warnings.items():
@@ -154,6 +163,7 @@ class ScanReader(ABC):
             for number, (component, to_uK) in enumerate(self._components):
                 stored = component.rows(self._rows[rows], self.span)
                 for out, tod in zip(signal, stored, strict=True):
+                    tod = as_nan(tod, _LARGEST_UK / to_uK)
                     if number:
                         out += np.multiply(tod, to_uK, dtype=out.dtype)
                     else:
@@ -186,7 +196,8 @@ class ScanReader(ABC):
     def read_angles(self, horns: range) -> Iterator[Angles]:
         """Yield each horn's theta, phi and psi in the frame `coord`. Psi excludes the HWP angle."""
         found = self._angles(self._horns[horns.start : horns.stop], self.span)
-        for horn, angles in zip(horns, found, strict=True):
+        for horn, (theta, phi, psi) in zip(horns, found, strict=True):
+            angles = as_nan(theta), as_nan(phi), as_nan(psi)
             if self._file_coord is not None:
                 self._check_before_rotating(horn, *angles)
                 angles = rotated(angles, rotation(self._file_coord, self.coord))
@@ -211,14 +222,16 @@ class ScanReader(ABC):
             )
 
     def read_hwp(self) -> np.ndarray | None:
-        return self._shared("hwp", self.span)
+        return self._read_shared("hwp")
 
     def read_azimuth(self) -> np.ndarray | None:
-        return self._shared("azimuth", self.span)
+        return self._read_shared("azimuth")
 
     def read_times(self) -> np.ndarray | None:
         """The timestamps in seconds, or None if the scan has none that can be trusted."""
-        return None if self.clock is None else self._shared("times", self.span)
+        if self.clock is None or (times := self._read_shared("times", _LARGEST_TIME)) is None:
+            return None
+        return self.clock.seconds(times)
 
     def read_seconds(self) -> np.ndarray:
         """The timestamps or, without them, the seconds since the file's first sample."""
@@ -266,6 +279,11 @@ class ScanReader(ABC):
 
     def in_frame(self, coord: str) -> Self:
         """A reader whose pointing is rotated to the frame `coord`."""
+        if "input_coord" in self.record.get("assumed", ()):
+            Checker(self.name).fail(
+                "it does not state the frame of its pointing, so it cannot be rotated: give that "
+                "frame with --input-coord (C, G or E)"
+            )
         part, own = self.copy(), self._file_coord or self.coord
         part.coord, part._file_coord = coord, None if coord == own else own
         return part
