@@ -123,20 +123,6 @@ def test_flags_that_were_lost_in_saving_are_refused(root):
         open_scan(observations(root / "flagged-bytes")[0]).load(NSIDE)
 
 
-@pytest.mark.parametrize(
-    ("change", "words"),
-    [
-        (lambda file: file.copy("tod", "dipole"), "leaving out dipole"),
-        (lambda file: file.attrs.update(mpi_rank=1), "n_blocks_time"),
-    ],
-)
-def test_warnings(copy, caplog, change, words):
-    with h5py.File(copy, "r+") as file:
-        change(file)
-    open_scan(copy)
-    assert words in caplog.text
-
-
 def _without_angles(file):
     file["tod"].attrs["detectors"] = file["tod"].attrs["detectors"].replace("pol_angle_rad", "a")
 

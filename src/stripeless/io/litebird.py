@@ -5,26 +5,31 @@ from __future__ import annotations
 import functools
 import json
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 from ducc0.pointingprovider import PointingProvider
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.data.scan import Detectors
 from stripeless.io import limits, offers
 from stripeless.io.checks import TO_MICROKELVIN, Checker
 from stripeless.io.choices import Choices
 from stripeless.io.clock import Clock
-from stripeless.io.hdf5 import Stored, attribute, optional, plain
+from stripeless.io.hdf5 import Stored, attribute, optional, plain, reading
+from stripeless.io.litebird_blocks import Piece
 from stripeless.io.litebird_time import UNIX_ZERO_MJD, possible_starts_s
+from stripeless.io.missing import as_nan
 from stripeless.io.quaternions import NO_TURN, Angles, group_horns, horn_angles, right_product
 from stripeless.io.reader import FlagSet, ScanReader
 from stripeless.io.selection import band_labels
 
 _BORESIGHT, _HWP = "pointing_provider_rot_quaternion", "pointing_provider_hwp"
 _USE_ISO = "run the simulation with its start time as an ISO date"
-_IDEAL_HWP = np.diag([1.0, 1.0, -1.0, -1.0]).tolist()
+_IDEAL_HWP = {"mueller_hwp": np.diag([1, 1, -1]), "jones_hwp": np.diag([1, -1])}  # V plays no part
 
 
 def recognises(file: h5py.File) -> bool:
@@ -55,7 +60,7 @@ class Observation(ScanReader):
         names = [one.get("name") or str(row) for row, one in enumerate(described)]
         named, self._length = check.names(names, tod.shape[0]), tod.shape[1]
         self._take_pointing(file, tod, check)
-        self._take_hwp(file, described, check)
+        self._take_hwp(file, described, choices, check)
         self._take_detectors(file, named, described, check)
         self._take_flags(file)
 
@@ -77,8 +82,7 @@ class Observation(ScanReader):
             to_uK = offers.to_microkelvin(self, label, unit, choices, "K_CMB")
             self._components.append((check.streams(file, label, tod.shape), to_uK))
         self.sample_rate_hz = check.positive(attribute(tod, "sampling_rate_hz"), "sampling_rate_hz")
-        start = float(attribute(tod, "start_time"))
-        start = (start - UNIX_ZERO_MJD) * 86400 if plain(tod.attrs["mjd_time"]) else start
+        start = _start_s(tod)
         self.clock, self._first_s = Clock(self.sample_rate_hz, start, np.zeros(0, int), 0), start
         return tod
 
@@ -139,7 +143,9 @@ class Observation(ScanReader):
             )
         return covered[name]
 
-    def _take_hwp(self, file: h5py.File, described: list[Any], check: Checker) -> None:
+    def _take_hwp(
+        self, file: h5py.File, described: list[Any], choices: Choices, check: Checker
+    ) -> None:
         """Set the HWP's start angle and speed, if there is an HWP."""
         self._hwp_motion, self._hwp_factor, self.record["hwp"] = None, 1.0, _HWP in file
         if _HWP not in file:
@@ -157,17 +163,67 @@ class Observation(ScanReader):
             # Version 0.13 stores the rotation of the polarisation, which is twice the HWP angle.
             start, self._hwp_factor = start / 2, 0.5
             self.record["hwp_convention"] = "litebird_sim 0.13"
+        if not self._hwp_angle:
+            start += speed * self._hwp_lead(file, speed, choices, check) / self.sample_rate_hz
         self._hwp_motion = start, speed
-        # The HWP restarts in each observation, but a file does not say if it is only part of one.
-        if not self._hwp_angle and self._start_s > 0 and file.attrs.get("mpi_rank", 0) > 0:
-            self.note(
-                "taking the HWP to be at its start angle at this file's first sample. That is "
-                "wrong if the simulation used n_blocks_time > 1: in that case, save it with "
+        if choices.hwp != "ideal" and not all(map(_is_ideal, described)):
+            check.fail(
+                "its detectors have the matrices of a non-ideal HWP, which cannot be modelled: "
+                "give --hwp ideal to map it as an ideal one, with the errors that this leaves"
+            )
+
+    def _hwp_lead(self, file: h5py.File, speed: float, choices: Choices, check: Checker) -> int:
+        """The samples for which the HWP turned before this file. Each observation restarts it."""
+        piece = self._piece(file)
+        if not piece.rank or not piece.start:
+            return 0
+
+        def settled(blocks: set[int]) -> bool:
+            leads = np.array([piece.offset(count) for count in blocks], dtype=float)
+            phases = np.exp(4j * speed * leads / self.sample_rate_hz)
+            return bool(blocks) and np.allclose(phases, phases[0], atol=1e-4)
+
+        blocks = piece.possible_blocks()
+        if given := choices.time_blocks:
+            if (lead := piece.offset(given)) is None or (blocks and given not in blocks):
+                check.fail(f"its start and its MPI rank do not fit --time-blocks {given}")
+            return lead
+        others = self._others_of_rank(file, piece)
+        while blocks and not settled(blocks) and (other := next(others, None)):
+            blocks &= other.possible_blocks()
+        if not settled(blocks):
+            check.fail(
+                "the angle of its HWP depends on the simulation's n_blocks_time, which the files "
+                "do not show: give it with --time-blocks (1 if it was not set), or save them with "
                 "write_full_pointings=True"
             )
-        matrices = (one.get("jones_hwp") or one.get("mueller_hwp") for one in described)
-        if any(matrix not in (None, _IDEAL_HWP) for matrix in matrices):
-            self.note("the file describes a non-ideal HWP, but it is mapped as an ideal one")
+        return piece.offset(min(blocks)) or 0
+
+    def _piece(self, file: h5py.File) -> Piece:
+        """The place of this file, or of another of the same simulation."""
+        tod, rate = file[_time_streams(file)[0]], self.sample_rate_hz
+        later_s = _start_s(tod) - self._first_s
+        step, steps = rate / self._boresight_rate_hz, len(file[_BORESIGHT]) - 1
+        keys = "mpi_rank", "mpi_size", "local_index", "global_index"
+        rank, ranks, local, overall = (int(plain(file.attrs.get(key, 0))) for key in keys)
+        start, total = (
+            round((self._start_s + later_s) * rate),
+            ((steps - 1) * step - 1, steps * step + 1),
+        )
+        return Piece(rank, ranks, local, overall, start, tod.shape[1], total)
+
+    def _others_of_rank(self, file: h5py.File, own: Piece) -> Iterator[Piece]:
+        """The files in this one's folder that the same rank of the same simulation wrote."""
+
+        def rank_of(piece: Piece) -> tuple[Any, ...]:
+            return piece.rank, piece.ranks, piece.global_index - piece.local_index, piece.total
+
+        path = Path(file.filename)
+        for sibling in sorted(path.parent.glob(f"*{path.suffix}")):
+            with suppress(StripelessError), reading(sibling) as other:
+                alike = recognises(other) and _BORESIGHT in other
+                if alike and rank_of(piece := self._piece(other)) == rank_of(own):
+                    yield piece
 
     def _take_detectors(
         self, file: h5py.File, names: tuple[str, ...], described: list[Any], check: Checker
@@ -184,7 +240,7 @@ class Observation(ScanReader):
             horn, turn, self._first = np.arange(len(names)), 0 * turn, np.arange(len(names))
 
         angle = _column(described, "pol_angle_rad")
-        angle = check.each(angle, "pol_angle_rad", names, -np.inf, np.inf, "finite")
+        angle = check.each(angle, "pol_angle_rad", names, -1e6, 1e6, "an angle")
         # An HWP reverses a detector's pol_angle_rad, but not the rotation in its quaternion.
         angle += turn if self._hwp_motion is None and self._hwp_angle is None else -turn
         efficiency = _column(described, "pol_efficiency", 1)
@@ -254,10 +310,24 @@ class Observation(ScanReader):
         if key == "times":
             return self._first_s + seconds
         if self._hwp_angle:
-            return self._hwp_angle[span] * self._hwp_factor
+            return as_nan(self._hwp_angle[span]) * self._hwp_factor
         if self._hwp_motion is None:
             return None
         return (self._hwp_motion[0] + self._hwp_motion[1] * seconds) % (2 * np.pi)
+
+
+def _start_s(tod: h5py.Dataset) -> float:
+    start = float(attribute(tod, "start_time"))
+    return (start - UNIX_ZERO_MJD) * 86400 if plain(tod.attrs["mjd_time"]) else start
+
+
+def _is_ideal(detector: dict[str, Any]) -> bool:
+    """Whether its HWP matrix is ideal. Setting an ideal HWP resets the Mueller matrix alone."""
+    for key, ideal in _IDEAL_HWP.items():
+        if (matrix := detector.get(key)) is not None:
+            size = len(ideal)
+            return np.ndim(matrix) == 2 and np.allclose(np.array(matrix)[:size, :size], ideal)
+    return True
 
 
 def _column(described: list[Any], key: str, default: float = 0) -> np.ndarray:
