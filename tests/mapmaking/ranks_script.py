@@ -45,6 +45,13 @@ if __name__ == "__main__":
     found["Q and U of them"] = difference(
         bolometers, replace(EXACT, stokes="IQU", marginalise_i=True)
     )
+    # One horn has a dead detector. Only the ranks together can tell how much weight that costs.
+    (paired, data), lone = bolometers[0], np.arange(4)[:, None] == 2
+    paired = replace(paired, noise=replace(paired.noise, sigma=np.array([1, 1.3, 2, 2])))
+    prewhiten = replace(EXACT, method="prewhiten", stokes="IQU")
+    found["filtered pairs"] = difference([(paired.flagged(lone), data)], prewhiten)
+    unpaired = [(paired.flagged(np.arange(4)[:, None] == 0), data)]
+    found["filtered, unpaired"] = difference(unpaired, prewhiten) / 100  # in single precision
     found["ground"] = difference(
         three[:2], replace(EXACT, templates=("ground:2",), drop_unmeasured=True)
     )

@@ -128,7 +128,8 @@ def test_the_covariance_of_periodically_filtered_noise_equals_the_dense_one():
     weights = np.arange(1.0, 38)
     bank = FilterBank(layout, ["overwhiten"], periodic=True)
     expected = [H * weights @ H.T @ stream for H, stream in zip(h, streams, strict=True)]
-    found = bank.covariance("overwhiten", lambda x: weights * x)(streams)
+    forward, transpose = bank.exact("overwhiten")
+    found = forward(weights * transpose(streams))
     np.testing.assert_allclose(found, expected, atol=1e-10)
 
 

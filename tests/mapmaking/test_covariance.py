@@ -153,7 +153,11 @@ def test_stream_operators_have_the_right_transposes(samples, seed, rho):
     layout = toy_scan(rng, samples, rho=rho)
     x, y = rng.normal(size=(2, len(layout.detectors), samples))
     h, noise = FilterBank(layout, ["prewhiten"]), TODNoise(layout, 16 * samples)
-    filtered = h.covariance("prewhiten", noise.total)
+    forward, transpose = h.exact("prewhiten")
+
+    def filtered(streams):
+        return forward(noise.total(transpose(streams)))
+
     assert np.vdot(filtered(x), y) == pytest.approx(np.vdot(x, filtered(y)))
     assert_close(noise.correlated(x).ravel(), correlated_noise(layout) @ x.ravel(), 1e-9)
 

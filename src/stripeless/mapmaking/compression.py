@@ -10,6 +10,7 @@ from scipy import sparse
 from stripeless.data.scan import TOD, ScanLayout, SpectralTOD
 from stripeless.mapmaking.filter_bank import FilterBank
 from stripeless.mapmaking.filters import FILTERS
+from stripeless.mapmaking.pairs import pairs_of
 from stripeless.mapmaking.pixels import Coverage
 from stripeless.mapmaking.pointing import CompressedPointing, SkyMatrix
 from stripeless.mapmaking.pointing_compressor import BinnedTOD, PointingCompressor
@@ -17,7 +18,7 @@ from stripeless.mapmaking.scan_operators import ScanOperators
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings, check_method
 from stripeless.mapmaking.template_operators import sky_products
 
-BinnedScan = dict[str, list[BinnedTOD]]  # by method, one item for each of the scan's `subsets`
+BinnedScan = dict[str, list[BinnedTOD]]  # by method, an item for each of the scan's `binned_pixels`
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class CompressedScan:
     subsets: list[CompressedSubset]
     operators: ScanOperators | None  # None if the method only bins
     inner: ScanOperators | None  # with longer baselines, for the preconditioner
+    paired_pixels: np.ndarray | None  # those that the filters bin, if they bin `Pairs`
+    leaks: bool  # whether filtering it leaks I into Q and U, for lack of pairs
+
+    def binned_pixels(self, filtered: bool) -> list[np.ndarray]:
+        """The pixels of each part in which the filters, or the other methods, bin the scan."""
+        if filtered and self.paired_pixels is not None:
+            return [self.paired_pixels]
+        return [subset.pointing.pixels for subset in self.subsets]
 
 
 class ReducedScan(NamedTuple):
@@ -50,6 +59,7 @@ class ReducedScan(NamedTuple):
 
     scan: CompressedScan
     coverages: list[Coverage]  # for each subset
+    filtered: list[Coverage]  # for each part that the filters bin, if they map I, Q and U
     binned: BinnedScan  # of one TOD, or empty
 
 
@@ -72,10 +82,14 @@ class ScanCompressor:
         self._methods = [settings.method, *also]
         self._filters = [method for method in self._methods if method in FILTERS]
         periodic, self._pinned = settings.periodic_filter, settings.pins_levels
-        self._bank = None
+        self._bank = pairs = None
+        self._separates = settings.stokes == "IQU" and bool(self._filters)
         if self._filters:
-            shape, filtered = settings.filter_shape, replace(layout, noise=noise)
-            self._bank = FilterBank(filtered, self._filters, periodic=periodic, shape=shape)
+            filtered = with_pairs_flagged(replace(layout, noise=noise))
+            pairs = pairs_of(filtered) if self._separates else None
+            filtered, mixing = (pairs.layout, pairs.mixing) if pairs else (filtered, {})
+            shape = settings.filter_shape
+            self._bank = FilterBank(filtered, self._filters, None, periodic, shape, mixing)
         layouts = [layout]
         solving, length = settings.method in SOLVED_METHODS, settings.baseline_samples(layout)
         if solving and settings.mask is not None:
@@ -84,7 +98,11 @@ class ScanCompressor:
         form = settings.stokes, length, settings.dtype(layout)
         self._subsets = [PointingCompressor(subset, *form) for subset in layouts]
         self._horn_rows = {h.number: h.all_rows for s in self._subsets for h in s.horns}
-        self._places = [{h.number: k for k, h in enumerate(s.horns)} for s in self._subsets]
+        self._parts, paired = dict.fromkeys(self._methods, self._subsets), None
+        if pairs and not pairs.ideal:
+            compressor = PointingCompressor(pairs.layout, *form, pairs)
+            self._parts |= {method: [compressor] for method in self._filters}
+            paired = compressor.pointing.pixels
         operators = ScanOperators(self._subsets[0], settings) if solving else None
         self._templates = templates = operators.templates if operators else None
         products: list[list[SkyMatrix]] = [[]] * len(layouts)
@@ -101,37 +119,41 @@ class ScanCompressor:
             inner = ScanOperators(PointingCompressor(layouts[0], *form), usual)
         about = layout.name, layout.pointing.nside, layout.detectors.name
         timing = layout.detectors.intensity, layout.sample_rate_hz, length
-        self.scan = CompressedScan(*about, *timing, subsets, operators, inner)
+        leaks = self._separates and pairs is None
+        self.scan = CompressedScan(*about, *timing, subsets, operators, inner, paired, leaks)
 
     def reduced(self, tod: TOD | None = None) -> ReducedScan:
         """The compressed scan with its coverage, and with `tod` binned if it is given."""
         coverages = [subset.coverage for subset in self._subsets]
-        return ReducedScan(self.scan, coverages, {} if tod is None else self.bin(tod))
+        parts = self._parts[self._filters[0]] if self._separates else []
+        filtered = [part.coverage for part in parts]
+        return ReducedScan(self.scan, coverages, filtered, {} if tod is None else self.bin(tod))
 
     def bin(self, tod: TOD) -> BinnedScan:
         """Bin a TOD for all the methods, reading each horn's samples once."""
         amplitudes = self._templates.matrix.size if self._templates else 0
-        binned = {m: [s.empty_tod(amplitudes) for s in self._subsets] for m in self._methods}
+        binned = {m: [s.empty_tod(amplitudes) for s in self._parts[m]] for m in self._methods}
         for number, rows in self._horn_rows.items():
             streams = tod[rows]
             for method in self._methods:
                 if method not in FILTERS:
-                    self._add(binned[method], number, streams, method in SOLVED_METHODS)
+                    self._add(binned[method], method, number, streams)
             if self._bank is not None:
                 known = tod.last_spectra(len(streams)) if isinstance(tod, SpectralTOD) else None
                 filtered = self._bank.apply(rows, streams, known)
                 for method, clean in zip(self._filters, filtered, strict=True):
-                    self._add(binned[method], number, clean, False)
+                    self._add(binned[method], method, number, clean)
         return binned
 
     def _add(
-        self, binned: list[BinnedTOD], number: int, all_streams: np.ndarray, solving: bool
+        self, binned: list[BinnedTOD], method: str, number: int, all_streams: np.ndarray
     ) -> None:
-        for subset, places, sums in zip(self._subsets, self._places, binned, strict=True):
-            if number in places:
-                horn = subset.horns[places[number]]
+        solving = method in SOLVED_METHODS
+        for subset, sums in zip(self._parts[method], binned, strict=True):
+            if (place := subset.places.get(number)) is not None:
+                horn = subset.horns[place]
                 streams = horn.streams_of(all_streams)
-                subset.add(sums, places[number], streams, free_level=solving and not self._pinned)
+                subset.add(sums, place, streams, free_level=solving and not self._pinned)
                 if solving and self._templates:
                     self._templates.matrix.add_tod(sums.templates, horn, streams, sums.level)
 
@@ -142,11 +164,14 @@ def with_pairs_flagged(layout: ScanLayout) -> ScanLayout:
     The pair difference cancels that noise only where both detectors are good.
     """
     spectra = layout.noise.spectra
-    if spectra is None or layout.flags is None or not spectra.horn.any():
+    shares = np.full(len(layout.detectors), layout.white_correlation is not None)
+    if spectra is not None:
+        shares |= spectra.horn.any(axis=1)
+    if layout.flags is None or not shares.any():
         return layout
     flags = layout.flags.copy()
     for rows in layout.horn_rows():
         live = rows[~flags[rows].all(axis=1)]
-        if spectra.horn[live].any():
+        if shares[live].any():
             flags[live] = flags[live].any(axis=0)
     return replace(layout, flags=flags)

@@ -5,7 +5,7 @@ identity. The outer factors `(Pᵀ C_W⁻¹ P)⁻¹` of the paper's equations co
 basis back to uK at the end.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,6 +21,7 @@ from stripeless.mapmaking.compression import with_pairs_flagged
 from stripeless.mapmaking.destriper import Destriper
 from stripeless.mapmaking.filter_bank import FilterBank, Operator
 from stripeless.mapmaking.filters import SPECTRAL
+from stripeless.mapmaking.pairs import IntensityTOD, pairs_of
 from stripeless.mapmaking.pixels import PixelSpace
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
 from stripeless.mapmaking.tod_operators import Baselines, TODNoise, WeightedPointing
@@ -79,15 +80,25 @@ class _ScanMatrices:
     pointing: WeightedPointing
     baselines: Baselines
     noise: TODNoise
+    filter: Operator = np.asarray
+    filter_transpose: Operator = np.asarray
 
     @classmethod
     def build(
         cls, layout: ScanLayout, settings: MapSettings, pixels: np.ndarray, drift_scans: float
     ) -> "_ScanMatrices":
-        pointing = WeightedPointing(layout, settings.stokes, pixels)
+        pairs = (
+            pairs_of(layout) if settings.stokes == "IQU" and settings.method in SPECTRAL else None
+        )
+        layout, mixing = (pairs.layout, pairs.mixing) if pairs else (layout, {})
+        pointing = WeightedPointing(layout, settings.stokes, pixels, pairs)
         baselines = Baselines(pointing.good, settings.baseline_samples(layout))
         noise = TODNoise(layout, round(drift_scans * layout.samples))
-        return cls(layout, pointing, baselines, noise)
+        if settings.method not in SPECTRAL:
+            return cls(layout, pointing, baselines, noise)
+        periodic, shape = settings.periodic_filter, settings.filter_shape
+        bank = FilterBank(layout, [settings.method], None, periodic, shape, mixing)
+        return cls(layout, pointing, baselines, noise, *bank.exact(settings.method))
 
 
 def dense_covariance(
@@ -105,16 +116,16 @@ def dense_covariance(
     check_request(layouts, settings, unmodelled, drift_scans)
     layouts = [with_pairs_flagged(layout) for layout in layouts]
     mapper = BatchMapper(layouts, replace(settings, tolerance=_DOUBLE_PRECISION))
-    space, solves = mapper.space, settings.method in SOLVED_METHODS
+    space, solves = mapper.space_of(settings.method), settings.method in SOLVED_METHODS
     check_size(space, mapper.destriper.size if solves else space.size)
     scans = [_ScanMatrices.build(layout, settings, space.pixels, drift_scans) for layout in layouts]
     unmeasured = np.zeros((space.size, 0))
     if solves:
         matrix, unmeasured = _destriped(scans, mapper, unmodelled)
-    elif settings.method in SPECTRAL:
-        matrix = _binned(scans, space, [_filtered_noise(s, settings) for s in scans])
     else:
-        matrix = _binned(scans, space, [scan.noise.total for scan in scans])
+        matrix = _binned(scans, space, [_filtered_noise(scan) for scan in scans])
+    if mapper.leaks:
+        matrix += _of_subtracted_leak(layouts, scans, space, settings, drift_scans)
     stokes = "QU" if settings.marginalise_i else settings.stokes
     wanted = np.outer(space.solved, [name in stokes for name in settings.stokes])
     to_sky = sparse.block_diag(space.basis(), "csr")[wanted.ravel()]
@@ -159,11 +170,42 @@ def _binned(
     return _columns(column, np.eye(space.size))
 
 
-def _filtered_noise(scan: _ScanMatrices, settings: MapSettings) -> Operator:
-    """`C_TOD` of eq. 26 for filtered TOD: `h (C_W + C_N) hᵀ`."""
-    periodic, shape = settings.periodic_filter, settings.filter_shape
-    bank = FilterBank(scan.layout, [settings.method], periodic=periodic, shape=shape)
-    return bank.covariance(settings.method, scan.noise.total)
+def _filtered_noise(scan: _ScanMatrices) -> Operator:
+    """`C_TOD` of eq. 26: `h (C_W + C_N) hᵀ`. For a binned map, `h` is 1."""
+    return lambda streams: scan.filter(scan.noise.total(scan.filter_transpose(streams)))
+
+
+def _of_subtracted_leak(
+    layouts: Sequence[ScanLayout],
+    scans: Sequence[_ScanMatrices],
+    space: PixelSpace,
+    settings: MapSettings,
+    drift_scans: float,
+) -> np.ndarray:
+    """What a filtered map `x` gains in covariance by becoming `x - L y`: see `pairs`.
+
+    `y` is the destriped map, and `L` takes its I to the filtered Q and U.
+    """
+    destriping = replace(settings.for_intensity(), tolerance=_DOUBLE_PRECISION)
+    mapper = BatchMapper(layouts, destriping)
+    check_size(mapper.space, mapper.destriper.size)
+    plain = [_ScanMatrices.build(one, destriping, space.pixels, drift_scans) for one in layouts]
+    inverse = _inverse_fisher(mapper.destriper)[0][: space.size]
+
+    def filtered(tods: Iterable[np.ndarray]) -> np.ndarray:
+        binned = (s.pointing.bin(s.filter(tod)) for s, tod in zip(scans, tods, strict=True))
+        return _vector(space, sum(binned, np.zeros(space.size)))
+
+    def leaked(unit: np.ndarray) -> np.ndarray:
+        sky = _sky(mapper.space, unit)[..., 0]
+        sky[mapper.space.solved, 1:] = 0
+        tods = (IntensityTOD(one, space.pixels, sky)[:] for one in layouts)
+        leak = _sky(space, filtered(tods)) * np.array([[0], [1], [1]])
+        return _vector(space, space.weight @ leak)
+
+    leak = _columns(leaked, np.eye(space.size)).T
+    cross = leak @ _columns(lambda x: filtered(_seen_noise(plain, mapper, x)), inverse)
+    return leak @ _propagated(plain, mapper, inverse) @ leak.T - cross - cross.T
 
 
 def _unmodelled_noise(scan: _ScanMatrices) -> Operator:
@@ -214,20 +256,27 @@ def _propagated(
     units = [scan.subsets[0].to_microkelvin for scan in mapper.scans]
 
     def column(x: np.ndarray) -> np.ndarray:
-        sky, vector = _sky(space, x), x[:, None].copy()
         binned, sums = np.zeros(space.size), []
-        for k, (scan, unit) in enumerate(zip(scans, units, strict=True)):
-            operators, own = destriper.scans[k], vector[destriper.own[k]]
-            offsets = operators.stripes(*operators.to_baselines(sky[destriper.rows[k]], own))
-            stripes = scan.pointing.weight * scan.baselines.spread(unit @ offsets[..., 0])
-            noise = scan.noise.total(scan.pointing.scan(sky) - stripes)
+        for scan, unit, noise in zip(scans, units, _seen_noise(scans, mapper, x), strict=True):
             binned += scan.pointing.bin(noise)
             sums.append((unit.T @ scan.baselines.sum(scan.pointing.weight * noise))[..., None])
-        right_side = destriper.absorbed(0 * vector, sums.__getitem__)[:, 0]
+        right_side = destriper.absorbed(np.zeros((len(x), 1)), sums.__getitem__)[:, 0]
         right_side[: space.size] += _vector(space, binned)
         return right_side
 
     return _columns(column, inverse) @ inverse.T
+
+
+def _seen_noise(
+    scans: Sequence[_ScanMatrices], mapper: BatchMapper, x: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Each scan's `(C_W + C_N) Rᵀ x`, with the `R` of `_propagated`."""
+    destriper, sky, vector = mapper.destriper, _sky(mapper.space, x), x[:, None].copy()
+    for k, scan in enumerate(scans):
+        operators, unit = destriper.scans[k], mapper.scans[k].subsets[0].to_microkelvin
+        seen = operators.to_baselines(sky[destriper.rows[k]], vector[destriper.own[k]])
+        stripes = scan.baselines.spread(unit @ operators.stripes(*seen)[..., 0])
+        yield scan.noise.total(scan.pointing.scan(sky) - scan.pointing.weight * stripes)
 
 
 def check_request(
@@ -236,7 +285,9 @@ def check_request(
     """Refuse a covariance that is not supported or is too large, before any work is done."""
     check_samples(sum(len(layout.detectors) * layout.samples for layout in layouts))
     longest = max((layout.samples for layout in layouts), default=0)
-    flagged = any(layout.flags is not None and layout.flags.any() for layout in layouts)
+    flagged = any(
+        np.any(one.all_flags().any(axis=1) > one.all_flags().all(axis=1)) for one in layouts
+    )
     white = [layout.white_correlation for layout in layouts if layout.white_correlation]
     for refused, needed in (
         (not layouts, "at least one scan"),

@@ -1,7 +1,8 @@
 """Applies the filters of `filters` to a scan's TOD, after filling the flagged samples."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +12,7 @@ from stripeless._kernels.jit import kernel
 from stripeless._kernels.periodic import PeriodicTransform
 from stripeless._kernels.scratch import Scratch
 from stripeless._runtime.errors import StripelessError
-from stripeless.data.noise import BinnedSpectra
+from stripeless.data.noise import NoiseModel, one_over_f
 from stripeless.data.remedies import DEFAULT_SHAPE, FilterShape
 from stripeless.data.scan import Rows, ScanLayout
 from stripeless.data.sweeps import Sweeps
@@ -19,6 +20,7 @@ from stripeless.mapmaking.filters import FILTERS, SPECTRAL, TEMPORAL, Tuning, ga
 
 Operator = Callable[[np.ndarray], np.ndarray]
 Transform = CosineTransform | PeriodicTransform
+_Noise = tuple[float, float, Operator | None]  # a knee, a slope, and any PSD that replaces them
 
 EDGE = 32  # the fewest samples that give the level on each side of a gap
 
@@ -28,8 +30,8 @@ class FilterBank:
 
     By default a spectral filter uses a cosine transform, and removes the raw level. With `periodic`
     it follows the paper: it wraps the end of a time stream onto its start, and keeps the mean. If a
-    horn's detectors share noise, their sum and differences are filtered, each according to its own
-    PSD.
+    horn is in `mixing` (see `Pairs`), or its detectors share noise, their sum and differences are
+    filtered, each according to its own PSD.
 
     Every rank of the layout's team must construct the bank.
     """
@@ -41,6 +43,7 @@ class FilterBank:
         scan_frequency_hz: float | None = None,
         periodic: bool = False,
         shape: FilterShape = DEFAULT_SHAPE,
+        mixing: Mapping[int, np.ndarray] = {},
     ) -> None:
         for name in names:
             if name not in FILTERS:
@@ -48,7 +51,7 @@ class FilterBank:
                     f"no filter is named {name}: choose from {', '.join(FILTERS)}"
                 )
         self._layout, self._names, self._shape = layout, tuple(names), shape
-        self._sweeps = Sweeps(layout, scan_frequency_hz)
+        self._sweeps, self._mixing = Sweeps(layout, scan_frequency_hz), mixing
         self._transform: Transform = (PeriodicTransform if periodic else CosineTransform)(
             layout.samples
         )
@@ -87,70 +90,67 @@ class FilterBank:
                     self._transform.forward(np.ascontiguousarray(raw), level, spectrum)
                 else:
                     self._transform.forward(self._prepared(row, raw, out[0]), 0, spectrum)
-        measured, mixing = self._mixed(rows)
+        noises, mixing = self._mixed(rows)
         for name in self._names:
             if name in SPECTRAL and mixing is not None:
-                self._filter_mixed(name, spectra, measured, mixing, out)
+                self._filter_mixed(name, spectra, noises, mixing, out)
                 yield out
                 continue
             for k, (row, raw, stream) in enumerate(zip(rows, streams, out, strict=True)):
                 if name in SPECTRAL:
-                    h = self._gain(name, *self._power_law(row), measured[k])
-                    self._transform.backward(spectra[k], h, stream)
+                    self._transform.backward(spectra[k], self._gain(name, *noises[k]), stream)
                 else:
                     prepared = self._prepared(row, raw, stream)
                     TEMPORAL[name](prepared, self._good(row), self._sweeps, self._shape)
             yield out
 
-    def _power_law(self, row: int) -> tuple[float, float]:
-        return float(self._layout.noise.f_knee_hz[row]), float(self._layout.noise.alpha[row])
-
-    def _mixed(self, rows: np.ndarray) -> tuple[list[Operator | None], np.ndarray | None]:
-        """The PSDs that filter a horn's time streams, and the matrix that first mixes them.
-
-        A PSD is None under a power law. The matrix is None if the detectors share no noise.
-        """
-        noise, flags = self._layout.noise, self._layout.flags
-        if noise.spectra is None:
-            return [None] * len(rows), None
-        live = np.ones(len(rows), bool) if flags is None else ~flags[rows].all(axis=1)
-        rotation, mixing = noise.spectra.sum_and_differences(rows[live]), np.eye(len(rows))
+    def _mixed(self, rows: np.ndarray) -> tuple[list[_Noise], np.ndarray | None]:
+        """The noise that tunes each of a horn's filters, and any matrix that first mixes them."""
+        layout, noise = self._layout, self._layout.noise.select(rows)
+        rotation, own = self._mixing.get(layout.detectors.horn[rows[0]]), _unmixed_noise(noise)
+        if noise.spectra is None and (rotation is None or len(set(own)) == 1):
+            return own, None  # a filter that all the detectors share commutes with the mixing
+        live = np.ones(len(rows), bool) if layout.flags is None else ~layout.flags[rows].all(axis=1)
+        if rotation is not None:
+            rotation = rotation * noise.sigma[live]
+        elif noise.spectra is not None and len(set(layout.detectors.intensity[rows] == 0)) == 1:
+            # The test keeps I out of a time stream that has none, such as a demodulated Q.
+            rotation = noise.spectra.sum_and_differences(np.flatnonzero(live))
         if rotation is None:
-            return _interpolated(noise.spectra.select(rows)), None
+            return own, None
+        mixing = np.eye(len(rows))
         mixing[np.ix_(live, live)] = rotation
-        return _interpolated(noise.spectra.mixed(rows, mixing)), mixing / noise.sigma[rows]
+        return _mixed_noise(noise, mixing), mixing / noise.sigma
 
     def _filter_mixed(
         self,
         name: str,
         spectra: np.ndarray,
-        measured: list[Operator | None],
+        noises: list[_Noise],
         mixing: np.ndarray,
         out: np.ndarray,
     ) -> None:
         mixed = np.tensordot(mixing.astype(spectra.dtype), spectra, 1)
-        for spectrum, drift, stream in zip(mixed, measured, out, strict=True):
-            self._transform.backward(spectrum, self._gain(name, 0.0, 1.0, drift), stream)
-        out[:] = np.linalg.inv(mixing) @ out
+        for spectrum, noise, stream in zip(mixed, noises, out, strict=True):
+            self._transform.backward(spectrum, self._gain(name, *noise), stream)
+        out[:] = np.linalg.inv(mixing).astype(out.dtype) @ out
 
-    def covariance(self, name: str, noise: Operator) -> Operator:
-        """`h C hᵀ` for a spectral filter on unflagged TOD, in double precision. `noise` is `C`."""
+    def exact(self, name: str) -> tuple[Operator, Operator]:
+        """A spectral filter `h` and `hᵀ`, on all of a scan's unflagged TOD, in double precision."""
         count, transform = len(self._layout.detectors), self._transform
         mixing, gains = sparse.lil_array(sparse.eye_array(count)), [np.empty(0)] * count
         for rows in self._layout.horn_rows():
-            measured, of_horn = self._mixed(rows)
+            noises, of_horn = self._mixed(rows)
             if of_horn is not None:
                 mixing[np.ix_(rows, rows)] = of_horn
-            for row, drift in zip(rows, measured, strict=True):
-                gains[row] = self._gain(name, *self._power_law(row), drift, exact=True)
+            for row, own in zip(rows, noises, strict=True):
+                gains[row] = self._gain(name, *own, exact=True)
         h, mix = np.array(gains), mixing.tocsc()
         unmix = sparse.csr_array(sparse.linalg.inv(mix).reshape(count, count))
-
-        def filtered(streams: np.ndarray) -> np.ndarray:
-            seen = mix.T @ transform.exact_transpose(unmix.T @ streams, h)
-            return unmix @ transform.exact(mix @ noise(seen), h)
-
-        return filtered
+        return (
+            lambda streams: unmix @ transform.exact(mix @ streams, h),
+            lambda streams: mix.T @ transform.exact_transpose(unmix.T @ streams, h),
+        )
 
     def _good(self, row: int) -> np.ndarray:
         flags = self._layout.flags
@@ -173,8 +173,28 @@ class FilterBank:
         return out
 
 
-def _interpolated(spectra: BinnedSpectra) -> list[Operator | None]:
-    return [functools.partial(spectra.at, power) for power in spectra.total]
+def _unmixed_noise(noise: NoiseModel) -> list[_Noise]:
+    spectra, laws = noise.spectra, zip(noise.f_knee_hz.tolist(), noise.alpha.tolist(), strict=True)
+    return [
+        (*law, None if spectra is None else functools.partial(spectra.at, spectra.total[row]))
+        for row, law in enumerate(laws)
+    ]
+
+
+def _mixed_noise(noise: NoiseModel, mixing: np.ndarray) -> list[_Noise]:
+    """The noise of `mixing @ streams`, for one horn's time streams in units of sigma."""
+    shares = mixing**2 / np.sum(mixing**2, axis=1, keepdims=True)
+    mean = replace(noise, f_knee_hz=shares @ noise.f_knee_hz, alpha=shares @ noise.alpha)
+    if noise.spectra is not None:
+        spectra = noise.spectra.mixed(np.arange(len(mixing)), mixing)
+        return _unmixed_noise(replace(mean, spectra=spectra))
+
+    def drift(share: list[float], f_hz: np.ndarray) -> np.ndarray:
+        parts = zip(share, noise.f_knee_hz.tolist(), noise.alpha.tolist(), strict=True)
+        return sum((part * one_over_f(f_hz, *law) for part, *law in parts if part), 0 * f_hz)
+
+    laws = zip(_unmixed_noise(mean), shares.tolist(), strict=True)
+    return [(knee, alpha, functools.partial(drift, share)) for (knee, alpha, _), share in laws]
 
 
 def _gain(

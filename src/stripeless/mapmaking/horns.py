@@ -7,7 +7,7 @@ sum, which holds that noise, and their differences, which do not.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -58,8 +58,11 @@ class Horn:
         return np.ascontiguousarray(own, np.float32 if own.dtype == np.float32 else np.float64)
 
 
-def live_horns(layout: ScanLayout) -> Iterator[Horn]:
-    """Group each horn's detectors by their flags, leaving out those with no good sample."""
+def live_horns(layout: ScanLayout, mixing: Mapping[int, np.ndarray] = {}) -> Iterator[Horn]:
+    """Group each horn's detectors by their flags, leaving out those with no good sample.
+
+    `mixing` replaces the whitening of some horns, each of which must be one group.
+    """
     for number, all_rows in enumerate(layout.horn_rows()):
         rows, pixel = all_rows, layout.pointing.pixel[number]
         bad = np.zeros((len(rows), 0), bool) if layout.flags is None else layout.flags[rows]
@@ -77,19 +80,21 @@ def live_horns(layout: ScanLayout) -> Iterator[Horn]:
         groups = []
         for same in alike.values():
             flags = bad[same[0]] if bad[same[0]].any() else _NONE_BAD
-            groups.append(FlagGroup(number, rows[same], flags, _whitening(layout, rows[same])))
+            whitening = mixing[number] if number in mixing else _whitening(layout, rows[same])
+            groups.append(FlagGroup(number, rows[same], flags, whitening))
         if groups:
             within = _as_slice(np.searchsorted(all_rows, rows))
             yield Horn(number, rows, _as_slice(all_rows), within, bad, groups)
 
 
 def _whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
-    whitening, spectra = _white_noise_whitening(layout, rows), layout.noise.spectra
+    whitening, spectra = white_noise_whitening(layout, rows), layout.noise.spectra
     rotation = None if spectra is None else spectra.sum_and_differences(rows)
     return whitening if rotation is None else rotation @ whitening
 
 
-def _white_noise_whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
+def white_noise_whitening(layout: ScanLayout, rows: np.ndarray) -> np.ndarray:
+    """The matrix that gives a horn's detectors independent white noise of variance 1."""
     if layout.white_correlation is None:
         return np.diag(1 / layout.noise.sigma[rows])
     matrix = layout.white_correlation.select(rows).matrix()

@@ -24,7 +24,9 @@ from stripeless.data.scan import TOD, ScanLayout
 from stripeless.data.skymap import SkyMap, without_intensity
 from stripeless.mapmaking.compression import CompressedScan, ReducedScan, ScanCompressor
 from stripeless.mapmaking.destriper import Destriper
+from stripeless.mapmaking.filters import FILTERS
 from stripeless.mapmaking.levels import FreeLevels
+from stripeless.mapmaking.pairs import IntensityTOD
 from stripeless.mapmaking.pixels import Coverage, PixelSpace
 from stripeless.mapmaking.pointing_compressor import BinnedTOD
 from stripeless.mapmaking.settings import SOLVED_METHODS, MapSettings
@@ -32,6 +34,8 @@ from stripeless.mapmaking.sharing import PixelTotals, SharedPixels, add_rows, ro
 from stripeless.mapmaking.unmeasured import LEAST_WEIGHT
 
 ScanLoader = Callable[[], tuple[ScanLayout, TOD]]
+_NOTABLE_SHARE = 0.95
+_FILTERED = "filtered"  # takes a subset's place in the keys of the filters' coverage
 _Amplitudes = tuple[np.ndarray, np.ndarray]  # one scan's offsets and templates, as solved
 
 
@@ -79,6 +83,7 @@ class MapMaker:
     """Makes one map from this rank's scans together with those of the other MPI ranks.
 
     It adds up the scans one at a time, so that memory never holds every scan's sums over pixels.
+    `leaks` says whether its filtered maps have I in their Q and U, which the caller must subtract.
     """
 
     def __init__(
@@ -102,23 +107,27 @@ class MapMaker:
         self.space = self._unmasked = PixelSpace(shared, unmasked)
         if masked:
             self.space = PixelSpace(shared, Coverage(*map(np.add, unmasked, masked[0])))
-        if settings.marginalise_i:
-            self.space.accept_without_intensity()
+        self._filtered = self.space
+        if any(comm.gather(any(scan.paired_pixels is not None for scan in self.scans))):
+            paired = (shared.to_owners(sums.pop((name, _FILTERED))) for name in Coverage._fields)
+            self._filtered = PixelSpace(shared, Coverage(*paired))
+        self.leaks = any(comm.gather(any(scan.leaks for scan in self.scans)))
+        for space in {self.space, self._filtered} if settings.marginalise_i else ():
+            space.accept_without_intensity()
         self.baseline_s = _baselines_used(self.scans, settings, comm) if self.solves else []
         self._data.on_pixels.extend(sums.pop(("binned", k)) for k in range(1 + self._masked))
 
     def _add_up(self, scans: Iterable[ReducedScan]) -> tuple[SharedPixels, dict[Any, np.ndarray]]:
         """Keep the scans. Return the hit pixels, and the sums on them by (name, subset)."""
         totals, self._data = None, BinnedData([], [])
-        for scan, coverages, binned in scans:
-            self.scans.append(scan)
-            totals = totals or PixelTotals(scan.nside)
-            tods = binned.get(self.settings.method, [])
-            for k, subset in enumerate(scan.subsets if scan.nside == totals.nside else ()):
-                own = coverages[k]._asdict() | ({"binned": tods[k].binned} if tods else {})
-                totals.add(subset.pointing.pixels, {(name, k): a for name, a in own.items()})
+        for reduced in scans:
+            self.scans.append(reduced.scan)
+            totals = totals or PixelTotals(reduced.scan.nside)
+            tods = reduced.binned.get(self.settings.method, [])
+            if reduced.scan.nside == totals.nside:
+                _add_scan(reduced, self.settings.method, totals)
             self._data.scans.append([replace(tod, binned=np.empty(0)) for tod in tods])
-            del coverages, binned, tods
+            del reduced, tods
         nsides = set().union(*self.comm.gather({scan.nside for scan in self.scans}))
         if len(nsides) != 1:
             listed = " and ".join(map(str, sorted(nsides)))
@@ -129,11 +138,18 @@ class MapMaker:
             )
         hit, sums = totals.finish() if totals else (np.zeros(0, int), {})
         stokes = len(self.settings.stokes)
-        for k in range(1 + self._masked):  # a rank may have no scan, and a batch has no data yet
+        for k in (
+            *range(1 + self._masked),
+            _FILTERED,
+        ):  # a rank may have no scan, and a batch has no data yet
             sums.setdefault(("hits", k), np.zeros(0, np.int64))
             sums.setdefault(("weight", k), np.zeros((0, stokes, stokes)))
             sums.setdefault(("binned", k), np.zeros((0, stokes)))
         return SharedPixels(hit, nsides.pop(), self.comm), sums
+
+    def space_of(self, method: str) -> PixelSpace:
+        """`space`, or for a filter the same pixels with the weights of the `Pairs`."""
+        return self._filtered if method in FILTERS else self.space
 
     @cached_property
     def destriper(self) -> Destriper:
@@ -153,7 +169,7 @@ class MapMaker:
 
     def sky_map(self) -> Solved:
         """The map of the scans' own TOD, in double precision. It can be called only once."""
-        space, settings, data = self.space, self.settings, self._data
+        space, settings, data = self.space_of(self.settings.method), self.settings, self._data
         info: dict[str, Any] = {"method": settings.method, "iterations": 0, "residual": 0.0}
         info["converged"], fit = True, None
         offsets: list[Offsets] = []
@@ -164,7 +180,8 @@ class MapMaker:
             info |= self._weakest_modes(fit.kept[..., 0]) if settings.report_levels else {}
             values, offsets = self._levelled(fit, data)
         else:
-            values = self._binned_map(data.on_pixels)
+            values = self._binned_map(data.on_pixels, settings.method)
+            info |= {} if space is self.space else {"weight_in_pairs": self._weight_in_pairs()}
         values[~space.solved] = np.nan
         if self.unmeasured is not None:
             info["unmeasured_modes"] = count = self.unmeasured.shape[2]
@@ -173,6 +190,19 @@ class MapMaker:
         sky = SkyMap(space.nside, settings.stokes, space.pixels, values, *about)
         sky = without_intensity(sky) if settings.marginalise_i else sky
         return Solved(sky, None, lambda number: None) if fit is None else self._solved(sky, fit)
+
+    def _weight_in_pairs(self) -> float:
+        """The share of the weight in Q and U that the filters use."""
+        own = [
+            space.weight[:, 1:, 1:].trace(0, 1, 2).sum() for space in (self._filtered, self.space)
+        ]
+        share = float(np.divide(*self.comm.sum(np.array(own))))
+        if share < _NOTABLE_SHARE and self.comm.rank == 0:
+            log.info(
+                f"Q and U come from pair differences, which hold {share:.0%} of their weight: "
+                "through a filter, the rest would leak I into them"
+            )
+        return share
 
     def _solved(self, sky: SkyMap, fit: _Fit) -> Solved:
         shared, operators = self.space.shared, self.destriper.scans
@@ -217,10 +247,17 @@ class MapMaker:
             found = {"free_levels": self._levels.record()} | found
         return found
 
-    def _binned_map(self, on_pixels: list[np.ndarray]) -> np.ndarray:
+    def _binned_map(self, on_pixels: list[np.ndarray], method: str) -> np.ndarray:
         """The naive map (eq. 9), or for filtered TOD the filtered map (eq. 25)."""
         weighted = self.space.shared.to_owners(on_pixels.pop())
-        return self.space.binned_map(weighted[..., None])[..., 0]
+        return self.space_of(method).binned_map(weighted[..., None])[..., 0]
+
+    def intensities(self, realisations: list[BinnedData] | None = None) -> list[np.ndarray]:
+        """Destripe the realisations, or the scans' own TOD. Return the `IntensityTOD` skies."""
+        skies = [fit.whole[..., 0].copy() for fit in self._destripe(realisations or [self._data])]
+        for sky in skies:
+            sky[self.space.solved, 1:] = 0
+        return [self.space.shared.from_owners(sky) for sky in skies]
 
     def _destripe(self, realisations: list[BinnedData]) -> Iterator[_Fit]:
         """Solve for up to `BATCH` realisations at once."""
@@ -296,19 +333,42 @@ def solve_scans(
     """Map the scans, with one scan's samples in memory for each thread. Ranks keep their share."""
     start, loading = time.perf_counter(), [0.0]
 
-    def reduced(scan: ScanLoader | tuple[ScanLayout, TOD]) -> ReducedScan:
-        before = time.perf_counter()
-        layout, tod = scan() if callable(scan) else scan
-        loading.append(time.perf_counter() - before)
-        return ScanCompressor(layout, settings).reduced(tod)
+    def read(chosen: MapSettings, sky: tuple[np.ndarray, ...] = ()) -> MapMaker:
+        def reduced(scan: ScanLoader | tuple[ScanLayout, TOD]) -> ReducedScan:
+            before = time.perf_counter()
+            layout, tod = scan() if callable(scan) else scan
+            loading.append(time.perf_counter() - before)
+            return ScanCompressor(layout, chosen).reduced(
+                IntensityTOD(layout, *sky) if sky else tod
+            )
+
+        return MapMaker(each(reduced, track(scans, "reading scans"), threads), chosen, comm)
 
     # Ranks that share a scan call MPI while they compress it, which only the main thread may do.
     threads = max(1, min(settings.threads, len(scans))) if comm.size == 1 else 1
-    solved = MapMaker(
-        each(reduced, track(scans, "reading scans"), threads), settings, comm
-    ).sky_map()
+    maker = read(settings)
+    solved = maker.sky_map()
+    if maker.leaks:
+        if comm.rank == 0:
+            log.info(
+                "too few detectors are paired, so destriping I to subtract its leak into Q and U"
+            )
+        solved.sky.info["leak_subtracted"] = True
+        (intensity,) = read(settings.for_intensity()).intensities()
+        leak = read(settings, (maker.space.shared.hit, intensity)).sky_map().sky
+        solved.sky.values[:, -2:] -= leak.values[:, -2:]
     solved.sky.info["seconds"] = {"solve": time.perf_counter() - start - sum(loading) / threads}
     return solved
+
+
+def _add_scan(reduced: ReducedScan, method: str, totals: PixelTotals) -> None:
+    plain, filtered = (reduced.scan.binned_pixels(which) for which in (False, True))
+    for k, own in enumerate(reduced.coverages):
+        totals.add(plain[k], {(name, k): sums for name, sums in own._asdict().items()})
+    for k, own in enumerate(reduced.filtered):
+        totals.add(filtered[k], {(name, _FILTERED): sums for name, sums in own._asdict().items()})
+    for k, tod in enumerate(reduced.binned.get(method, [])):
+        totals.add((filtered if method in FILTERS else plain)[k], {("binned", k): tod.binned})
 
 
 def _offsets(

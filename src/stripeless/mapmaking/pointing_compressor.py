@@ -16,6 +16,7 @@ from stripeless._kernels import lanes
 from stripeless.data.scan import ScanLayout
 from stripeless.mapmaking import sample_kernels
 from stripeless.mapmaking.horns import live_horns
+from stripeless.mapmaking.pairs import Pairs
 from stripeless.mapmaking.pixels import Coverage
 from stripeless.mapmaking.pointing import ROTATION, CompressedPointing, SkyMatrix, to_sky_frame
 
@@ -36,18 +37,26 @@ class PointingCompressor:
     """Compresses a scan's pointing, and then bins any number of TODs with it.
 
     `length` is the number of samples in a baseline. The compressor keeps the layout's sample arrays
-    alive. Its results, `pointing` and `coverage`, do not, and can outlive it.
+    alive. Its results, `pointing` and `coverage`, do not, and can outlive it. With `pairs`, whose
+    layout it must be given, it bins their sums and differences in place of the detectors.
     """
 
     def __init__(
-        self, layout: ScanLayout, stokes: str, length: int, dtype: type[np.floating]
+        self,
+        layout: ScanLayout,
+        stokes: str,
+        length: int,
+        dtype: type[np.floating],
+        pairs: Pairs | None = None,
     ) -> None:
         self.layout, self.stokes, self.length, self.dtype = layout, stokes, length, dtype
-        self.horns = list(live_horns(layout))
+        self.horns = list(live_horns(layout, pairs.mixing if pairs else {}))
+        self.places = {horn.number: h for h, horn in enumerate(self.horns)}
         self.groups = [group for horn in self.horns for group in horn.groups]
         self.response = layout.detectors.response()  # of the whitened detectors
         for group in self.groups:
-            self.response[group.rows] = group.whitening @ self.response[group.rows]
+            seen = group.whitening @ self.response[group.rows]
+            self.response[group.rows] = pairs.response.get(group.horn, seen) if pairs else seen
         self._first, self._stop, self._pixel = self._find_runs()
         pixels = sample_kernels.renumber(self._pixel, 12 * layout.pointing.nside**2)
         pixels, weights = pixels.astype(np.int32), np.empty((len(self._pixel), len(stokes)), dtype)

@@ -19,6 +19,7 @@ STOKES = ("I", "QU", "IQU")
 _BINNING_BLOCK = 1024  # binning has no baselines, and works through blocks of this many samples
 _MOST_SINGLE_DRIFT = 1e5  # the most 1/f power over white, in a scan's slowest mode, for float32
 _LEAST_STRETCH = 12  # an inner destriper pays only if its baselines are this many times as long
+_MOST_FOR_INTENSITY = 5000  # iterations
 _SHORTEST_BASELINE = 4  # samples; the shortest automatic baseline under a power law
 
 
@@ -73,6 +74,11 @@ class MapSettings:
     def pins_levels(self) -> bool:
         """Whether the prior holds each detector's level near zero. Otherwise the level is free."""
         return self.circulant_prior and self.prior != "none"
+
+    def for_intensity(self) -> "MapSettings":
+        """The settings of the destriped map whose I is filtered to find a leak: see `pairs`."""
+        most = max(self.max_iterations, _MOST_FOR_INTENSITY)
+        return MapSettings(stokes="IQU", max_iterations=most, threads=self.threads, mask=self.mask)
 
     def dtype(self, layout: ScanLayout) -> type[np.floating]:
         """The precision of a scan's kernels. Single is faster, and meets the default tolerance.

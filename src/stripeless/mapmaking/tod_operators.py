@@ -8,22 +8,33 @@ from scipy import fft, sparse
 
 from stripeless.data.noise import BinnedSpectra, Correlation
 from stripeless.data.scan import ScanLayout
+from stripeless.mapmaking.horns import live_horns
+from stripeless.mapmaking.pairs import Pairs
 
 
 class WeightedPointing:
-    """`C_W⁻¹ P` for a map on `pixels`, and its transpose. Flagged samples have no weight."""
+    """`C_W⁻¹ P` for a map on `pixels`, and its transpose. Flagged samples have no weight.
 
-    def __init__(self, layout: ScanLayout, stokes: str, pixels: np.ndarray) -> None:
+    With `pairs`, whose layout it must be given, it is that of their sums and differences.
+    """
+
+    def __init__(
+        self, layout: ScanLayout, stokes: str, pixels: np.ndarray, pairs: Pairs | None = None
+    ) -> None:
         detectors, pointing = layout.detectors, layout.pointing
         pixel = pointing.pixel[detectors.horn]
         self.good = pixel >= 0 if layout.flags is None else (pixel >= 0) & ~layout.flags
         self.weight = self.good / layout.noise.sigma[:, None] ** 2
         row, time = np.nonzero(self.good)
         seen = detectors.horn[row], time
-        intensity, q, u = detectors.response()[row].T
+        weighted = detectors.response() / layout.noise.sigma[:, None] ** 2
+        for horn in live_horns(layout):
+            if pairs and horn.number in pairs.mixing:
+                weighted[horn.rows] = pairs.mixing[horn.number].T @ pairs.response[horn.number]
+        intensity, q, u = weighted[row].T
         turned = (pointing.cos2psi[seen] + 1j * pointing.sin2psi[seen]) * (q + 1j * u)
         response = {"I": intensity, "Q": turned.real, "U": turned.imag}
-        values = np.stack([response[name] * self.weight[self.good] for name in stokes], axis=1)
+        values = np.stack([response[name] for name in stokes], axis=1)
         first = np.searchsorted(pixels, pixel[self.good]) * len(stokes)
         columns = first[:, None] + np.arange(len(stokes))
         places = np.flatnonzero(self.good).repeat(len(stokes)), columns.ravel()
