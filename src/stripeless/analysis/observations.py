@@ -1,6 +1,7 @@
 """The user's observations: their cuts, remedies and noise model, and their map by each method."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,6 +21,7 @@ from stripeless.data.skymap import SkyMap
 from stripeless.io.choices import Choices
 from stripeless.io.noise_table import as_written, to_table
 from stripeless.io.open import OpenScans, open_scans
+from stripeless.io.reader import ScanReader
 
 _MASK = {"mask", "mask_column", "mask_coord"}
 _SOLVER = "baseline_s", "prior", "templates", "drop_unmeasured", "tolerance", "max_iterations"
@@ -70,6 +72,18 @@ class Observations:
         return replace(opened, scans=[scan for scan in opened.scans if scan.name in used])
 
 
+def require_unfiltered(data: Data, scans: Sequence[ScanReader]) -> None:
+    """Refuse scans that may have lost sky before they were saved, unless the config denies it."""
+    suspect = next((scan for scan in scans if scan.record.get("signs_of_filters")), None)
+    if suspect and data.filtered is None:
+        raise StripelessError(
+            f"{suspect.origin} has {listed(suspect.record['signs_of_filters'])}, so its TOD may "
+            "have been filtered before they were saved, and BB and r would then come out low. If "
+            "no step removed sky (such as sub_polyf, azss, pca_filter or a high-pass filter), set "
+            "data.filtered: false. Otherwise save the TOD without those steps"
+        )
+
+
 def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE) -> dict[str, Any]:
     """Destripe and check the data as `stripeless map` would, and record the decisions it made.
 
@@ -78,8 +92,10 @@ def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE
     remedies = data.remedies.model_dump(include=set(vars(Remedies())))
     remedies["time_constant_s"] = data.time_constant_file or data.remedies.time_constant_s
     asked = {"auto", "baseline_s", "templates", "noise", "refit_noise", "spectrum", *_MASK}
-    keywords = data.model_dump(include=asked) | remedies | solver | data.choices
-    sky = make_map(data.files, nside, comm=comm, **keywords)
+    keywords = data.model_dump(include=asked) | remedies | solver
+    opened = open_scans(data.files, Choices.parse(data.choices))
+    require_unfiltered(data, opened.scans)
+    sky = make_map(opened, nside, comm=comm, **keywords)
     if sky.stokes == "I":
         raise StripelessError(
             "no detector in data.files measures polarisation, so BB and r cannot be estimated"

@@ -42,6 +42,17 @@ class AxisManager:
         self.fields = dict(_fields(group, ""))
         axes = [entry["args"] for entry in _schema(group) if entry["encoding"] == "axis"]
         self.axes: dict[str, Any] = {args[0]: args[1] for args in axes}  # labels or a length
+        self._file = group.file
+
+    def under(self, path: str) -> list[str]:
+        """The field `path`, or the fields of the manager at `path`."""
+        return [name for name in self.fields if f"{name}/".startswith(f"{path}/")]
+
+    def value(self, path: str, default: Any = None) -> Any:
+        """A field's scalar or whole array, while the file is open."""
+        if (field := self.fields.get(path)) is None:
+            return default
+        return self._file[field.label][()] if field.value is None else field.value
 
 
 def _json(group: h5py.Group, name: str) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,9 +35,16 @@ class Site:
     pressure: float  # mbar; 0 turns refraction off
     temperature: float = 0.0  # degrees Celsius
     humidity: float = 0.2  # relative, from 0 to 1
+    given: frozenset[str] = field(default=frozenset(), compare=False)  # keys that the user set
 
     def __str__(self) -> str:
-        return ",".join(f"{key}={value:.10g}" for key, value in asdict(self).items())
+        return ",".join(f"{key}={getattr(self, key):.10g}" for key in _RANGES)
+
+    def in_weather(self, weather: Mapping[str, Any]) -> Site:
+        """The site in the weather that a file states, wherever the user has not set it."""
+        stated = {key: weather[key] for key in weather.keys() & set(WEATHER) - self.given}
+        numbers: dict[str, Any] = {key: _site_number(key, str(stated[key])) for key in stated}
+        return replace(self, **numbers)
 
 
 _ATACAMA = {"height": 5188.0, "pressure": 550.0}
@@ -57,6 +64,7 @@ _RANGES = {
     "temperature": (-100, 60, "degrees Celsius"),
     "humidity": (0, 1, "as a fraction"),
 }
+WEATHER = "pressure", "temperature", "humidity"
 HOW_TO_GIVE = f"one of {', '.join(SITES)}, or lon=DEGREES,lat=DEGREES,height=METRES"
 
 
@@ -64,19 +72,21 @@ def parse_site(given: Any) -> Site:
     """A `Site` from a known name, `key=value` pairs or both: as text with commas, or a mapping."""
     if isinstance(given, Mapping):
         given = ",".join(f"{key}={value}" for key, value in given.items())
-    values: dict[str, float] = {}
+    named: dict[str, Any] = {}
+    numbers: dict[str, float] = {}
     for word in str(given).lower().split(","):
         key, _, number = (part.strip() for part in word.partition("="))
         if key in SITES and not number:
-            values = SITES[key] | values
+            named = SITES[key] | named
         elif key in _RANGES:
-            values[key] = _site_number(key, number)
+            numbers[key] = _site_number(key, number)
         else:
             raise StripelessError(f"the site {given!r} must be {HOW_TO_GIVE}")
+    values = named | numbers
     if missing := [key for key in ("lon", "lat", "height") if key not in values]:
         raise StripelessError(f"the site {given!r} lacks {' and '.join(missing)}")
     standard_mbar = 1013.25 * max(1 - 2.25577e-5 * values["height"], 0) ** 5.25588
-    return Site(**{"pressure": round(standard_mbar, 1)} | values)
+    return Site(**{"pressure": round(standard_mbar, 1)} | values, given=frozenset(numbers))
 
 
 def _site_number(key: str, text: str) -> float:
