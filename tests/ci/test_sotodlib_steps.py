@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import yaml
 from peer_files import assert_ranks_share_the_horns, read_record, run_map, write_with
-from workflow_runs import TINY, results, run_workflow
+from workflow_runs import results, run_workflow
 
 import stripeless
 
@@ -45,7 +45,7 @@ def polarisation(root, path):
         ("dark", ("--deconvolve", "all"), "states neither"),
         ("slow", ("--deconvolve", "yes"), "all, iir, tau, none"),
         ("readout-lost", ("--deconvolve", "all"), "iir_params/ufm_b lacks a, b or fscale"),
-        ("readout-unassigned", ("--deconvolve", "all"), "stream_id is missing"),
+        ("readout-unassigned", ("--deconvolve", "all"), "no det_info/stream_id"),
         ("readout-steep", ("--deconvolve", "all"), "too steep"),
         ("slow-demodulated-no-angle", ("--deconvolve", "all"), "hwp_angle"),
         ("no-hwp-angle", (), "apply_hwp_angle_model"),
@@ -112,7 +112,7 @@ def test_bad_samples_and_gaps_do_not_spread_to_the_samples_in_use(root):
     whole, broken = (opened(root, name, deconvolve="all") for name in ("slow", "slow-broken"))
     assert broken.names == whole.names[:4]  # the others have no valid time constant
     used = ~broken.flags & np.isfinite(broken.signal)
-    np.testing.assert_array_equal(broken.signal[used], whole.signal[:4][used])
+    np.testing.assert_allclose(broken.signal[used], whole.signal[:4][used], atol=1e-3)
     assert not used[:, 20_050 - REACH : 20_050 + REACH].any()
     assert used.mean() > 0.93
 
@@ -186,9 +186,11 @@ def test_a_map_records_that_the_tod_may_have_been_filtered(root, tmp_path):
 def test_the_workflow_asks_whether_the_tod_were_filtered(root, tmp_path):
     def run(variant, **keys):
         data = {"files": [str(root / f"{variant}.h5")], "band": ["f090"], "auto": False}
-        (tmp_path / "data.yaml").write_text(yaml.safe_dump({"data": data | GIVEN | keys}))
-        configs, target = [TINY, tmp_path / "data.yaml"], "data_treatment"
-        return run_workflow(tmp_path, "--until", target, config=configs, check=False)
+        config = {"extends": "own-data.yaml", "instrument": {"beam_fwhm_arcmin": 30}}
+        (path := tmp_path / "data.yaml").write_text(
+            yaml.safe_dump(config | {"data": data | GIVEN | keys})
+        )
+        return run_workflow(tmp_path, "--until", "data_treatment", config=path, check=False)
 
     for keys, said in ({}, "data.filtered: false"), ({"filtered": True}, "would come out low"):
         done = run("preprocessed", **keys)

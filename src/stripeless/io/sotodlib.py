@@ -320,6 +320,8 @@ class Observation(ScanReader):
                 other, sign = ("demodU", 1) if kinds[number] == "demodQ" else ("demodQ", -1)
                 if not {other, "hwp_angle"} <= self._fields.keys():
                     self._check.fail(f"deconvolving Q and U needs both, and hwp_angle: {instead}")
+                if (unit := self._fields[other].unit) != self._fields[kinds[number]].unit:
+                    self._check.fail(f"{other} is in {unit}: save demodQ and demodU in one unit")
                 pair = self._check.streams(file, self._fields[other].label, self._shape), sign
                 angle = self._series["hwp_angle"], self._to_radians("hwp_angle")
                 streams = deconvolution.DeconvolvedPolarisation(stored, taps, pair, angle)

@@ -22,7 +22,7 @@ _UNION = "glitch_flags"  # all that sotodlib's map-makers cut
 # bad samples, and of good samples of some kind.
 _UNMEASURED = re.compile(r"^(acu_drops|smurfgaps)")
 _BAD = re.compile(r"^(glitch|jump|trend|det_bias|det_cal_nan|fp_|ptp_|inv_var|noisy_sub|dark)")
-_GOOD = re.compile(r"^(turnarounds|(left|right)_scan|valid(_data)?)$")
+_GOOD = re.compile(r"^(turnarounds|(left|right)_scan|subscan_flags|valid(_data)?)$")
 
 
 def take_flags(

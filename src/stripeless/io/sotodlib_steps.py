@@ -49,9 +49,9 @@ def require_hwp_angle(manager: AxisManager, check: Checker) -> None:
 
 def require_pointing_model(manager: AxisManager, site: Site | None, check: Checker) -> None:
     """Refuse pointing that is still the encoders', if the file has a model to correct it."""
-    terms = {path: manager.value(path) for path in manager.under("pointing_model")}
-    naive = str(terms.pop("pointing_model/version", "")).endswith("naive")
-    if naive or not any(np.any(term) for path, term in terms.items() if "pivot" not in path):
+    paths = (path for path in manager.under("pointing_model") if "pivot" not in path)
+    terms = [term for path in paths if (term := np.asarray(manager.value(path))).dtype.kind in "fi"]
+    if "naive" in str(manager.value("pointing_model/version")) or not any(map(np.any, terms)):
         return
     if "ancil/az_enc" in manager.fields and _follows_encoders(manager, site):
         check.fail(
@@ -109,7 +109,7 @@ class Response:
         stated = {}
         if any(f"{path}/{key}" in manager.fields for path in filters for key in Readout._fields):
             stated["iir"] = "iir_params"
-        if np.any(np.abs(tau_s) > 0):
+        if np.any(tau_s != 0):
             stated["tau"] = tau_path
         self.stated, self.parts = bool(stated), self._chosen(stated, chosen)
         if tau_path and (unit := manager.fields[tau_path].unit):
@@ -158,11 +158,14 @@ class Response:
         streams = [path for path in streams if path != "iir_params"]
         if "iir" not in self.parts or not streams:
             return np.full(detectors, "iir_params")
-        if "det_info/stream_id" in manager.fields:
-            names = self._check.texts(manager.value("det_info/stream_id"), "stream_id", detectors)
-            return np.array([f"iir_params/{name}" for name in names])
+        names = manager.value("det_info/stream_id", [""] * detectors)
+        own = [f"iir_params/{name}" for name in self._check.texts(names, "stream_id", detectors)]
+        if set(own) & set(streams):
+            return np.array(own)
         if len(set(map(self._readout, streams))) > 1:
-            self._check.fail("its streams' iir_params differ, but det_info/stream_id is missing")
+            self._check.fail(
+                "its iir_params differ by stream, but no det_info/stream_id names them"
+            )
         return np.full(detectors, streams[0])
 
     def _readout(self, path: str) -> Readout:
