@@ -10,7 +10,7 @@ from peer_files import assert_ranks_share_the_horns, read_record, run_map, write
 import stripeless
 
 NSIDE, SIGMA_UK = 128, 100
-GIVEN = {"units": "K_CMB", "site": "so"}
+GIVEN = {"units": "K_CMB", "site": "so", "merge_bands": True}
 FLAGS = "--units", "K_CMB", "--site", "so"
 
 
@@ -24,7 +24,7 @@ def binned(root, tmp_path, variant, *flags):
     names = stripeless.open_scan(root / f"{variant}.h5", **GIVEN).names
     rows = "".join(f"{name},1,0,1\n" for name in names)
     (tmp_path / "noise.csv").write_text("detector,sigma_uK,f_knee_hz,alpha\n" + rows)
-    out, flags = tmp_path / "map.fits", (*flags, "--noise", tmp_path / "noise.csv")
+    out, flags = tmp_path / "map.fits", (*flags, "--merge-bands", "--noise", tmp_path / "noise.csv")
     assert run_map([root / f"{variant}.h5"], out, NSIDE, *flags) == 0
     assert "sotodlib" not in sys.modules
     return healpy.read_map(out, (0, 1, 2), nest=True)
@@ -103,10 +103,11 @@ def test_a_file_of_several_managers(root, tmp_path, capsys):
     path, out = root / "groups.h5", tmp_path / "map.fits"
     assert run_map([path], out, NSIDE, *FLAGS) == 1
     assert "(day/unplaced, day/whole): choose with --group" in capsys.readouterr().err
-    assert run_map([path], out, NSIDE, *FLAGS, "--group", "day/*", "--band", 90) == 0
-    said = capsys.readouterr().err
-    assert "'w0_p0_f090_B', have no finite position" in said and "count twice" in said
-    assert [read["detectors"] for read in read_record(out)["read"]] == [3, 4]
+    assert run_map([path], out, NSIDE, *FLAGS, "--group", "day/*", "--band", 90) == 1
+    assert "count twice" in capsys.readouterr().err
+    assert run_map([path], out, NSIDE, *FLAGS, "--group", "*/unplaced", "--band", 90) == 0
+    assert "'w0_p0_f090_B', have no finite position" in capsys.readouterr().err
+    assert read_record(out)["read"][0]["detectors"] == 3
 
 
 def test_ranks_share_the_horns(root):

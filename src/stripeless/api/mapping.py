@@ -16,6 +16,7 @@ from stripeless.api.noise import noise_for_map
 from stripeless.api.source_mask import Mask, source_mask
 from stripeless.api.survey import Scans, Survey
 from stripeless.api.treatment import Lines, TimeConstants, Treated, remedies_of
+from stripeless.api.uniform_polarisation import levelled
 from stripeless.data.offsets import Offsets
 from stripeless.data.remedies import DEFAULT_SHAPE, USUAL_DRIFT_S, FilterShape, Remedies
 from stripeless.data.scan import ScanLayout
@@ -254,6 +255,7 @@ def make_map(
     with Survey(scans, nside, comm, choices, own_noise, _sweeps_trial(settings, split)) as survey:
         if split and split.selection:
             require_matches(survey.sources, split.selection)
+        survey.bands(split)  # several are refused, before any work
         on_source, mask_read = source_mask(mask, mask_column, mask_coord, survey)
         settings = replace(settings, **survey.solving_for(stokes), mask=on_source)
         attempts = MapAttempts(survey, settings, drop_unmeasured, noise, split, check, keep_spectra)
@@ -267,7 +269,7 @@ def make_map(
         seconds = attempts.seconds | {"total": time.perf_counter() - start}
         info["seconds"] = {key: max(survey.comm.gather(value)) for key, value in seconds.items()}
         offsets = _whole_scans(result.made.sky.offsets, survey)
-        sky = replace(result.made.sky, info=info, offsets=offsets)
+        sky = levelled(replace(result.made.sky, info=info, offsets=offsets), result.made)
         say_what_was_found(sky, result.made, strict)
         return sky.gathered(survey.comm) if gather else sky
 
@@ -400,6 +402,7 @@ def pixel_covariance(
     with Survey(
         scans, nside, ALONE, choices, noise is None, _sweeps_trial(settings, None)
     ) as survey:
+        survey.bands()
         check_samples(sum(len(source.detectors) * source.samples for source in survey.sources))
         settings = replace(settings, **survey.solving_for(stokes))
         # Plain binning needs no 1/f model for its map, but does for its covariance.

@@ -196,11 +196,8 @@ def flags():
 
 
 def preprocessed():
-    tod = having(PLAIN, iir_params=scalars(per_stream=True))
-    steps = [
-        {"name": "flag_turnarounds", "process": {"method": "az"}},
-        {"name": "sub_polyf", "process": {"degree": 3, "method": "polyfit", "in_place": True}},
-    ]
+    tod = having(PLATE, iir_params=scalars(per_stream=True))
+    steps = [{"name": "flag_turnarounds", "process": {"method": "az"}}]
     tod.flags.move("turnarounds", None)
     record, _ = Pipeline(steps).run(tod)
     save("preprocessed", tod.wrap("preprocess", record))
