@@ -106,7 +106,7 @@ class MapAttempts:
         binned, correlated = (any(survey.comm.gather(own)) for own in (binned, scans.correlated))
         on_source = None if settings.mask is None else settings.mask(sky.pixels)
         quality = Quality(cuts, spectra if keep_spectra else None, scans.noise(), on_source)
-        sky = replace(sky, quality=quality)
+        sky = replace(sky, quality=quality, marks=survey.marks())
         solves = settings.method in SOLVED_METHODS
         rate_hz = min(source.sample_rate_hz for source in survey.sources)
         options = Options(solves, self._table is None, origin == "fitted", rate_hz)
@@ -196,6 +196,7 @@ class ScanLoading:
                 self.halved = True
             layout = layout.flagged(outside)
         self.correlated |= layout.noise.correlated
+        self._treated.survey.mark(source, layout)
         return with_pairs_flagged(layout), signal
 
     def noise(self) -> list[UsedNoise]:

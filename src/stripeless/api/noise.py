@@ -150,6 +150,7 @@ def noise_fits(
         survey.own, _fit(Treated(survey, remedies, settings), settings, spectrum), strict=True
     )
     found = {survey.keys[source]: fit for source, fit in own if survey.team.rank == 0}
+    survey.marks()  # a repeated scan would have its noise taken for sky
     found = {key: fit for part in survey.comm.gather(found) for key, fit in part.items()}
     fits = [found[survey.keys[source]] for source in survey.sources]
     if not any(fit.measured.any() for fit in fits):
