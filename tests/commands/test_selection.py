@@ -65,8 +65,8 @@ CHOICES = {
 
 @pytest.mark.parametrize("flags", CHOICES)
 def test_a_selection_is_the_data_cut_by_hand(tmp_path, flags):
-    found = mapped(tmp_path, [SCAN], *flags.split())
-    assert_same(found, mapped(tmp_path, [CHOICES[flags]]))
+    found = mapped(tmp_path, [SCAN], *flags.split(), "--merge-bands")
+    assert_same(found, mapped(tmp_path, [CHOICES[flags]], "--merge-bands"))
 
 
 def test_the_api_takes_the_same_choices_and_records_them(tmp_path):
@@ -86,7 +86,8 @@ def test_the_api_takes_the_same_choices_and_records_them(tmp_path):
 def test_two_parts_of_one_file_can_share_a_map(tmp_path):
     path = save(tmp_path / "scan.h5", SCAN)
     parts = [stripeless.open_scan(path, band=band) for band in (90, 150)]
-    whole, joined = (stripeless.make_map(one, NSIDE, method="bin") for one in (path, parts))
+    whole = stripeless.make_map(path, NSIDE, method="bin", merge_bands=True)
+    joined = stripeless.make_map(parts, NSIDE, method="bin")
     assert_same(joined.values, whole.values)
     with pytest.raises(stripeless.StripelessError, match="given twice"):
         stripeless.make_map([*parts, path], NSIDE)
@@ -124,29 +125,24 @@ def test_bands_in_separate_files_are_named_and_chosen(tmp_path, capsys):
         observe(k) | {"bands": [band] * 4}
         for k, band in enumerate(["90 GHz", "150 GHz", "148 GHz"])
     ]
-    mapped(tmp_path, scans)
-    assert "warning: 2 bands go into one map (90 GHz, 150 GHz)" in capsys.readouterr().err
+    words = "map", *save_all(tmp_path, scans), "--out", tmp_path / "map.fits", "--nside", NSIDE
+    line = refusal(capsys, tmp_path, *words)
+    assert "(90 GHz, 150 GHz)" in line and "--band" in line and "--merge-bands" in line
     found = mapped(tmp_path, scans, "--band", 150)
     assert "warning" not in capsys.readouterr().err
     assert record(tmp_path)["left_out"] == {str(tmp_path / "scan0.h5"): "none of it is selected"}
     assert_same(found, mapped(tmp_path, scans[1:]))
 
 
-def test_adding_maps_of_different_bands_gives_a_warning(caplog):
-    maps = [stripeless.make_map(stripeless.Scan(**SCAN), NSIDE, band=band) for band in (90, 150)]
-    assert not caplog.messages
-    stripeless.coadd(maps)
-    assert "2 bands (f090, 150 GHz)" in caplog.text
-
-
 def test_a_gap_in_the_times_splits_the_scan_in_every_output(tmp_path):
-    gapped = SCAN | {"times": SCAN["times"] + 3600 * (np.arange(1500) >= 700)}
+    scan = SCAN | {"bands": ["f150"] * 6}
+    gapped = scan | {"times": SCAN["times"] + 3600 * (np.arange(1500) >= 700)}
     outputs = "--cleaned", tmp_path / "clean", "--offsets", tmp_path / "offsets.h5"
     found = mapped(tmp_path, [gapped], *outputs)
     cleaned = sorted(path.name for path in (tmp_path / "clean").iterdir())
     assert cleaned == ["scan0_0_700.h5", "scan0_700_1500.h5"]
     assert_same(mapped(tmp_path, [tmp_path / "clean"], "--method", "bin"), found)
-    assert_same(found, mapped(tmp_path, [samples(0, 700), samples(700, 1500)]))
+    assert_same(found, mapped(tmp_path, [samples(0, 700, scan), samples(700, 1500, scan)]))
 
 
 @pytest.mark.parametrize(
@@ -182,11 +178,6 @@ def test_a_folder_stands_for_the_scans_in_it(tmp_path, capsys):
     assert "a.h5: cannot read the file: it is empty" in refusal(capsys, tmp_path, *words)
     (tmp_path / "none").mkdir()
     assert "holds no HDF5" in refusal(capsys, tmp_path, "map", tmp_path / "none", *words[2:])
-
-
-def test_a_changed_copy_beside_its_original_is_noticed(tmp_path, capsys):
-    mapped(tmp_path, [SCAN, SCAN | {"signal": SCAN["signal"] - 1}], "--band", 150)
-    assert "scan1.h5: it has the same detectors at the same times" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

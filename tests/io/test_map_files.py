@@ -90,7 +90,7 @@ def test_a_file_cut_short_is_refused_by_name(tmp_path, keep):
 )
 def test_a_header_that_cannot_be_trusted_is_refused(tmp_path, key, value, cause):
     path = tmp_path / "map.fits"
-    hp.write_map(path, np.ones((3, 768)), dtype=float)
+    hp.write_map(path, np.ones((3, 768)), dtype=float, column_units="uK")
     fits.setval(path, key, value=value, ext=1)
     with pytest.raises(StripelessError, match=cause):
         read_stokes(path)
@@ -141,32 +141,28 @@ def numbered(path, names, **options):
 
 
 @pytest.mark.parametrize(
-    ("names", "wanted", "warned"),
+    ("names", "wanted"),
     [
-        ("Q_ML U_ML Q_RMS U_RMS", [0, 1], False),
-        ("Q_RMS U_RMS U_MEAN Q_MEAN", [3, 2], False),
-        ("I_STOKES Q_STOKES U_STOKES HITS QQ_COV QU_COV UU_COV", [0, 1, 2], False),
-        ("TEMPERATURE Q-POLARISATION U-POLARISATION N_OBS", [0, 1, 2], False),
-        ("stokesU stokesQ", [1, 0], False),
-        ("I_STOKES_INP Q_STOKES_INP U_STOKES_INP Q_STOKES U_STOKES", [3, 4], True),
-        ("I_RMS Q_ML U_ML I_ML", [3, 1, 2], False),
-        ("I_MEAN Q_ML U_ML", [1, 2], True),
-        ("COLUMN_0 COLUMN_1 COLUMN_2", [0, 1, 2], True),
-        ("COLUMN_0 COLUMN_1", [0, 1], True),
-        ("HITS TEMPERATURE", [1], False),
-        ("HITS SIGNAL", [1], True),
-        ("T E B", [0], True),
+        ("Q_ML U_ML Q_RMS U_RMS", [0, 1]),
+        ("Q_RMS U_RMS U_MEAN Q_MEAN", [3, 2]),
+        ("I_STOKES Q_STOKES U_STOKES HITS QQ_COV QU_COV UU_COV", [0, 1, 2]),
+        ("TEMPERATURE Q-POLARISATION U-POLARISATION N_OBS", [0, 1, 2]),
+        ("stokesU stokesQ", [1, 0]),
+        ("I_RMS Q_ML U_ML I_ML", [3, 1, 2]),
+        ("HITS TEMPERATURE", [1]),
+        ("HITS SIGNAL", [1]),
     ],
 )
-def test_i_q_and_u_are_found_by_name(tmp_path, names, wanted, warned):
-    read = read_stokes(numbered(tmp_path / "map.fits", names.split()))
-    assert read.values[0].tolist() == wanted
-    assert any("--columns" in note.message for note in read.notes) == warned
+def test_i_q_and_u_are_found_by_name(tmp_path, names, wanted):
+    assert read_stokes(numbered(tmp_path / "map.fits", names.split())).values[0].tolist() == wanted
 
 
 @pytest.mark.parametrize(
     "names",
-    ["I_ML I_MEAN I_RMS", "Q_ML U_ML Q_MEAN U_MEAN", "I Q_RMS U_RMS", "A B C", "C1 C2 C3 C4"],
+    [
+        *("I_ML I_MEAN I_RMS", "Q_ML U_ML Q_MEAN U_MEAN", "I Q_RMS U_RMS", "A B C", "C1 C2 C3 C4"),
+        *("COLUMN_0 COLUMN_1 COLUMN_2", "T E B", "I_MEAN Q_ML U_ML", "Q_INP U_INP Q U"),
+    ],
 )
 def test_other_columns_are_listed_and_can_be_chosen(tmp_path, names):
     path = numbered(tmp_path / "map.fits", names := names.split())
@@ -189,9 +185,9 @@ def test_the_convention_and_frame_are_obeyed_in_either_header(tmp_path, key, ext
         read_stokes(path)
 
 
-def test_a_frame_that_is_not_known_is_not_passed_over(tmp_path):
-    read = read_mask(numbered(tmp_path / "mask.fits", ["A"], coord="HORIZON"))
-    assert read.coord is None and "COORDSYS 'HORIZON'" in read.notes[0].message
+def test_a_frame_that_is_not_known_is_refused(tmp_path):
+    with pytest.raises(StripelessError, match="COORDSYS 'HORIZON'"):
+        read_stokes(numbered(tmp_path / "map.fits", ["A"], coord="HORIZON"))
 
 
 def test_what_a_map_does_not_state_can_be_given(tmp_path):
@@ -211,20 +207,25 @@ def test_our_own_file_gives_what_was_solved(tmp_path, stokes):
 
 
 @pytest.mark.parametrize(
-    ("units", "wanted", "warning"),
+    ("units", "cause", "remedy", "wanted"),
     [
-        (["K", "uK", "uK"], [1e6, 1, 1], None),
-        ([None, "mK", "mK"], [1e3] * 3, "taking it as mK"),
-        ([None] * 3, [1] * 3, "taking it as uK"),
-        (["MJy/sr", "uK", "uK"], [1, 1], "leaving out TEMPERATURE"),
+        (["K", "uK", "uK"], None, {}, [1e6, 1, 1]),
+        (
+            [None, "mK", "mK"],
+            "no unit for TEMPERATURE: give --units",
+            {"units": "K"},
+            [1e6, 1e3, 1e3],
+        ),
+        ([None] * 3, "give --units", {"units": "K"}, [1e6] * 3),
+        (["MJy/sr", "uK", "uK"], "--columns Q_POLARISATION,U_", {"columns": "1,2"}, [1, 1]),
     ],
 )
-def test_i_has_a_unit_of_its_own(tmp_path, units, wanted, warning):
-    cards = {"column_units": units, "extra_header": [("POLCCONV", "COSMO")]}
-    hp.write_map(tmp_path / "map.fits", np.ones((3, 48)), dtype=float, **cards)
-    read = read_stokes(tmp_path / "map.fits")
-    assert read.values[0].tolist() == wanted
-    assert [warning in note.message for note in read.notes] == [True] * bool(warning)
+def test_each_column_needs_a_unit(tmp_path, units, cause, remedy, wanted):
+    hp.write_map(path := tmp_path / "map.fits", np.ones((3, 48)), dtype=float, column_units=units)
+    assert read_stokes(path, **remedy).values[0].tolist() == wanted
+    if cause:
+        with pytest.raises(StripelessError, match=cause):
+            read_stokes(path)
 
 
 @pytest.mark.parametrize(
@@ -258,5 +259,7 @@ def test_a_masks_column_and_table_are_named_and_can_be_chosen(tmp_path):
     second = fits.getdata(numbered(tmp_path / "other.fits", ["A", "B", "C", "GAL020"]), header=True)
     second[1]["EXTNAME"] = "MASK-POL"
     fits.append(path, *second)
-    assert "not MASK-POL" in read_mask(path, "GAL020").notes[0].message
+    with pytest.raises(StripelessError, match=r"MASK-POL.*--mask-column TABLE:COLUMN"):
+        read_mask(path, "GAL020")
+    assert read_mask(path, "B").values[0] == 1
     assert read_mask(path, "MASK-POL:GAL020").values[0] == 3

@@ -202,12 +202,13 @@ def coadd(maps: Iterable[SkyMap | FilePath], *, merge_bands: bool = False) -> Sk
         names.append(f"map {number}" if isinstance(sky, SkyMap) else str(sky))
         skies.append(sky if isinstance(sky, SkyMap) else read_map(Path(sky)))
         _check_joins(names, skies)
+    bands = _bands(names, skies, merge_bands)
     if pair := sharing_pair(skies, names):
         raise StripelessError(
             f"{names[pair[0]]} and {names[pair[1]]} hold some of the same samples, which would "
             "count twice: give maps of separate data, such as the two halves of one split"
         )
-    total, bands = combine_maps(skies), _bands(names, skies, merge_bands)
+    total = combine_maps(skies)
     stated = [sky.info.get("frequency_ghz") or frequency_ghz(bands_in(sky)) for sky in skies]
     known = [ghz for ghz in stated if ghz and len(bands) == 1]
     info = {"method": next(filter(None, (sky.info.get("method") for sky in skies)), None)}

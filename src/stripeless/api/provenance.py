@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from stripeless.data.marks import first_sharing
+from stripeless.data.marks import sharing
 from stripeless.data.skymap import SkyMap
 from stripeless.io.maps import is_our_map, read_map
-from stripeless.io.selection import distinct_bands
+from stripeless.io.selection import distinct_bands, other_bands
 from stripeless.mapmaking.settings import SOLVED_METHODS
 
-_SELECTIONS = "detectors", "band", "time", "flags"
+_SELECTIONS = "detectors", "band", "time", "flags", "component"
 _BUILT_IN_HALF = re.compile(r"(scan|detector|direction):[12]")
 
 
@@ -58,8 +58,9 @@ def share_samples(first: object, second: object) -> bool:
 
 def sharing_pair(skies: Sequence[SkyMap], names: Sequence[str]) -> tuple[int, int] | None:
     """The indices of two maps that share samples, if any do. `names` are those of their files."""
-    if found := first_sharing([sky.marks for sky in skies]):
-        return found
+    for j, k in sharing([sky.marks for sky in skies]):
+        if not other_bands(bands_in(skies[j]), bands_in(skies[k])):
+            return j, k
     held = [holdings(sky) for sky in skies]
     for (j, a), (k, b) in combinations(enumerate(skies), 2):
         if np.array_equal(a.hits, b.hits) and np.array_equal(a.values, b.values, equal_nan=True):
@@ -79,14 +80,17 @@ def holdings(sky: SkyMap) -> list[dict[str, Any]]:
     if "case" in info:
         name = f"realisation {info['realisation']} of {info['case']}, seed {info.get('seed')}"
         return [{"scans": [name], "selection": {}, "marked": marked}]
-    half = {"half": half} if (half := info.get("settings", {}).get("half")) else {}
-    return [
-        {"scans": read["scans"], "selection": chosen | half, "marked": marked}
-        for read in info.get("read", [{"scans": info.get("scans", [])}])
-        if read.get("format") != "arrays" and "replaced" not in read  # their names say nothing
-        for given in [read.get("choices", {})]
-        for chosen in [{key: given[key] for key in (*_SELECTIONS, "component") if key in given}]
-    ]
+    held, half = [], info.get("settings", {}).get("half")
+    for read in info.get("read", [{"scans": info.get("scans", [])}]):
+        chosen = {
+            key: words for key, words in read.get("choices", {}).items() if key in _SELECTIONS
+        }
+        if len(chosen.get("time", ())) == 1:  # the scans' names give one range exactly
+            del chosen["time"]
+        if read.get("format") != "arrays" and "replaced" not in read:  # else its name says nothing
+            chosen |= {"half": half} if half else {}
+            held.append({"scans": read["scans"], "selection": chosen, "marked": marked})
+    return held
 
 
 def _overlap(first: dict[str, Any], second: dict[str, Any]) -> bool:
@@ -130,9 +134,11 @@ def _lists(total: SkyMap, part: SkyMap, name: str) -> bool:
 
 
 def _realisations(a: SkyMap, b: SkyMap) -> bool:
-    """Whether maps of one method and pointing differ by as much as independent noise would."""
+    """Whether maps of one pointing and settings differ by as much as independent noise would."""
+    first, second = (sky.info.get("settings", {}) for sky in (a, b))
+    fitted = {"baseline_s", "prior", "spectrum"} if first.get("noise") == "fitted" else set()
     if not (
-        a.info.get("method") == b.info.get("method")
+        all(first[key] == second[key] for key in (first.keys() & second.keys()) - fitted)
         and a.stokes == b.stokes
         and np.array_equal(a.hits, b.hits)
         and (both := a.solved & b.solved).any()

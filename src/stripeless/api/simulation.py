@@ -105,8 +105,7 @@ def simulate_like(
         The frame of a sky that does not state one. By default the scans'.
     **choices
         Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
-        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
-        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+        ``flags`` and ``coord`` work on any scan, and those for reading a file only on paths.
 
     Returns
     -------

@@ -25,7 +25,7 @@ from stripeless.io.loading import load_scan
 from stripeless.io.open import FilePath, OpenScans, open_scans
 from stripeless.io.reader import ALL_BITS, ScanReader
 from stripeless.io.repeats import repeated
-from stripeless.io.selection import bands_of, chosen_detectors, distinct_bands
+from stripeless.io.selection import bands_of, chosen_detectors, distinct_bands, other_bands
 from stripeless.preprocess.cleaning import dead_cuts, with_cuts
 from stripeless.preprocess.kept import Allowance, Loaded, Loader, allowance_bytes
 from stripeless.preprocess.splits import Half
@@ -120,7 +120,7 @@ class Survey:
         layout, signal = load_scan(source, self.nside, self.team)
         if source not in self.dead:
             own = marks.places_in(signal, layout.all_flags(), -(-self._marked // len(source.names)))
-            self._places[source] = np.concatenate([own, inherited_places(source, layout)])
+            self._places[source] = np.concatenate([inherited_places(source, layout), own])
             self.mark(source, layout)
             cuts = dead_cuts(layout, signal)
             self.dead[source] = cuts if cuts and self._holds_noise else []
@@ -137,8 +137,10 @@ class Survey:
             for key, found in own.items():
                 parts[key].append(found)
         each = [marks.of_one_scan(found, self._marked) for found in parts.values()]
-        if pair := marks.first_sharing(each):
-            raise repeated(*(source for source in self.sources if self.keys[source] in pair))
+        for pair in marks.sharing(each):
+            first, second = (source for source in self.sources if self.keys[source] in pair)
+            if not other_bands(bands_of([first]), bands_of([second])):
+                raise repeated(first, second)
         return marks.joined(each)
 
     def bands(self, half: Half | None = None) -> list[str]:

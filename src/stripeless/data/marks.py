@@ -5,7 +5,7 @@ detector's samples with the lowest keys are marked. That choice depends on the d
 copy or part of a scan marks the same samples, whatever its format, unit, names or timestamps.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -31,12 +31,10 @@ def marks_per_scan(scans: int) -> int:
 def places_in(signal: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
     """The `count` unflagged samples of lowest key, in each row of (detector, sample) arrays."""
     keys = np.full((len(signal), count), np.iinfo(np.int64).max)
-    samples = np.zeros(keys.shape, np.int64)
+    ties, samples = np.zeros(keys.shape), np.zeros(keys.shape, np.int64)
     for row, tod in enumerate(signal):
-        _lowest_keys(tod, np.array(flags[row]), keys[row], samples[row])
-    # Noise never repeats itself. A noiseless signal may, in samples that are not the same.
-    repeated = np.pad(keys[:, 1:] == keys[:, :-1], ((0, 0), (1, 1)))
-    kept = (samples > 0) & ~repeated[:, 1:] & ~repeated[:, :-1]
+        _lowest_keys(tod, np.array(flags[row]), keys[row], ties[row], samples[row])
+    kept = samples > 0
     places = np.empty(np.count_nonzero(kept), PLACE)
     places["row"], places["sample"], places["key"] = np.nonzero(kept)[0], samples[kept], keys[kept]
     rows, ends = places["row"][:, None], places["sample"][:, None] - np.arange(0, _WINDOW, _STEPS)
@@ -46,25 +44,38 @@ def places_in(signal: np.ndarray, flags: np.ndarray, count: int) -> np.ndarray:
 
 
 @kernel
-def _lowest_keys(tod: np.ndarray, bad: np.ndarray, keys: np.ndarray, samples: np.ndarray) -> None:
-    """Insert each good sample's key and number into the sorted `keys` and their `samples`."""
+def _lowest_keys(
+    tod: np.ndarray, bad: np.ndarray, keys: np.ndarray, ties: np.ndarray, samples: np.ndarray
+) -> None:
+    """Insert each good sample into the sorted `keys`, with its number in `samples`.
+
+    Under a strong periodic signal most keys recur, so a ratio of two steps breaks the `ties`.
+    """
     word, highest = np.uint64(0), keys[-1]
-    for sample in range(1, len(tod)):
-        word = (word << np.uint64(1)) | np.uint64(tod[sample] > tod[sample - 1])
+    for now in range(1, len(tod)):
+        word = (word << np.uint64(1)) | np.uint64(tod[now] > tod[now - 1])
         key = np.int64(word * _MIX)
-        if key < highest and sample >= _WINDOW and not bad[sample]:
-            place = len(keys) - 1
-            while place > 0 and keys[place - 1] > key:
-                keys[place], samples[place] = keys[place - 1], samples[place - 1]
-                place -= 1
-            keys[place], samples[place] = key, sample
+        if key > highest or now < _WINDOW or bad[now]:
+            continue
+        tie, place = (tod[now] - tod[now - 1]) / (tod[now - 8] - tod[now - 9]), len(keys)
+        while np.isfinite(tie) and place > 0 and (key, tie) < (keys[place - 1], ties[place - 1]):
+            place -= 1
+        for later in range(len(keys) - 1, place, -1):
+            keys[later], ties[later] = keys[later - 1], ties[later - 1]
+            samples[later] = samples[later - 1]
+        if place < len(keys):
+            keys[place], ties[place], samples[place] = key, tie, now
             highest = keys[-1]
 
 
 def marks_at(places: np.ndarray, layout: ScanLayout) -> np.ndarray:
     """The marks of the `places` that are not flagged, ranked within each detector."""
     places = places[~layout.all_flags()[places["row"], places["sample"]]]
-    places = places[np.lexsort((places["key"], places["row"]))]
+    places = places[
+        np.unique(places["row"] * layout.samples + places["sample"], return_index=True)[1]
+    ]
+    tie = places["steps"][:, 0] / places["steps"][:, 1]
+    places = places[np.lexsort((tie, places["key"], places["row"]))]
     rows, pointing, marks = places["row"], layout.pointing, np.empty(len(places), MARK)
     at = layout.detectors.horn[rows], places["sample"]
     marks["key"], marks["pixel"] = places["key"], pointing.pixel[at]
@@ -78,7 +89,12 @@ def marks_at(places: np.ndarray, layout: ScanLayout) -> np.ndarray:
 def of_one_scan(parts: Sequence[np.ndarray], count: int) -> np.ndarray:
     """The first `count` of the marks that ranks found in one scan, taking detectors in turn."""
     marks = np.concatenate([np.empty(0, MARK), *parts])
-    marks = marks[np.lexsort((marks["key"], marks["rank"]))[:count]]
+    marks = marks[np.lexsort((marks["steps"][:, 0] / marks["steps"][:, 1], marks["key"]))]
+    # Noise never repeats itself. A noiseless signal may, and its marks would match other samples.
+    alike = np.flatnonzero(marks["key"][1:] == marks["key"][:-1])
+    repeated = marks["key"][alike[_same_steps(marks[alike], marks[alike + 1])]]
+    marks = marks[~np.isin(marks["key"], repeated)]
+    marks = marks[np.argsort(marks["rank"], kind="stable")[:count]]
     marks["rank"] = np.arange(len(marks))
     return marks
 
@@ -89,26 +105,28 @@ def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     return marks[marks["rank"] < marks_per_scan(np.count_nonzero(marks["rank"] == 0))]
 
 
-def first_sharing(parts: Sequence[np.ndarray]) -> tuple[int, int] | None:
-    """The indices of two of these sets of marks that have a sample in common, if any do."""
+def sharing(parts: Sequence[np.ndarray]) -> Iterator[tuple[int, int]]:
+    """Yield the indices of any two of these sets of marks that have a sample in common."""
     marks = np.concatenate([np.empty(0, MARK), *parts])
-    order = np.lexsort((marks["pixel"], marks["key"]))
-    marks, owner = marks[order], np.repeat(np.arange(len(parts)), [*map(len, parts)])[order]
-    key, pixel, first = marks["key"], marks["pixel"], np.arange(len(marks))
+    turn = np.sin(2 * marks["angle"] + 1)  # near angles stay neighbours, even across 0
+    order = np.lexsort((turn, marks["pixel"], marks["key"]))
+    marks, turn, first = marks[order], turn[order], np.arange(len(marks))
+    owner = np.repeat(np.arange(len(parts)), [*map(len, parts)])[order]
     for apart in range(1, len(marks)):
         first = first[first + apart < len(marks)]
-        first = first[(key[first] == key[first + apart]) & (pixel[first] == pixel[first + apart])]
+        a, b = marks[first], marks[first + apart]
+        near = (a["key"] == b["key"]) & (a["pixel"] == b["pixel"])
+        near &= turn[first + apart] - turn[first] < 2 * _SAME_ANGLE
+        first, a, b = first[near], a[near], b[near]
         if not len(first):
             break
-        second = first + apart
-        same = (owner[first] != owner[second]) & _agree(marks[first], marks[second])
-        if same.any():
-            return min(zip(owner[first[same]].tolist(), owner[second[same]].tolist(), strict=True))
-    return None
+        same = first[_same_steps(a, b) & (abs(np.sin(a["angle"] - b["angle"])) < _SAME_ANGLE)]
+        pairs = np.sort(np.column_stack([owner[same], owner[same + apart]]))
+        yield from ((j, k) for j, k in np.unique(pairs, axis=0).tolist() if j != k)
 
 
-def _agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Whether marks of equal key have the same angle and, but for a gain, the same steps.
+def _same_steps(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Whether marks have the same steps, but for a gain.
 
     A bright sky gives equal keys to two realisations, but their steps differ by the noise.
     """
@@ -116,5 +134,4 @@ def _agree(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         size_a, size_b = (np.sqrt(np.mean(steps**2, axis=1, keepdims=True)) for steps in (a, b))
         misfit = np.sqrt(np.mean((a / size_a - b / size_b) ** 2, axis=1))
-        close = misfit * np.maximum(np.maximum(size_a, size_b)[:, 0], 1) < _SAME_STEPS
-    return close & (np.abs(np.sin(first["angle"] - second["angle"])) < _SAME_ANGLE)
+        return misfit * np.maximum(np.maximum(size_a, size_b)[:, 0], 1) < _SAME_STEPS

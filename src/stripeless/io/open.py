@@ -13,7 +13,7 @@ import h5py
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import Note, listed, report
 from stripeless._runtime.progress import track
-from stripeless.io import litebird, scan_file, sotodlib, toast
+from stripeless.io import litebird, offers, scan_file, sotodlib, toast
 from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import reading
 from stripeless.io.reader import ScanReader
@@ -75,8 +75,19 @@ def open_scan(path: FilePath, **choices: Any) -> ScanReader:
         or ``"lon=DEGREES,lat=DEGREES,height=METRES"``.
     input_coord : {"C", "G", "E"}, optional
         The frame of the pointing, if the file does not state it.
-    demod_frame : {"sky", "horizon"}, optional
-        The frame of TOAST's demodulated Q and U, if the file does not state it.
+    demod_frame : str, optional
+        The frame of TOAST's demodulated Q and U, if the file does not state it: ``"sky"``,
+        ``"horizon"``, ``"C"``, ``"G"`` or ``"E"``. Add ``"-iau"`` for that convention.
+    operators : str or list of str, optional
+        The pointing and Stokes weights to obey in TOAST's saved job config, or ``"none"``.
+    hwp : str, optional
+        TOAST's shared field that holds the HWP angle, or ``"none"``. For litebird_sim, ``"ideal"``
+        maps a non-ideal HWP as an ideal one.
+    time_blocks : int, optional
+        litebird_sim's ``n_blocks_time``, if the files do not show it.
+    deconvolve : {"all", "iir", "tau", "none"}, optional
+        Which of a sotodlib file's readout filter and time constants are still in its TOD, and must
+        be deconvolved. It is needed if the file states either.
 
     Returns
     -------
@@ -211,6 +222,7 @@ def _selected(
     opened: Sequence[ScanReader], choices: Choices
 ) -> tuple[list[ScanReader], dict[str, str]]:
     """The chosen part of each scan, and by name why any scan is left out entirely."""
+    offers.refuse_contradictions(opened)
     require_matches(opened, choices)
     parts = [select(scan, choices) for scan in opened]
     if not any(parts):

@@ -13,7 +13,7 @@ import numpy as np
 
 from stripeless._runtime.errors import StripelessError
 from stripeless.io.reader import ScanReader
-from stripeless.io.selection import DEMODULATED, distinct_bands
+from stripeless.io.selection import DEMODULATED, bands_of, other_bands
 
 _PROBES, _PROBE_BYTES = 32, 512
 _SEGMENT, _FEWEST_SEGMENTS, _COMPARED = 64, 8, 4096  # samples, segments, samples
@@ -64,8 +64,12 @@ def _same_stream(a: ScanReader, b: ScanReader) -> bool:
     )
     with np.errstate(all="ignore"):  # flagged samples may hold anything
         chord = np.hypot(theta - other_theta, 2 * np.sin(theta) * np.sin((phi - other_phi) / 2))
-        bands = distinct_bands([*(a.bands or ()), *(b.bands or ())])
-        if not chord < _SAME_DIRECTION or len(bands) > 1 or a.flags.all() or b.flags.all():
+        if (
+            not chord < _SAME_DIRECTION
+            or other_bands(bands_of([a]), bands_of([b]))
+            or a.flags.all()
+            or b.flags.all()
+        ):
             return False
         demodulated = {bool(DEMODULATED.match(one.names[0])) for one in (a, b)}
         if len(demodulated) > 1 or abs(a.sample_rate_hz / b.sample_rate_hz - 1) > 0.01:

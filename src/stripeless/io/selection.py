@@ -86,7 +86,7 @@ def require_matches(scans: Sequence[ScanReader], choices: Choices) -> None:
     labels = dict.fromkeys(band for scan in scans for band in scan.bands or ())
     bands = distinct_bands(labels)
     for wanted in choices.band:
-        if bands and not any(_is_band(band, wanted) for band in labels):
+        if bands and not any(is_band(band, wanted) for band in labels):
             raise StripelessError(f"no detector is in band {wanted!r}: there are {listed(bands)}")
 
 
@@ -101,7 +101,7 @@ def chosen_detectors(scan: ScanReader, choices: Choices) -> np.ndarray:
                 "it states no frequency bands, so --band cannot be used: choose its detectors "
                 "with --detectors"
             )
-        found = {band for band in {*scan.bands} if any(_is_band(band, b) for b in choices.band)}
+        found = {band for band in {*scan.bands} if any(is_band(band, b) for b in choices.band)}
         chosen &= np.array([band in found for band in scan.bands])
     return chosen
 
@@ -164,6 +164,11 @@ def distinct_bands(labels: Iterable[str]) -> list[str]:
     return distinct
 
 
+def other_bands(first: Sequence[str], second: Sequence[str]) -> bool:
+    """Whether both lists state bands, and have none in common."""
+    return bool(first and second) and not any(_same_band(a, b) for a in first for b in second)
+
+
 def _same_band(first: str, second: str) -> bool:
     """Labels are compared by frequency or, unless both state one, by name."""
     if _ghz(first) and _ghz(second):
@@ -171,7 +176,7 @@ def _same_band(first: str, second: str) -> bool:
     return len({re.sub(r"[\d.]+ ghz$", "", band.lower()).strip() for band in (first, second)}) == 1
 
 
-def _is_band(band: str, wanted: str) -> bool:
+def is_band(band: str, wanted: str) -> bool:
     if _FREQUENCY.fullmatch(wanted):
         return _near(band, wanted)
     return any(fnmatchcase(name.lower(), wanted.lower()) for name in (band, *band.split()[:1]))
