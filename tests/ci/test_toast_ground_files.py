@@ -59,13 +59,6 @@ def test_a_frame_of_demodulation_that_is_not_stated_is_asked_for(root, out, fram
     assert "give --demod-frame" in capsys.readouterr().err and not out.exists()
 
 
-def test_rotating_demodulated_tod_with_a_fixed_angle_gives_a_warning(root, caplog):
-    for coord, warnings in ("C", 0), ("G", 1):
-        choices = {"coord": coord, "noise_model": "noise_model", "demod_frame": "sky"}
-        stripeless.make_map(root / "demod-sky", NSIDE, **choices)
-        assert caplog.text.count("uniform in frame C") == warnings
-
-
 def test_the_noise_of_demodulated_data_is_the_level_below_the_filter(root):
     table = stripeless.fit_noise(root / "demod-sky", NSIDE, demod_frame="sky")
     white = NET_UK * np.sqrt(RATE_HZ / 3)

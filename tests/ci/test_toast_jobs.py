@@ -97,6 +97,13 @@ def test_gains_that_were_not_saved_are_refused(root, out, capsys):
     assert "cal = gains" in refusal([root / "cal-lost"], out, capsys)
 
 
+def test_steps_that_may_have_come_before_saving(root, out, capsys, tmp_path):
+    assert "time constant (slow)" in refusal([root / "processed"], out, capsys)
+    scan = stripeless.open_scan(observations(root / "processed")[0], deconvolve="none")
+    stripeless.write_scan(tmp_path / "copy.h5", scan)
+    assert stripeless.open_scan(tmp_path / "copy.h5").record["signs_of_filters"] == ["polynomial"]
+
+
 def test_an_hwp_under_another_name_is_asked_about(root, out, capsys):
     assert "give --hwp" in refusal([root / "renamed-hwp"], out, capsys)
     (path,), (usual,) = observations(root / "renamed-hwp"), observations(root / "orbit-C")

@@ -49,7 +49,8 @@ def load_scan(scan: ScanReader, nside: int, team: Comm = ALONE) -> tuple[ScanLay
     if scan.white_correlation is not None:
         white = Correlation.from_matrix(scan.white_correlation).select(rows)
         layout = replace(layout, white_correlation=white)
-    return replace(layout, low_passed=scan.low_passed, hwp=hwp), signal
+    layout = replace(layout, low_passed=scan.low_passed, passband_hz=scan.passband_hz, hwp=hwp)
+    return layout, signal
 
 
 def _pointing(

@@ -64,6 +64,7 @@ class ScanReader(ABC):
         self.white_correlation: np.ndarray | None = None
         self.bands: tuple[str, ...] | None = None  # of each detector
         self.low_passed = False  # well below the Nyquist frequency, as demodulated TOD are
+        self.passband_hz = np.inf  # above this, a deconvolution has changed the noise
         self.clock: Clock | None = None
         self.flag_sets: dict[str, FlagSet] = {}
         self.flag_masks: Mapping[str, int] | None = None  # None: each set's default
@@ -279,12 +280,12 @@ class ScanReader(ABC):
 
     def in_frame(self, coord: str) -> Self:
         """A reader whose pointing is rotated to the frame `coord`."""
-        if "input_coord" in self.record.get("assumed", ()):
+        part, own = self.copy(), self._file_coord or self.coord
+        if coord != own and "input_coord" in self.record.get("assumed", ()):
             Checker(self.name).fail(
                 "it does not state the frame of its pointing, so it cannot be rotated: give that "
                 "frame with --input-coord (C, G or E)"
             )
-        part, own = self.copy(), self._file_coord or self.coord
         part.coord, part._file_coord = coord, None if coord == own else own
         return part
 
@@ -399,6 +400,7 @@ class ScanReader(ABC):
         kept += ["sample_rate_hz", "coord", "name", *(["times"] if self.clock else [])]
         arguments = {key: getattr(self, key) for key in kept if key not in changes}
         changed = Scan(**arguments | self.stated_noise | changes)
+        changed.passband_hz = self.passband_hz
         changed.record = self.record | {"replaced": [*self.record.get("replaced", []), *changes]}
         return changed
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.notes import report
 from stripeless.data.noise import NoiseModel
 from stripeless.io import limits, offers
+from stripeless.io.checks import Checker
 from stripeless.io.choices import Choices
 from stripeless.io.hdf5 import Stored, attribute, optional, plain, writing
 from stripeless.io.outputs import SAVED_SCAN, Kind, check_outputs
@@ -48,6 +50,14 @@ _OPTIONAL = {
 }
 _DATASETS = _REQUIRED | _OPTIONAL
 _NOISE = [key for key, label in _OPTIONAL.items() if label.startswith("noise/")]
+# Names that may be meant for an optional dataset, without which the map would be wrong.
+_LOOKALIKES = {
+    "flags": "flag",
+    "hwp": "hwp|plate",
+    "efficiency": "(^|_)eff",
+    "times": "time(s|stamps?)?$",
+    "bands": "bands?$",
+}
 
 
 def recognises(file: h5py.File) -> bool:
@@ -66,16 +76,33 @@ def read(file: h5py.File, choices: Choices) -> list[ScanReader]:
     arguments |= {
         key: found for key, label in _OPTIONAL.items() if (found := optional(file, label))
     }
+    _refuse_lookalikes(file)
     if (choices.noise_model or "").lower() == "none":
         arguments = {key: value for key, value in arguments.items() if key not in _NOISE}
     low_passed = plain(file.attrs.get("low_passed", 0)) == 1
     scan = Scan(**arguments, name=file.filename, low_passed=low_passed)
     scan.record["format"] = "scan file"
+    if (passband := file.attrs.get("passband_hz")) is not None:
+        scan.passband_hz = Checker(scan.name).positive(passband, "passband_hz")
+    if signs := plain(file.attrs.get("signs_of_filters")):
+        scan.record["signs_of_filters"] = signs.split(",")
     offers.components(scan, ["signal"], "signal", choices)
     offers.noise_model(scan, ["noise"] * ("noise" in file), "noise", choices)
     offers.to_microkelvin(scan, "signal", scan.record["units"]["signal"], choices)
     offers.frame(scan, scan.coord, choices)
     return [scan]
+
+
+def _refuse_lookalikes(file: h5py.File) -> None:
+    groups = (group for group in ("", "pointing/", "detectors/") if not group or group in file)
+    unknown = {group + name for group in groups for name in file[group or "/"]}
+    for label in sorted(unknown - {*_DATASETS.values()}):
+        for key, pattern in _LOOKALIKES.items():
+            if _OPTIONAL[key] not in file and re.search(pattern, label.split("/")[-1].lower()):
+                Checker(file.filename).fail(
+                    f"{label} is not part of the format: rename it {_OPTIONAL[key]} if it is meant "
+                    "as that, or else move it to a group of your own"
+                )
 
 
 def write_scan(
@@ -130,8 +157,9 @@ def store_scan(
     kind: Kind,
     subtract: Callable[[np.ndarray], np.ndarray] | None = None,
     noise: NoiseModel | None = None,
+    extra: Mapping[str, np.ndarray] | None = None,
 ) -> None:
-    """Write a scan file that is marked as of this `kind`. The caller has checked the path."""
+    """Write a scan file of this `kind`, with any `extra` datasets. The caller checked the path."""
     limits.check_memory(scan.name, 32 * scan.samples)
     with writing(path) as file:
         file.attrs.update(format=FORMAT, version=VERSION, sample_rate_hz=scan.sample_rate_hz)
@@ -140,6 +168,11 @@ def store_scan(
         )
         if scan.low_passed:
             file.attrs["low_passed"] = 1
+        if np.isfinite(scan.passband_hz):
+            file.attrs["passband_hz"] = scan.passband_hz
+        if signs := scan.record.get("signs_of_filters"):
+            file.attrs["signs_of_filters"] = ",".join(signs)
+        file.update(extra or {})
         for key, values in _description(scan, noise).items():
             if values is not None:
                 file[_DATASETS[key]] = values

@@ -6,6 +6,7 @@ import functools
 import json
 import re
 from collections.abc import Container, Iterable, Iterator
+from logging import INFO
 from typing import Any
 
 import h5py
@@ -36,6 +37,7 @@ _VERSIONS = (1, 2)
 _RESAVE = "load it with TOAST's LoadHDF5 and save it again with SaveHDF5"
 # TOAST's "nonscience" masks. Higher bits, such as "the Sun is up", do not cut samples.
 _SHARED_MASK, _DETECTOR_MASK = 15, 7
+_FILTERS = "(Poly|Ground|Noise|(Demod)?CommonMode)Filter(2D)?|FilterBin|Detrend"
 # For each kind of demodulated TOD: its response to I, its response to polarisation, and its angle.
 _DEMODULATED = {"demod0": (1, 0, 0), "demod4r": (0, 1, 0), "demod4i": (0, 1, np.pi / 4)}
 _SECOND_HARMONIC = ("demod2r_", "demod2i_")  # these hold no sky signal
@@ -77,6 +79,7 @@ class Observation(ScanReader):
         self._describe(detectors, shape[1], rows)
         self._take_clock(rate_hz)
         self._take_pointing(file, job, choices)
+        self._take_processing(job, choices)
         if operators := [one["name"] for one in job.weights + job.pointing]:
             self.record["operators"] = operators
 
@@ -186,7 +189,8 @@ class Observation(ScanReader):
                 key = job.agreed(job.simulators, traits[0]) or "flags"
                 masks[key] = masks.get(key, 0) | default
             for key, node in held.items():
-                label, flags = f"{group}/{key}", None
+                label = f"{group}/{key}"
+                flags: Streams | None = None
                 if group == "shared" and (key == "flags" or key in masks):
                     check.array(flags := Stored(file, label), "", shape[1:])
                 elif key == "flags" or key in masks or _kind(node) == "u":
@@ -276,6 +280,21 @@ class Observation(ScanReader):
                 )
             elif frame != self.coord:
                 self._demodulated_in = rotation(self.coord, frame)
+
+    def _take_processing(self, job: Job, choices: Choices) -> None:
+        """A config lists the job's operators, but not which of them ran before it saved the TOD."""
+        if filters := [one["name"] for one in job.of_class(_FILTERS)]:
+            self.record["signs_of_filters"] = filters
+            lacks = "the map lacks any sky that they removed before the TOD were saved"
+            self.note(f"its job config has the filters {listed(filters)}: {lacks}", level=INFO)
+        for one in job.of_class("TimeConstant"):
+            tau = one.get("tau") or one.get("tau_name")
+            if tau and one["deconvolve"] == "False" and choices.deconvolve != "none":
+                Checker(self.name).fail(
+                    f"its job config convolves the TOD with a time constant ({one['name']}), and "
+                    "does not show whether they were saved like that: give --deconvolve none to "
+                    "read them as they are, and if they were, --time-constant too"
+                )
 
     def with_noise(self, file: h5py.File, job: Job, choices: Choices) -> Observation:
         """This observation with its noise model, less any detectors whose modelled noise is 0."""

@@ -150,6 +150,8 @@ if __name__ == "__main__":
     write(root / "masks", binning=dict(shared_flags="weather", shared_flag_mask=1, det_flag_mask=9))
     horizon = operators(dict(boresight="boresight_azel"), dict(hwp_angle=None), suffix="2")
     write(root / "with-horizon", others=horizon)
+    steps = ops.TimeConstant(name="slow", tau=5 * u.ms), ops.PolyFilter(name="polynomial")
+    write(root / "processed", others=steps)
     write_unlinked(root / "unlinked")
     write_two_minds(root / "two-minds")
     for coord in "CEG":

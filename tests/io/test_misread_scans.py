@@ -1,4 +1,4 @@
-"""Fill values, units of time and degrees: inputs whose numbers do not mean what they seem to."""
+"""Fill values, units of time, degrees and misnamed datasets: inputs that could be misread."""
 
 import healpy
 import numpy as np
@@ -83,7 +83,7 @@ def test_a_sample_interval_given_as_the_rate():
 @pytest.mark.parametrize(
     ("key", "degrees"),
     [
-        ("phi", np.linspace(0, 360, SAMPLES, endpoint=False)),
+        ("phi", np.linspace(0, 90, SAMPLES, endpoint=False)),
         ("psi", np.linspace(0, 180, SAMPLES)),
         ("psi", np.linspace(-20, 25, SAMPLES)),
         ("azimuth", 360 + 20 * np.sin(np.arange(SAMPLES) / 5)),
@@ -94,6 +94,14 @@ def test_degrees_that_turn_steadily_or_pass_360(tmp_path, key, degrees):
     rows = np.tile(degrees, (2, 1)) if key in ("phi", "psi") else degrees
     with pytest.raises(StripelessError, match=f"{key} reaches .* degrees"):
         open_scan(save(tmp_path / "scan.h5", contents() | {f"pointing/{key}": rows})).load(NSIDE)
+
+
+@pytest.mark.parametrize("label", ["pointing/hwp_angle", "HWP", "flag", "detectors/pol_eff"])
+def test_a_misnamed_dataset_is_refused(tmp_path, label):
+    content = contents() | {label: np.zeros(SAMPLES)}
+    with pytest.raises(StripelessError, match=f"{label} is not part of the format: rename it"):
+        open_scan(save(tmp_path / "scan.h5", content))
+    open_scan(save(tmp_path / "scan.h5", contents() | {f"mine/{label}": np.zeros(SAMPLES)}))
 
 
 @pytest.mark.parametrize(("key", "value"), [("units", "K_CMB"), ("input_coord", "G")])
