@@ -28,12 +28,20 @@ def test_every_way_of_saving_gives_the_same_text(tmp_path, way):
     assert read_text(tmp_path / "file") == TEXT
 
 
+@pytest.mark.parametrize("rows", [0, 25_000])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("line", ["# µK²", "x (°);y (°)", "h,\u20131.5", "°°°°,±±±±", "Müller,1"])
+def test_a_lone_symbol_among_numbers_survives(tmp_path, line, encoding, rows):
+    text = "2 1.5e-3\n" * rows + line + "\n"
+    (tmp_path / "file").write_bytes(text.encode(encoding))
+    assert read_text(tmp_path / "file") == text
+
+
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
         (b"PK\x03\x04rest", "spreadsheet"),
         (bytes(range(256)), "not a text file"),
-        (TEXT.encode("utf-16")[:-1], "cut short"),
         (b"x" * 301, "larger than the limit"),
     ],
 )

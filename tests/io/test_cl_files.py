@@ -2,6 +2,7 @@
 
 import gzip
 
+import camb
 import healpy as hp
 import numpy as np
 import pytest
@@ -12,7 +13,6 @@ from stripeless._runtime.errors import StripelessError
 from stripeless.analysis.sky import fiducial_spectra
 from stripeless.config.experiment import Cosmology
 from stripeless.io.cl import TO_UK2, read_cl
-from stripeless.simulate.theory import camb_spectra
 
 CAMB = """\
 #    L    TT             EE             BB             TE
@@ -68,7 +68,7 @@ def test_healpix_files_in_any_unit(tmp_path, unit, scale):
     [
         ("", "no rows"),
         (CAMB.replace("0.12000E+00", "NaN"), "line 3"),
-        (CAMB[:-15], "line 3 has 4 numbers"),
+        (CAMB[:-15], "line 3: it has 4 numbers"),
         (CAMB.replace("     3 ", "     5 "), "every multipole"),
         (CAMB.replace(" 0.30000E-01", "-0.30000E-01"), "not negative"),
         ("2 600\n3 1200\n", "cl_columns"),
@@ -76,7 +76,7 @@ def test_healpix_files_in_any_unit(tmp_path, unit, scale):
         ("2 600 .03 .0015 -3 0\n3 1200 .12 .006 2.4 0\n", "6 columns and no headings"),
         ("2 600 -3 .03 .0015\n3 1200 2.4 .12 .006\n", "not L, TT, EE, BB, TE, name them"),
         ("# in uK_RJ^2\n" + CAMB, "Rayleigh-Jeans"),
-        ("2 1e-10 1e-15 0 0\n3 1e-10 1e-15 0 0\n", r"uK\^2"),
+        ("L TT EE\n2 1e-20 1e-25\n3 1e-20 1e-25\n", "cl_unit"),
     ],
 )
 def test_bad_spectra_are_refused(tmp_path, content, cause):
@@ -92,10 +92,18 @@ def test_damaged_compression_is_refused(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def cmb():
+def cambs_own(tmp_path_factory):
+    """The text that CAMB saves, and the C_l that it holds."""
+    parameters = camb.set_params(H0=67, lmax=300, DoLensing=False, WantTensors=True, r=0.05)
+    results, path = camb.get_results(parameters), tmp_path_factory.mktemp("camb") / "cl.dat"
+    results.save_cmb_power_spectra(str(path), 300)
+    return path.read_text(), results.get_total_cls(300, "muK", raw_cl=True).T
+
+
+@pytest.fixture(scope="module")
+def cmb(cambs_own):
     """C_l from CAMB, and what to multiply it by for D_l."""
-    cl = camb_spectra(Cosmology(lensed=False), 300).total
-    return cl, np.arange(301) * np.arange(1, 302) / (2 * np.pi)
+    return cambs_own[1], np.arange(301) * np.arange(1, 302) / (2 * np.pi)
 
 
 CLASS = """dimensionless total lensed [l(l+1)/2pi] C_l's
@@ -146,10 +154,65 @@ def test_numbers_of_another_size_are_refused_until_the_keys_say(tmp_path, cmb, h
     np.testing.assert_allclose(fiducial_spectra(cosmology, 300).cl, cmb[0])
 
 
-def test_a_file_with_no_header_is_read_as_cambs_with_a_warning(tmp_path, cmb, caplog):
+def test_a_file_with_no_header_is_read_as_cambs_if_it_looks_so(tmp_path, cmb, caplog):
     np.testing.assert_allclose(read_cl(write_text(tmp_path / "cl.txt", cmb, "", True, 1)), cmb[0])
-    (warning,) = caplog.messages
-    assert "L TT EE BB TE, D_l, uK2" in warning and "cosmology.cl_columns" in warning
+    assert not caplog.messages
+
+
+@pytest.mark.parametrize("order", [(0, 2, 1, 3), (1, 0, 2, 3), (0, 1, 2, 2)])
+def test_a_file_with_no_header_in_another_order_is_refused(tmp_path, cmb, order):
+    with pytest.raises(StripelessError, match="cl_columns"):
+        read_cl(write_text(tmp_path / "cl.txt", cmb, "", True, 1, order))
+
+
+def read_as(tmp_path, text, **keys):
+    (tmp_path / "cl.dat").write_text(text)
+    return fiducial_spectra(Cosmology(cl_file=tmp_path / "cl.dat", **keys), 300).cl
+
+
+@pytest.mark.parametrize("name", ["TT", "TT_lensed", "lensed_TT", "Dl_TT_total", "TT_uK2"])
+def test_a_qualified_heading_names_its_spectrum(tmp_path, cambs_own, name):
+    text, cl = cambs_own
+    np.testing.assert_allclose(read_as(tmp_path, text.replace("TT", name)), cl, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("right", "wrong"), [("TT", "Temp"), ("BB", "BB_r0"), ("TE", "cross")])
+def test_an_unknown_heading_does_not_make_a_spectrum_zero(tmp_path, cambs_own, right, wrong):
+    with pytest.raises(StripelessError, match=f"column {wrong}, .* no column {right}.*cl_columns"):
+        read_as(tmp_path, cambs_own[0].replace(right, wrong))
+
+
+def test_a_misspelt_name_in_the_config_does_not_either(tmp_path, cambs_own):
+    names = ["l", "TT", "EE", "BBB", "TE", "PP", "TP", "EP"]
+    with pytest.raises(StripelessError, match="column BBB"):
+        read_as(tmp_path, cambs_own[0], cl_columns=names)
+
+
+@pytest.mark.parametrize("unit", [1, 1 / (2 * np.pi)])
+def test_a_heading_with_no_two_pi_is_read_by_the_size_of_the_numbers(tmp_path, cmb, unit):
+    path = write_text(tmp_path / "cl.txt", cmb, "l(l+1) C_l in uK^2\nl TT EE BB TE", True, unit)
+    np.testing.assert_allclose(read_cl(path), cmb[0])
+
+
+@pytest.mark.parametrize(
+    ("header", "unit", "cause"),
+    [
+        ("L TT EE BB TE", 1 / (2 * np.pi), r"size of l\(l\+1\) C_l"),
+        ("l(l+1) C_l / 4pi in uK^2\nL TT EE BB TE", 2, "4 pi"),
+        ("L TT EE BB TE", 50, "does not state what it holds.*cl_quantity"),
+        ("l(l+1) C_l in uK^2\nL TT EE BB TE", 50, "does not state what it holds"),
+    ],
+)
+def test_what_the_numbers_do_not_confirm_is_not_assumed(tmp_path, cmb, header, unit, cause):
+    with pytest.raises(StripelessError, match=cause):
+        read_cl(write_text(tmp_path / "cl.txt", cmb, header, True, unit))
+
+
+def test_polarised_dust_does_not_hide_the_cmb(tmp_path, cmb):
+    cl, factor = cmb
+    dusty = cl + np.outer([0, 20, 10, 0], (factor > 0.5) / np.maximum(factor, 0.5))
+    path = write_text(tmp_path / "cl.txt", (dusty, factor), "L TT EE BB TE", True, 1)
+    np.testing.assert_allclose(read_cl(path), dusty)
 
 
 def test_columns_can_be_named_and_need_no_multipoles(tmp_path, cmb):

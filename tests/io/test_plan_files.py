@@ -10,6 +10,7 @@ from stripeless.analysis.experiment import Experiment
 from stripeless.config.experiment import Instrument, ScanStrategy
 from stripeless.io import schedule
 from stripeless.io.schedule import read_schedule
+from stripeless.io.toast_focal_plane import read_toast_focal_plane
 
 SITE = "# Site Telescope Latitude Longitude Altitude\nplateau scope -23.5 -67.25 5100\n"
 SCAN = "2030-01-01 23:50:00 2030-01-02 00:20:30 45.5 deep 350 20.5 50 0 0\n"
@@ -20,6 +21,11 @@ ECSV = """\
 # ---
 # datatype:
 # - {name: name, datatype: string}
+# - {name: start_time, datatype: string}
+# - {name: stop_time, datatype: string}
+# - {name: boresight_angle, unit: deg, datatype: float64}
+# - {name: azmin, datatype: float64}
+# - {name: azmax, unit: deg, datatype: float64}
 # - {name: el, unit: arcmin, datatype: float64}
 # meta: !!omap
 # - site_lat: !astropy.units.Quantity
@@ -46,6 +52,7 @@ SCHEDULES = {
     "version 2 without its last column": SITE + with_bars(VERBOSE),
     "version 3": SITE + SCAN,
     "version 4": "high plateau|scope|-23.5|-67.25|5100\n" + with_bars(SCAN),
+    "bars only in the scans": SITE + with_bars(SCAN),
     "version 5": ECSV,
     "special lines": SITE + "SPECIAL calibration\n\n" + SCAN + "# the end",
     "a spreadsheet's": (SITE + SCAN)
@@ -88,11 +95,14 @@ def test_every_version_gives_the_same_scan(tmp_path, text, encoding, end):
         (SITE + SCAN.replace("01-02", "01-01"), "line 3: the scan stops before it starts"),
         (SITE + SCAN.replace("01-02", "01-04"), "line 3: the scan lasts 48.5083 hours"),
         (SITE + SCAN.replace("2030", "2130"), "line 3: the start must be in the years"),
-        (ECSV.replace("site_lon", "site"), "line 1: the ECSV header lacks site_lat or site_lon"),
-        (ECSV.replace("*id001", "*id002"), "line 1: the ECSV header is damaged"),
-        (ECSV.replace("azmax", "az_max"), "line 13: there is no column azmax"),
-        (ECSV.replace(" 3000", ""), "line 14: it has 6 fields, but there are 7 columns"),
-        (ECSV.replace("arcmin", "m"), "line 14: the unit of the elevation is 'm'"),
+        (ECSV.replace("site_lon", "site"), "it has no site_lon"),
+        (ECSV.replace("*id001", "*id002"), "not valid ECSV"),
+        (ECSV.replace("azmax", "az_max"), "it has no azmax"),
+        (ECSV.replace(" 3000", ""), "not valid ECSV"),
+        (ECSV.replace(" 3000", ' ""'), "line 19: the elevation: 'nan' is not a number"),
+        (ECSV.replace("arcmin", "m"), "el must be an angle"),
+        (SITE + SCAN + SCAN, "line 4: this scan starts before that of line 3 stops"),
+        (SITE + SCAN.replace("23:50:00", "23:59:00") + SCAN, "line 3: .* that of line 4 stops"),
     ],
 )
 def test_a_faulty_schedule_is_refused_by_line(tmp_path, text, message):
@@ -105,9 +115,9 @@ def test_too_many_scans_are_refused(tmp_path):
         read_schedule(saved(tmp_path, SITE + "x\n" * (schedule.MOST_SCANS + 1)))
 
 
-def test_scans_at_the_same_time_get_a_warning(tmp_path, caplog):
-    assert len(read_schedule(saved(tmp_path, SITE + SCAN + SCAN))) == 2
-    assert "line 4: this scan starts before another stops" in caplog.text
+def test_a_scan_may_start_as_another_stops(tmp_path):
+    second = SCAN.replace("00:20:30", "00:40:00").replace("01 23:50:00", "02 00:20:30")
+    assert len(read_schedule(saved(tmp_path, SITE + second + SCAN))) == 2
 
 
 def toast_plane(folder, label="focalplane", **changes):
@@ -141,7 +151,7 @@ def test_detectors_at_one_place_share_a_horn(tmp_path, label, caplog):
     assert detectors.efficiency == pytest.approx([1, 0.25, 0.6])
     assert experiment.stokes == "IQU"
     assert plane.select([1]).detectors.name == ("right",)
-    assert "3 bolometers in 2 horns. Its noise, beam, bands and sample rate are not" in caplog.text
+    assert "3 bolometers in 2 horns. Its noise, beam and sample rate are not" in caplog.text
     assert set(experiment.instrument.effective()) == {"focal_plane_file", "hwp_hz"}
 
 
@@ -150,11 +160,19 @@ def test_an_efficiency_may_stand_for_the_leakage(tmp_path):
     assert experiment.plane.detectors.efficiency == pytest.approx([0.9, 0.7, 0.8])
 
 
-def test_several_bands_get_a_warning(tmp_path, caplog):
+@pytest.mark.parametrize(
+    "bands",
+    [{"bandcenter": np.array([90.0, 150, 151])}, {"band": np.array([b"f090", b"f150", b"f150"])}],
+)
+def test_of_several_bands_one_must_be_chosen(tmp_path, bands):
     assert len(toast_plane(tmp_path, bandcenter=np.array([148.0, 150, 153])).plane) == 2
-    assert "several bands" not in caplog.text
-    assert len(toast_plane(tmp_path, bandcenter=np.array([90.0, 150, 150])).plane) == 2
-    assert "several bands" in caplog.text
+    with pytest.raises(StripelessError, match=r"several bands .*90.*150.*instrument\.band"):
+        _ = toast_plane(tmp_path, **bands).plane
+    chosen = read_toast_focal_plane(tmp_path / "plane", ["150"])
+    assert chosen["detectors"].name == ("right", "upB")
+    assert len(read_toast_focal_plane(tmp_path / "plane", ["f090", "f150"])["detectors"]) == 3
+    with pytest.raises(StripelessError, match=r"instrument\.band is 220"):
+        read_toast_focal_plane(tmp_path / "plane", ["220"])
 
 
 @pytest.mark.parametrize(

@@ -57,9 +57,9 @@ def test_a_focal_plane_as_people_save_it(tmp_path, way, encoding):
     [
         ("x_deg,y_rad\n0,1\n", "no column headed y_deg"),
         ("x_deg,y_deg\n", "no rows"),
-        ("name,x_deg,y_deg\nA,0,1\nTotal,0,1\n", "line 3 is a total"),
+        ("name,x_deg,y_deg\nA,0,1\nTotal,0,1\n", "line 3: it is a total"),
         ("x_deg,y_deg\n0,1\n#REF!,2\n", "line 3, column x_deg"),
-        ("x_deg,y_deg\n0,1\n0,5,1,5\n", "line 3 .*decimal commas"),
+        ("x_deg,y_deg\n0,1\n0,5,1,5\n", "line 3: .*decimal commas"),
         ("x_deg,y_deg\n0,n/a\n", "line 2, column y_deg: 'n/a' is not a number"),
         ("x_deg,y_deg\n1\n", "column y_deg: the cell is empty"),
         ("x_deg,y_deg,X_DEG\n0,1,2\n", "more than one column headed x_deg"),

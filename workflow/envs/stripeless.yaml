@@ -11,6 +11,7 @@ dependencies:
   - pip
   - astropy-base>=6.1
   - camb>=1.5.8
+  - chardet>=7.4.3
   - h5py>=3.11
   - healpy>=1.17.1
   - jinja2>=3.1

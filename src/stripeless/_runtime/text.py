@@ -1,6 +1,5 @@
 """Reading text files and numbers, whichever editor, spreadsheet or locale they come from."""
 
-import codecs
 import gzip
 import re
 import unicodedata
@@ -8,20 +7,13 @@ import zlib
 from pathlib import Path
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.progress import log
 
 LARGEST_TEXT_BYTES = 256 * 2**20
 
-# Byte-order marks. The little-endian one of UTF-32 starts with that of UTF-16, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_PLAIN_CHARACTERS = str.maketrans(
-    {"\ufeff": "", "\u200b": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\r": "\n"}
-)
+# Left to choose any code page, a detector misreads the µ and ² of a file that is mostly numbers.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_PLAIN_CHARACTERS = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\x1a")
+_LINE_END = re.compile(r"\r+\n|(?<!\"')\r")  # but not the start of a name that `write_csv` quoted
 _MINUS_SIGNS = str.maketrans("\u2212\u2013", "--")
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eEdD][+-]?\d+)?")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -40,15 +32,17 @@ def read_bytes(path: str | Path, most: int) -> bytes:
 
 def read_text(path: str | Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
     """The text of a file in any usual encoding, with plain spaces and Unix line ends."""
+    import chardet
+
     data = read_bytes(path, largest_bytes + 1)
     if len(data) > largest_bytes:
         raise StripelessError(f"{path} is larger than the limit of {largest_bytes / 2**20:g} MB")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise StripelessError(f"{path} is a spreadsheet or an archive: save it as CSV or text")
-    text = _decode(data, path)
-    if "\0" in text:
+    found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+    if not found["encoding"] or "\0" in (text := data.decode(found["encoding"], "replace")):
         raise StripelessError(f"{path} is not a text file")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").translate(_PLAIN_CHARACTERS)
+    return _LINE_END.sub("\n", text).translate(_PLAIN_CHARACTERS)
 
 
 def parse_number(text: str, decimal_comma: bool = False) -> float:
@@ -57,7 +51,7 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
     `1,234` could mean 1234 or 1.234, so it is refused unless `decimal_comma` says that commas are
     decimal points. NaN and infinity are refused too.
     """
-    plain = unicodedata.normalize("NFKC", text).translate(_MINUS_SIGNS).strip()
+    plain = _plain(text)
     if not _NUMBER.fullmatch(plain):
         raise ValueError(f"{shorten(text)!r} is not a number")
     if not decimal_comma and _THOUSANDS.fullmatch(plain):
@@ -70,6 +64,14 @@ def parse_number(text: str, decimal_comma: bool = False) -> float:
     return number
 
 
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(_plain(text)))
+
+
+def _plain(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).translate(_MINUS_SIGNS).strip()
+
+
 def fold(name: str) -> str:
     """`name` in lower case and without separators, for matching keys and column headings."""
     return re.sub(r"[\W_]+", "", name.casefold().replace("\u03bc", "u"))
@@ -78,27 +80,3 @@ def fold(name: str) -> str:
 def shorten(text: str, most: int = 60) -> str:
     """`text` cut to a length that suits a message."""
     return text if len(text) <= most else text[: most - 3] + "..."
-
-
-def _decode(data: bytes, path: str | Path) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = encoding or _unmarked_encoding(data[:1000])
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8" or b"\0" in data:
-            raise StripelessError(f"{path} is not a text file, or is cut short") from error
-    # Keys and numbers are the same in every legacy code page, so a wrong guess only alters labels.
-    log.warning("%s is not UTF-8: reading it as Windows-1252", path)
-    return data.decode("cp1252", errors="replace")
-
-
-def _unmarked_encoding(start: bytes) -> str:
-    """Guess the encoding of a file with no byte-order mark, from its first bytes.
-
-    In UTF-16, every other byte of mostly Latin text is zero.
-    """
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"

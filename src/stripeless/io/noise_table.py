@@ -13,7 +13,7 @@ from stripeless._runtime.text import parse_number
 from stripeless.data.noise import MOST_MODES, BinnedSpectra, Correlation, NoiseModel
 from stripeless.io.checks import Checker
 from stripeless.io.tables import write_csv
-from stripeless.io.user_tables import read_table
+from stripeless.io.user_tables import check_unread, read_table
 
 Table = Mapping[str, Any]
 
@@ -22,6 +22,8 @@ _MODES = tuple(f"mode{number}" for number in range(1, 65))
 _SHARED = tuple(f"shared{number}" for number in range(1, MOST_MODES + 1))
 # The columns of a binned PSD. A cell holds one number per frequency bin, or none for a power law.
 _BINNED = "bins_hz", "own_power", "horn_power", *(f"{name}_power" for name in _SHARED)
+_REQUIRED = "detector", *_PARAMETERS
+_OPTIONAL = "scan", "sample_rate_hz", *_MODES, *_SHARED, *_BINNED
 
 
 class Fitted(Protocol):
@@ -59,14 +61,10 @@ def to_table(fits: Sequence[Fitted]) -> dict[str, np.ndarray]:
                 table.setdefault(name, np.zeros(sum(sizes)))[rows] = mode
             cells = spectra.f_hz, spectra.own, spectra.horn, *spectra.mode_power
             for name, values in zip(_BINNED, cells, strict=False):
-                column = table.setdefault(name, _empty_cells(sum(sizes)))
+                column = table.setdefault(name, np.fromiter([np.zeros(0)] * sum(sizes), object))
                 for row, cell in zip(rows, np.broadcast_to(values, spectra.own.shape), strict=True):
                     column[row] = cell.copy()
     return table
-
-
-def _empty_cells(count: int) -> np.ndarray:
-    return np.fromiter((np.zeros(0) for _ in range(count)), object, count)
 
 
 def write_table(path: str | os.PathLike[str], table: Table) -> None:
@@ -176,30 +174,27 @@ class NoiseTable:
 
 
 def _read(path: Path) -> dict[str, np.ndarray]:
-    required, optional = ("detector", *_PARAMETERS), ("scan", "sample_rate_hz", *_MODES)
-    table = read_table(path, required, optional + _SHARED + _BINNED, (*required, "scan", *_BINNED))
+    table = read_table(path, _REQUIRED, _OPTIONAL, ("detector", "scan", *_BINNED), _PARAMETERS)
     for key in table.keys() & set(_BINNED):
         cells = zip(table[key].tolist(), table["detector"].tolist(), strict=True)
-        lists = ([_number(v, f"{path}: {key} of {n!r}") for v in cell.split()] for cell, n in cells)
-        table[key] = np.fromiter(map(np.array, lists), object)
-    for key in _PARAMETERS:
-        cells = zip(table[key].tolist(), table["detector"].tolist(), strict=True)
-        table[key] = np.array([_number(cell, f"{path}: {key} of {name!r}") for cell, name in cells])
+        table[key] = np.fromiter(
+            (_psd(cell, f"{path}: {key} of {n!r}") for cell, n in cells), object
+        )
     return table
 
 
-def _number(cell: str, where: str) -> float:
+def _psd(cell: str, where: str) -> np.ndarray:
     try:
-        return parse_number(cell, decimal_comma=True) if cell else np.nan
+        return np.array([parse_number(value, decimal_comma=True) for value in cell.split()])
     except ValueError as error:
         raise StripelessError(f"{where}: {error}") from None
 
 
 def _checked(table: Table, name: str) -> dict[str, Any]:
     check = Checker(name)
-    for key in ("detector", *_PARAMETERS):
-        if key not in table:
-            check.fail(f"there is no column {key}")
+    for key in (key for key in _REQUIRED if key not in table):
+        check.fail(f"there is no column {key}")
+    check_unread(table, _REQUIRED, _OPTIONAL, name)
     names = [str(detector) for detector in table["detector"]]
     columns: dict[str, Any] = {"detector": names}
     if "scan" in table:
@@ -208,17 +203,13 @@ def _checked(table: Table, name: str) -> dict[str, Any]:
         columns[key] = np.asarray(check.array(table[key], key, (len(names),)), dtype=float)
     used = np.flatnonzero(~np.isnan(columns["sigma_uK"]))
     check.noise([names[row] for row in used], 1, *(columns[key][used] for key in _PARAMETERS))
-    if "sample_rate_hz" in table:
-        rates = table["sample_rate_hz"]
-        columns["sample_rate_hz"] = check.each(
-            rates, "sample_rate_hz", names, 1e-9, 1e9, "positive"
-        )
+    if (key := "sample_rate_hz") in table:
+        columns[key] = check.each(table[key], key, names, 1e-9, 1e9, "positive")
     modes = {k: check.each(table[k], k, names, -1, 1, "from -1 to 1") for k in _MODES if k in table}
-    shared = sum(mode**2 for mode in modes.values())
-    check.each(shared, "the sum of the squared modes", names, 0, 1 + 1e-6, "at most 1")
-    shared = {
-        k: check.each(table[k], k, names, -1e30, 1e30, "finite") for k in _SHARED if k in table
-    }
+    total = sum(mode**2 for mode in modes.values())
+    check.each(total, "the sum of the squared modes", names, 0, 1 + 1e-6, "at most 1")
+    present = [key for key in _SHARED if key in table]
+    shared = {key: check.each(table[key], key, names, -1e30, 1e30, "finite") for key in present}
     return columns | modes | shared | _checked_spectra(table, names, shared, check)
 
 

@@ -1,10 +1,12 @@
 """Reading TOAST's focal-plane table, from its own file or from a telescope's or observation's."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stripeless._runtime.notes import listed
 from stripeless._runtime.progress import log
 from stripeless.data.scan import Detectors
 from stripeless.io.checks import Checker
@@ -13,13 +15,12 @@ from stripeless.io.limits import MOST_DETECTORS
 
 _PLACES = "focalplane", "instrument/focalplane"
 _SAME_PLACE_DEG = 1e-6
-_SAME_BAND = 1.2  # band centres that differ by more than this ratio are different bands
 
 
-def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
-    """The horns' `x_deg` and `y_deg`, and the `detectors` behind them, sorted by horn."""
+def read_toast_focal_plane(path: str | Path, band: Sequence[str] = ()) -> dict[str, Any]:
+    """The horns' `x_deg` and `y_deg`, and the `detectors` of `band` in them, sorted by horn."""
     check = Checker(str(path))
-    table = _table(Path(path), check)
+    table = _in_band(_table(Path(path), check), band, check)
     names = check.names([plain(name) for name in table["name"]], len(table))
     x, y, z, w = check.quaternions(table["quat"], names)
     # TOAST's x axis points down, and its y axis towards decreasing azimuth.
@@ -33,7 +34,11 @@ def read_toast_focal_plane(path: str | Path) -> dict[str, Any]:
     angle = 2 * np.arctan2(z, w) % np.pi
     detectors = Detectors(names, horn, angle, np.ones(len(horn)), efficiency(table, names, check))
     x_deg, y_deg = place[:, np.unique(horn, return_index=True)[1]]
-    _say_what_is_unused(path, table, len(x_deg))
+    log.info(
+        "%s: %d bolometers in %d horns. Its noise, beam and sample rate are not used: they come "
+        "from noise_cases, instrument.beam_fwhm_arcmin and scan.sample_rate_hz",
+        *(path, len(table), len(x_deg)),
+    )
     by_horn = detectors.select(np.argsort(horn, kind="stable"))
     return {"x_deg": x_deg, "y_deg": y_deg, "detectors": by_horn}
 
@@ -64,17 +69,18 @@ def _table(path: Path, check: Checker) -> np.ndarray:
     return np.asarray(stored)
 
 
-def _say_what_is_unused(path: str | Path, table: np.ndarray, horns: int) -> None:
-    log.info(
-        "%s: %d bolometers in %d horns. Its noise, beam, bands and sample rate are not used: they "
-        "come from noise_cases, instrument.beam_fwhm_arcmin and scan.sample_rate_hz",
-        *(path, len(table), horns),
-    )
-    if "bandcenter" in (table.dtype.names or ()) and table["bandcenter"].dtype.kind in "fiu":
-        centres = np.sort(table["bandcenter"])
-        if (centres[1:] > _SAME_BAND * centres[:-1]).any():
-            log.warning(
-                "%s has detectors of several bands, which will share one sky, beam and map: "
-                "to forecast one band, save a focal plane with only its detectors",
-                path,
-            )
+def _in_band(table: np.ndarray, wanted: Sequence[str], check: Checker) -> np.ndarray:
+    """The rows of the wanted bands, which are named as for `map --band`."""
+    from stripeless.io.selection import _is_band, band_labels, distinct_bands  # it loads Numba
+
+    columns = table.dtype.names or ()
+    names = [str(plain(band)) for band in table["band"]] if "band" in columns else None
+    has_centres = "bandcenter" in columns and table["bandcenter"].dtype.kind in "fiu"
+    labels = band_labels(names, table["bandcenter"] if has_centres else None) or ()
+    bands = distinct_bands(labels)
+    if not wanted and len(bands) > 1:
+        check.fail(f"it has several bands ({listed(bands)}): choose one with instrument.band")
+    for band in (b for b in wanted if not any(_is_band(label, b) for label in {*labels})):
+        check.fail(f"instrument.band is {band}, but its bands are: {listed(bands)}")
+    chosen = {label for label in {*labels} if any(_is_band(label, band) for band in wanted)}
+    return table[[label in chosen for label in labels]] if wanted else table

@@ -1,28 +1,32 @@
 """Reading users' tables and matrices, in the many forms that spreadsheets save them in."""
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.text import fold, parse_number, read_text
+from stripeless._runtime.text import fold, is_number, read_text
 from stripeless.data.noise import Correlation
+from stripeless.io.cells import Row, number_reader, split
+from stripeless.io.tables import unescaped
 
-_DELIMITERS = ("\t", ";", "|", ",", " ")
-_HEADER_WITHIN_ROWS = 100
-_UNIT_SUFFIXES = ("deg", "hz")  # of the optional columns' names
 _SUMMARY_LABELS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
-
-
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+# What else people call the optional columns, and headings that are none of them. All are `fold`ed.
+_OTHER_NAMES = {
+    "psi_deg": "^psi|angle|orient|(pol|rot|rotation)(deg|rad|$)",
+    "sample_rate_hz": "rate(k?hz)?$",
+    "scan": "^(scan|file|obs|observation)s?(name|id|path)?$",
+    "mode1": r"mode\d*$|^corr|^rho",
+}
+_HARMLESS = re.compile(
+    r"(id|no|nr|num|number|index|idx|err|error|std|ghz|mm|uk)$|^(n|row|col|column|horn|feed|ring|)$"
+    r"|^(note|comment|serial|wafer|mod[eu]l|pix|chan|band|fwhm|beam|ne[tq]|chi(2|sq)|tau|gain|x|y)"
+    r"|eff|^(good|flag|weight|date|radius|unnamed)"
+)
 
 
 def read_table(
@@ -30,30 +34,61 @@ def read_table(
     required: Sequence[str],
     optional: Sequence[str] = (),
     text: Sequence[str] = (),
+    nan_if_empty: Sequence[str] = (),
 ) -> dict[str, np.ndarray]:
     """The named columns of a user's table. They are numbers, except for those listed in `text`."""
-    content = read_text(path)
-    delimiter, header = _find_header(content, required, path)
-    places = _column_places(header, [*required, *optional], path)
-    rows = [
-        row
-        for row in _rows(content, delimiter, path)
-        if row.line > header.line and row.cells != header.cells and not _is_comment(row)
-    ]
+
+    def merit(row: Row) -> int:
+        return len({*map(fold, row.cells)} & {*map(fold, required)})
+
+    rows = split(read_text(path), path, merit) or [Row("", [""])]
+    header = max(rows[:100], key=merit)
+    known = {fold(name): name for name in (*required, *optional)}
+    names = [known.get(fold(cell), cell) for cell in header.cells]
+    if names[0] == "#" and re.match(r"\s*# +[^\s,;|]", header.text):
+        names.pop(0)  # as numpy.savetxt writes a header
+    for name in known.values():
+        if names.count(name) > 1 or (name in required and name not in names):
+            count = "more than one" if name in names else "no"
+            raise StripelessError(f"{path} has {count} column headed {name}")
+    rows = [r for r in rows[rows.index(header) :] if r.cells != header.cells and not r.is_comment]
+    if names[0] in known.values() and names[0] not in text:  # so #0 cannot be a name
+        rows = [row for row in rows if not re.match(r"#\d", row.cells[0])]
     if not rows:
         raise StripelessError(f"{path} has no rows below its header")
-    for row in rows:
-        _check_width(row, len(header.cells), path)
-        if fold(row.cells[0]) in _SUMMARY_LABELS:
+    _check_rows(rows, len(names))
+    cells = {name: ["".join(r.cells[i : i + 1]) for r in rows] for i, name in enumerate(names)}
+    check_unread(cells, required, optional, path)
+    number = number_reader(rows)
+
+    def column(name: str) -> list[Any]:
+        if name in text:
+            return [*map(unescaped, cells[name])]
+        pairs, place = zip(rows, cells[name], strict=True), names.index(name)
+        return [
+            number(r, place, name) if c or name not in nan_if_empty else np.nan for r, c in pairs
+        ]
+
+    return {name: np.array(column(name)) for name in known.values() if name in names}
+
+
+def check_unread(
+    table: Mapping[str, Any], required: Sequence[str], optional: Sequence[str], where: str | Path
+) -> None:
+    """Refuse an unknown column that may be meant for an optional one, which would get a default."""
+    absent = {fold(name): name for name in optional if name not in table}
+    for heading in (heading for heading in table if heading not in (*required, *optional)):
+        plain, cells = fold(str(heading)), [*map(str, np.atleast_1d(table[heading]))]
+        meant = [n for n in absent.values() if re.search(_OTHER_NAMES.get(n, "(?!)"), plain)]
+        if not _HARMLESS.search(plain):
+            meant += [absent[near] for near in get_close_matches(plain, absent, 1, 0.75)]
+            if any(map(is_number, cells)) and not _count_up(cells):  # it could be any quantity
+                meant += [name for name in absent.values() if name.endswith(("_deg", "rate_hz"))]
+        if meant:
             raise StripelessError(
-                f"{path}, line {row.line} is a total or mean of the other rows: remove it"
+                f"{where} has a column {heading}, which is not read, and no column {meant[0]}: if "
+                "that is what it holds, rename it and convert its unit. If not, remove it"
             )
-    return {
-        name: np.array([_text_at(row, place) for row in rows])
-        if name in text
-        else np.array([_number_at(row, place, name, path) for row in rows])
-        for name, place in places.items()
-    }
 
 
 def read_focal_plane(path: str | Path) -> dict[str, np.ndarray]:
@@ -68,19 +103,34 @@ def read_matrix(path: str | Path, names: Sequence[str] = ()) -> np.ndarray:
     """
     if Path(path).suffix.lower() == ".npy":
         return _read_npy(path)
-    content = read_text(path)
-    lines = list(_rows(content, _matrix_delimiter(content), path))
-    rows = _matrix_rows(lines, path)
+
+    def merit(row: Row) -> int:
+        numeric = [*map(is_number, row.cells)] if len(row.cells) > 1 and not row.is_comment else []
+        return any(numeric) * (1 + all(numeric[-2:] + numeric[2:]))  # two labels may come first
+
+    lines = split(read_text(path), path, merit)
+    rows = [row for row in lines if not row.is_comment or row.cells[0] in names]
+    while rows and 2 * sum(map(is_number, rows[0].cells)) < len(rows[0].cells):
+        rows.pop(0)  # a title, or the names of the columns
+    if not rows:
+        raise StripelessError(f"{path} holds no rows of numbers")
+    if len(rows) == len(top := [*filter(None, rows[0].cells)]) + 1 and _are_labels(top):
+        rows.pop(0)  # numbered columns
     width = len(rows[0].cells)
     first = max(width - len(rows), 0)
-    labels = [row.cells[0] for row in rows]
-    if len(rows) > width or first > 2 or (first and not _are_labels(labels)):
+    if len(rows) > width or first > 2 or (first and not _are_labels([r.cells[0] for r in rows])):
         raise StripelessError(f"{path} must be square, but has {len(rows)} rows of {width} cells")
-    for row in rows:
-        _check_width(row, width, path)
-    places = range(first, width)
-    matrix = np.array([[_number_at(row, i, f"{i + 1}", path) for i in places] for row in rows])
-    return matrix[np.ix_(*_named_order(lines, names))] if len(names) == len(matrix) else matrix
+    _check_rows(rows, width)
+    number = number_reader(rows)
+    matrix = np.array([[number(row, place) for place in range(first, width)] for row in rows])
+    if len(names) != len(matrix):
+        return matrix
+    sides = [[row.cells[place] for row in rows] for place in range(first)]
+    side = max(sides, key=lambda labels: _matches(labels, names), default=[])
+    top = _column_labels(lines[: lines.index(rows[0])], names)
+    # If only one side is labelled, both follow it.
+    orders = [order for labels in (side, top) if (order := _order(labels, names, path))]
+    return matrix[np.ix_(orders[0], orders[-1])] if orders else matrix
 
 
 def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
@@ -93,131 +143,65 @@ def read_correlation(path: str | Path, detectors: Sequence[str]) -> Correlation:
     return Correlation.from_matrix(matrix, f"the correlation matrix in {path}")
 
 
-def _named_order(rows: list[_Row], names: Sequence[str]) -> list[np.ndarray]:
-    """The row and the column of each name. If only one side is labelled, both follow it."""
-    known = set(names)
-    named = [[cell for cell in row.cells if cell in known] for row in rows]
-    top = max(named, key=len)
-    side = [cells[0] for cells in named if len(cells) == 1]
-    whole = [labels for labels in (side, top) if sorted(labels) == sorted(names)] or [list(names)]
-    return [np.argsort(labels)[np.argsort(np.argsort(names))] for labels in (whole[0], whole[-1])]
+def _key(label: str) -> str:
+    """A label apart from its case, separators and padding zeros."""
+    return fold(re.sub(r"\d+", lambda digits: digits[0].zfill(20), label))
 
 
-def _rows(content: str, delimiter: str, path: str | Path) -> Iterator[_Row]:
-    """Yield the non-empty rows, with cells stripped and empty cells at the end removed."""
-    if delimiter == " ":
-        content = re.sub(r"(?m)^ +", "", content.replace("\t", " "))
-    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            cells = [cell.strip() for cell in cells]
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield _Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise StripelessError(f"{path}, line {reader.line_num}: {error}") from error
+def _matches(labels: Sequence[str], names: Sequence[str]) -> int:
+    return len({*map(_key, labels)} & {*map(_key, names)})
 
 
-def _find_header(content: str, required: Sequence[str], path: str | Path) -> tuple[str, _Row]:
-    """The delimiter, and the first row that has a heading for every required column."""
-    nearest = list(required)
-    for delimiter in _DELIMITERS:
-        for row in itertools.islice(_rows(content, delimiter, path), _HEADER_WITHIN_ROWS):
-            if delimiter == " " and row.cells[0] == "#":
-                row.cells.pop(0)  # as numpy.savetxt writes a header
-            headings = set(map(fold, row.cells))
-            missing = [name for name in required if fold(name) not in headings]
-            if not missing:
-                return delimiter, row
-            nearest = min(nearest, missing, key=len)
-    raise StripelessError(f"{path} has no column headed {' or '.join(nearest)}")
+def _column_labels(above: list[Row], names: Sequence[str]) -> list[str]:
+    """The labels in the lines above a matrix. A comment may have another delimiter than it."""
+    found = []
+    for row in above:
+        own = split(row.text, row.where, lambda r: _matches(r.cells, names))[0]
+        numbered = sum(bool(re.search(r"\d", cell)) for cell in row.cells) == len(names)
+        if _matches(own.cells, names) > (len(names) // 2 if row.is_comment else 0):
+            found = own.cells
+        elif numbered and not row.is_comment and len(row.cells) <= len(names) + 1:
+            found = row.cells
+    return [*filter(fold, found)][-len(names) :]
 
 
-def _column_places(header: _Row, names: Sequence[str], path: str | Path) -> dict[str, int]:
-    headings = [fold(cell) for cell in header.cells]
-    known = set(map(fold, names))
-    unknown = [cell for cell in header.cells if fold(cell) not in known]
-    for name in names:
-        if headings.count(fold(name)) > 1:
-            raise StripelessError(f"{path} has more than one column headed {name}")
-        if fold(name) not in headings:
-            _check_not_renamed(name, unknown, path)
-    return {name: headings.index(fold(name)) for name in names if fold(name) in headings}
+def _order(labels: list[str], names: Sequence[str], path: str | Path) -> list[int]:
+    """The place of each name among the labels. Other labels must count, like det1, det2, ..."""
+    key = _key if _matches(names, names) == len(names) else unescaped
+    places, wanted = {key(label): i for i, label in enumerate(labels)}, [*map(key, names)]
+    if not (lacking := [name for name in names if key(name) not in places]):
+        return [places[name] for name in wanted]
+    alike = len({re.sub(r"\d", "", label) for label in labels}) < 2 or wanted == sorted(wanted)
+    if _count_up(labels) or (alike and [*places] == sorted(places) and lacking == [*names]):
+        return []
+    odd = "".join([f", but has {label}" for label in labels if key(label) not in wanted][:1])
+    raise StripelessError(
+        f"{path} has no label {lacking[0]}{odd}: label it with the detectors' names, or put it in "
+        "their order and remove the labels"
+    )
 
 
-def _check_not_renamed(name: str, unknown: Sequence[str], path: str | Path) -> None:
-    """Refuse a column such as `psi` or `psi_rad`, which would be ignored in place of `psi_deg`."""
-    stem, _, unit = name.rpartition("_")
-    near = [cell for cell in unknown if fold(re.split(r"[\W_]", cell)[0]) == stem]
-    if unit in _UNIT_SUFFIXES and near:
-        raise StripelessError(
-            f"{path} has a column {near[0]}: convert it to {unit} if necessary, and rename it "
-            f"{name}"
-        )
+def _check_rows(rows: list[Row], width: int) -> None:
+    numbered = any(row.cells[0].isdigit() for row in rows)
+    for row in rows:
+        if len(row.cells) > width:
+            row.fail(
+                f"it has {len(row.cells)} cells where {width} are expected: if its numbers have "
+                "decimal commas, separate the cells with semicolons"
+            )
+        if fold(row.cells[0]) in _SUMMARY_LABELS:
+            row.fail("it is a total or mean of the other rows: remove it")
+        if numbered and re.match(r"#\d", row.cells[0]):
+            row.fail(f"{row.cells[0]} may be a name or a comment: remove the #, or add a space")
 
 
-def _check_width(row: _Row, width: int, path: str | Path) -> None:
-    if len(row.cells) > width:
-        raise StripelessError(
-            f"{path}, line {row.line} has {len(row.cells)} cells where {width} are expected: "
-            "if its numbers have decimal commas, separate the cells with semicolons"
-        )
-
-
-def _text_at(row: _Row, place: int) -> str:
-    return row.cells[place] if place < len(row.cells) else ""
-
-
-def _number_at(row: _Row, place: int, column: str, path: str | Path) -> float:
-    # Angles and coefficients never reach a thousand, so a comma in one is a decimal comma.
-    cell = _text_at(row, place)
-    try:
-        return parse_number(cell, decimal_comma=True)
-    except ValueError as error:
-        reason = error if cell else "the cell is empty"
-        raise StripelessError(f"{path}, line {row.line}, column {column}: {reason}") from None
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        parse_number(cell, decimal_comma=True)
-    except ValueError:
-        return False
-    return True
-
-
-def _is_comment(row: _Row) -> bool:
-    """Whether a row is a comment. A row of numbers that starts with `#1` or `#REF!` is not."""
-    first = row.cells[0]
-    is_cell = re.fullmatch(r"#([1-9]\d*|N/A|[A-Z/0]+[!?])", first)
-    return first.startswith("#") and not (is_cell and any(map(_is_number, row.cells)))
+def _count_up(cells: Sequence[str]) -> bool:
+    return any(list(cells) == [str(start + i) for i in range(len(cells))] for start in (0, 1))
 
 
 def _are_labels(cells: Sequence[str]) -> bool:
     """Whether these cells are names or row numbers, and not values of the matrix."""
-    counting = [[str(start + index) for index in range(len(cells))] for start in (0, 1)]
-    return list(cells) in counting or not any(map(_is_number, cells))
-
-
-def _matrix_rows(lines: list[_Row], path: str | Path) -> list[_Row]:
-    rows = [row for row in lines if not _is_comment(row)]
-    while rows and 2 * sum(map(_is_number, rows[0].cells)) < len(rows[0].cells):
-        rows.pop(0)  # a title, or the names of the columns
-    if not rows:
-        raise StripelessError(f"{path} holds no rows of numbers")
-    top = [cell for cell in rows[0].cells if cell]
-    if len(rows) == len(top) + 1 and _are_labels(top):
-        rows.pop(0)  # numbered columns
-    return rows
-
-
-def _matrix_delimiter(content: str) -> str:
-    lines = [line for line in content.splitlines() if re.search(r"\d", line) and "#" not in line]
-    last = lines[-1].strip() if lines else ""
-    if re.fullmatch(r"[^\s,]+(,\d\S*)?( +[^\s,]+(,\d\S*)?)+", last) and ";" not in last:
-        return " "  # any commas are decimal
-    return next((delimiter for delimiter in _DELIMITERS if delimiter in last), ",")
+    return _count_up(cells) or not any(map(is_number, cells))
 
 
 def _read_npy(path: str | Path) -> np.ndarray:
