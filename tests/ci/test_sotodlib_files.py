@@ -19,9 +19,13 @@ def root(tmp_path_factory):
     return write_with("SOTODLIB_PYTHON", "write_sotodlib.py", tmp_path_factory.mktemp("sotodlib"))
 
 
+def opened(root, variant):
+    return stripeless.open_scan(root / f"{variant}.h5", **({} if variant == "stated" else GIVEN))
+
+
 def binned(root, tmp_path, variant, *flags):
     """Our map, with every detector of the same weight, as in sotodlib's."""
-    names = stripeless.open_scan(root / f"{variant}.h5", **GIVEN).names
+    names = opened(root, variant).names
     rows = "".join(f"{name},1,0,1\n" for name in names)
     (tmp_path / "noise.csv").write_text("detector,sigma_uK,f_knee_hz,alpha\n" + rows)
     out, flags = tmp_path / "map.fits", (*flags, "--merge-bands", "--noise", tmp_path / "noise.csv")
@@ -32,7 +36,7 @@ def binned(root, tmp_path, variant, *flags):
 
 @pytest.mark.parametrize("variant", ["raw", "beyond-zenith", "stated"])
 def test_the_pointing_is_sotodlibs(root, variant):
-    scan = stripeless.open_scan(root / f"{variant}.h5", **GIVEN)
+    scan = opened(root, variant)
     ra, dec, cos, sin = np.moveaxis(np.load(root / f"{variant}.npz")["pointing"], -1, 0)
     ours = healpy.ang2vec(scan.theta[scan.horn].ravel(), scan.phi[scan.horn].ravel())
     theirs = healpy.ang2vec(np.pi / 2 - dec.ravel(), ra.ravel())

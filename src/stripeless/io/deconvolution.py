@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stripeless.io.hdf5 import Stored, Streams
+from stripeless.io.missing import as_nan
 
 Taps = Mapping[int, np.ndarray]  # each detector's FIR filter, by its row in the file
 
@@ -86,7 +87,7 @@ class Deconvolved:
 
     def _wide_rows(self, indices: list[int], span: slice) -> Iterator[np.ndarray]:
         for index, tod in zip(indices, self._stored.rows(indices, span), strict=True):
-            yield _filtered(tod, self._taps[index])
+            yield _filtered(as_nan(tod), self._taps[index])
 
 
 class DeconvolvedPolarisation(Deconvolved):
@@ -112,8 +113,8 @@ class DeconvolvedPolarisation(Deconvolved):
 
     def _wide_rows(self, indices: list[int], span: slice) -> Iterator[np.ndarray]:
         (other, factor), (hwp, to_radians) = self._other, self._hwp
-        phasor = np.exp(4j * to_radians * hwp[span].astype(float))
+        phasor = np.exp(4j * to_radians * as_nan(hwp[span]).astype(float))
         pairs = (streams.rows(indices, span) for streams in (self._stored, other))
         for index, own, second in zip(indices, *pairs, strict=True):
-            modulated = (own + 1j * factor * second) * phasor.conj()
+            modulated = (as_nan(own) + 1j * factor * as_nan(second)) * phasor.conj()
             yield (_filtered(modulated, self._taps[index]) * phasor).real

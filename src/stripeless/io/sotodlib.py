@@ -22,6 +22,7 @@ from stripeless.io.choices import Choices
 from stripeless.io.clock import EARLIEST_DATE
 from stripeless.io.hdf5 import Stored, Streams, plain
 from stripeless.io.horizon import HOW_TO_GIVE, SITES, WEATHER, Site, parse_site, to_equatorial
+from stripeless.io.missing import as_nan
 from stripeless.io.quaternions import (
     NO_TURN,
     Angles,
@@ -252,7 +253,7 @@ class Observation(ScanReader):
         array = self._check.array(value, path, self._shape[:1], (), (1,))
         stated = self._fields[path].unit if path in self._fields else None
         factor = self._check.unit(stated, path, unit) if stated else 1.0
-        return np.broadcast_to(np.asarray(array, float) * factor, self._shape[0])
+        return as_nan(np.broadcast_to(array, self._shape[0]).astype(float)) * factor
 
     def _texts(self, manager: AxisManager, path: str) -> tuple[str, ...]:
         if (value := manager.value(path)) is None:
@@ -374,7 +375,7 @@ class Observation(ScanReader):
         if path not in self._series:
             return None
         factor = 1.0 if path == "timestamps" else self._to_radians(path)
-        return self._series[path][span].astype(float) * factor
+        return as_nan(self._series[path][span]).astype(float) * factor
 
     def _shared(self, key: str, span: slice) -> np.ndarray | None:
         return None if key == "hwp" and self.low_passed else self._read(_SHARED[key], span)
@@ -430,4 +431,4 @@ class _Stacked:
         for part, rows in itertools.groupby(indices, lambda index: index // self._height):
             array, to_uK = self._parts[part]
             for tod in array.rows([row % self._height for row in rows], span):
-                yield np.multiply(tod, to_uK, dtype=self.dtype)
+                yield np.multiply(as_nan(tod), to_uK, dtype=self.dtype)

@@ -7,6 +7,7 @@ sotodlib makes of it is in VARIANT.npy: the deconvolved TOD, or the pointing.
 import sys
 from pathlib import Path
 
+import healpy
 import numpy as np
 import so3g
 from scipy.signal import butter
@@ -107,8 +108,8 @@ def responses():
     save("readout-noise-deconvolved", noisy)
 
     broken = slow.copy()
-    broken.signal[broken.flags.glitch_flags.mask()] = 1e20
-    broken.signal[1, 5050] = np.nan
+    broken.signal[broken.flags.glitch_flags.mask()] = 1e3
+    broken.signal[1:4, 5050] = np.nan, healpy.UNSEEN, -9999
     broken.det_cal.tau_eff[4:] = np.nan, -1e-3
     broken.timestamps[20_050:] += 100
     save("slow-broken", broken)
