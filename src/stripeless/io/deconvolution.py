@@ -42,8 +42,8 @@ def inverse_taps(readout: Readout, tau_s: np.ndarray, rate_hz: float) -> np.ndar
     # Least squares for taps * response = 1 + i omega tau, which is linear in tau.
     design = response * np.exp(-1j * np.pi * np.outer(band, np.arange(-REACH, REACH + 1)))
     wanted, weight = np.hstack([omega**0, 1j * omega]), np.where(exact, 1, 1e-4)[:, None]
-    rows = (np.vstack([(weight * x).real, (weight * x).imag]) for x in (design, wanted))
-    taps = np.linalg.lstsq(*rows, rcond=None)[0] @ [np.ones(len(tau_s)), tau_s]
+    matrix, target = (np.vstack([(weight * x).real, (weight * x).imag]) for x in (design, wanted))
+    taps = np.linalg.lstsq(matrix, target, rcond=None)[0] @ [np.ones(len(tau_s)), tau_s]
     ends = [np.argmin(tau_s), np.argmax(tau_s)]
     left = design @ taps[:, ends] / (1 + 1j * omega * tau_s[ends])
     return taps.T if np.abs(left[exact] - 1).max() < _TOLERANCE else None

@@ -139,7 +139,8 @@ class Response:
 
     def taps(self, rows: np.ndarray, rate_hz: float) -> dict[int, np.ndarray]:
         """The inverse filter of each of these detectors, by its row."""
-        groups, taps = self._filter_paths()[rows], {}
+        groups = self._filter_paths()[rows]
+        taps: dict[int, np.ndarray] = {}
         for path in np.unique(groups):
             own = rows[groups == path]
             found = inverse_taps(self._readout(path), self._tau_s[own], rate_hz)
