@@ -88,25 +88,30 @@ instrument:
   spacing_deg: 0.5          # [chosen] between neighbouring horns
   diodes: 2                 # detectors in each horn: one measures Q and one U
   bolometers: false         # true: each horn has an orthogonal bolometer pair, which also sees I
-  beam_fwhm_arcmin: 12
+  # beam_fwhm_arcmin: 12    # you must set it with `data`, a schedule or a TOAST focal plane
   focal_plane_file: null    # your own horns: a CSV table of x_deg and y_deg, or TOAST's HDF5
 
-cosmology:                  # [chosen], except for r. CAMB computes the spectra
-  h0: 71.9                  # km/s/Mpc
-  ombh2: 0.02273
-  omch2: 0.1099
-  tau: 0.087
-  a_s: 2.41e-9
-  n_s: 0.963
-  r: 0.1
-  pivot_per_mpc: 0.002
+# CAMB computes the spectra. The values below are the paper's: [chosen], except for r. With `data`
+# or a schedule, a key that you do not set follows Planck 2018 instead, as in own-data.yaml.
+cosmology:
+  # h0: 71.9                # km/s/Mpc
+  # ombh2: 0.02273
+  # omch2: 0.1099
+  # mnu_ev: 0
+  # tau: 0.087
+  # a_s: 2.41e-9
+  # n_s: 0.963
+  # r: 0.1
+  # pivot_per_mpc: 0.002
   lensed: true
   cl_file: null             # your own spectra instead: text from CAMB or CLASS, or HEALPix FITS
   cl_columns: null          # its columns, if it has no headings, such as [l, TT, EE, BB, TE]
   cl_quantity: null         # C_l or D_l, if the file does not say
   cl_unit: null             # uK2, mK2, K2 or dimensionless, if the file does not say
 
-conventions:                # these are the paper's. For real data use drifting, cosine and cosine
+# These are the paper's, and apply only to noise and detectors of its kind. Any other case gets those
+# for real data (drifting, cosine and cosine), as every case does with `noise: drifting`.
+conventions:
   noise: periodic           # 1/f noise is simulated with one FFT over the scan, and has zero mean
   prior: circulant          # the prior takes a scan as periodic, with a mean level near zero
   filter: periodic          # filters use one unpadded FFT, and keep the mean

@@ -6,6 +6,9 @@ extends: quick.yaml
 name: conventions
 realisations: 48
 
+conventions:
+  mismatched: true          # or drifting noise would bring the cosine prior and filter with it
+
 sweep:
   conventions.noise: [periodic, drifting]
   conventions.prior: [circulant, cosine]

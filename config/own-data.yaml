@@ -20,7 +20,18 @@ season: null
 studies: null
 
 instrument:
-  beam_fwhm_arcmin: null    # with `data`, you must give your beam's FWHM here
+  beam_fwhm_arcmin: null    # you must give your beam's FWHM here
+
+cosmology:                  # Planck 2018, with no tensors
+  h0: 67.36
+  ombh2: 0.02237
+  omch2: 0.12
+  mnu_ev: 0.06
+  tau: 0.0544
+  a_s: 2.1e-9
+  n_s: 0.9649
+  r: 0
+  pivot_per_mpc: 0.05
 
 conventions: {noise: drifting, prior: cosine, filter: cosine}   # as in `stripeless map`
 

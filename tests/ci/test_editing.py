@@ -60,11 +60,6 @@ def test_a_failure_shows_its_cause_and_never_passes_the_old_table_off_as_new(run
         assert any("error" in line and "residual" in line for line in done.stdout.splitlines())
 
 
-def test_drifting_noise_under_the_papers_prior_gets_a_warning(run_copy, snakemake):
-    config = with_keys(run_copy, conventions={"noise": "drifting"})
-    assert "Set conventions.prior" in snakemake(run_copy, "-n", config=config).stdout
-
-
 def test_a_case_is_added_and_dropped_again(run_copy, finished_run, snakemake):
     table = results(run_copy) / "tables" / "bandpowers.csv"
     before, config = read_csv(table), with_keys(run_copy, noise_cases={"7": NEW_CASE})

@@ -10,7 +10,7 @@ from stripeless.config import Config, load_config
 from stripeless.config.layers import merge
 from stripeless.config.load import project_root
 from stripeless.config.selection import methods_of
-from stripeless.workflow.preflight import check_inputs, unsuited_conventions
+from stripeless.workflow.preflight import check_inputs
 from stripeless.workflow.resources import Size
 
 CASE = {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}
@@ -46,25 +46,6 @@ def test_the_quick_config_keeps_the_cases_and_the_scan():
     paper, quick = load_config(), packaged("quick")
     assert (quick.noise_cases, quick.instrument) == (paper.noise_cases, paper.instrument)
     assert quick.scan.model_copy(update={"sample_rate_hz": 100}) == paper.scan
-
-
-@pytest.mark.parametrize("name", ["config", "quick", "systematics", "scan-study"])
-def test_the_packaged_configs_suit_their_conventions(name):
-    assert unsuited_conventions(packaged(name)) is None
-
-
-@pytest.mark.parametrize(
-    ("conventions", "case", "remedy"),
-    [
-        ({"noise": "drifting"}, {}, "Set conventions.prior and conventions.filter to cosine"),
-        ({"noise": "drifting", "prior": "cosine"}, {}, "Set conventions.filter to"),
-        ({"noise": "drifting"}, {"filters": ["polynomial"]}, "Set conventions.prior to"),
-        ({}, {"ground": {"rms_uK": 5}}, "Ground pick-up gives"),
-    ],
-)
-def test_tod_with_a_mean_do_not_suit_the_papers_conventions(tmp_path, conventions, case, remedy):
-    config = one_case(tmp_path, {"conventions": conventions, "noise_cases": {"a": case}})
-    assert remedy in unsuited_conventions(config)
 
 
 def test_resources_follow_the_config():

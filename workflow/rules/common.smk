@@ -37,7 +37,10 @@ MAPS = {source: SharedMaps(CONFIG, source) for source in ("noise", "signal")}
 # Stages get a simulated experiment as an argument, and the user's observations as an input file.
 SIMULATED = not CONFIG.data
 EXPERIMENT = selection.experiment_of(CONFIG) if SIMULATED else None
-NOISY_EXPERIMENT = selection.noisy_experiment_of(CONFIG) if SIMULATED else None
+NOISY_EXPERIMENT = {
+    name: selection.noisy_experiment_of(CONFIG, case) if SIMULATED else None
+    for name, case in CASES.items()
+}
 OBSERVATIONS = [] if SIMULATED else ["<work>/observations.npz"]
 RESOLUTION = selection.resolution_of(CONFIG)
 ESTIMATOR = {"bands": CONFIG.spectra.bands, "engine": CONFIG.spectra.engine}

@@ -16,9 +16,8 @@ rule noise_maps:
     params:
         stage(
             "analysis.maps.noise_maps",
-            MAPS["noise"].arguments,
+            lambda w: MAPS["noise"].arguments(w) | {"experiment": NOISY_EXPERIMENT[w.case]},
             ranks=RANKS,
-            experiment=NOISY_EXPERIMENT,
             seed=CONFIG.seed,
         ),
     threads: RANKS

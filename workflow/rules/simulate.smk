@@ -71,7 +71,7 @@ rule scan_files:
         stage(
             "analysis.scan_files.scan_files",
             when=SIMULATED,
-            experiment=NOISY_EXPERIMENT,
+            experiment=NOISY_EXPERIMENT[EXAMPLE],
             noise=selection.noise_of(CASES[EXAMPLE]),
             **SKY,
             folder="example/scans",

@@ -6,11 +6,12 @@ They have a low priority, so they use the cores that the main Monte Carlo leaves
 STUDY = dict(CONFIG.studies or dict.fromkeys(["tod_power", "covariance", "prior_gain"]))
 STUDIED = {
     "case": EXAMPLE,
-    "experiment": NOISY_EXPERIMENT,
+    "experiment": NOISY_EXPERIMENT[EXAMPLE],
     "noise": selection.studied_noise(CASES[EXAMPLE]),
     "solver": EXAMPLE_METHOD.solver,
     "seed": CONFIG.seed,
 }
+PERIODIC_FILTER = CONFIG.conventions_for(CASES[EXAMPLE]).filter == "periodic"
 REDUCED = Cost(seconds=900, own_mb=500)  # they use a small experiment, whatever the run's size
 
 
@@ -28,7 +29,7 @@ rule tod_power:
             "analysis.tod_power.tod_power",
             when=STUDY["tod_power"],
             **STUDIED,
-            periodic_filter=CONFIG.conventions.filter == "periodic",
+            periodic_filter=PERIODIC_FILTER,
             beam_fwhm_arcmin=CONFIG.instrument.beam_fwhm_arcmin,
             study=STUDY["tod_power"],
         ),
@@ -48,10 +49,10 @@ rule covariance:
     params:
         stage(
             "analysis.covariance.covariance",
-            lambda w: {"experiment": NOISY_EXPERIMENT | {"nside": STUDY["covariance"].nside}},
+            lambda w: {"experiment": STUDIED["experiment"] | {"nside": STUDY["covariance"].nside}},
             when=STUDY["covariance"],
             **STUDIED,
-            periodic_filter=CONFIG.conventions.filter == "periodic",
+            periodic_filter=PERIODIC_FILTER,
             filters=CASES[EXAMPLE].filters,
             study=STUDY["covariance"],
         ),

@@ -20,10 +20,12 @@ rule baseline_lengths:
     params:
         stage(
             "analysis.baselines.baseline_lengths",
-            lambda w: {"noise": selection.modelled_noise(CASES[BASELINES.case])},
+            lambda w: {
+                "noise": selection.modelled_noise(CASES[BASELINES.case]),
+                "experiment": NOISY_EXPERIMENT[BASELINES.case],
+                "solver": selection.solver_of(CONFIG, None, CASES[BASELINES.case]),
+            },
             when=BASELINES,
-            experiment=NOISY_EXPERIMENT,
-            solver=selection.solver_of(CONFIG, None),
             study=BASELINES,
             seed=CONFIG.seed,
         ),
@@ -49,9 +51,9 @@ rule null_spectra:
                 "cases": {name: selection.noise_of(CASES[name]) for name in names_in(w.cases)},
                 "methods": [METHODS[names_in(w.cases)[0]][name] for name in names_in(w.method)],
                 "split": SPLITS.get(w.split, w.split),
+                "experiment": NOISY_EXPERIMENT[names_in(w.cases)[0]],
             },
             ranks=RANKS,
-            experiment=NOISY_EXPERIMENT,
             shape=CONFIG.spectra.window.model_dump(
                 include={"apodise_deg" if HALVES_FOLLOW_HITS else "flat_fraction"}
             ),

@@ -33,7 +33,7 @@ WHITE = NoiseCase(neq_uK_sqrt_s=1.0, f_knee_hz=0.0, alpha=1.0)
 class Experiment:
     """Everything that fixes the pointing: the scans, the focal plane and the map's nside.
 
-    `periodic_noise` matters only to the stages that simulate noise.
+    `periodic_noise` matters only to the stages that simulate noise, and only for a plain case.
     """
 
     scan: ScanStrategy
@@ -45,7 +45,7 @@ class Experiment:
 
     @classmethod
     def of(cls, config: Config) -> Self:
-        periodic = config.conventions.noise == "periodic"
+        periodic = config.conventions_for().noise == "periodic"
         return cls(config.scan, config.instrument, config.maps.nside, periodic, warns=True)
 
     @cached_property
@@ -65,7 +65,7 @@ class Experiment:
             from stripeless.io.toast_focal_plane import read_toast_focal_plane
 
             with nullcontext() if self.warns else held_warnings():
-                return FocalPlane.from_table(**read_toast_focal_plane(path))
+                return FocalPlane.from_table(**read_toast_focal_plane(path, instrument.band or ()))
         table: dict[str, Any] = read_focal_plane(path)
         return FocalPlane.from_table(**table, **receivers)
 
@@ -109,7 +109,7 @@ class Experiment:
                     f"{noise.spectrum_file} has a detector with no sigma_uK: give each a value"
                 )
             model = replace(measured, sigma=model.sigma)
-        return replace(model, periodic=self.periodic_noise)
+        return replace(model, periodic=self.periodic_noise and noise.plain)
 
     def layouts(
         self, noise: NoiseCase = WHITE, numbers: Iterable[int] | None = None, team: Comm = ALONE

@@ -10,18 +10,26 @@ from stripeless.config.base import InputFile, Nside, Prior, Section
 class Conventions(Section):
     """How the ends and the mean level of a time stream are treated.
 
-    The defaults are the paper's. The other choices suit real data.
+    The defaults are the paper's, and the other choices suit real data. `Config.conventions_for`
+    says which apply to a case.
     """
 
     noise: Literal["periodic", "drifting"] = "periodic"
     """How 1/f noise is simulated. `periodic` uses one FFT over the scan, so the noise wraps round
-    and has zero mean. `drifting` includes periods of up to 16 scan lengths."""
+    and has zero mean. `drifting` includes periods of up to 16 scan lengths, and implies the
+    `cosine` prior and filter."""
     prior: Literal["circulant", "cosine"] = "circulant"
     """The form of the noise prior. `circulant` treats a scan as periodic, and holds each detector's
     mean level near zero. `cosine` leaves the ends and the level free."""
     filter: Literal["periodic", "cosine"] = "periodic"
     """How the Fourier filters treat a scan's ends. `periodic` uses one unpadded FFT, and keeps the
     mean. `cosine` mirrors the time stream at its ends, and removes the mean."""
+    mismatched: bool = False
+    """Whether `drifting` noise keeps the paper's prior and filter. That ruins the maps, and is only
+    for a study of the conventions."""
+
+
+REAL_DATA = Conventions(noise="drifting", prior="cosine", filter="cosine")
 
 
 class Maps(Section):

@@ -15,6 +15,13 @@ MOST_SAMPLES = 100_000_000  # of one detector in one scan
 _ELEVATION_DEG = (5.0, 88.0)
 _SCHEDULE_ALONE = {"schedule_file", "acceleration_deg_s2", "flag_turnarounds"}
 _HDF5_SIGNATURE = b"\x89HDF"
+_STEEPEST_PLAIN = 2  # above the paper's slopes, periodic noise leaves out most of the drift
+# The keys of a case that add nothing to the paper's white and 1/f noise.
+_PLAIN = {"neq_uK_sqrt_s", "f_knee_hz", "alpha", "rho", "correlation_file", "gain"}
+_PLAIN |= {"baseline_s", "filters", "solvers"}
+# Planck 2018 VI, table 2, TT,TE,EE+lowE+lensing.
+PLANCK_2018 = {"h0": 67.36, "ombh2": 0.02237, "omch2": 0.12, "mnu_ev": 0.06, "tau": 0.0544}
+PLANCK_2018 |= {"a_s": 2.1e-9, "n_s": 0.9649, "r": 0.0, "pivot_per_mpc": 0.05}
 
 
 def _known_filter(name: str) -> str:
@@ -70,14 +77,15 @@ class ScanStrategy(Section):
     """Only with a schedule: whether to leave the samples in turnarounds out of the maps."""
 
     @property
-    def schedule_speed_deg_s(self) -> float:
-        return self.speed_deg_s or 1.0
+    def sweep_speed_deg_s(self) -> float:
+        usual = 1.0 if self.schedule_file else 4 * self.amplitude_deg * self.frequency_hz
+        return self.speed_deg_s or usual
 
     def effective(self) -> dict[str, Any]:
         """The keys that have an effect, from which an equivalent strategy can be built."""
         if self.schedule_file:
             kept = self.model_dump(include={"sample_rate_hz", *_SCHEDULE_ALONE})
-            return kept | {"speed_deg_s": self.schedule_speed_deg_s}
+            return kept | {"speed_deg_s": self.sweep_speed_deg_s}
         return self.model_dump(exclude={"speed_deg_s", *_SCHEDULE_ALONE})  # frequency_hz sets it
 
     @property
@@ -137,13 +145,18 @@ class Instrument(Section):
     """A focal plane to use instead of the hexagonal grid. It is either a table of horns, with the
     columns `x_deg` (along azimuth), `y_deg` (along elevation) and optionally `name` and `psi_deg`,
     or a TOAST focal plane in HDF5, whose detectors are bolometers."""
+    band: list[str] | None = None
+    """The frequency band to take from a TOAST focal plane that has several, such as `f150` or
+    `150`. Bands that are listed together share one sky, beam and map."""
     beam_fwhm_arcmin: float = Field(default=12.0, ge=0, le=600)
-    """The FWHM of the Gaussian beam, in arcminutes."""
+    """The FWHM of the Gaussian beam, in arcminutes. It must be given with `data`, a schedule, a
+    TOAST focal plane or `own-data.yaml`."""
     frequency_ghz: float | None = Field(default=None, gt=1, le=10_000)
     """The centre of the observing band in GHz, for the SACC files. By default what the data state,
     or else 150."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
-    """The rotation rate of the half-wave plate (HWP), in turns per second. 0 means no HWP."""
+    """The rotation rate of the half-wave plate (HWP), in turns per second: at most 20, and under an
+    eighth of `scan.sample_rate_hz`. 0 means no HWP."""
 
     @property
     def from_toast(self) -> bool:
@@ -157,7 +170,7 @@ class Instrument(Section):
 
     def effective(self) -> dict[str, Any]:
         """The keys that affect the pointing and the detectors. The beam affects neither."""
-        idle = {"beam_fwhm_arcmin", "frequency_ghz"}
+        idle = {"beam_fwhm_arcmin", "frequency_ghz"} | (set() if self.band else {"band"})
         if self.focal_plane_file:
             idle |= {"horns", "spacing_deg"}
         if self.sees_temperature:
@@ -171,6 +184,15 @@ class Instrument(Section):
             raise ValueError("a horn has 2 or 4 diodes")
         return diodes
 
+    @model_validator(mode="after")
+    def _band_selects(self) -> Self:
+        if self.band and not self.from_toast:
+            raise ValueError(
+                "band selects from a TOAST focal_plane_file, and there is none: remove it, or for "
+                "observations use data.band"
+            )
+        return self
+
 
 class Cosmology(Section):
     """The fiducial spectra: computed by CAMB for a flat universe, or read from a file."""
@@ -181,6 +203,8 @@ class Cosmology(Section):
     """The baryon density, Ω_b h²."""
     omch2: float = Field(default=0.1099, ge=0.001, le=1)
     """The cold dark matter density, Ω_c h²."""
+    mnu_ev: float = Field(default=0.0, ge=0, le=2)
+    """The neutrino mass, in eV, all in one species."""
     tau: float = Field(default=0.087, ge=0.01, le=0.5)
     """The optical depth to reionisation."""
     a_s: float = Field(default=2.41e-9, gt=0, le=2e-8)
@@ -208,13 +232,17 @@ class Cosmology(Section):
     @model_validator(mode="after")
     def _has_b_modes(self) -> Self:
         if self.r == 0 and not self.lensed and self.cl_file is None:
-            raise ValueError("with r = 0 and no lensing there are no B modes to measure")
+            raise ValueError("with r = 0 and no lensing there are no B modes to measure: set r")
         return self
 
 
 Level = Annotated[float, Field(gt=0, le=1e6)]
 Knee = Annotated[float, Field(ge=0, le=1000)]
 Slope = Annotated[float, Field(gt=0, le=4)]
+
+
+def highest(values: float | list[float]) -> float:
+    return max(values, default=0.0) if isinstance(values, list) else values
 
 
 class NoiseCase(Section):
@@ -224,8 +252,8 @@ class NoiseCase(Section):
     """The white-noise level (NEQ), in µK √s. The rms of one sample is this times the square root of
     the sample rate. Give one value, or one for each detector."""
     f_knee_hz: Knee | list[Knee]
-    """The knee frequency, at which the 1/f power equals the white power, in Hz. Give one value, or
-    one for each detector."""
+    """The knee frequency, at which the 1/f power equals the white power, in Hz. It must be under
+    half of the sample rate. Give one value, or one for each detector."""
     alpha: Slope | list[Slope]
     """The slope of the 1/f noise, whose PSD goes as `(f_knee / f)^alpha`. Give one value, or one
     for each detector."""
@@ -270,6 +298,13 @@ class NoiseCase(Section):
     solvers: dict[Name, Solver] = Field(default={})
     """More destriping or maximum-likelihood set-ups to compare. Their names label them in the
     tables."""
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is noise of the paper's kind, which is all that its conventions suit."""
+        added = any(value for key, value in self if key not in {*_PLAIN, "remedies"})
+        steep = highest(self.alpha) > _STEEPEST_PLAIN
+        return not (added or steep or self.remedies.asked_for)
 
     @field_validator("solvers")
     @classmethod

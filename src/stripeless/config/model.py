@@ -1,20 +1,26 @@
 """The top level of the config, and the checks that involve more than one section."""
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from stripeless.config.analysis import Conventions, Maps, Mpi, SpectraSettings
+from stripeless.config.analysis import REAL_DATA, Conventions, Maps, Mpi, SpectraSettings
 from stripeless.config.base import Name, Section
 from stripeless.config.data import DATA_CASE, Data
-from stripeless.config.experiment import Cosmology, Instrument, NoiseCase, ScanStrategy
+from stripeless.config.experiment import PLANCK_2018, Cosmology, Instrument, NoiseCase, ScanStrategy
+from stripeless.config.sampling import check_knee, check_sampling
 from stripeless.config.season import Season
 from stripeless.config.studies import Studies
 from stripeless.config.systematics import Systematics
 from stripeless.data.remedies import FEWEST_TURNS, check_removable
 
 MOST_JOBS = 20_000
+_NO_BEAM = (
+    "your own experiment needs instrument.beam_fwhm_arcmin, since spectra depend on it: give your "
+    "beam's FWHM (the paper's is 12)"
+)
 
 
 class Config(Section):
@@ -39,10 +45,11 @@ class Config(Section):
     instrument: Instrument = Instrument()
     """The focal plane and the beam."""
     cosmology: Cosmology = Cosmology()
-    """The fiducial CMB spectra."""
+    """The fiducial CMB spectra. With `data` or a schedule, the defaults are not the paper's but
+    Planck 2018, as in `own-data.yaml`: r = 0, and the pivot at 0.05/Mpc."""
     conventions: Conventions = Conventions()
     """How the ends and the mean level of each time stream are treated: as in the paper, or as real
-    data need."""
+    data need. A case that the paper's conventions do not suit always gets the others."""
     maps: Maps = Maps()
     """The maps' resolution, and the destriper's settings."""
     spectra: SpectraSettings = SpectraSettings()
@@ -88,6 +95,34 @@ class Config(Section):
         cases = self.cases
         return self.example_case if self.example_case in cases else next(iter(cases))
 
+    def conventions_for(self, case: NoiseCase | None = None) -> Conventions:
+        """The conventions that a case gets, or by default those of a plain case.
+
+        The paper's hold only for periodic TOD of zero mean. Copies of config.yaml spell them out,
+        so naming them is not taken as a wish to apply them to anything else.
+        """
+        asked, instrument = self.conventions, self.instrument
+        other_tod = self.own_experiment or instrument.sees_temperature or instrument.hwp_hz
+        drifts = asked.noise == "drifting" and not asked.mismatched
+        return REAL_DATA if other_tod or drifts or (case and not case.plain) else asked
+
+    @field_validator("instrument", mode="before")
+    @classmethod
+    def _beam_is_not_null(cls, instrument: Any) -> Any:
+        if isinstance(instrument, Mapping) and instrument.get("beam_fwhm_arcmin", 0) is None:
+            raise ValueError(_NO_BEAM)
+        return instrument
+
+    @field_validator("cosmology")
+    @classmethod
+    def _of_today(cls, cosmology: Cosmology, info: ValidationInfo) -> Cosmology:
+        """The paper's lensing is 14% too low for a real sky."""
+        scan = info.data.get("scan")
+        if not (info.data.get("data") or (scan and scan.schedule_file)):
+            return cosmology
+        given = cosmology.model_dump(exclude_unset=True)
+        return Cosmology.model_validate(PLANCK_2018 | given, context=info.context)
+
     @field_validator("name")
     @classmethod
     def _keep_the_reference(cls, name: str) -> str:
@@ -122,8 +157,19 @@ class Config(Section):
         for key, value in (simulated | {"scan.schedule_file": self.scan.schedule_file}).items():
             if value:
                 raise ValueError(f"{key} is for a simulated experiment: with data, set it to null")
-        if "beam_fwhm_arcmin" not in self.instrument.model_fields_set:
-            raise ValueError("data need instrument.beam_fwhm_arcmin, since spectra depend on it")
+        return self
+
+    @model_validator(mode="after")
+    def _beam_is_the_users(self) -> Self:
+        given = "beam_fwhm_arcmin" in self.instrument.model_fields_set
+        if not given and (self.own_experiment or self.instrument.from_toast):
+            raise ValueError(_NO_BEAM)
+        return self
+
+    @model_validator(mode="after")
+    def _is_sampled_fast_enough(self) -> Self:
+        if not self.data:
+            check_sampling(self.scan.sample_rate_hz, self.instrument.hwp_hz, self.noise_cases)
         return self
 
     @model_validator(mode="after")
@@ -219,4 +265,6 @@ class Config(Section):
     def _season_can_be_observed(self) -> Self:
         if self.season and not self.scan.schedule_file:
             self.season.schedule(self.scan, self.season.scans)
+            knee_hz, rate_hz = self.season.f_knee_hz, self.season.sample_rate_hz
+            check_knee("season.f_knee_hz", knee_hz, rate_hz, "season")
         return self

@@ -59,9 +59,10 @@ def experiment_of(config: Config) -> dict[str, Any]:
     return {"scan": scan, "instrument": instrument, "nside": config.maps.nside}
 
 
-def noisy_experiment_of(config: Config) -> dict[str, Any]:
-    """The arguments of the `Experiment` for a stage that simulates noise."""
-    return experiment_of(config) | {"periodic_noise": config.conventions.noise == "periodic"}
+def noisy_experiment_of(config: Config, case: NoiseCase) -> dict[str, Any]:
+    """The arguments of the `Experiment` for a stage that simulates the noise of `case`."""
+    periodic = config.conventions_for(case).noise == "periodic"
+    return experiment_of(config) | {"periodic_noise": periodic}
 
 
 def oversampling_of(config: Config) -> int:
@@ -120,10 +121,12 @@ def rms_disc_of(config: Config) -> dict[str, float] | None:
     return centre | {"radius_deg": radius_deg} if radius_deg and not config.own_experiment else None
 
 
-def solver_of(config: Config, baseline_s: float | None) -> dict[str, Any]:
-    """The fields of the destriper's `MapSettings`."""
+def solver_of(
+    config: Config, baseline_s: float | None, case: NoiseCase | None = None
+) -> dict[str, Any]:
+    """The fields of the destriper's `MapSettings`, with the conventions of `case`."""
     solver = config.maps.model_dump(include={"prior", "tolerance", "max_iterations"})
-    circulant = config.conventions.prior == "circulant"
+    circulant = config.conventions_for(case).prior == "circulant"
     return {"method": "destripe", "baseline_s": baseline_s, "circulant_prior": circulant} | solver
 
 
@@ -136,7 +139,8 @@ def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
     if config.data:
         solvers = {name: {"method": name} for name in SOLVED_METHODS}
         return {name: Method(name=name, solver=solvers.get(name)) for name in config.data.methods}
-    destripe, periodic = reference_of(case, config), config.conventions.filter == "periodic"
+    destripe = reference_of(case, config)
+    periodic = config.conventions_for(case).filter == "periodic"
     others = [_further(name, other, destripe) for name, other in case.solvers.items()]
     filters = [Method(name=f, periodic_filter=periodic and f in SPECTRAL) for f in case.filters]
     return {method.name: method for method in (destripe, *others, *filters)}
@@ -145,7 +149,8 @@ def methods_of(case: NoiseCase, config: Config) -> dict[str, Method]:
 def reference_of(case: NoiseCase, config: Config) -> Method:
     """Plain destriping. It keeps the signal unless the sky is oversampled or its TOD altered."""
     exact = oversampling_of(config) == 1 and not _alters_the_sky(case)
-    return Method(name=REFERENCE, solver=solver_of(config, case.baseline_s), keeps_signal=exact)
+    solver = solver_of(config, case.baseline_s, case)
+    return Method(name=REFERENCE, solver=solver, keeps_signal=exact)
 
 
 def treatment_of(config: Config) -> dict[str, Any] | None:
@@ -252,7 +257,7 @@ def season_of(config: Config, study: str) -> SeasonStudy:
     sizes = season.set_sizes if study == "season" else season.subset_sizes
     horns = 1 if study == "single_horn" else season.horns
     spacing = {"spacing_deg": season.spacing_deg} if horns > 1 else {}
-    experiment = noisy_experiment_of(config) | {
+    experiment = noisy_experiment_of(config, season.noise) | {
         "scan": season.schedule(config.scan, scans).model_dump(),
         "instrument": {"horns": horns, "diodes": _SEASON_DIODES} | spacing,
         "nside": season.nside,
@@ -266,7 +271,7 @@ def season_arguments(config: Config, study: str) -> dict[str, Any]:
     assert season is not None
     return season_of(config, study)._asdict() | {
         "noise": season.noise,
-        "solver": solver_of(config, season.baseline_s) | {"prior": "independent"},
+        "solver": solver_of(config, season.baseline_s, season.noise) | {"prior": "independent"},
         "field_radius_deg": season.field_radius_deg,
         "beam_fwhm_arcmin": config.instrument.beam_fwhm_arcmin,
         "seed": config.seed,
@@ -274,5 +279,6 @@ def season_arguments(config: Config, study: str) -> dict[str, Any]:
 
 
 def resolved(config: Config) -> dict[str, Any]:
-    """The whole config, with every default written out."""
-    return config.model_dump(mode="json")
+    """The whole config, with every default written out, and the conventions of a plain case."""
+    settled = config.model_copy(update={"conventions": config.conventions_for()})
+    return settled.model_dump(mode="json")

@@ -47,7 +47,7 @@ def _sweep_params(config: Config, case: str) -> dict[str, Any]:
         for source in ("noise", "signal")
     }
     return passes | {
-        "experiment": selection.noisy_experiment_of(config),
+        "experiment": selection.noisy_experiment_of(config, config.noise_cases[case]),
         "level": selection.level_of(config.noise_cases[case]),
         "cosmology": selection.cosmology_of(config),
         "tensor_cosmology": selection.tensor_cosmology_of(config),

@@ -107,7 +107,7 @@ class ScheduledScan:
     @property
     def _mount_speed(self) -> float:
         """The speed in azimuth, in radians a second."""
-        return math.radians(self.strategy.schedule_speed_deg_s) / math.cos(self.elevation)
+        return math.radians(self.strategy.sweep_speed_deg_s) / math.cos(self.elevation)
 
     def _legs(self, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each sample's leg (a sweep and the turnaround after it), and the seconds into it."""

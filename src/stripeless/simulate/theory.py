@@ -24,7 +24,7 @@ class Spectra:
 
 
 def camb_spectra(cosmology: Cosmology, lmax: int) -> Spectra:
-    """The spectra of a flat universe with massless neutrinos, up to `lmax`."""
+    """The spectra of a flat universe, up to `lmax`."""
     results, r = _run_camb(cosmology, lmax, lens_potential_accuracy=int(cosmology.lensed))
     parts = results.get_cmb_power_spectra(lmax=lmax, CMB_unit="muK", raw_cl=True)
     unlensed, tensor = parts["unlensed_scalar"].T, parts["tensor"].T
@@ -49,7 +49,7 @@ def _run_camb(cosmology: Cosmology, lmax: int, **options: Any) -> tuple[Any, flo
             H0=cosmology.h0,
             ombh2=cosmology.ombh2,
             omch2=cosmology.omch2,
-            mnu=0.0,
+            mnu=cosmology.mnu_ev,
             tau=cosmology.tau,
             As=cosmology.a_s,
             ns=cosmology.n_s,

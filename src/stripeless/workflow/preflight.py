@@ -3,6 +3,7 @@
 Each check imports its modules only if it has work to do, so that a plain config starts at once.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +14,7 @@ from stripeless._runtime.progress import log
 from stripeless._runtime.text import shorten
 from stripeless.config.data import Data
 from stripeless.config.model import Config
-from stripeless.config.selection import methods_of, noise_of
+from stripeless.config.selection import methods_of, noise_of, oversampling_of
 from stripeless.config.sweep import sweep_points
 from stripeless.data.remedies import FEWEST_TURNS
 from stripeless.spectra.bands import Bands
@@ -44,6 +45,11 @@ def _check_one(config: Config) -> None:
         _check_schedule(config)
     with _key("cosmology.cl_file"):
         _check_spectra(config)
+    if not config.data and oversampling_of(config) > 1:
+        from stripeless.analysis.resolution import check_pixels
+
+        with _key("maps.nside"):
+            check_pixels(config, planned_experiment(config))
     with _key("spectra.window.file"):
         if config.spectra.window.file:
             from stripeless.analysis.window import read_window
@@ -63,34 +69,17 @@ def check_map_file(config: Config, case: str, method: str, realisation: str) -> 
 
 
 def warn(config: Config, launcher: list[str], idle_keys: list[str]) -> None:
-    """Give the warnings that the config alone calls for."""
+    """Give the notices that the config alone calls for."""
     if not launcher:
         log.warning("No MPI was found, so each map job runs as one process.")
-    if warning := unsuited_conventions(config):
-        log.warning(warning)
+    cases, asked = config.noise_cases.items(), config.conventions
+    if others := [name for name, case in cases if config.conventions_for(case) != asked]:
+        log.info(f"The conventions for real data apply to {', '.join(others)}.")
     for key in idle_keys:
         log.warning(
             f"The sweep of {key} has no effect, since the config does not use that key or "
             "overrides it with another. Remove it from `sweep`."
         )
-
-
-def unsuited_conventions(config: Config) -> str | None:
-    """A warning if the paper's prior or filter would be applied to TOD with a non-zero mean."""
-    drifts = config.conventions.noise == "drifting"
-    cases = [case for case in config.noise_cases.values() if drifts or case.ground]
-    methods = [method for case in cases for method in methods_of(case, config).values()]
-    unsuited = {
-        "conventions.prior": cases and config.conventions.prior == "circulant",
-        "conventions.filter": any(method.periodic_filter for method in methods),
-    }
-    if not (keys := [key for key, found in unsuited.items() if found]):
-        return None
-    return (
-        f"{'Drifting noise' if drifts else 'Ground pick-up'} gives each detector's TOD a non-zero "
-        f"mean, which the paper's conventions leave in the maps. Set {' and '.join(keys)} to "
-        "cosine."
-    )
 
 
 def check_options(workflow: Any) -> None:
@@ -122,6 +111,14 @@ def _check_schedule(config: Config) -> None:
     """Apply to a schedule's scans the checks that the config model makes of ordinary scans."""
     with _key("scan.schedule_file"):
         scans = planned_experiment(config).scans
+    # A detector averages over each sample, which the simulation does not.
+    stop, speed = config.spectra.bands.stop, config.scan.sweep_speed_deg_s
+    with _key("scan.sample_rate_hz"):
+        if config.scan.sample_rate_hz < (least := stop * speed / 180):
+            raise StripelessError(
+                f"at {speed:g} degrees a second, the samples are too far apart for bands up to "
+                f"l = {stop}: raise it to {math.ceil(2 * least)}, or lower spectra.bands.stop"
+            )
     nulls = config.systematics.nulls
     with _key("systematics.nulls.splits"):
         if nulls and "scan" in nulls.splits and len(scans) < 2:
