@@ -14,11 +14,7 @@ rule r_tables:
     log:
         "<logs>/r_tables.log",
     params:
-        stage(
-            "analysis.inference.r_tables",
-            simulated=SIMULATED,
-            cosmology=selection.tensor_cosmology_of(CONFIG),
-        ),
+        stage("analysis.inference.r_tables"),
     resources:
         **needs(ALL_RESULTS),
     shell: RUN_STAGE
@@ -28,7 +24,10 @@ rule sacc_files:
     """SACC files of the bandpowers (with windows and covariance), the noise and the fiducial."""
     input:
         results=result_files,
+        theory="<work>/theory.npz",
+        treatment=[] if SIMULATED else "<results>/data/treatment.json",
     output:
+        expand("<results>/sacc/{name}", name=["bbpower.yml", "cmb_r0.txt", "cmb_r1.txt"]),
         [
             "<results>/{folder}/{case}_{method}.fits".format(folder=folder, **job)
             for folder in ["sacc", "sacc/noise", "sacc/fiducial"] + ["sacc/all_spectra"] * MAY_HAVE_I
@@ -40,7 +39,7 @@ rule sacc_files:
         stage(
             "analysis.sacc_files.sacc_files",
             bands=CONFIG.spectra.bands,
-            frequency_ghz=CONFIG.instrument.frequency_ghz or 150.0,
+            frequency_ghz=CONFIG.instrument.frequency_ghz,
             all_spectra=MAY_HAVE_I,
             folder="sacc",
         ),

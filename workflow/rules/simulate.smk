@@ -15,7 +15,7 @@ rule theory:
         "<logs>/theory.log",
     params:
         stage(
-            "analysis.sky.fiducial_spectra",
+            "analysis.sky.spectra_for_r",
             cosmology=selection.cosmology_of(CONFIG),
             lmax=selection.sky_lmax(CONFIG),
         ),

@@ -40,6 +40,7 @@ rule null_spectra:
         experiment=OBSERVATIONS,
         skies=lambda w: chunks_of("skies"),
         window="<work>/window.npz" if HALVES_FOLLOW_HITS else [],
+        debiased=lambda w: [] if SIMULATED else output_of("debias", case="data", method=names_in(w.method)[0]),
     output:
         "<work>/null_spectra/{cases}/{method}/{split}.{digest}.npz",
     log:

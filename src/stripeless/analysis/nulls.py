@@ -6,10 +6,10 @@ cancel would fail the test too. A real sky, or one finer than the map's pixels, 
 exactly, so for those the reference simulations contain a sky as well.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -25,14 +25,15 @@ from stripeless.analysis.halves import Halves, SplitPower, UnusableSplit
 from stripeless.analysis.maps import Simulator, on_demand
 from stripeless.analysis.observations import Observations
 from stripeless.analysis.observer import Observer, observing
-from stripeless.analysis.products import DATA, UNFILTERED, Arrays, MonteCarlo
+from stripeless.analysis.products import DATA, Arrays, MonteCarlo
 from stripeless.analysis.sky import SkyModel, scanned_skies
-from stripeless.analysis.spectra import bands_of, fiducial_of, make_estimator
+from stripeless.analysis.spectra import Result, bands_of, fiducial_of, make_estimator
 from stripeless.analysis.window import window_within
 from stripeless.config.analysis import BandEdges, WindowShape
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import UNCONTAMINATED, Method
 from stripeless.mapmaking.batch import Realisation
+from stripeless.simulate.sky import Sky
 from stripeless.simulate.tod import SumTOD
 from stripeless.spectra.debias import TT, Estimates, Skies, estimate
 from stripeless.spectra.engines import SPECTRA
@@ -74,18 +75,27 @@ def null_spectra(
     seed: int,
     engine: str = "fast",
     window: Window | None = None,
+    debiased: Result | None = None,
     comm: Comm = ALONE,
 ) -> NullSpectra:
     """Map both halves of `split` for the data and the reference simulations, and take spectra.
 
     The `cases` share the reference simulations, so they may differ only in their contaminants. The
-    halves get their own window, which lies inside `window` if that is given.
+    halves get their own window, which lies inside `window` if that is given. For real data, every
+    simulated sky is drawn from the spectra that were measured in `debiased`.
     """
     first, model = next(iter(cases.values())), SkyModel.of(skies)
+    fiducial, scanned = (
+        fiducial_of(model.cl, model.stokes),
+        scanned_skies(skies, range(realisations)),
+    )
+    if sky := debiased and debiased.measured:
+        model = replace(model, cl=sky.spectra(model.at(sky.r), bands_of(bands)), r=sky.r)
+        scanned = model.scanned
     with observing(experiment, first, model.oversampling, comm) as observer:
         real, result = isinstance(observer, DataObserver), NullSpectra(split, {}, {}, {})
         simulate = {
-            name: on_demand(observer, case, _simulator(observer, case, skies, realisations, seed))
+            name: on_demand(observer, case, _simulator(observer, case, model, scanned, seed))
             for name, case in cases.items()
         }
         settings = observer.settings(methods, first, [one(DATA, 0) for one in simulate.values()])
@@ -114,9 +124,10 @@ def null_spectra(
 
         reference = power(next(iter(cases)), _SIMULATIONS, simulations)
         result.simulations.update({m: master.decouple(one.null) for m, one in reference.items()})
-        few, kinds = min(_TRANSFER_SKIES, realisations), model.kinds[1:]
-        plain = (own.take(model.pixels, skies.take(f"{k}/{UNFILTERED}", range(few))) for k in kinds)
-        debiased = partial(
+        few, kinds = min(_TRANSFER_SKIES, realisations), model.transfer_kinds
+        drawn = (np.array([model.pixelised(kind, n) for n in range(few)]) for kind in kinds)
+        plain = (own.take(model.pixels, maps) for maps in drawn)
+        debias = partial(
             estimate,
             master,
             fiducial_of(model.cl, model.stokes),
@@ -133,27 +144,37 @@ def null_spectra(
             altered = [] if all(m.keeps_signal for m in methods) else [*kinds]
             seen = [power(case, kind, few) for kind in altered]
             for method, found in data.items():
-                cross = debiased(
+                cross = debias(
                     data=(reference[method] if real else found).cross,
                     filtered=Skies(*(one[method].cross for one in seen)) if seen else None,
                     observed=found.cross[0],
                 )
-                if comm.rank == 0:
-                    _warn_of_shared_noise(cross, f"{case}, {method}, split by {split}")
+                values, biased = cross.observed.value, _biased(cross)
+                if real and biased.any():
+                    values = np.where(biased[:, None], np.nan, values)
+                    if comm.rank == 0:
+                        log.warning(
+                            f"{method} has no cross-spectra by {split} in "
+                            f"{', '.join(compress(SPECTRA, biased))}, because those halves share "
+                            "noise: for them, choose another split in data.splits"
+                        )
                 result.data[f"{case}/{method}"] = master.decouple(found.null)
-                summary = cross.observed.value, cross.errors, cross.input
+                summary = values, cross.errors, master.expected(*fiducial)
                 result.cross[f"{case}/{method}"] = np.array(summary)
     return result
 
 
 def _simulator(
-    observer: Observer, case: NoiseCase, skies: MonteCarlo, realisations: int, seed: int
+    observer: Observer,
+    case: NoiseCase,
+    model: SkyModel,
+    scanned: Callable[[str, int], Sky],
+    seed: int,
 ) -> Simulator:
     """Simulates sky plus noise for `DATA`, and a noiseless sky for the transfer function's kinds.
 
     The reference simulations have noise, and a sky only if the real one would not cancel.
     """
-    model, scanned = SkyModel.of(skies), scanned_skies(skies, range(realisations))
     real = isinstance(observer, DataObserver)
     modelled = case if real else case.model_copy(update=UNCONTAMINATED)
 
@@ -171,16 +192,11 @@ def _simulator(
     return simulate
 
 
-def _warn_of_shared_noise(cross: Estimates, label: str) -> None:
-    """Warn if the simulated cross-spectra are biased, as they are if the halves share noise."""
-    if len(cross.bandpowers.value) >= _FEWEST_TO_SEE_A_BIAS:
-        limit = np.maximum(cross.errors / 2, 5 * cross.mean.error)
-        biased = np.any(np.abs(cross.mean.value - cross.input) > limit, axis=1)
-        if names := [name for name, bias in zip(SPECTRA, biased, strict=False) if bias]:
-            log.warning(
-                f"{label}: the halves share noise, which biases their cross-spectra in "
-                f"{', '.join(names)} by more than 0.5 sigma. Use another split"
-            )
+def _biased(cross: Estimates) -> np.ndarray:
+    """Whether each simulated cross-spectrum is biased, as it is if the halves share noise."""
+    limit = np.maximum(cross.errors / 2, 5 * cross.mean.error)
+    enough = len(cross.bandpowers.value) >= _FEWEST_TO_SEE_A_BIAS
+    return np.any(np.abs(cross.mean.value - cross.input) > limit, axis=1) & enough
 
 
 def null_tables(

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any, get_origin, get_type_hints
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
@@ -17,6 +18,7 @@ Arrays = dict[str, np.ndarray]
 DATA = "data"  # the sky and the noise that the simulated experiment observes
 NOISE_ONLY, E_ONLY, B_ONLY = "noise_only", "e_only", "b_only"
 NO_B = "no_b"  # the E modes of E_ONLY, with their correlated temperature
+TENSOR = "tensor"  # tensor B modes for r = 1. Times the root of the fiducial r, they are in DATA
 UNFILTERED = "sky"  # takes the method's place in the names of the input skies, as in "data/sky"
 
 
@@ -26,8 +28,8 @@ class FiducialSpectra:
 
     cl: np.ndarray  # rows TT, EE, BB and TE
     lensing_bb: np.ndarray  # the lensing part of BB; NaN if the spectra came from a file
-    # The tensor BB for r = 1; empty if the spectra came from a file.
-    tensor_bb: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    tensor_bb: np.ndarray = field(default_factory=lambda: np.zeros(0))  # for r = 1, if it is known
+    r: float = 0.0  # how much of that is in BB
 
 
 @dataclass(frozen=True)
@@ -135,12 +137,14 @@ def _flattened(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _flattened(item, f"{name}/{key}" if name else key)
-    else:
+    elif value is not None:
         yield name or "array", value
 
 
 def _restored(kind: Any, file: _ArrayFile, name: str) -> Any:
     inside = file.within(name) if name else file
+    if get_origin(kind) is UnionType:  # `None` was not written
+        return _restored(get_args(kind)[0], file, name) if inside else None
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind).items()
         return kind(**{key: _restored(hint, inside, key) for key, hint in hints})

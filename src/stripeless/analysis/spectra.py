@@ -12,6 +12,7 @@ from stripeless.analysis.products import (
     E_ONLY,
     NO_B,
     NOISE_ONLY,
+    TENSOR,
     UNFILTERED,
     Arrays,
     FiducialSpectra,
@@ -22,6 +23,7 @@ from stripeless.data.skymap import SkyMap
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.debias import Estimates, Skies, estimate
 from stripeless.spectra.estimator import Estimator
+from stripeless.spectra.measured_sky import MeasuredSky, TensorSkies, for_measured_sky
 from stripeless.spectra.window import Disc, Window, degrees_from
 
 _SOLVES = ("iterations", "residuals")
@@ -39,6 +41,7 @@ class Result:
     distortion: np.ndarray  # the same for the maps without noise
     white: float  # the mean square that white noise alone would give
     solves: Arrays  # iterations, residuals, history and baseline_s; empty for a filter
+    measured: MeasuredSky | None = None  # for real data: the sky for which their errors hold
 
 
 def bands_of(edges: BandEdges) -> Bands:
@@ -73,7 +76,7 @@ def bias_spectra(
     estimator, pixels, arrays = make_estimator(window, bands, engine), maps.shared["pixels"], {}
     for name in maps.names:
         kind = name.partition("/")[0]
-        if kind in (NOISE_ONLY, E_ONLY, B_ONLY, NO_B):
+        if kind in (NOISE_ONLY, E_ONLY, B_ONLY, NO_B, TENSOR):
             arrays[name] = _pseudo(estimator, pixels, maps.held(name, realisations), name)
         elif kind in _SOLVES:
             arrays[name] = maps.take(name, realisations)
@@ -104,11 +107,17 @@ def case_spectra(
     if rms_disc:
         region = _solved_inside(rms_disc, window.nside, pixels, maps.estimate[0])
     sky, seen, found = (region.take(pixels, part)[..., -2:] for part in maps)
+    estimator = make_estimator(window, bands, engine)
     arrays = {
-        "pseudo": _pseudo(make_estimator(window, bands, engine), pixels, maps.estimate, method),
+        "pseudo": _pseudo(estimator, pixels, maps.estimate, method),
         "residual": np.mean((found - sky) ** 2, axis=1, dtype=float),
         "distortion": np.mean((seen - sky) ** 2, axis=1, dtype=float),
     }
+    source, name = (signal, f"{TENSOR}/{method}") if signal else (skies, f"{TENSOR}/{UNFILTERED}")
+    if name in source.names:
+        pairs = zip(maps.estimate, source.held(name, realisations), strict=False)
+        crossed = [estimator.engine.pseudo(*window.take(pixels, np.array(two))) for two in pairs]
+        arrays["with_tensors"] = np.array(crossed)
     weight = noise.shared["weight"][np.searchsorted(pixels, region.pixels)]
     white = np.mean(level**2 * np.linalg.inv(weight).diagonal(0, 1, 2)[:, -2:])
     example = {"estimate": maps.estimate[0], "distortion": maps.signal[0] - maps.sky[0]}
@@ -148,7 +157,7 @@ def debias(
     `bias_spectra` of the noise maps, the signal maps and the input skies.
 
     `observed` is the map of real data, if there is one. Real spectra differ from the fiducial ones,
-    so the leakage that is subtracted is then scaled to the measured power.
+    so the leakage that is subtracted, and the errors, then follow the measured power.
     """
     case, method, used = str(data.shared["case"]), str(data.shared["method"]), range(realisations)
 
@@ -159,8 +168,9 @@ def debias(
     kinds = (E_ONLY, B_ONLY, NO_B) if temperature else (E_ONLY, B_ONLY)
     estimator = make_estimator(window, bands, beam_fwhm_arcmin=beam_fwhm_arcmin)
     inside = None if observed is None else window.take(observed.pixels, observed.values)
+    master, measured = estimator.master(coupling), None
     estimates = estimate(
-        estimator.master(coupling),
+        master,
         fiducial_of(theory.cl, "IQU" if temperature else "QU"),
         data=data.take("pseudo", used),
         noise=level**2 * noise.take(f"{NOISE_ONLY}/{method}", used),
@@ -170,13 +180,18 @@ def debias(
         observed=None if inside is None else estimator.engine.pseudo(inside),
         scale_leakage=observed is not None,
     )
+    if observed is not None:
+        plain = unfiltered.held(f"{TENSOR}/{UNFILTERED}", used)
+        seen = signal.held(f"{TENSOR}/{method}", used) if signal else plain
+        parts = map(master.decouple, (plain, seen, data.held("with_tensors", used)))
+        tensors = TensorSkies(theory.tensor_bb, theory.r, *parts)
+        estimates, measured = for_measured_sky(estimates, tensors, seed)
     solves = {}
     if f"iterations/{method}" in noise.names:
         solves = {name: noise.take(f"{name}/{method}", used) for name in _SOLVES} | {**noise.shared}
     squares = data.take("residual", used), data.take("distortion", used)
-    return Result(
-        case, method, not signal, estimates, *squares, float(data.shared["white"]), solves
-    )
+    white = float(data.shared["white"])
+    return Result(case, method, not signal, estimates, *squares, white, solves, measured)
 
 
 def _pseudo(estimator: Estimator, pixels: np.ndarray, maps: np.ndarray, label: str) -> np.ndarray:

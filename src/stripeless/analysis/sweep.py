@@ -11,8 +11,8 @@ import pandas as pd
 from stripeless._runtime.progress import log
 from stripeless.analysis import maps, sky, spectra
 from stripeless.analysis.experiment import Experiment
-from stripeless.analysis.inference import Templates, likelihood_of, r_of, warn_if_few
-from stripeless.analysis.products import MonteCarlo
+from stripeless.analysis.inference import likelihood_of, mean_r, warn_if_few
+from stripeless.analysis.products import FiducialSpectra, MonteCarlo
 from stripeless.analysis.spectra import Result, bands_of
 from stripeless.analysis.tables import significance_of
 from stripeless.analysis.window import window
@@ -20,7 +20,7 @@ from stripeless.config.analysis import SpectraSettings
 from stripeless.config.experiment import Cosmology, NoiseCase
 from stripeless.config.selection import REFERENCE, Method
 from stripeless.io.tables import read_csv
-from stripeless.spectra.debias import BB, leakage_fraction
+from stripeless.spectra.debias import leakage_fraction
 from stripeless.spectra.window import Disc, Window
 
 Passes = list[tuple[NoiseCase, list[Method]]]  # each is one pass over the TOD
@@ -34,7 +34,6 @@ def sweep_point(
     signal_passes: Passes,
     level: float,
     cosmology: Cosmology,
-    tensor_cosmology: Cosmology | None,
     lmax: int,
     beam_fwhm_arcmin: float,
     oversampling: int,
@@ -46,7 +45,7 @@ def sweep_point(
     seed: int,
 ) -> pd.DataFrame:
     """Run the workflow's stages in turn for one case at one setting, writing no map to disk."""
-    theory, footprint = sky.fiducial_spectra(cosmology, lmax), maps.footprint(experiment)
+    theory, footprint = sky.spectra_for_r(cosmology, lmax), maps.footprint(experiment)
     weights = window(footprint, estimator.window, ra_deg)
     bands: dict[str, Any] = {"window": weights, "bands": estimator.bands}
     coupling = spectra.coupling(**bands, engine=estimator.engine)
@@ -75,10 +74,9 @@ def sweep_point(
         for (kind, method), data in whole.items()
         if kind == "data"
     }
-    templates = Templates.of(theory, tensor_cosmology)
     warn_if_few(realisations)
     return pd.DataFrame(
-        _row(result, results[REFERENCE], estimator, weights) | _r_columns(result, templates)
+        _row(result, results[REFERENCE], estimator, weights) | _r_columns(result, theory)
         for result in results.values()
     )
 
@@ -112,9 +110,8 @@ def _row(
     }
 
 
-def _r_columns(result: Result, templates: Templates) -> dict[str, float]:
-    found = result.estimates
-    row = r_of(likelihood_of(found, templates), found.bandpowers.value[:, BB])
+def _r_columns(result: Result, theory: FiducialSpectra) -> dict[str, float]:
+    row = mean_r(likelihood_of(result.estimates, theory), result.estimates)
     return {name: row[name] for name in ("r", "sigma_r", "sigma_r_error")}
 
 

@@ -27,7 +27,6 @@ Rows = Iterator[tuple[Any, ...]]
 _FILTER_FREQUENCIES = 400
 # Warn if the data's amplitude differs from the fiducial by more than both of these.
 _FAR_SIGMA, _FAR_FRACTION = 3, 0.2
-_OUTLIER_SIGMA = 5  # for one band. It is high because there are many, and their errors are noisy
 _BAND = "ell_min ell_max"
 MEASURED, LEFT_OUT = "measured", "left out: transfer function too small"  # a band's status
 _HEADERS = {
@@ -107,28 +106,16 @@ def _status(result: Result) -> np.ndarray:
 
 
 def warn_if_unlike_fiducial(table: pd.DataFrame) -> None:
-    """Warn of each spectrum in `data_bandpowers` that the fiducial sky does not describe.
-
-    TT and EE are tested for their amplitude, as BB is by `r_tables`. All are tested band by band,
-    since power of another shape, such as a systematic's, can leave the amplitude unchanged.
-    """
+    """Warn if TT or EE in `data_bandpowers` hints at a wrong calibration or beam."""
     for (method, spectrum), bands in table.dropna().groupby(["method", "spectrum"], sort=False):
         value, fiducial = (bands[name] / bands["error"] for name in ("value", "input"))
-        weight, deviation = fiducial @ fiducial, abs(value - fiducial)
+        weight = fiducial @ fiducial
         limit = max(_FAR_SIGMA * np.sqrt(weight), _FAR_FRACTION * weight)
         if spectrum in ("TT", "EE") and abs(value @ fiducial - weight) > limit:
             log.warning(
                 f"{spectrum} by {method} is {value @ fiducial / weight:.2f} times the fiducial "
-                "spectrum, so its errors, which come from fiducial skies, may be wrong: check the "
-                "data's calibration and instrument.beam_fwhm_arcmin, or set cosmology.cl_file to "
-                "spectra like the data's"
-            )
-        elif deviation.max() > _OUTLIER_SIGMA:
-            log.warning(
-                f"{spectrum} by {method} is {deviation.max():.1f} sigma from the fiducial spectrum "
-                f"in the band from l = {bands['ell_min'][deviation.idxmax()]}, so the errors and r "
-                "may be wrong: look for a foreground or a systematic, or set cosmology.cl_file to "
-                "spectra like the data's"
+                "spectrum. Its errors allow for that, but if you expected the fiducial sky, check "
+                "the data's calibration and instrument.beam_fwhm_arcmin"
             )
 
 

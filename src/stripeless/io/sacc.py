@@ -1,4 +1,4 @@
-"""Writing bandpowers as a SACC file, in the layout that BBPower reads."""
+"""Writing bandpowers as a SACC file in the layout that BBPower reads, and a config for it."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -10,6 +10,25 @@ import sacc
 from stripeless._runtime.files import whole_file
 
 TRACER = "band1"
+_BBPOWER_CONFIG = """\
+# BBPower's fit of r to any one of the SACC files here. Run it in this folder.
+global: {{compute_dell: false}}
+BBCompSep:
+  # Not h&l, which takes the logarithm of data plus noise: in a pure-B band that can be negative.
+  likelihood_type: chi2
+  pol_channels: [B]
+  l_min: 2
+  l_max: {lmax}
+  sampler: emcee
+  nwalkers: 16
+  n_iters: 1000
+  cmb_model:
+    cmb_templates: [cmb_r0.txt, cmb_r1.txt]
+    params:
+      r_tensor: [r_tensor, tophat, [-100.0, 0.0, 100.0]]
+      A_lens: [A_lens, fixed, [1.0]]
+  fg_model: {{}}
+"""
 
 
 @dataclass(frozen=True)
@@ -50,3 +69,17 @@ def write_sacc(
         file.add_covariance(bandpowers.covariance)
     with whole_file(path) as partial:
         file.save_fits(str(partial))
+
+
+def write_bbpower_config(folder: Path, scalar: np.ndarray, tensor: np.ndarray, lmax: int) -> None:
+    """Write BBPower's config, and its templates: the C_l `scalar`, without and with `tensor`.
+
+    Each has the rows TT, EE, BB and TE. BBPower needs them up to the windows' `lmax`.
+    """
+    ell = np.arange(2, lmax + 1)
+    for name, cl in ("cmb_r0.txt", scalar), ("cmb_r1.txt", scalar + tensor):
+        dl = np.pad(cl, ((0, 0), (0, lmax)))[:, ell] * ell * (ell + 1) / (2 * np.pi)
+        with whole_file(folder / name) as partial:
+            np.savetxt(partial, np.c_[ell, dl.T], "%.10g", header="L TT EE BB TE (D_l in uK^2)")
+    with whole_file(folder / "bbpower.yml") as partial:
+        partial.write_text(_BBPOWER_CONFIG.format(lmax=lmax), encoding="utf-8")

@@ -14,12 +14,6 @@ from stripeless.report.formatting import (
 from stripeless.report.run import Run
 
 
-def fiducial_r(run: Run) -> float | None:
-    """The r of the simulated skies, or None if their spectra come from a file."""
-    cosmology = run.config["cosmology"]
-    return None if cosmology["cl_file"] else cosmology["r"]
-
-
 def estimates(run: Run) -> Listing:
     table = run.table("r").to_dict("records")
     if run.data:
@@ -28,6 +22,11 @@ def estimates(run: Run) -> Listing:
             f"The estimate of r and its 1{SIGMA} error, from the BB bandpowers. The model has no "
             "foregrounds, so any dust or synchrotron in the maps is counted as r."
         )
+        if any(math.isnan(row["r"]) for row in table):
+            caption += (
+                " A method gives no r if it measures no band of BB, or if lensing and tensor modes "
+                "cannot fit its BB."
+            )
         return Listing(["Method", "r"], rows, caption)
     rows = [
         [row["case"], method_name(row["method"]), number(row["r"]), number(row["sigma_r"])]
@@ -41,8 +40,9 @@ def estimates(run: Run) -> Listing:
 
 
 def _skies(run: Run) -> str:
-    r = fiducial_r(run)
-    return f"The simulated skies have {'' if r is None else f'r = {r:g} and '}no foregrounds."
+    cosmology = run.config["cosmology"]
+    rest = "the spectra in cosmology.cl_file" if cosmology["cl_file"] else "no foregrounds"
+    return f"The simulated skies have r = {cosmology['r']:g} and {rest}."
 
 
 def error_of_r(run: Run, case: str, methods: list[str]) -> str:

@@ -18,7 +18,7 @@ from stripeless.spectra.leakage import SkyMeans, leaks_by_source, scaled_to_meas
 from stripeless.spectra.master import BB, EB, EE, TE, TT, Master
 
 # Each set of simulations has its own bootstrap draws, which all methods share.
-_DATA, _NOISE, _E_ONLY, _B_ONLY = range(4)
+_DATA, _NOISE, _E_ONLY, _B_ONLY, TENSOR_STREAM = range(5)
 # A band is measurable if F is at least this large, and at least this many sigma above zero.
 # Otherwise it holds mostly power from its neighbours, and dividing by F does not recover its own.
 LEAST_TRANSFER, LEAST_TRANSFER_ERRORS = 0.01, 2
@@ -49,9 +49,11 @@ class Estimates:
         transfer: The transfer function F.
         noise_bias, spurious: The noise and leaked power that are subtracted before dividing by F.
         noise_std, spurious_std: The scatter of those two in one realisation.
-        b_only_std: The scatter of filtered skies with B modes alone.
+        sky_std: The scatter that the filtered sky's E, B and T modes each cause alone, as [source,
+            spectrum, band]. A source has the index of its spectrum: EE, BB or TT.
         observed: The debiased bandpowers of the data. Its bootstrap draws hold only the error of
             the debiasing.
+        deviations: How `observed` would scatter about its mean: [realisation, spectrum, band].
         windows: The bandpower windows [spectrum, band, l], which take the sky's C_l to `input`.
     """
 
@@ -62,8 +64,9 @@ class Estimates:
     spurious: Resampled
     noise_std: np.ndarray
     spurious_std: np.ndarray
-    b_only_std: np.ndarray
+    sky_std: np.ndarray
     observed: Resampled
+    deviations: np.ndarray
     windows: np.ndarray
 
     @property
@@ -87,8 +90,15 @@ class Estimates:
         return sample + self.observed.covariance.reshape(sample.shape)
 
     def _deviations(self) -> np.ndarray:
-        values = self.bandpowers.value
-        return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1 or np.nan)
+        return self.deviations / np.sqrt(len(self.deviations) - 1 or np.nan)
+
+    @property
+    def debiasing(self) -> Resampled:
+        """The fiducial bandpowers, with the error of the debiasing that all realisations share.
+
+        It is taken to first order, so that draws whose transfer function is near 0 do not dominate.
+        """
+        return (self.noise_bias + self.spurious + self.transfer * self.input) / self.transfer.value
 
 
 def transfer_function(filtered: SkyMeans, unfiltered: SkyMeans) -> Resampled:
@@ -185,16 +195,19 @@ def estimate(
 
     drawn = master.decouple(data)[resample(len(data), seed, _DATA)]
     own = drawn[0, 0] if observed is None else master.decouple(observed)
+    bandpowers = debiased(drawn)
+    e_only, b_only, no_b = (master.decouple(one) for one in _sets(filtered))
     return Estimates(
         input=expected,
-        bandpowers=debiased(drawn),
+        bandpowers=bandpowers,
         transfer=transfer,
         noise_bias=noise_bias,
         spurious=spurious,
         noise_std=np.zeros_like(expected) if noise is None else _std(master.decouple(noise)),
         spurious_std=_spurious_std(master, unfiltered, filtered, transfer.value),
-        b_only_std=_std(master.decouple(filtered.b_only)),
+        sky_std=np.array([_std(one) for one in (e_only, b_only, 0 * b_only, no_b - e_only)]),
         observed=debiased(own[None, None])[0],
+        deviations=bandpowers.value - bandpowers.value.mean(axis=0),
         windows=master.windows(len(expected)),
     )
 

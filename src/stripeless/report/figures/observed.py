@@ -89,7 +89,7 @@ def spectra(run: Run) -> Drawing:
     caption = (
         "The data's bandpowers, corrected for noise bias, E-to-B leakage and the transfer "
         f"function. The 1{SIGMA} errors come from {run.config['realisations']} simulations of the "
-        "fiducial sky with the data's noise, and include the uncertainty of those corrections. The "
+        "measured sky with the data's noise, and include the uncertainty of those corrections. The "
         f"strip under each spectrum shows the data minus the fiducial, in {SIGMA}, with ±2{SIGMA} "
         "shaded. All methods map the same data, so their points are not independent."
     )
