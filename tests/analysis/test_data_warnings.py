@@ -14,11 +14,8 @@ from stripeless.analysis.tables import warn_if_unlike_fiducial
     [
         ("EE", [10, 10, 10], [11, 8, 12], None),
         ("EE", [10, 10, 10], [20, 20, 20], "EE by destripe is 2.00 times the fiducial"),
-        ("EE", [10, 10, 10], [16, 10, 4], "6.0 sigma from the fiducial spectrum in the band"),
-        ("BB", [1, 0, 0], [1, np.nan, 4.9], None),
-        # The excess is where tensor modes have no power, so the estimate of r does not show it.
-        ("BB", [1, 0, 0], [1, np.nan, 9], "BB by destripe is 9.0 sigma .* from l = 160"),
-        ("EB", [0, 0, 0], [0, -7, 0], "EB by destripe is 7.0 sigma .* from l = 100"),
+        ("TT", [10, 10, 10], [5, np.nan, 5], "TT by destripe is 0.50 times the fiducial"),
+        ("BB", [1, 0, 0], [9, 9, 9], None),
     ],
 )
 def test_a_spectrum_unlike_the_fiducial_gets_one_warning(

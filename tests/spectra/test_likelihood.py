@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import chi2
 
-from stripeless.spectra.likelihood import Likelihood, Model
+from stripeless.spectra.likelihood import Model, NearFiducial
 from stripeless.spectra.shrinkage import shrunk_correlation
 
 MODES = np.array([6.0, 14, 22, 30])
@@ -19,8 +19,8 @@ def drawn(r, count, rng):
 
 
 def likelihood(simulations):
-    model = Model(np.ones(4, bool), LENSING, TENSOR, NOISE, LENSING + FIDUCIAL_R * TENSOR, MODES)
-    return Likelihood(model, simulations, np.zeros((4, 4)))
+    model = Model(np.ones(4, bool), LENSING, TENSOR, NOISE, FIDUCIAL_R, MODES)
+    return NearFiducial(model, simulations, np.zeros((4, 4)))
 
 
 def test_with_many_simulations_it_is_the_exact_likelihood_of_few_modes():
@@ -31,7 +31,7 @@ def test_with_many_simulations_it_is_the_exact_likelihood_of_few_modes():
     np.testing.assert_allclose(found.curve(data, r), exact / exact.max(), atol=0.02)
     fit = found.fit(data[None])
     inside = r[exact / exact.max() > np.exp(-0.5)]
-    np.testing.assert_allclose(np.ravel(fit), [r[exact.argmax()], *inside[[0, -1]]], atol=0.003)
+    np.testing.assert_allclose(np.ravel(fit[:3]), [r[exact.argmax()], *inside[[0, -1]]], atol=0.003)
     assert fit.high - fit.r > 1.2 * (fit.r - fit.low)  # a Gaussian would not do
 
 
@@ -40,7 +40,7 @@ def test_with_many_simulations_it_is_the_exact_likelihood_of_few_modes():
 def test_r_is_unbiased_and_its_intervals_cover_it(r, simulations):
     rng = np.random.default_rng(1)
     analyses = (likelihood(drawn(FIDUCIAL_R, simulations, rng)) for _ in range(60))
-    best, low, high = np.hstack([one.fit(drawn(r, 30, rng)) for one in analyses])
+    best, low, high, _ = np.hstack([one.fit(drawn(r, 30, rng)) for one in analyses])
     assert abs(best.mean() - r) < 0.12 * best.std()
     assert np.mean((low < r) & (r < high)) == pytest.approx(0.683, abs=0.06)
 

@@ -6,7 +6,7 @@ simulation x with s times the tensor sky t added are P(x, x) + 2 s P(x, t) + s²
 simulations at any r.
 
 Any other difference is an amplitude in each band, of T, E or B. The scatters that those and the
-noise each cause alone add up to the whole, to 10% or better, so each is rescaled by its amplitude.
+noise each cause alone roughly add up to the whole, so each is rescaled by its amplitude.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from stripeless.spectra.likelihood import Model, NearFiducial, Tabulated
 from stripeless.spectra.master import BB, EB, EE, TE, TT
 
 _AMPLITUDES = 10 ** np.linspace(-4, 6, 501)[:, None]  # those that are tried
-# A band keeps its spectrum's amplitude unless one of its own lowers chi-squared by more than this.
+# A band leaves its spectrum's amplitude only as its own lowers chi-squared by more than this.
 # Errors that followed every fluctuation would give the bands that came out low too much weight.
 _SIGNIFICANT = 4
 _NODES = 3.0 ** np.array([0, 1, 2, 3, 4, 6, 13])  # the r that are simulated, in sigma(r = 0)
@@ -188,9 +188,11 @@ class _Scatter:
         known = np.isfinite(cost).all(axis=0) & (expected > 0)
         cost = np.where(known, cost, 0)
         common = (cost.sum(axis=1) if overall and known.any() else abs(_AMPLITUDES - 1)).argmin()
-        gain, own = cost[common] - cost.min(axis=0), _AMPLITUDES[cost.argmin(axis=0), 0]
-        kept = _SIGNIFICANT / np.maximum(gain, _SIGNIFICANT)
-        self.amplitude[spectrum] = kept * _AMPLITUDES[common] + (1 - kept) * own
+        own, bands = cost.argmin(axis=0), np.arange(len(value))
+        kept = (_SIGNIFICANT / np.maximum(cost[common] - cost[own, bands], _SIGNIFICANT)) ** 2
+        between = std[common] ** kept * std[own, bands] ** (1 - kept)
+        chosen = np.where(kept < 1, np.abs(std - between).argmin(axis=0), common)
+        self.amplitude[spectrum] = _AMPLITUDES[chosen, 0]
         if spectrum == EE and len(self.amplitude) > TE:
             self.amplitude[TE] = np.sqrt(self.amplitude[TT] * self.amplitude[EE])
 
