@@ -71,7 +71,7 @@ def _table(path: Path, check: Checker) -> np.ndarray:
 
 def _in_band(table: np.ndarray, wanted: Sequence[str], check: Checker) -> np.ndarray:
     """The rows of the wanted bands, which are named as for `map --band`."""
-    from stripeless.io.selection import _is_band, band_labels, distinct_bands  # it loads Numba
+    from stripeless.io.selection import band_labels, distinct_bands, is_band  # it loads Numba
 
     columns = table.dtype.names or ()
     names = [str(plain(band)) for band in table["band"]] if "band" in columns else None
@@ -80,7 +80,7 @@ def _in_band(table: np.ndarray, wanted: Sequence[str], check: Checker) -> np.nda
     bands = distinct_bands(labels)
     if not wanted and len(bands) > 1:
         check.fail(f"it has several bands ({listed(bands)}): choose one with instrument.band")
-    for band in (b for b in wanted if not any(_is_band(label, b) for label in {*labels})):
+    for band in (b for b in wanted if not any(is_band(label, b) for label in {*labels})):
         check.fail(f"instrument.band is {band}, but its bands are: {listed(bands)}")
-    chosen = {label for label in {*labels} if any(_is_band(label, band) for band in wanted)}
+    chosen = {label for label in {*labels} if any(is_band(label, band) for band in wanted)}
     return table[[label in chosen for label in labels]] if wanted else table
