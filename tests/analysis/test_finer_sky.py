@@ -63,12 +63,15 @@ def test_each_detector_has_a_gain_of_its_own_in_each_realisation(tmp_path, per_s
 
 
 def test_errors_of_gain_leak_temperature_into_b_modes_as_their_square(tmp_path):
-    cases = {name: CASE | {"gain": {"rms": rms}} for name, rms in {"a": 0.05, "b": 0.1}.items()}
+    cases = {
+        name: CASE | {"gain": {"rms": rms}} for name, rms in {"a": 0.05, "b": 0.1, "c": 0.2}.items()
+    }
     keys = {"instrument": {"bolometers": True}, "studies": None}
     leakage = Notebook(small_config(tmp_path, noise_cases=cases, **keys)).tables()["leakage"]
-    small, large = (leakage[leakage["case"] == name] for name in cases)
-    assert np.all(small["spurious"] > small["input"])
-    np.testing.assert_allclose(large["spurious"], 4 * small["spurious"], rtol=0.1)
+    a, b, c = (leakage["spurious"][leakage["case"] == name].to_numpy() for name in cases)
+    assert np.all(a > leakage["input"][: len(a)])
+    # A few skies also have a chance term that is linear in the error, which this cancels.
+    np.testing.assert_allclose(c - 2 * b, 4 * (b - 2 * a), rtol=0.1)
 
 
 def test_the_skies_that_measure_the_transfer_function_may_end_within_any_chunk(tmp_path):

@@ -16,6 +16,7 @@ from workflow_runs import TINY, planned, results, rules_of
 
 from stripeless.config import Config
 from stripeless.config.base import alternatives
+from stripeless.config.layers import merge
 
 CONFIG = TINY.with_name("tiny_systematics.yaml")
 SEASON, STUDIES = "season_timed season_single_horn", "tod_power covariance prior_gain"
@@ -105,6 +106,7 @@ EDITS = {
     "cosmology.h0": (68, "theory"),
     "cosmology.ombh2": (0.022, "theory"),
     "cosmology.omch2": (0.12, "theory"),
+    "cosmology.mnu_ev": (0.06, "theory"),
     "cosmology.tau": (0.06, "theory"),
     "cosmology.a_s": (2e-9, "theory"),
     "cosmology.n_s": (1, "theory"),
@@ -125,7 +127,11 @@ EDITS = {
         "periodic",
         f"noise_maps scan_files baseline_lengths null_spectra {STUDIES} {SEASON}",
     ),
-    "conventions.prior": ("circulant", f"{SOLVER.replace('scan_map', '')} {SEASON}"),
+    "conventions.prior": (
+        "circulant",
+        f"noise_maps leakage_check baseline_lengths null_spectra {STUDIES} {SEASON}",
+    ),
+    "conventions.mismatched": (True, ""),  # the prior and the filter are cosine already
     "conventions.filter": ("periodic", "tod_power covariance"),  # no case here has a spectral one
     "spectra.bands.start": (70, ESTIMATOR),
     "spectra.bands.stop": (70, ESTIMATOR),
@@ -221,12 +227,18 @@ EDITS |= {
 NOT_IN_THE_SWEEP = ("chunk", "example_case", "studies", "season", "systematics", "mpi")
 NOT_IN_THE_SWEEP += ("instrument.frequency_ghz",)
 NOT_IN_THE_SWEEP += ("scan.amplitude_deg", "conventions.filter", "spectra.window.column")
+NOT_IN_THE_SWEEP += ("conventions.mismatched",)
 NOT_IN_THE_SWEEP += ("cosmology.cl_columns", "cosmology.cl_quantity", "cosmology.cl_unit")
 NOT_IN_THE_SWEEP += ("scan.acceleration_deg_s2", "scan.flag_turnarounds", "spectra.window.apodise")
 # These make another kind of run, and are edited in test_forecast_run and test_observations_run.
-OTHER_RUNS = ("scan.schedule_file", "instrument.bolometers", "data.")
-# The peak must lie in a band. The finished run has it in the first.
-ALONG_WITH = {"spectra.bands.start": {"peak_ell": 100}}
+OTHER_RUNS = ("scan.schedule_file", "instrument.bolometers", "instrument.band", "data.")
+# What an edit needs in order to be accepted, or to have an effect.
+ALONG_WITH = {
+    "spectra.bands.start": {"spectra": {"peak_ell": 100}},
+    "maps.sky_oversampling": {"instrument": {"beam_fwhm_arcmin": 120}},
+    "conventions.prior": {"conventions": {"mismatched": True}},
+    "conventions.filter": {"conventions": {"mismatched": True}},
+}
 
 
 def keys_of(model, prefix=""):
@@ -269,7 +281,8 @@ def rerun_by(key, folder):
     for step in reversed(key.removesuffix(".*").split(".")):
         if step in SECTIONS and isinstance(value, dict):
             value = SECTIONS[step][0] | value
-        value = {step: value} | (ALONG_WITH.get(key, {}) if step == "bands" else {})
+        value = {step: value}
+    value = merge(value, ALONG_WITH.get(key, {}))
     if "hwpss" in key.split("."):
         value["instrument"] = {"hwp_hz": 0.1}
     (edit := folder / f"{key.rstrip('*')}.json").write_text(json.dumps(value))

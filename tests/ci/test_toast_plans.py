@@ -30,7 +30,11 @@ def planned(folder, plane="focalplane.h5", hwp_hz=0):
     scan = {"sample_rate_hz": RATE_HZ, "speed_deg_s": 1.3, "acceleration_deg_s2": 1.7}
     keys = {
         "scan": scan | {"schedule_file": folder / "schedule.txt"},
-        "instrument": {"focal_plane_file": folder / plane, "hwp_hz": hwp_hz},
+        "instrument": {
+            "focal_plane_file": folder / plane,
+            "hwp_hz": hwp_hz,
+            "beam_fwhm_arcmin": 30,
+        },
         "noise_cases": {"mine": {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}},
         "maps": {"nside": NSIDE},
     }

@@ -107,7 +107,7 @@ def null_test_jobs(config: Config) -> list[dict[str, str]]:
                     case.readout and case.readout.dead,
                 )
                 alike_in: dict[str, Any] = {"resolved": remedies, "dead": dead}
-                alike_in["conventions"] = config.conventions_for(case)
+                alike_in["drawn"] = config.conventions_for(case).noise
                 wanted = noise_of(case) | UNCONTAMINATED | alike_in, method
                 alike = [cases for other, cases in groups if other == wanted]
                 if alike and len(joined([*alike[-1], name])) < _LONGEST_NAME:
