@@ -65,6 +65,7 @@ rule map_file:
             lambda w: {
                 "method": METHODS[w.case][w.method],
                 "level": selection.level_of(CASES[w.case]),
+                "remedies": selection.sky_remedies(CASES[w.case]),
             },
         ),
     resources:

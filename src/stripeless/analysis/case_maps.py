@@ -6,6 +6,8 @@ import numpy as np
 
 import stripeless
 from stripeless.analysis.products import DATA, UNFILTERED, Arrays, Footprint, MonteCarlo
+from stripeless.api.map_record import sky_lost
+from stripeless.config.faults import Remedies
 from stripeless.config.selection import Method
 from stripeless.data.skymap import SkyMap
 from stripeless.spectra.window import Window
@@ -45,6 +47,7 @@ def realisation_map(
     noise: MonteCarlo,
     signal: MonteCarlo | None,
     realisation: int,
+    remedies: Remedies | None = None,
 ) -> SkyMap:
     """One realisation of sky plus noise, with its hits and white-noise weights."""
     one = range(realisation, realisation + 1)
@@ -56,7 +59,9 @@ def realisation_map(
         info["iterations"] = int(noise.take(f"iterations/{method.name}", one)[0, 0])
         info["residual"] = float(noise.take(f"residuals/{method.name}", one)[0, 0])
     info |= {"coord": footprint.coord, "settings": settings, "case": case}
-    info |= {"realisation": realisation, "version": stripeless.__version__}
+    info |= {"realisation": realisation, "seed": int(skies.shared["seed"])}
+    info["sky_lost"] = sky_lost(remedies.resolved(None)) if remedies else []
+    info["version"] = stripeless.__version__
     about = footprint.hits, noise.shared["weight"] / level**2, info
     return SkyMap(footprint.nside, footprint.stokes, footprint.pixels, values, *about)
 

@@ -153,7 +153,7 @@ class Instrument(Section):
     TOAST focal plane or `own-data.yaml`."""
     frequency_ghz: float | None = Field(default=None, gt=1, le=10_000)
     """The centre of the observing band in GHz, for the SACC files. By default what the data state,
-    or else 150."""
+    and 150 in a simulation."""
     hwp_hz: float = Field(default=0.0, ge=0, le=1000)
     """The rotation rate of the half-wave plate (HWP), in turns per second: at most 20, and under an
     eighth of `scan.sample_rate_hz`. 0 means no HWP."""
@@ -212,7 +212,7 @@ class Cosmology(Section):
     n_s: float = Field(default=0.963, ge=0.5, le=1.5)
     """The scalar spectral index."""
     r: float = Field(default=0.1, ge=0, le=10)
-    """The tensor-to-scalar ratio at the pivot scale."""
+    """The tensor-to-scalar ratio at the pivot scale. With `cl_file`, the r of its spectra."""
     pivot_per_mpc: float = Field(default=0.002, gt=0, le=1)
     """The pivot wavenumber, in 1/Mpc."""
     lensed: bool = True

@@ -87,15 +87,9 @@ def sky_lmax(config: Config) -> int:
 
 
 def cosmology_of(config: Config) -> dict[str, Any]:
-    """The keys that describe the file of spectra if there is one, and otherwise those for CAMB."""
-    from_file = config.cosmology.cl_file is not None
-    return {key: value for key, value in config.cosmology if key.startswith("cl_") == from_file}
-
-
-def tensor_cosmology_of(config: Config) -> dict[str, Any] | None:
-    """If the spectra come from a file, the keys with which CAMB computes the tensors to fit r."""
-    keys = {key: value for key, value in config.cosmology if not key.startswith(("cl_", "lensed"))}
-    return keys if config.cosmology.cl_file else None
+    """The keys for CAMB. With a file of spectra it computes only the tensors that fit r."""
+    idle = "lensed" if config.cosmology.cl_file else "cl_"
+    return {key: value for key, value in config.cosmology if not key.startswith(idle)}
 
 
 def window_of(config: Config) -> dict[str, Any]:
@@ -217,16 +211,18 @@ def noise_shape(case: NoiseCase) -> dict[str, Any]:
 def signal_shape(case: NoiseCase, method: Method) -> dict[str, Any]:
     """The part of a case that affects how `method` maps a noiseless sky.
 
-    A filter treats each detector alone, so it does not depend on their correlation. The remedies
-    for glitches, jumps and sources are left out, since they find nothing in a CMB sky.
+    A filter treats each detector alone, so it does not depend on their correlation.
     """
     shape = noise_shape(case) | dict.fromkeys(_ADDED) | case.model_dump(include={"gain"})
+    shape["remedies"] = sky_remedies(case)
+    return shape if method.solver else shape | {"rho": 0.0, "correlation_file": None}
+
+
+def sky_remedies(case: NoiseCase) -> dict[str, Any]:
+    """The remedies without those for glitches, jumps and sources, which find none in a CMB sky."""
     bands = case.remedies.resolved(case.lines).lines
     idle = dict.fromkeys(("glitches", "jumps", "mask_sources"), False)
-    shape["remedies"] = (
-        case.remedies.model_dump() | idle | {"lines": [lines_text([b]) for b in bands]}
-    )
-    return shape if method.solver else shape | {"rho": 0.0, "correlation_file": None}
+    return case.remedies.model_dump() | idle | {"lines": [lines_text([b]) for b in bands]}
 
 
 def modelled_noise(case: NoiseCase) -> dict[str, Any]:

@@ -50,7 +50,6 @@ def _sweep_params(config: Config, case: str) -> dict[str, Any]:
         "experiment": selection.noisy_experiment_of(config, config.noise_cases[case]),
         "level": selection.level_of(config.noise_cases[case]),
         "cosmology": selection.cosmology_of(config),
-        "tensor_cosmology": selection.tensor_cosmology_of(config),
         "lmax": selection.sky_lmax(config),
         "beam_fwhm_arcmin": config.instrument.beam_fwhm_arcmin,
         "oversampling": selection.oversampling_of(config),

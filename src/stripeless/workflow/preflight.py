@@ -21,6 +21,8 @@ from stripeless.spectra.bands import Bands
 from stripeless.spectra.master import require_beam
 from stripeless.workflow.resources import observed_scans, planned_experiment
 
+_BAND_TOLERANCE = 0.15  # a band's name is only near its centre: f030 is at 27 GHz
+
 
 def check_inputs(config: Config) -> None:
     """Raise if a user's file is unreadable, or does not fit the rest of the config."""
@@ -38,7 +40,7 @@ def _check_one(config: Config) -> None:
         if config.spectra.engine == "pymaster" and installed_version("pymaster") is None:
             raise StripelessError("pymaster is not installed: install it, or use the fast engine")
     if config.data:
-        _check_data(config.data)
+        _check_data(config.data, config.instrument.frequency_ghz)
     else:
         _check_detectors(config)
     if config.scan.schedule_file:
@@ -97,14 +99,23 @@ def check_options(workflow: Any) -> None:
         )
 
 
-def _check_data(data: Data) -> None:
+def _check_data(data: Data, frequency_ghz: float | None) -> None:
+    from stripeless.analysis.observations import require_unfiltered
+    from stripeless.io.selection import frequency_of
     from stripeless.preprocess.splits import Half
 
     with _key("data.splits"):
         for split in data.splits:
             Half.parse(f"{split}:1")
     with _key("data.files"):
-        observed_scans(data)
+        require_unfiltered(data, scans := observed_scans(data))
+    with _key("instrument.frequency_ghz"):
+        stated = frequency_of(scans)
+        if stated and frequency_ghz and abs(frequency_ghz / stated - 1) > _BAND_TOLERANCE:
+            raise StripelessError(
+                f"it is {frequency_ghz:g}, but the data state {stated:g} GHz: remove the key, or "
+                "choose another data.band"
+            )
 
 
 def _check_schedule(config: Config) -> None:
