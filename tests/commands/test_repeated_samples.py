@@ -122,6 +122,14 @@ def test_halves_add_to_each_other_but_not_to_the_whole(split, noise):
             coadd(pair)
 
 
+def test_noiseless_scans_that_meet_the_same_sky_at_the_same_angle_combine():
+    scans = [observe(seed, 20_000, 200, hwp=True, bolometers=True, noise=0) for seed in (1, 2)]
+    early, late = (binned(*scans, time=time) for time in ("..+50", "+50.."))
+    assert coadd([early, late]).hits.sum() == 160_000
+    with pytest.raises(StripelessError, match="same samples"):
+        coadd([early, binned(scans[0])])
+
+
 def test_the_map_file_alone_tells_what_it_holds(folder, capsys):
     for name, seed in ("a", 1), ("b", 2), ("c", 3):
         assert (

@@ -128,7 +128,7 @@ class Survey:
 
     def mark(self, source: ScanReader, layout: ScanLayout) -> None:
         """Note which of a loaded scan's samples are used: those that `layout` does not flag."""
-        self._marks[source] = marks.marks_at(self._places[source], layout)
+        self._marks[source] = marks.marks_at(self._places[source], layout, source.span.start)
 
     def marks(self) -> np.ndarray:
         """The marks of the loaded scans. Every rank must call it. Repeated samples are refused."""

@@ -5,6 +5,7 @@ detector's samples with the lowest keys are marked. That choice depends on the d
 copy or part of a scan marks the same samples, whatever its format, unit, names or timestamps.
 """
 
+import zlib
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,9 +17,17 @@ from stripeless.data.scan import ScanLayout
 _WINDOW, _STEPS, _MIX = 64, 8, np.uint64(0x9E3779B97F4A7C15)
 # Where a marked sample lies in its scan.
 PLACE = np.dtype([("row", "i8"), ("sample", "i8"), ("key", "i8"), ("steps", "f4", _STEPS)])
-# What a map keeps. `steps` are in units of the white noise, and `rank` counts from 0 in each scan.
+# What a map keeps of a marked sample.
 MARK = np.dtype(
-    [("key", "i8"), ("pixel", "i4"), ("rank", "i4"), ("angle", "f4"), ("steps", "f4", _STEPS)]
+    [
+        ("key", "i8"),
+        ("pixel", "i4"),
+        ("place", "i4"),  # a hash of its detector's name and its number in the file
+        ("rank", "i2"),  # counts from 0 in each scan
+        ("noiseless", "i2"),
+        ("angle", "f4"),
+        ("steps", "f4", _STEPS),  # in units of the white noise
+    ]
 )
 _SAME_ANGLE = 1e-4  # radians
 _SAME_STEPS = 0.02  # of the white noise. Independent noise is this close once in 10^13 tries
@@ -68,17 +77,22 @@ def _lowest_keys(
             highest = keys[-1]
 
 
-def marks_at(places: np.ndarray, layout: ScanLayout) -> np.ndarray:
-    """The marks of the `places` that are not flagged, ranked within each detector."""
+def marks_at(places: np.ndarray, layout: ScanLayout, start: int) -> np.ndarray:
+    """The marks of the `places` that are not flagged, ranked within each detector.
+
+    `start` is the number in its file of the layout's first sample.
+    """
     places = places[~layout.all_flags()[places["row"], places["sample"]]]
     places = places[
         np.unique(places["row"] * layout.samples + places["sample"], return_index=True)[1]
     ]
     tie = places["steps"][:, 0] / places["steps"][:, 1]
     places = places[np.lexsort((tie, places["key"], places["row"]))]
-    rows, pointing, marks = places["row"], layout.pointing, np.empty(len(places), MARK)
+    rows, pointing, marks = places["row"], layout.pointing, np.zeros(len(places), MARK)
     at = layout.detectors.horn[rows], places["sample"]
     marks["key"], marks["pixel"] = places["key"], pointing.pixel[at]
+    names = np.array([zlib.crc32(layout.detectors.name[row].encode()) for row in rows], int)
+    marks["place"] = (names + start + places["sample"]) % 2**31
     marks["rank"] = np.arange(len(rows)) - np.searchsorted(rows, rows)
     psi = np.arctan2(pointing.sin2psi[at], pointing.cos2psi[at]) / 2
     marks["angle"] = psi + layout.detectors.angle[rows]
@@ -90,10 +104,9 @@ def of_one_scan(parts: Sequence[np.ndarray], count: int) -> np.ndarray:
     """The first `count` of the marks that ranks found in one scan, taking detectors in turn."""
     marks = np.concatenate([np.empty(0, MARK), *parts])
     marks = marks[np.lexsort((marks["steps"][:, 0] / marks["steps"][:, 1], marks["key"]))]
-    # Noise never repeats itself. A noiseless signal may, and its marks would match other samples.
+    # Noise never repeats itself. A noiseless signal may, so its marks must match in more.
     alike = np.flatnonzero(marks["key"][1:] == marks["key"][:-1])
-    repeated = marks["key"][alike[_same_steps(marks[alike], marks[alike + 1])]]
-    marks = marks[~np.isin(marks["key"], repeated)]
+    marks["noiseless"] = _same_steps(marks[alike], marks[alike + 1]).any()
     marks = marks[np.argsort(marks["rank"], kind="stable")[:count]]
     marks["rank"] = np.arange(len(marks))
     return marks
@@ -120,7 +133,9 @@ def sharing(parts: Sequence[np.ndarray]) -> Iterator[tuple[int, int]]:
         first, a, b = first[near], a[near], b[near]
         if not len(first):
             break
-        same = first[_same_steps(a, b) & (abs(np.sin(a["angle"] - b["angle"])) < _SAME_ANGLE)]
+        exact = (a["place"] == b["place"]) & np.isclose(a["steps"], b["steps"], 0.01, 0).all(axis=1)
+        same = _same_steps(a, b) & (exact | (a["noiseless"] + b["noiseless"] == 0))
+        same = first[same & (abs(np.sin(a["angle"] - b["angle"])) < _SAME_ANGLE)]
         pairs = np.sort(np.column_stack([owner[same], owner[same + apart]]))
         yield from ((j, k) for j, k in np.unique(pairs, axis=0).tolist() if j != k)
 

@@ -36,7 +36,7 @@ from stripeless.io.stokes_columns import stokes_columns
 # Above this nside, a file lists only the hit pixels.
 LARGEST_FULL_SKY_NSIDE = 256
 _PAIRS = ("II", "IQ", "IU", "QQ", "QU", "UU")
-_MARK_FORMS = {"key": "K", "pixel": "J", "rank": "J", "angle": "E", "steps": "8E"}
+_MARK_FORMS = dict(zip(MARK.names or (), ("K", "J", "J", "I", "I", "E", "8E"), strict=True))
 _BLOCK = 1 << 17  # pixels that are written at a time
 
 
