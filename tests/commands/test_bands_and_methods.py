@@ -1,5 +1,6 @@
 """What may share a map or a sum of maps, and what a map records of its band and its sky."""
 
+import h5py
 import healpy as hp
 import numpy as np
 import pytest
@@ -81,6 +82,12 @@ def test_a_sum_remembers_the_sky_that_its_maps_lost(options, loss):
     clean = in_band(None, 2, method=options.get("method", "bin"))
     stripeless.write_map("sum.fits", coadd([clean, in_band(None, **options)]))
     assert [loss in clause for clause in lost_sky("sum.fits")] == [True] * bool(loss)
+
+
+def test_data_that_were_filtered_before_they_were_saved_have_lost_sky():
+    with h5py.File(save("scan.h5", observe(1)), "r+") as file:
+        file.attrs["signs_of_filters"] = "polyfilter"
+    assert "filtered before" in lost_sky(coadd([make_map("scan.h5", NSIDE, method="bin")]))[0]
 
 
 def test_a_sky_to_observe_must_state_its_unit_and_columns(folder, capsys):

@@ -22,7 +22,7 @@ from stripeless.data.offsets import Offsets
 from stripeless.data.remedies import FilterShape, Remedies
 from stripeless.data.skymap import SkyMap, combine_maps
 from stripeless.io.hdf5 import writing
-from stripeless.io.inherited import add_inheritance
+from stripeless.io.inherited import inheritance
 from stripeless.io.maps import MapRows, read_map, write_map_fits
 from stripeless.io.open import FilePath
 from stripeless.io.outputs import CLEANED_SCAN, MAP, RECORD, Kind, Output, check_outputs
@@ -136,8 +136,8 @@ def write_cleaned(path: Path, source: ScanReader, sky: SkyMap, offsets: Offsets)
     def stripes(rows: np.ndarray) -> np.ndarray:
         return offsets.expand(source.samples, rows)
 
-    store_scan(path, treated, CLEANED_SCAN, stripes)
-    add_inheritance(path, source, sky.info["sky_lost"])
+    kept = inheritance(source, sky.info["sky_lost"])
+    store_scan(path, treated, CLEANED_SCAN, stripes, extra=kept)
 
 
 def cleaned_paths(folder: Path, scans: Sequence[ScanReader]) -> list[Path]:

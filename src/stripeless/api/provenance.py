@@ -38,6 +38,8 @@ def lost_sky(given: object) -> list[str]:
     dropped = settings.get("templates") and settings.get("drop_unmeasured")
     if dropped and info.get("unmeasured_modes") != 0:
         lost.append("the sky modes that its templates mimic were taken out")
+    if any(read.get("signs_of_filters") for read in info.get("read", ())):
+        lost.append("its scans show that they may have been filtered before they were saved")
     return [*dict.fromkeys([*lost, *info.get("sky_lost", ())])]
 
 

@@ -1,7 +1,6 @@
 """What a cleaned scan file keeps of the scan that it was made from, and the sky that it lost."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import h5py
 import numpy as np
@@ -14,16 +13,15 @@ from stripeless.io.reader import ScanReader
 _GROUP = "cleaned_from"
 
 
-def add_inheritance(path: Path, source: ScanReader, sky_lost: Sequence[str]) -> None:
-    """Store the samples that a map of `source` marks, since cleaning can change them entirely."""
+def inheritance(source: ScanReader, sky_lost: Sequence[str]) -> dict[str, np.ndarray]:
+    """The datasets to store. They hold the marks of `source`, which cleaning may change."""
     count, rows = -(-marks_per_scan(1) // len(source.names)), np.arange(len(source.names))
     parts = [_stored_places(source, source.names)]
     for row, flags in zip(rows, source.read_flags(rows), strict=True):
         parts.append(places_in(source.signal_uK(rows[row : row + 1]), flags[None], count))
         parts[-1]["row"] = row
-    with h5py.File(path, "r+", locking=False) as file:
-        file[f"{_GROUP}/marks"] = np.concatenate(parts)
-        file[f"{_GROUP}/sky_lost"] = np.array(sky_lost, dtype=h5py.string_dtype())
+    losses = np.array(sky_lost, dtype=h5py.string_dtype())
+    return {f"{_GROUP}/marks": np.concatenate(parts), f"{_GROUP}/sky_lost": losses}
 
 
 def inherited_places(scan: ScanReader, layout: ScanLayout) -> np.ndarray:
