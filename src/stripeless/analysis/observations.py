@@ -79,7 +79,7 @@ def require_unfiltered(data: Data, scans: Sequence[ScanReader]) -> None:
         raise StripelessError(
             f"{suspect.origin} has {listed(suspect.record['signs_of_filters'])}, so its TOD may "
             "have been filtered before they were saved, and BB and r would then come out low. If "
-            "no step removed sky (such as sub_polyf, azss, pca_filter or a high-pass filter), set "
+            "no step removed sky (as a polynomial, ground, PCA or high-pass filter does), set "
             "data.filtered: false. Otherwise save the TOD without those steps"
         )
 

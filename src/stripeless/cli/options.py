@@ -61,7 +61,7 @@ _UNSTATED = {
     "deconvolve": (
         "all|iir|tau|none",
         "which of a sotodlib file's readout filter (iir_params) and time constants (tau_eff) are "
-        "still in its TOD, and must be deconvolved",
+        "still in its TOD, and must be deconvolved. For a TOAST file, only none",
     ),
 }
 

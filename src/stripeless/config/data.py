@@ -112,10 +112,11 @@ class Data(Section):
     """litebird_sim's `n_blocks_time`, if the files do not show it."""
     deconvolve: Literal["all", "iir", "tau", "none"] | None = None
     """Which of a sotodlib file's readout filter (`iir`) and time constants (`tau`) are still in
-    its TOD, and must be deconvolved. It is needed if the file states either."""
+    its TOD, and must be deconvolved. It is needed if the file states either. For a TOAST file,
+    only `none`."""
     filtered: bool | None = None
-    """Whether the TOD lost sky to a filter before they were saved. Files that have been through
-    sotodlib's preprocessing need `false`. `true` is refused, since BB and r would come out low."""
+    """Whether the TOD lost sky to a filter before they were saved. Files that show a filter of
+    TOAST's, or sotodlib's preprocessing, need `false`. `true` is refused: BB and r would be low."""
 
     @property
     def choices(self) -> dict[str, Any]:
