@@ -77,9 +77,8 @@ def test_components_are_named_once_and_can_be_summed(root, tmp_path, capsys):
 
 
 def test_bands_are_named_and_can_be_chosen(root, tmp_path, capsys):
-    assert run_map([root / "bands"], tmp_path / "map.fits", NSIDE) == 0
-    (warning,) = warnings_in(capsys)
-    assert "100 GHz, 140 GHz" in warning
+    assert run_map([root / "bands"], tmp_path / "map.fits", NSIDE) == 1
+    assert "100 GHz, 140 GHz" in capsys.readouterr().err
     assert open_scan(observations(root / "bands")[0], band=140).names == ("det2", "det3")
 
 

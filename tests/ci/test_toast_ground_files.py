@@ -152,10 +152,9 @@ def test_timestamps_at_another_rate(root, out, capsys):
 
 def test_bands_are_named_and_can_be_chosen(root, caplog):
     options = {"stokes": "I", "method": "bin", "check": False}  # they lack the noise they state
-    stripeless.make_map(root / "bands", NSIDE, **options)
-    (warning,) = caplog.messages
-    assert "2 bands" in warning and "--band" in warning
+    with pytest.raises(stripeless.StripelessError, match=r"2 frequency bands .* --band"):
+        stripeless.make_map(root / "bands", NSIDE, **options)
     for ghz in 90, 150:
         sky = stripeless.make_map(root / "bands", NSIDE, band=ghz, **options)
         np.testing.assert_allclose(sky.values, 1000 * ghz, rtol=1e-5)
-    assert len(caplog.messages) == 1
+    assert not caplog.messages
