@@ -17,12 +17,16 @@ FILLS = [
 
 
 def assert_as_if_flagged(tmp_path, content, key, value, **choices):
-    flagged = save(tmp_path / "flagged.h5", content | {"flags": np.tile(BAD, (4, 1))})
     content[key][..., BAD] = value
-    found, wanted = (
-        make_map(path, 1, method="bin", check=False, **choices)
-        for path in (save(tmp_path / "filled.h5", content), flagged)
-    )
+    layout, _ = open_scan(save(tmp_path / "scan.h5", content), **choices).load(NSIDE)
+    np.testing.assert_array_equal(layout.flags, np.tile(BAD, (4, 1)))
+
+
+def test_a_map_leaves_out_unseen_samples(tmp_path):
+    content = contents()
+    flagged = save(tmp_path / "flagged.h5", content | {"flags": np.tile(BAD, (4, 1))})
+    content["signal"][:, BAD] = healpy.UNSEEN
+    found, wanted = (make_map(path, 1) for path in (save(tmp_path / "scan.h5", content), flagged))
     assert found.hits.sum() == 4 * np.sum(~BAD) and found.solved.any()
     np.testing.assert_allclose(found.values, wanted.values, rtol=1e-6)
 
