@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from peer_files import write_with
 
+from stripeless._runtime.errors import StripelessError
 from stripeless.analysis.experiment import Experiment
 from stripeless.config import load_config
 from stripeless.config.load import project_root
@@ -26,13 +27,14 @@ def folder(tmp_path_factory):
     return write_with("TOAST_PYTHON", "write_toast_plan.py", tmp_path_factory.mktemp("plan"))
 
 
-def planned(folder, plane="focalplane.h5", hwp_hz=0):
+def planned(folder, plane="focalplane.h5", hwp_hz=0, band=None):
     scan = {"sample_rate_hz": RATE_HZ, "speed_deg_s": 1.3, "acceleration_deg_s2": 1.7}
     keys = {
         "scan": scan | {"schedule_file": folder / "schedule.txt"},
         "instrument": {
             "focal_plane_file": folder / plane,
             "hwp_hz": hwp_hz,
+            "band": band,
             "beam_fwhm_arcmin": 30,
         },
         "noise_cases": {"mine": {"neq_uK_sqrt_s": 1, "f_knee_hz": 0.1, "alpha": 1}},
@@ -61,6 +63,21 @@ def test_every_version_that_toast_writes_is_read(folder, version, fields):
     assert len(set(stated[:, 2])) > 1 and stated[:, 2].all()
     site = np.degrees([entries[0].latitude, entries[0].longitude])
     assert site == pytest.approx([-22.958, -67.786])
+
+
+@pytest.mark.parametrize("version", ["version4.txt", "version5.ecsv"])
+def test_a_repeated_line_is_refused(folder, tmp_path, version):
+    text = (folder / version).read_text()
+    (tmp_path / version).write_text(text + text.splitlines()[-1])
+    with pytest.raises(StripelessError, match=f"line {len(text.splitlines()) + 1}: .*count twice"):
+        read_schedule(tmp_path / version)
+
+
+def test_one_of_two_bands_is_chosen(folder):
+    with pytest.raises(StripelessError, match=r"90 GHz, 150 GHz.*instrument\.band"):
+        _ = planned(folder, "bands.h5").plane
+    sizes = [len(planned(folder, "bands.h5", band=band).plane.detectors) for band in (90, "f150")]
+    assert sizes == [4, 10]
 
 
 def test_the_samples_the_motion_and_the_turnarounds(folder):

@@ -36,6 +36,8 @@ def joined(separator):
         CAMB.replace("\n", "\r\n\r\n").encode("utf-8-sig"),
         ("Best fit, EE and BB\n" + CAMB.lower()).encode("utf-16"),
         joined(",").encode(),
+        joined("\t\t").encode(),
+        ("# D_l in µK^2\n" + CAMB).encode("cp850"),
         joined(", ").encode(),
         joined(";").replace(".", ",").encode(),
         joined("\t").replace(".", ",").encode(),

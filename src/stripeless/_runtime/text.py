@@ -8,8 +8,6 @@ from pathlib import Path
 
 from stripeless._runtime.errors import StripelessError
 
-LARGEST_TEXT_BYTES = 256 * 2**20
-
 # Left to choose any code page, a detector misreads the µ and ² of a file that is mostly numbers.
 _ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 _PLAIN_CHARACTERS = str.maketrans("\xa0\u202f", "  ", "\ufeff\u200b\x1a")
@@ -30,7 +28,7 @@ def read_bytes(path: str | Path, most: int) -> bytes:
         raise StripelessError(f"cannot read {path}: {reason}") from error
 
 
-def read_text(path: str | Path, largest_bytes: int = LARGEST_TEXT_BYTES) -> str:
+def read_text(path: str | Path, largest_bytes: int = 256 * 2**20) -> str:
     """The text of a file in any usual encoding, with plain spaces and Unix line ends."""
     import chardet
 

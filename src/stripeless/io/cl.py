@@ -53,11 +53,7 @@ def read_cl(
     quantity: str | None = None,
     unit: str | None = None,
 ) -> np.ndarray:
-    """TT, EE, BB and TE as [spectrum, l]: C_l in uK², from l = 0.
-
-    `columns`, `quantity` ("C_l" or "D_l") and `unit` (a key of `TO_UK2`) override what the file
-    says.
-    """
+    """TT, EE, BB and TE as [spectrum, l]: C_l in uK², from l = 0. Arguments override the file."""
     is_fits = read_bytes(path, 9) == b"SIMPLE  ="
     table = _read_fits(path) if is_fits else _read_text(path)
     names = _column_names(table, columns, path)
@@ -71,7 +67,7 @@ def read_cl(
     if not (ee.any() or bb.any()):
         raise StripelessError(f"{path} has no EE or BB power")
     # CAMB's order is told from any other by the spectra's sizes, and by TE's change of sign.
-    in_order = np.median(tt - ee) > 0 and np.median(ee - bb) > 0 and te.min() < 0
+    in_order = min(np.median(tt - ee), np.median(ee - bb)) > 0 and (te.min() < 0 or not te.any())
     if not (columns or table.headings or in_order):
         raise StripelessError(f"{path} has no headings, and is not like CAMB's: set {_COLUMNS_KEY}")
     if quantity and unit:
@@ -213,8 +209,8 @@ def _read_text(path: str | Path) -> _Table:
     text = re.sub(r"(?m)^([ \t]*\d[^#\n]*[\d ])#.*", r"\1", read_text(path, 64 * 2**20))
     if sum(1 for _ in re.finditer(r"(?m)^[^#\w\n]*\w", text)) > MOST_MULTIPOLES + 1:
         raise StripelessError(f"{path} has more than {MOST_MULTIPOLES} multipoles")
-    lines = split(text, path, lambda row: _is_row(row.cells) * sum(map(is_number, row.cells)))
-    start = next((n for n, row in enumerate(lines) if _is_row(row.cells)), len(lines))
+    lines = split(text, path, lambda row: _merit(row.cells))
+    start = next((n for n, row in enumerate(lines) if _merit(row.cells)), len(lines))
     if not (rows := [row for row in lines[start:] if not row.cells[0].startswith("#")]):
         raise StripelessError(f"{path} holds no rows of numbers")
     width, number = len(rows[0].cells), number_reader(rows)
@@ -231,7 +227,8 @@ def _read_text(path: str | Path) -> _Table:
     return _Table(np.array(values), headings, words, "D_l")
 
 
-def _is_row(cells: list[str]) -> bool:
-    """Whether a line above the first row of numbers is itself one, perhaps with a bad cell."""
+def _merit(cells: list[str]) -> int:
+    """0 for a title or headings, and more the more numbers a row has. It may have a bad cell."""
     numeric = [*map(is_number, cells)]
-    return len(cells) > 1 and numeric[0] and (numeric[1] or 2 * sum(numeric) > len(cells))
+    is_row = len(cells) > 1 and numeric[0] and (numeric[1] or 2 * sum(numeric) > len(cells))
+    return is_row * (2 * sum(numeric) - ("" in cells))

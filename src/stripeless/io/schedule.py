@@ -41,7 +41,14 @@ def read_schedule(path: str | Path) -> list[ScheduleEntry]:
     entries = list(_from_ecsv(lines, used[1:], path) if is_ecsv else _from_text(text, path))
     if not entries:
         raise StripelessError(f"{path} has no scans: give the site's line, then a line for each")
-    _check_overlaps(entries)
+    lasting = sorted((entry for entry in entries if entry.duration_s), key=lambda e: e.start_s)
+    for first, second in pairwise(lasting):
+        if second.start_s < first.start_s + first.duration_s - 1e-3:
+            raise StripelessError(
+                f"{second.where}: this scan starts before that of {first.where.split(', ')[-1]} "
+                "stops, so the same time would count twice: remove the overlap. For several "
+                "telescopes, give the scans of one, and lower the noise level to match"
+            )
     return entries
 
 
@@ -150,14 +157,3 @@ def _entry(line: Row, site: tuple[float, float], cells: list[str]) -> ScheduleEn
     pointing = map(math.radians, (rotation, low, throw, elevation))
     latitude, longitude = map(math.radians, site)
     return ScheduleEntry(line.where, latitude, longitude, start, stop - start, *pointing)
-
-
-def _check_overlaps(entries: list[ScheduleEntry]) -> None:
-    lasting = sorted((entry for entry in entries if entry.duration_s), key=lambda e: e.start_s)
-    for first, second in pairwise(lasting):
-        if second.start_s < first.start_s + first.duration_s - 1e-3:
-            raise StripelessError(
-                f"{second.where}: this scan starts before that of {first.where.split(', ')[-1]} "
-                "stops, so the same time would count twice: remove the overlap. For several "
-                "telescopes, give the scans of one, and lower the noise level to match"
-            )

@@ -97,10 +97,7 @@ def read_focal_plane(path: str | Path) -> dict[str, np.ndarray]:
 
 
 def read_matrix(path: str | Path, names: Sequence[str] = ()) -> np.ndarray:
-    """A square matrix from a `.npy` file, or from text that may label its rows and columns.
-
-    If its labels are `names`, the rows and columns are returned in the order of `names`.
-    """
+    """A square matrix from `.npy` or text. If it is labelled with `names`, it gets their order."""
     if Path(path).suffix.lower() == ".npy":
         return _read_npy(path)
 

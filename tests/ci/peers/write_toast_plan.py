@@ -66,6 +66,13 @@ def telescope(folder, schedule):
     return whole
 
 
+def write_two_bands(folder):
+    table = toast.fake_hexagon_focalplane(n_pix=7, sample_rate=RATE_HZ * u.Hz).detector_data
+    table["bandcenter"][:4] = 90 * u.GHz
+    with h5py.File(folder / "bands.h5", "w") as file:
+        toast.Focalplane(table, sample_rate=RATE_HZ * u.Hz).save_hdf5(file)
+
+
 def observe(folder):
     schedule, data = read(folder / "schedule.txt"), toast.Data(toast.Comm())
     ops.SimGround(
@@ -99,4 +106,5 @@ def observe(folder):
 if __name__ == "__main__":
     iers.conf.auto_download = False
     write_schedules(Path(sys.argv[1]))
+    write_two_bands(Path(sys.argv[1]))
     observe(Path(sys.argv[1]))
