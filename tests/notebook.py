@@ -97,7 +97,7 @@ class Notebook:
         parts = self.parts(case, method) | {"realisation": realisation}
         return realisation_map(case, chosen, footprint=self.footprint, **parts)
 
-    def tables(self):
+    def results(self):
         config, estimator = self.config, {"window": self.window, "bands": self.config.spectra.bands}
         bias = partial(spectra.bias_spectra, **estimator, realisations=self.numbers)
         common = {"unfiltered": bias(self.skies), "coupling": spectra.coupling(**estimator)}
@@ -115,8 +115,14 @@ class Notebook:
             biases = bias(parts["noise"]), parts["signal"] and bias(parts["signal"])
             sizes = {"level": parts["level"], "realisations": config.realisations}
             results.append(spectra.debias(data, *biases, **sizes, **estimator, **common))
+        return results
+
+    def tables(self):
+        config = self.config
         bands, peak_ell = config.spectra.bands, config.spectra.peak_ell
-        return tables(results, self.theory, self.experiment, config.noise_cases, bands, peak_ell)
+        return tables(
+            self.results(), self.theory, self.experiment, config.noise_cases, bands, peak_ell
+        )
 
 
 def as_run(folder, config, results):

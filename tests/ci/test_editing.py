@@ -136,7 +136,7 @@ def test_a_users_file_counts_by_its_contents(tmp_path, snakemake):
     snakemake(folder, "theory", config=with_keys(folder, cosmology=cosmology))
     folder = folder.rename(tmp_path / "moved")
     (spectra := folder / spectra.name).touch()
-    config = with_keys(folder, cosmology=cosmology | {"r": 0.5})  # the file takes the place of r
+    config = with_keys(folder, cosmology=cosmology | {"lensed": False})  # the file decides that
     assert planned(folder, "theory", config=config) == set()
     os.utime(write_spectra(spectra, 401), (0, 0))
     assert planned(folder, "theory", config=config) == {"theory"}

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import sacc
 import toast_sky
+import yaml
 from traced_jobs import ran_outside_digests
 from workflow_runs import ROOT, planned, rerun_job, rules_of, run, run_workflow, snapshot
 
@@ -18,6 +19,10 @@ import stripeless
 from stripeless.analysis.products import MonteCarlo
 from stripeless.data.beam import with_pixel_window
 from stripeless.io.tables import read_csv
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.engines import SPECTRA
+from stripeless.spectra.estimator import Estimator
+from stripeless.spectra.window import Window
 
 PAGE = (ROOT / "docs/observations-to-r.md").read_text(encoding="utf-8")
 METHODS, BANDS, NSIDE = ["destripe", "prewhiten"], (30, 210, 45), 128
@@ -66,17 +71,58 @@ def test_the_bandpowers_follow_the_data_and_not_the_fiducial(folder, true, name,
     np.testing.assert_allclose(tt, true["TT"][2:], rtol=0.05)
 
 
-def test_r_follows_the_data_and_the_run_says_that_the_fiducial_is_far_off(folder):
+def test_r_and_its_interval_follow_the_data(folder):
     made = {}
     with chdir(folder):
         exec(block("python"), made)
     found = made["r"]
     assert list(found["method"]) == METHODS and set(found["case"]) == {"data"}
     for _, curve in table(folder, "r_likelihood").groupby("method"):
-        fiducial, true = np.interp([0.1, toast_sky.R], curve["r"], curve["likelihood"])
+        fiducial, true = np.interp([0, toast_sky.R], curve["r"], curve["likelihood"])
         assert fiducial < 0.01 < true
-    said = (folder / "said.txt").read_text()
-    assert "from skies with r = 0.1" in said and re.search("EE by destripe is 1.* fiducial", said)
+    assert re.search("EE by destripe is 1.* fiducial", (folder / "said.txt").read_text())
+
+
+@pytest.mark.parametrize("name", ["data_bandpowers", "cross_bandpowers"])
+def test_the_errors_are_those_of_the_measured_sky(folder, name):
+    """Sample variance rules here, and healpy's skies of the true spectra give it."""
+    window, cl = folder / "results/mine/data/window.fits", toast_sky.true_spectra()[:, : 2 * NSIDE]
+    np.random.seed(2)
+    weights = healpy.read_map(window).clip(0)
+    engine = Estimator(Window.from_mask(NSIDE, *_nested(weights)), Bands.regular(*BANDS), reach=0)
+    skies = [healpy.reorder(healpy.synfast(cl, NSIDE, new=True), r2n=True) for _ in range(60)]
+    scatter = engine.bandpowers(np.array(skies).swapaxes(1, 2)[:, engine.window.pixels]).std(axis=0)
+    found = table(folder, name).query("method == 'destripe'").groupby("spectrum")["error"]
+    for spectrum, true in zip(SPECTRA, scatter, strict=True):
+        # The fiducial sky's BB scatters 5 to 100 times less. The run has only 20 realisations.
+        ratio = np.exp(np.log(found.get_group(spectrum).to_numpy()[:3] / true[:3]).mean())
+        assert 0.5 < ratio < 2, spectrum
+
+
+def _nested(weights):
+    return np.arange(len(weights)), healpy.reorder(weights, r2n=True)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_bbpowers_fit_with_the_config_beside_the_sacc_files_gives_our_r(folder, method):
+    """BBPower has no package to install, so its chi-squared is worked out here."""
+    beside = folder / "results/mine/sacc"
+    config = yaml.safe_load((beside / "bbpower.yml").read_text())["BBCompSep"]
+    assert (config["likelihood_type"], config["pol_channels"]) == ("chi2", ["B"])
+    file = sacc.Sacc.load_fits(str(beside / f"data_{method}.fits"))
+    pair = "cl_bb", "band1", "band1"
+    centres, bb, covariance, index = file.get_ell_cl(*pair, return_cov=True, return_ind=True)
+    assert config["l_min"] <= centres.min() and centres.max() <= config["l_max"]
+    windows = file.get_bandpower_windows(index)
+    ell, models = windows.values[2:], []
+    for name in config["cmb_model"]["cmb_templates"]:
+        template = np.loadtxt(beside / name)
+        np.testing.assert_array_equal(template[:, 0], ell)
+        models.append(template[:, 3] * 2 * np.pi / (ell * (ell + 1)) @ windows.weight[2:])
+    weights = np.linalg.solve(covariance, tensor := models[1] - models[0])
+    (ours,) = table(folder, "r").query("method == @method").itertuples()
+    assert abs(weights @ (bb - models[0]) / (weights @ tensor) - ours.r) < 0.5 * ours.sigma_r
+    assert 0.6 < (weights @ tensor) ** -0.5 / ours.sigma_r < 1.5
 
 
 def test_the_glitches_are_cut_and_the_null_tests_pass(folder):
@@ -92,7 +138,7 @@ def test_the_sacc_file_holds_the_table_as_bbpower_needs_it(folder, method):
     rows = table(folder, "data_bandpowers").query("method == @method")
     file = sacc.Sacc.load_fits(str(folder / f"results/mine/sacc/data_{method}.fits"))
     (tracer,) = file.tracers.values()
-    assert (tracer.tracer_type, tracer.spin, list(tracer.nu)) == ("NuMap", 2, [149, 150, 151])
+    assert (tracer.tracer_type, tracer.spin, list(tracer.nu)) == ("NuMap", 2, [89, 90, 91])
     assert set(file.get_data_types()) == {"cl_ee", "cl_eb", "cl_bb"}
     assert np.linalg.eigvalsh(file.covariance.dense).min() > 0
     theory = table(folder, "theory").set_index("ell")

@@ -11,7 +11,7 @@ R, BEAM_ARCMIN, NSIDE, LMAX = 2.0, 60, 512, 600
 
 
 def true_spectra():
-    """TT, EE, BB and TE: r is 20 times the fiducial, TT is lower, and EE higher and tilted."""
+    """TT, EE, BB and TE: r is 2, TT is lower than the fiducial, and EE higher and tilted."""
     cosmology = load_config().cosmology.model_copy(update={"r": R})
     t, e = 0.6, 1.5 * (np.arange(LMAX + 1).clip(1) / 100) ** 0.2
     factors = np.broadcast_arrays(t, e, 1, np.sqrt(t * e))

@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from stripeless.analysis.inference import r_tables
+from stripeless.analysis.spectra import Result
 from stripeless.spectra.debias import BB, EB, EE, TE, TT, Skies, estimate
 from stripeless.spectra.measured_sky import TensorSkies, for_measured_sky
 
@@ -132,8 +134,16 @@ def test_a_filter_passes_less_of_the_tensors_than_of_lensing_and_r_allows_for_th
     assert sky.r == pytest.approx(1, abs=0.06) and sky.pte > 0.1
 
 
-def test_power_that_no_r_explains_fails_the_fit_and_chance_does_not():
+def test_power_that_no_r_explains_gives_no_r_and_chance_does(caplog):
     rng = np.random.default_rng(3)
     analyse, _ = analysis(0, rng, 20, 8)
-    assert analyse(mean_power(spectra(0, extra=10 * (ELL >= 95))))[2].pte < 1e-6
-    assert min(analyse(one)[2].pte for one in observed(spectra(0.1), 10, rng)) > 1e-3
+    skies = mean_power(spectra(0, extra=10 * (ELL >= 95))), *observed(spectra(0.1), 4, rng)
+    results = [
+        Result("data", str(number), False, found, np.zeros(20), None, 0, {}, sky)
+        for number, (_, found, sky) in enumerate(map(analyse, skies))
+    ]
+    tables = r_tables(results, None)
+    assert list(tables["r"]["r"].notna()) == [False, True, True, True, True]
+    assert set(tables["r_likelihood"]["method"]) == set("1234")
+    (message,) = caplog.messages
+    assert message.startswith("0 gives no r") and "cosmology.cl_file" in message

@@ -30,7 +30,7 @@ def point():
         throw = dict(az_min=(azimuth - reach) * u.deg, az_max=(azimuth + reach) * u.deg)
         scans.append(toast.schedule.GroundScan(name="patch", scan_indx=number, **span, **throw))
     noise = dict(psd_net=NET_K * u.K * u.s**0.5, psd_fknee=0.1 * u.Hz, psd_alpha=1.5)
-    optics = dict(n_pix=7, width=10 * u.deg, sample_rate=RATE_HZ * u.Hz)
+    optics = dict(n_pix=7, width=10 * u.deg, sample_rate=RATE_HZ * u.Hz, bandcenter=90 * u.GHz)
     plane = toast.fake_hexagon_focalplane(**optics, **noise, psd_fmin=1e-5 * u.Hz)
     data = toast.Data(toast.Comm())
     ops.SimGround(
