@@ -17,7 +17,7 @@ from scipy.special import chdtrc
 
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.bootstrap import Resampled, resample, resampled_mean
-from stripeless.spectra.debias import TENSOR_STREAM, Estimates
+from stripeless.spectra.debias import TENSOR_STREAM, Estimates, where_measurable
 from stripeless.spectra.likelihood import Model, NearFiducial, Tabulated
 from stripeless.spectra.master import BB, EB, EE, TE, TT
 
@@ -105,13 +105,16 @@ class _AnyR:
     """
 
     def __init__(self, found: Estimates, tensors: TensorSkies, model: Model, seed: int) -> None:
-        self._found, self._tensors, transfer = found, tensors, found.transfer.value
+        self._found, self._tensors, transfer = (
+            found,
+            tensors,
+            where_measurable(found.transfer).value,
+        )
         count, self._skies = len(found.deviations), len(tensors.cross)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self._cross, self._auto = (
-                (one / transfer)[np.arange(count) % len(one)]
-                for one in (tensors.cross, tensors.filtered)
-            )
+        self._cross, self._auto = (
+            (one / transfer)[np.arange(count) % len(one)]
+            for one in (tensors.cross, tensors.filtered)
+        )
         draws = resample(len(tensors.filtered), seed, TENSOR_STREAM)
         after, before = (
             resampled_mean(one[:, BB, model.used], draws)
@@ -163,9 +166,9 @@ class _Scatter:
         self._found, self._observed = found, found.observed
         self.deviations, self.expected = found.deviations, found.input.copy()
         self.amplitude = np.ones_like(found.input)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            self._sources = np.abs(found.sky_std / found.transfer.value)[: len(found.input)]
-            self._noise = np.abs(found.noise_std / found.transfer.value)
+        transfer = where_measurable(found.transfer).value
+        self._sources = found.sky_std[: len(transfer)] / transfer
+        self._noise = found.noise_std / transfer
 
     def move(
         self,
