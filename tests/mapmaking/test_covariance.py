@@ -195,3 +195,24 @@ def test_the_size_limits_hold(monkeypatch, limit, message):
     monkeypatch.setattr(limits, limit, 20)
     with pytest.raises(StripelessError, match=message):
         dense_covariance(two_scans(), DESTRIPE)
+
+
+def test_a_binned_maps_chi_squared_holds_for_any_slowest_drift_unless_one_is_given():
+    layouts = two_scans()
+    dense, found = Dense(layouts), dense_covariance(layouts, MapSettings("bin"))
+    levels = dense.naive @ block_diag(*[offset_matrix(one, one.samples) for one in layouts])
+    assert found.degrees_of_freedom == len(levels) - levels.shape[1]
+    assert np.abs(found.whitener @ levels).max() < 1e-5
+    slower = dense_covariance(layouts, MapSettings("bin"), drift_scans=256)
+    assert slower.degrees_of_freedom == len(levels)
+    expected = np.trace(found.whitener @ slower.matrix @ found.whitener.T)
+    assert expected == pytest.approx(found.degrees_of_freedom, rel=0.01)
+
+
+def test_a_covariance_that_the_slowest_drift_decides_needs_it_given():
+    (layout,) = two_scans([57])
+    steep = replace(layout, noise=replace(layout.noise, alpha=np.full(4, 4.0)))
+    for layouts, chosen in ([steep], DESTRIPE), (two_scans([57] * 5), MapSettings("bin")):
+        with pytest.raises(StripelessError, match="give drift_scans"):
+            dense_covariance(layouts, chosen)
+        assert dense_covariance(layouts, chosen, drift_scans=16).degrees_of_freedom == 16

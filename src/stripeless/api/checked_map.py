@@ -73,10 +73,12 @@ class MapAttempts:
         treated = self._treated
         if treated is None or treated.remedies != treatment.remedies:
             treated = self._treated = Treated(survey, treatment.remedies, self._settings, treated)
-        # A ground template for each detector is degenerate with some modes of Q and U, which
-        # then hold mostly noise. So by default those modes are dropped.
-        grounds = (parse_template(name)[0] for name in against_ground(treatment.templates))
-        drop = any(t.shared_by == "detector" for t in grounds) if self._drop is None else self._drop
+        # The modes of Q and U that a ground template mimics hold mostly noise and ground, so by
+        # default they are dropped. A template for each horn mimics some only if it lacks pairs.
+        grounds = {parse_template(t)[0].shared_by for t in against_ground(treatment.templates)}
+        drop = self._drop
+        if drop is None and grounds != {"horn"}:
+            drop = bool(grounds)
         settings = replace(
             self._settings, templates=treatment.templates, drop_unmeasured=drop, mask=treated.mask
         )
@@ -94,6 +96,8 @@ class MapAttempts:
                 f"the half {self._half.text} is all of the data: the other half is empty"
             )
         sky, start = solved.sky, time.perf_counter()
+        if drop is None:
+            settings = replace(settings, drop_unmeasured=sky.info.pop("drop_unmeasured"))
         symptoms, spectra = self._check(scans, settings, solved) if check else ([], [])
         cuts = treated.cuts()
         symptoms += [

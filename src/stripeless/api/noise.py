@@ -19,8 +19,10 @@ from stripeless.io.reader import ScanReader
 from stripeless.mapmaking.settings import MapSettings
 from stripeless.preprocess.noise_estimation import UNMEASURABLE, check_spectrum, estimate_noise
 from stripeless.preprocess.noise_fit import NoiseFit, filled, pool_fits, typical_sigma
+from stripeless.preprocess.noise_measurement import FEWEST_SAMPLES
 
 FINEST_NSIDE = 1024
+_TOO_SHORT = f"fewer than {FEWEST_SAMPLES} unflagged samples, too few to fit its noise"
 
 
 def fit_noise(
@@ -251,16 +253,19 @@ def _from_fit(
 ) -> ScanNoise:
     """The fitted model, with the `stated` parameters in place of the fitted ones.
 
-    A detector that could not be fitted gets the typical white-noise level `sigma`, which is NaN if
-    no detector could be fitted.
+    `sigma` is the typical white-noise level, or NaN if no detector could be fitted. A noiseless
+    detector gets it. One with too few samples may be far noisier, so it is left out of noisy data.
     """
+    unfitted = ~fit.measured & ~np.isin(source.names, dead)
+    left_out = unfitted & fit.too_short & np.isfinite(sigma)
+    _warn(source, left_out, f"{_TOO_SHORT}, so left out of the map")
     if "sigma" not in stated:
-        why = f"{UNMEASURABLE}, so given a typical weight and no 1/f noise"
-        _warn(source, ~fit.measured & ~np.isin(source.names, dead), why)
+        weight = "a typical weight" if np.isfinite(sigma) else "the weight of a sigma of 1 uK"
+        _warn(source, unfitted & ~left_out, f"{UNMEASURABLE}, so given {weight}")
     model = filled(fit.model, np.nan_to_num(sigma, nan=1))
     if model.spectra is not None and "sigma" in stated:
         model = replace(model, spectra=model.spectra.rescaled(stated["sigma"] / model.sigma))
-    return ScanNoise(replace(model, **stated), np.zeros(len(model.sigma), bool))
+    return ScanNoise(replace(model, **stated), left_out)
 
 
 def _warn(source: ScanReader, which: np.ndarray, why: str) -> None:

@@ -31,7 +31,7 @@ from stripeless.preprocess.cleaning import Cleaner, events_of, with_cuts
 from stripeless.preprocess.events import Event
 from stripeless.preprocess.kept import Loader
 from stripeless.preprocess.sources import find_sources, or_within
-from stripeless.preprocess.tones import hwp_frequency_hz
+from stripeless.preprocess.tones import hwp_frequency_hz, turns_too_little
 
 Lines = str | float | Iterable[Any]
 TimeConstants = float | Mapping[str, float] | FilePath
@@ -134,7 +134,13 @@ class Treated:
 
 
 def _check_applies(remedies: Remedies, survey: Survey) -> None:
-    """Refuse time constants that omit a detector, and HWPSS removal with no rotating HWP."""
+    """Refuse remedies that do not suit the scans."""
+    for source in survey.sources:
+        if remedies.time_constant_s and {*source.record.get("deconvolved", ())} - {"iir_params"}:
+            raise StripelessError(
+                f"{source.name}: --deconvolve and --time-constant would both undo its time "
+                "constants: give --deconvolve iir or none, or leave out --time-constant"
+            )
     if isinstance(remedies.time_constant_s, Mapping):
         for source in survey.sources:
             for name in (name for name in source.names if name not in remedies.time_constant_s):
@@ -148,7 +154,8 @@ def _check_applies(remedies: Remedies, survey: Survey) -> None:
         if all(survey.comm.gather(len(still) == len(survey.own))):
             raise StripelessError(f"{survey.sources[0].name} has {why}: leave out --hwpss")
         for source in still:
-            source.note(f"it has {why}")
+            moves = turns_too_little(source.read_hwp(), source.sample_rate_hz)
+            source.note(f"it has {why}" + ": it is left out of the map" * moves)
 
 
 def treated_scan(source: ScanReader, remedies: Remedies, cuts: Sequence[Cut]) -> ScanReader:

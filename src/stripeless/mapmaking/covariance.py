@@ -34,6 +34,11 @@ UNMODELLED = ("exact", "paper", "none")
 MOST_UNKNOWNS = 6000
 MOST_SAMPLES = 30_000_000  # of all detectors and scans
 MOST_KERNEL_SAMPLES = 200_000_000
+_USUAL_DRIFT_SCANS = 16  # as in the simulator
+_STEEPEST = 3  # under a steeper slope, removing a detector's level leaves a variance that diverges
+_GIVE_DRIFT = (
+    f"give drift_scans, in units of a scan's length ({_USUAL_DRIFT_SCANS} for our simulations)"
+)
 LONGEST_DRIFT = 100_000_000  # samples
 
 
@@ -105,14 +110,26 @@ def dense_covariance(
     layouts: Sequence[ScanLayout],
     settings: MapSettings,
     unmodelled: str = "exact",
-    drift_scans: float = 16,
+    drift_scans: float | None = None,
 ) -> PixelCovariance:
     """The covariance of the map that `settings` makes of these scans, under their noise models.
 
     `unmodelled` says how a destriped map's covariance treats the 1/f noise within a baseline.
     "none" ignores it (eq. 28), "paper" adds the correction of eq. 29, and "exact" propagates it
-    with no approximation. The 1/f noise has no mode with a period over `drift_scans` scans.
+    with no approximation. The 1/f noise has no mode with a period over `drift_scans` scans. If
+    that is not given, what depends on it is not claimed: a binned map's levels are unmeasured.
     """
+    known, drift_scans = (
+        drift_scans is not None,
+        _USUAL_DRIFT_SCANS if drift_scans is None else drift_scans,
+    )
+    for layout in layouts:
+        steep = (layout.noise.alpha > _STEEPEST) & (layout.noise.f_knee_hz > 0)
+        if not known and layout.noise.spectra is None and steep.any():
+            raise StripelessError(
+                f"{layout.name}: with a slope alpha above {_STEEPEST}, the covariance depends on "
+                f"the longest period of the 1/f noise: {_GIVE_DRIFT}"
+            )
     check_request(layouts, settings, unmodelled, drift_scans)
     layouts = [with_pairs_flagged(layout) for layout in layouts]
     mapper = BatchMapper(layouts, replace(settings, tolerance=_DOUBLE_PRECISION))
@@ -124,6 +141,8 @@ def dense_covariance(
         matrix, unmeasured = _destriped(scans, mapper, unmodelled)
     else:
         matrix = _binned(scans, space, [_filtered_noise(scan) for scan in scans])
+    if settings.method == "bin" and not known:
+        unmeasured = _levels(scans, space)
     if mapper.leaks:
         matrix += _of_subtracted_leak(layouts, scans, space, settings, drift_scans)
     stokes = "QU" if settings.marginalise_i else settings.stokes
@@ -131,7 +150,26 @@ def dense_covariance(
     to_sky = sparse.block_diag(space.basis(), "csr")[wanted.ravel()]
     matrix = to_sky @ (to_sky @ matrix).T
     about = layouts[0].pointing.nside, stokes, space.pixels[space.solved]
-    return PixelCovariance(*about, (matrix + matrix.T) / 2, _span(to_sky, unmeasured))
+    unmeasured = _span(to_sky, unmeasured)
+    if settings.method == "bin" and unmeasured.shape[1] == len(matrix):
+        raise StripelessError(
+            "every mode of this binned map depends on the detectors' mean levels, and so on the "
+            f"longest period of the 1/f noise: {_GIVE_DRIFT}"
+        )
+    return PixelCovariance(*about, (matrix + matrix.T) / 2, unmeasured)
+
+
+def _levels(scans: Sequence[_ScanMatrices], space: PixelSpace) -> np.ndarray:
+    """The binned map of each drifting detector's mean level, normalised: (unknown, level)."""
+    found = [np.zeros(space.size)]
+    for scan in scans:
+        layout, slowest_hz = scan.layout, scan.layout.sample_rate_hz / scan.layout.samples
+        for row in np.flatnonzero(layout.noise.drift(np.array([slowest_hz]))):
+            level = np.zeros(scan.pointing.good.shape)
+            level[row] = 1
+            binned = _vector(space, scan.pointing.bin(level))
+            found.append(binned / (np.linalg.norm(binned) or 1))
+    return np.transpose(found)
 
 
 def _span(to_sky: sparse.csr_matrix, modes: np.ndarray) -> np.ndarray:

@@ -167,6 +167,13 @@ class MapMaker:
         modes = self.destriper.unmeasured if self.solves else None
         return None if modes is None else modes.patterns
 
+    @property
+    def drops_unmeasured(self) -> bool:
+        """Whether the unmeasured modes are taken out of the map."""
+        if (asked := self.settings.drop_unmeasured) is not None:
+            return asked
+        return bool((modes := self.destriper.unmeasured) and modes.polarised)
+
     def sky_map(self) -> Solved:
         """The map of the scans' own TOD, in double precision. It can be called only once."""
         space, settings, data = self.space_of(self.settings.method), self.settings, self._data
@@ -183,9 +190,11 @@ class MapMaker:
             values = self._binned_map(data.on_pixels, settings.method)
             info |= {} if space is self.space else {"weight_in_pairs": self._weight_in_pairs()}
         values[~space.solved] = np.nan
-        if self.unmeasured is not None:
-            info["unmeasured_modes"] = count = self.unmeasured.shape[2]
-            _warn_of_unmeasured(count, settings, self.comm)
+        if self.solves and (modes := self.destriper.unmeasured):
+            info["unmeasured_modes"] = count = modes.patterns.shape[2]
+            if settings.drop_unmeasured is None:
+                info["drop_unmeasured"] = self.drops_unmeasured
+            _warn_of_unmeasured(count, self.drops_unmeasured, self.comm)
         about = space.hits, space.weight, info, offsets, self.unmeasured
         sky = SkyMap(space.nside, settings.stokes, space.pixels, values, *about)
         sky = without_intensity(sky) if settings.marginalise_i else sky
@@ -280,7 +289,7 @@ class MapMaker:
             for k, (scan, own) in enumerate(zip(destriper.scans, solution.own, strict=True)):
                 left, _ = scan.to_baselines(on_hit[self._rows[k][0]], own, stacked("baselines")(k))
                 solved.append((-scan.fit_offsets(left), scan.template_amplitudes(own)))
-        modes = destriper.unmeasured if settings.drop_unmeasured else None
+        modes = destriper.unmeasured if self.drops_unmeasured else None
         for k, sums in enumerate(realisations):
             amplitudes = [(offsets[..., k], templates[:, k]) for offsets, templates in solved]
             lane, steps = np.s_[..., k : k + 1], solution.convergence.iterations[k]
@@ -386,9 +395,9 @@ def _templates(scan: CompressedScan, amplitudes: np.ndarray) -> tuple[SolvedTemp
     return operators.matrix.solved(amplitudes) if operators else ()
 
 
-def _warn_of_unmeasured(count: int, settings: MapSettings, comm: Comm) -> None:
+def _warn_of_unmeasured(count: int, dropped: bool, comm: Comm) -> None:
     if count and comm.rank == 0:
-        fate = "taken out of the map" if settings.drop_unmeasured else "left in the map, unmeasured"
+        fate = "taken out of the map" if dropped else "left in the map, with large errors"
         log.warning(
             f"the templates can mimic {count} smooth sky modes, which keep less than "
             f"{LEAST_WEIGHT:.0%} of their weight: they are {fate}"

@@ -94,8 +94,8 @@ def conjugate_gradients(
         gained.append(gained[-1] + length * current)
     raise ConvergenceError(
         f"the solver did not converge: the residual is {history[-1].max():.2e} after {iteration} "
-        f"iterations, and the tolerance is {tolerance:g}. Allow more iterations, or use longer "
-        "baselines or a looser tolerance"
+        f"iterations, and the tolerance is {tolerance:g}. Raise --max-iterations "
+        "(max_iterations), or use longer baselines or a looser tolerance"
     )
 
 

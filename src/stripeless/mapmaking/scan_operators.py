@@ -18,7 +18,7 @@ from stripeless.mapmaking.ground_preconditioner import GroundPreconditioner, gro
 from stripeless.mapmaking.pointing_compressor import PointingCompressor
 from stripeless.mapmaking.prior import OffsetPrior, SharedModes, gram_matrix
 from stripeless.mapmaking.settings import MapSettings
-from stripeless.mapmaking.template_operators import TemplateMatrix, TemplateOperators
+from stripeless.mapmaking.template_operators import TemplateMatrix, TemplateOperators, coupling
 
 
 class ScanOperators:
@@ -166,7 +166,9 @@ def _free_modes(layout: ScanLayout, sharing: Sequence[str]) -> np.ndarray:
     Leaving them free in the prior changes no map. It saves the solver many iterations of trading
     those offsets against the template.
     """
-    weight = 1 / layout.noise.sigma[:, None]
+    weight = (coupling(layout, "horn" if "horn" in sharing else "plane") / layout.noise.sigma)[
+        :, None
+    ]
     if "horn" in sharing:
         counts = layout.team.gather(len(layout.pointing.pixel))
         return weight * np.eye(sum(counts))[sum(counts[: layout.team.rank]) + layout.detectors.horn]

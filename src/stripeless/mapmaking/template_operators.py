@@ -28,7 +28,8 @@ class TemplateMatrix:
     """`T` for one scan. Its amplitudes are in uK, in the order (template, series, amplitude).
 
     A series is one copy of a template's amplitudes. It belongs to one detector, to one horn or to
-    the whole focal plane, as `Template.shared_by` says.
+    the whole focal plane, as `Template.shared_by` says. What detectors share is unpolarised, so
+    each sees it as it sees I. If none of them sees I, they see it equally.
     """
 
     def __init__(self, layout: ScanLayout, length: int, names: Sequence[str]) -> None:
@@ -42,6 +43,7 @@ class TemplateMatrix:
         series = {"detector": own, "horn": horn, "plane": 0 * own}
         counts = {"detector": len(own), "horn": len(layout.pointing.pixel), "plane": 1}
         self.series = [series[sharing] for sharing in self.sharing]
+        self.couplings = [coupling(layout, sharing) for sharing in self.sharing]
         pairs = zip(self.sharing, self.sizes, strict=True)
         self.starts = np.cumsum([0] + [counts[sharing] * size for sharing, size in pairs])
         self.size = int(self.starts[-1])
@@ -58,7 +60,7 @@ class TemplateMatrix:
         The response is that of the whitened detectors to 1 uK.
         """
         series, own = np.unique(self.series[k][group.rows], return_inverse=True)
-        mixing = group.whitening @ np.eye(len(series))[own]
+        mixing = group.whitening * self.couplings[k][group.rows] @ np.eye(len(series))[own]
         return series, mixing * (np.abs(mixing) > 1e-15 * np.abs(mixing).max())
 
     def add_tod(self, out: np.ndarray, horn: Horn, streams: np.ndarray, level: np.ndarray) -> None:
@@ -73,9 +75,21 @@ class TemplateMatrix:
     def solved(self, amplitudes: np.ndarray) -> tuple[SolvedTemplate, ...]:
         """Split the scan's amplitudes by template, with a row for each detector."""
         return tuple(
-            SolvedTemplate(name, basis, self.table(k, amplitudes)[self.series[k]])
-            for k, (name, basis) in enumerate(zip(self.names, self.bases, strict=True))
+            SolvedTemplate(
+                self.names[k], self.bases[k], self.table(k, amplitudes)[series] * seen[:, None]
+            )
+            for k, (series, seen) in enumerate(zip(self.series, self.couplings, strict=True))
         )
+
+
+def coupling(layout: ScanLayout, shared_by: str) -> np.ndarray:
+    """Each detector's response to a template. Every rank of the layout's team must call it."""
+    intensity, horn = layout.detectors.intensity, layout.detectors.horn
+    if shared_by == "detector":
+        return np.ones(len(horn))
+    if shared_by == "horn":
+        return np.where(np.bincount(horn, intensity != 0)[horn], intensity, 1.0)
+    return np.where(any(layout.team.gather(intensity.any())), intensity, 1.0)
 
 
 class OffsetProduct(NamedTuple):

@@ -6,6 +6,7 @@ slightly inexact, so the solver still returns these patterns, but they have almo
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -66,6 +67,14 @@ class UnmeasuredModes:
             norm, left = self._space.comm.sum(own)
             if count and 1e-12 * norm < left < LEAST_WEIGHT * norm:
                 self.patterns = np.dstack([self.patterns, rest / left**0.5])
+
+    @cached_property
+    def polarised(self) -> bool:
+        """Whether any combination of the patterns has most of its weight in Q and U."""
+        space, first = self._space, self._space.stokes % 2
+        own = self.patterns[:, first:]
+        products = np.tensordot(own, space.weight[:, first:, first:] @ own, [(0, 1), (0, 1)])
+        return bool(np.any(np.linalg.eigvalsh(space.comm.sum(products)) > 0.5))
 
     def remove(self, sky: np.ndarray) -> np.ndarray:
         """`sky` (pixel, stokes, realisation) without its best fit of the patterns."""

@@ -18,7 +18,7 @@ from stripeless.preprocess.events import Event, find_events, mend
 from stripeless.preprocess.kept import Loaded, Loader
 from stripeless.preprocess.periodogram import bridged, bridging_reach
 from stripeless.preprocess.sightings import Sightings
-from stripeless.preprocess.tones import Tones, remove_tones
+from stripeless.preprocess.tones import Tones, remove_tones, turns_too_little
 
 _PEEKED = 512  # the number of steps, spread over a TOD, that are sampled to see if it is alive
 _QUIETEST = 0.02  # dead below this fraction of the median detector's noise, each over its model
@@ -125,6 +125,8 @@ class Cleaner:
     def _without_tones(self, key: int) -> Loaded:
         """The scan with its HWPSS and lines subtracted."""
         layout, signal = self._loaders[key]()
+        if self._remedies.hwpss and turns_too_little(layout.hwp, layout.sample_rate_hz):
+            layout = layout.flagged(np.ones(1, bool))
         tones = Tones.of(layout, self._remedies) if len(signal) else []
         if not tones:
             return layout, signal

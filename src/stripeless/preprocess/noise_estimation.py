@@ -121,7 +121,9 @@ def _first_look(load: Loader, key: int, visits: Visits | None = None) -> _ScanFi
     f_knee_hz = max(_FIRST_KNEE, 1 / layout.samples) * layout.sample_rate_hz
     model = NoiseModel(np.where(constant, np.nan, sigma), f_knee_hz * ones, _FIRST_ALPHA * ones)
     unseen = Periodogram.empty(len(names))
-    fit = NoiseFit(layout.name, layout.sample_rate_hz, names, model, unseen, constant)
+    fit = NoiseFit(
+        layout.name, layout.sample_rate_hz, names, model, unseen, constant, np.isnan(sigma)
+    )
     cut_offs = [found for part in layout.team.gather(cut_offs) for found in part]
     passband = _FLAT * float(np.median(cut_offs)) if cut_offs else 1.0
     return _ScanFit(load, key, fit, min(passband, 2 * layout.passband_hz / layout.sample_rate_hz))
@@ -189,7 +191,7 @@ class _Rounds:
         """Load a scan at the nside of the fit's maps, with its current noise model."""
         layout, signal = scan.load()
         own = scan.fit.select(layout.detectors.name)
-        layout = layout.coarsened(self.nside).flagged(own.constant[:, None])
+        layout = layout.coarsened(self.nside).flagged((own.constant | own.too_short)[:, None])
         # Nothing here needs the finer pointing, so let it be freed.
         layout = replace(layout, noise=filled(own.model, self.sigma), fine=None)
         return with_pairs_flagged(layout), signal

@@ -24,6 +24,7 @@ class NoiseFit:
     model: NoiseModel
     periodogram: Periodogram  # the measured PSD, with the sky removed
     constant: np.ndarray  # (detector,) whether its signal is one value throughout
+    too_short: np.ndarray  # (detector,) whether it has too few good samples to fit
     binned: NoiseModel | None = None  # the binned fit, whether or not it was chosen as `model`
 
     @property
@@ -35,7 +36,9 @@ class NoiseFit:
         rows = rows_of(detectors, self.detectors)
         parts = self.model.select(rows), self.periodogram.select(rows), self.constant[rows]
         binned = self.binned and self.binned.select(rows)
-        return NoiseFit(self.scan, self.sample_rate_hz, tuple(detectors), *parts, binned)
+        return NoiseFit(
+            self.scan, self.sample_rate_hz, tuple(detectors), *parts, self.too_short[rows], binned
+        )
 
 
 def rows_of(wanted: Sequence[str], names: Sequence[str]) -> np.ndarray:
@@ -96,4 +99,6 @@ def _pooled(fits: list[NoiseFit]) -> NoiseFit:
     if any(fit.model.spectra is not None for fit in fits):
         binned = [(rows_of(fit.detectors, names), fit.binned) for fit in fits if fit.binned]
         model = pool_binned(binned, model.alpha)
-    return NoiseFit(None, fits[0].sample_rate_hz, names, model, data, np.zeros(len(names), bool))
+    return NoiseFit(
+        None, fits[0].sample_rate_hz, names, model, data, *np.zeros((2, len(names)), bool)
+    )

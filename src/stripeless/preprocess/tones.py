@@ -31,6 +31,7 @@ _LONGEST_LAG = 2 * BLOCK  # a longer step could straddle the samples that are cu
 _STIFFNESS = 1e-7  # a weak penalty on changes of amplitude, which holds it steady through a gap
 _CHUNK = 1 << 18  # the most elements of the design matrix that are held at a time
 _MOST_FITS = 8
+_STILL_RAD = 0.01  # a HWP that stays this near one angle is at rest
 _ENOUGH_STEPS = 4096  # this many steps are enough to measure the typical one
 
 
@@ -44,6 +45,17 @@ def hwp_frequency_hz(angle: np.ndarray | None, sample_rate_hz: float) -> float:
     steps = steps[np.isfinite(steps)]
     turns = np.median(steps) / (2 * np.pi) if len(steps) else 0.0  # per sample
     return float(turns * sample_rate_hz) if turns * len(angle) >= FEWEST_TURNS else 0.0
+
+
+def turns_too_little(angle: np.ndarray | None, sample_rate_hz: float) -> bool:
+    """Whether a HWP moves, so that its signal varies, but too little for that to be fitted."""
+    if angle is None or hwp_frequency_hz(angle, sample_rate_hz):
+        return False
+    turn = np.exp(1j * angle[np.isfinite(angle)])
+    if not len(turn):
+        return False
+    usual = np.median(turn.real) + 1j * np.median(turn.imag)
+    return bool(np.quantile(np.abs(turn - usual), 0.99) > _STILL_RAD)  # a few angles may be wild
 
 
 @dataclass(frozen=True)
