@@ -76,13 +76,14 @@ class MapAttempts:
         # The modes of Q and U that a ground template mimics hold mostly noise and ground, so by
         # default they are dropped. A template for each horn mimics some only if it lacks pairs.
         grounds = {parse_template(t)[0].shared_by for t in against_ground(treatment.templates)}
-        drop = self._drop
-        if drop is None and grounds != {"horn"}:
-            drop = bool(grounds)
+        drop = "detector" in grounds if self._drop is None else self._drop
+        undecided = self._drop is None and grounds == {"horn"}
         settings = replace(
             self._settings, templates=treatment.templates, drop_unmeasured=drop, mask=treated.mask
         )
-        settings = replace(settings, max_iterations=treatment.max_iterations)
+        settings = replace(
+            settings, max_iterations=treatment.max_iterations, drop_if_polarised=undecided
+        )
         start = self._count("remedies", start)
         models, origin = noise_for_map(
             treated, settings, self._table, treatment.refit_noise, treatment.spectrum
@@ -96,7 +97,7 @@ class MapAttempts:
                 f"the half {self._half.text} is all of the data: the other half is empty"
             )
         sky, start = solved.sky, time.perf_counter()
-        if drop is None:
+        if undecided:
             settings = replace(settings, drop_unmeasured=sky.info.pop("drop_unmeasured"))
         symptoms, spectra = self._check(scans, settings, solved) if check else ([], [])
         cuts = treated.cuts()

@@ -170,9 +170,8 @@ class MapMaker:
     @property
     def drops_unmeasured(self) -> bool:
         """Whether the unmeasured modes are taken out of the map."""
-        if (asked := self.settings.drop_unmeasured) is not None:
-            return asked
-        return bool((modes := self.destriper.unmeasured) and modes.polarised)
+        modes = self.destriper.unmeasured if self.settings.drop_if_polarised else None
+        return self.settings.drop_unmeasured or bool(modes and modes.polarised)
 
     def sky_map(self) -> Solved:
         """The map of the scans' own TOD, in double precision. It can be called only once."""
@@ -192,7 +191,7 @@ class MapMaker:
         values[~space.solved] = np.nan
         if self.solves and (modes := self.destriper.unmeasured):
             info["unmeasured_modes"] = count = modes.patterns.shape[2]
-            if settings.drop_unmeasured is None:
+            if settings.drop_if_polarised:
                 info["drop_unmeasured"] = self.drops_unmeasured
             _warn_of_unmeasured(count, self.drops_unmeasured, self.comm)
         about = space.hits, space.weight, info, offsets, self.unmeasured

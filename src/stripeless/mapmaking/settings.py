@@ -42,7 +42,8 @@ class MapSettings:
     threads: int = 1
     keep_offsets: bool = False
     find_unmeasured: bool = True  # search for sky modes that templates mimic, in a second or two
-    drop_unmeasured: bool | None = False  # take those modes out; None: if they hold Q or U
+    drop_unmeasured: bool = False  # take those modes out of the map
+    drop_if_polarised: bool = False  # take them out if they hold Q or U
     # Record the zero levels of I, and the mean Q and U, whose error costs about ten iterations.
     report_levels: bool = False
     marginalise_i: bool = False  # solve for I, Q and U, but return only Q and U

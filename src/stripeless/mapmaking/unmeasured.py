@@ -73,7 +73,7 @@ class UnmeasuredModes:
         """Whether any combination of the patterns has most of its weight in Q and U."""
         space, first = self._space, self._space.stokes % 2
         own = self.patterns[:, first:]
-        products = np.tensordot(own, space.weight[:, first:, first:] @ own, [(0, 1), (0, 1)])
+        products = np.tensordot(own, space.weight[:, first:, first:] @ own, ((0, 1), (0, 1)))
         return bool(np.any(np.linalg.eigvalsh(space.comm.sum(products)) > 0.5))
 
     def remove(self, sky: np.ndarray) -> np.ndarray:
