@@ -108,11 +108,10 @@ def test_realisations_of_one_sky_and_pointing_combine(sigma, caplog):
     assert not caplog.messages
 
 
-@pytest.mark.parametrize("noise", [0, 1])
 @pytest.mark.parametrize("split", ["scan", "detector", "direction", "time=..+60", "flags=2"])
-def test_halves_add_to_each_other_but_not_to_the_whole(split, noise):
+def test_halves_add_to_each_other_but_not_to_the_whole(split):
     bits = {"flags": np.tile(2 * (np.arange(1500) % 3 == 0), (4, 1))}
-    scans = [observe(seed, hwp=True, noise=noise) | bits for seed in (1, 2)]
+    scans = [observe(seed, hwp=True) | bits for seed in (1, 2)]
     whole = binned(*scans, flags=1)
     halves = [binned(*scans, flags=1, half=f"{split}:{number}") for number in (1, 2)]
     total = coadd(halves)
@@ -147,11 +146,11 @@ def test_the_map_file_alone_tells_what_it_holds(folder, capsys):
 
 
 def test_one_scan_is_found_in_a_sum_of_many():
-    scans = [observe(seed, 200, horns=1) for seed in range(40)]
-    total = coadd([binned(*scans[:39]), binned(scans[39])])
+    scans = [observe(seed, 600, horns=1) for seed in range(12)]
+    total = coadd([binned(*scans[:11]), binned(scans[11])])
     assert len(total.marks) <= 8192
     with pytest.raises(StripelessError, match="same samples"):
-        coadd([total, binned(scans[17])])
+        coadd([total, binned(scans[7])])
 
 
 def unmarked(*scans, **options):

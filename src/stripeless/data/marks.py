@@ -115,7 +115,7 @@ def of_one_scan(parts: Sequence[np.ndarray], count: int) -> np.ndarray:
 def joined(parts: Sequence[np.ndarray]) -> np.ndarray:
     """The marks of several scans or maps together, thinned to suit their number of scans."""
     marks = np.concatenate([np.empty(0, MARK), *parts])
-    return marks[marks["rank"] < marks_per_scan(np.count_nonzero(marks["rank"] == 0))]
+    return marks[marks["rank"] < marks_per_scan(int(np.sum(marks["rank"] == 0)))]
 
 
 def sharing(parts: Sequence[np.ndarray]) -> Iterator[tuple[int, int]]:
