@@ -54,13 +54,26 @@ def true(folder):
     return stripeless.bandpowers(sky, window, BANDS, beam_arcmin=beam)
 
 
+@pytest.fixture(scope="module")
+def others(folder):
+    """The bandpowers [sky, band] of further skies that healpy draws from the true spectra."""
+    weights = healpy.read_map(folder / "results/mine/data/window.fits", nest=True).clip(0)
+    window = Window.from_mask(NSIDE, np.arange(len(weights)), weights)
+    np.random.seed(2)
+    cl = toast_sky.true_spectra()[:, : 2 * NSIDE]
+    skies = [healpy.reorder(healpy.synfast(cl, NSIDE, new=True), r2n=True) for _ in range(60)]
+    maps = np.array([sky[:, window.pixels].T for sky in skies])
+    found = Estimator(window, Bands.regular(*BANDS)).bandpowers(maps)
+    return dict(zip(SPECTRA, found.swapaxes(0, 1), strict=True))
+
+
 @pytest.mark.parametrize("name", ["data_bandpowers", "cross_bandpowers"])
 @pytest.mark.parametrize("method", METHODS)
-def test_the_bandpowers_follow_the_data_and_not_the_fiducial(folder, true, name, method):
+def test_the_bandpowers_follow_the_data_and_not_the_fiducial(folder, true, others, name, method):
     found = table(folder, name).query("method == @method")
     assert set(found["spectrum"]) == {"EE", "BB", "EB", "TT", "TE"}
     for spectrum, rows in found.groupby("spectrum"):
-        misses = (rows["value"] - true[spectrum]) / rows["error"]
+        misses = (rows["value"] - others[spectrum].mean(axis=0)) / rows["error"]
         assert np.abs(misses).max() < 4, spectrum
         if spectrum in ("TT", "EE", "BB"):
             assert np.sum(misses**2) < np.sum(
@@ -84,23 +97,15 @@ def test_r_and_its_interval_follow_the_data(folder):
 
 
 @pytest.mark.parametrize("name", ["data_bandpowers", "cross_bandpowers"])
-def test_the_errors_are_those_of_the_measured_sky(folder, name):
-    """Sample variance rules here, and healpy's skies of the true spectra give it."""
-    window, cl = folder / "results/mine/data/window.fits", toast_sky.true_spectra()[:, : 2 * NSIDE]
-    np.random.seed(2)
-    weights = healpy.read_map(window).clip(0)
-    engine = Estimator(Window.from_mask(NSIDE, *_nested(weights)), Bands.regular(*BANDS), reach=0)
-    skies = [healpy.reorder(healpy.synfast(cl, NSIDE, new=True), r2n=True) for _ in range(60)]
-    scatter = engine.bandpowers(np.array(skies).swapaxes(1, 2)[:, engine.window.pixels]).std(axis=0)
+def test_the_errors_are_those_of_the_measured_sky(folder, others, name):
     found = table(folder, name).query("method == 'destripe'").groupby("spectrum")["error"]
-    for spectrum, true in zip(SPECTRA, scatter, strict=True):
-        # The fiducial sky's BB scatters 5 to 100 times less. The run has only 20 realisations.
-        ratio = np.exp(np.log(found.get_group(spectrum).to_numpy()[:3] / true[:3]).mean())
-        assert 0.5 < ratio < 2, spectrum
-
-
-def _nested(weights):
-    return np.arange(len(weights)), healpy.reorder(weights, r2n=True)
+    scatter = {spectrum: others[spectrum].std(axis=0) for spectrum in ("EE", "BB", "TT", "TE")}
+    # Only BB has noise to speak of, and in the fiducial sky it has little else.
+    noise = table(folder, "bandpowers").query("method == 'destripe' and spectrum == 'BB'")["std"]
+    scatter["BB"] += noise.to_numpy()
+    for spectrum, true in scatter.items():
+        ratio = np.exp(np.log(found.get_group(spectrum).to_numpy() / true).mean())
+        assert 1 / 1.5 < ratio < 1.5, spectrum  # the run has only 20 realisations
 
 
 @pytest.mark.parametrize("method", METHODS)
