@@ -44,6 +44,7 @@ def polarisation(root, path):
         ("one-readout", ("--deconvolve", "tau"), "needs det_cal/tau_eff"),
         ("dark", ("--deconvolve", "all"), "states neither"),
         ("slow", ("--deconvolve", "yes"), "all, iir, tau, none"),
+        ("slow", ("--deconvolve", "all", "--time-constant", 0.01), "--time-constant"),
         ("readout-lost", ("--deconvolve", "all"), "iir_params/ufm_b lacks a, b or fscale"),
         ("readout-unassigned", ("--deconvolve", "all"), "no det_info/stream_id"),
         ("readout-steep", ("--deconvolve", "all"), "too steep"),

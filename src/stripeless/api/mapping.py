@@ -109,8 +109,8 @@ def make_map(
         the number of pieces in azimuth, the samples in a common-mode step, or the order.
     drop_unmeasured : bool, optional
         Whether to remove from the map the sky modes that are degenerate with the templates. By
-        default they are removed with ``"ground"`` and ``"azimuth"``, where noise and pick-up
-        dominate them. They are returned in ``SkyMap.unmeasured`` either way.
+        default they are removed with ``"ground"`` and ``"azimuth"``, and with ``"horn-ground"`` if
+        they hold Q or U. They are returned in ``SkyMap.unmeasured`` either way.
     half : str, optional
         Map half of the data, for a null test. Give ``"scan"`` (alternate scans), ``"detector"``
         (alternate horns) or ``"direction"`` (of the sweep), followed by ``":1"`` or ``":2"``. Or
@@ -319,7 +319,7 @@ def pixel_covariance(
     prior: str | None = None,
     noise: Table | FilePath | None = None,
     unmodelled: str = "exact",
-    drift_scans: float = 16,
+    drift_scans: float | None = None,
     **choices: Any,
 ) -> PixelCovariance:
     """Compute the dense pixel-pixel noise covariance of a low-resolution map.
@@ -350,9 +350,10 @@ def pixel_covariance(
         How to treat the 1/f noise within a baseline, which the offsets do not model. ``"none"``
         ignores it (eq. 28), ``"paper"`` adds the correction of eqs. 29 and 30, and ``"exact"``
         propagates all of the noise through the destriper.
-    drift_scans : float, default 16
-        The longest period in the 1/f noise, in units of the scan's length. It matters mainly for
-        ``method="bin"``, which keeps each detector's mean level.
+    drift_scans : float, optional
+        The longest period in the 1/f noise, in units of the scan's length: 16 in our simulations.
+        Without it, the detectors' mean levels are ``unmeasured`` modes of a ``"bin"`` map, and a
+        slope above 3 is refused.
     **choices
         Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``,
         ``merge_bands``, ``time``, ``flags`` and ``coord`` work on any scan, and the others only on

@@ -129,7 +129,7 @@ def _add_templates(group: argparse._ArgumentGroup) -> None:
         "--drop-unmeasured",
         action=argparse.BooleanOptionalAction,
         help="remove from the map the sky modes that are degenerate with the templates (default: "
-        "on with ground or azimuth, and otherwise off)",
+        "on with ground or azimuth, and with horn-ground if they hold Q or U)",
     )
 
 
