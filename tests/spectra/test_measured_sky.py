@@ -15,7 +15,7 @@ MODES = np.repeat(ELL[20:], 2)
 # Four bands, each of which also subtracts some of its neighbours, as decoupling does.
 WINDOWS = (
     (np.eye(4) * 1.04 - 0.02 * (np.eye(4, k=1) + np.eye(4, k=-1)))
-    @ ((ELL - 20) // 25 == np.c_[0:4])
+    @ (np.c_[0:4] == (ELL - 20) // 25)
     / 25
 )
 LENSING, TENSOR = np.ones(120), 1000 * np.exp(-ELL / 12)

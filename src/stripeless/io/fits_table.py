@@ -44,14 +44,14 @@ def write_table(
         table |= {f"TTYPE{number}": name, f"TFORM{number}": _FORMS[layout[name].kind]}
         table |= {f"TUNIT{number}": unit} if unit else {}
     with COMPRESSED.get(path.suffix, open)(path, "wb") as file:
-        file.write(_header({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
-        file.write(_header(table | dict(cards)))
+        file.write(header_block({"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True}))
+        file.write(header_block(table | dict(cards)))
         for block in blocks:
             file.write(block.view(np.uint8).data)
         file.write(bytes(-rows * layout.itemsize % _RECORD))
 
 
-def _header(cards: Mapping[str, Any]) -> bytes:
+def header_block(cards: Mapping[str, Any]) -> bytes:
     lines = [line for key, card in cards.items() for line in _lines(key, card)]
     text = "".join(line.ljust(_CARD) for line in [*lines, "END"])
     return (text + " " * (-len(text) % _RECORD)).encode("ascii")

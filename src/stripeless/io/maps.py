@@ -20,7 +20,7 @@ from stripeless.data.marks import MARK
 from stripeless.data.skymap import SkyMap
 from stripeless.io.checks import Checker
 from stripeless.io.choices import parse_frame
-from stripeless.io.fits_table import COMPRESSED, _header, write_table
+from stripeless.io.fits_table import COMPRESSED, header_block, write_table
 from stripeless.io.frames import FRAMES
 from stripeless.io.healpix import (
     UNSEEN,
@@ -66,7 +66,7 @@ def _marks_table(marks: np.ndarray) -> bytes:
     for number, (name, form) in enumerate(_MARK_FORMS.items(), start=1):
         cards |= {f"TTYPE{number}": name.upper(), f"TFORM{number}": form}
     rows = marks.astype(MARK.newbyteorder(">")).tobytes()
-    return _header(cards | {"EXTNAME": "MARKS"}) + rows + bytes(-len(rows) % 2880)
+    return header_block(cards | {"EXTNAME": "MARKS"}) + rows + bytes(-len(rows) % 2880)
 
 
 class MapRows:
