@@ -3,7 +3,6 @@
 At full resolution, pymaster's coupling matrix alone would take a minute or more.
 """
 
-import numpy as np
 import pandas as pd
 
 from stripeless._kernels.random import Draw
@@ -41,8 +40,6 @@ def engine_check(window: Window, theory: FiducialSpectra, seed: int) -> pd.DataF
 
 
 def _coarse(window: Window) -> Window:
-    nside, pixels, weights = window.nside, window.pixels, window.weights
-    while nside > _NSIDE and len(pixels) > 4 * _FEWEST_PIXELS:
-        pixels, parent = np.unique(pixels // 4, return_inverse=True)
-        nside, weights = nside // 2, np.bincount(parent, weights) / 4
-    return Window(nside, pixels, weights)
+    while window.nside > _NSIDE and len(window.pixels) > 4 * _FEWEST_PIXELS:
+        window = window.coarser(window.nside // 2)
+    return window

@@ -73,13 +73,9 @@ def read_window(shape: WindowShape, nside: int, coord: str = "C") -> Window:
         log.info(f"{path}: rotating it from frame {mask.coord} to the maps' frame, {coord}")
         mask = rotated_mask(mask, str(mask.coord), coord)
     chosen = Window.from_mask(nside, mask.pixels, mask.values)
-    try:
-        require_smooth(chosen)
-    except StripelessError:
-        raise StripelessError(
-            f"{path} has a hard edge, and pure B modes need a smooth window: "
-            "taper it over ten pixels or more"
-        ) from None
+    # Whatever a smoother window leaks is measured on simulated skies, and subtracted.
+    remedy = f"taper {path} to zero over ten pixels or more, or leave out spectra.window.file"
+    require_smooth(chosen, remedy)
     return chosen
 
 

@@ -3,8 +3,9 @@ by the MASTER method with pure B modes. They are C_l (not D_l), in uK^2.
 
 Q and U give EE, BB and EB. I gives TT, and all three give TE too. The mode
 coupling of the mask is corrected, and so is the beam if you give --beam. The
-noise bias, the pixel window and the effect of any TOD filter are not. The
-cross-spectra of two maps with independent noise have no noise bias.
+pixel window and the noise bias are not removed, but for a stripeless map the
+bias from white noise is listed. The cross-spectra of two maps with
+independent noise have no noise bias.
 
 examples:
   stripeless spectra map.fits --mask mask.fits --bands 25:525:50 --out cl.csv
@@ -75,6 +76,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="do not purify the B modes. The mask may then have hard edges, but BB is noisier",
     )
     add(
+        "--as-is",
+        action="store_true",
+        help="give the uncorrected spectra of a stripeless map that has lost sky, as to a filter, "
+        "and allow the aliased bands from 2.25 to 3 nside",
+    )
+    add(
         "--threads",
         type=positive_int,
         default=1,
@@ -109,7 +116,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--units",
         metavar="UNIT",
-        help="the unit, if the file states none: K_CMB, mK_CMB or uK_CMB (default: uK_CMB)",
+        help="the unit, if the file states none: K_CMB, mK_CMB or uK_CMB",
     )
     add(
         "--pol-convention",
@@ -119,7 +126,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--input-coord",
         metavar="C|G|E",
-        help="the coordinate frame, if the file states none (default: that of the mask)",
+        help="the coordinate frame, if the file states none",
     )
 
 
@@ -141,6 +148,7 @@ def run(args: argparse.Namespace) -> None:
         beam_arcmin=args.beam,
         apodise_deg=args.apodise,
         purify=not args.no_purify,
+        as_is=args.as_is,
         threads=args.threads,
         columns=args.columns,
         units=args.units,

@@ -25,13 +25,14 @@ def read_mask(
 ) -> PartialMap:
     """One column of a HEALPix file as `values[pixel]`, without its UNSEEN or NaN pixels.
 
-    The default is the first column. `how` is the flag or config key that chooses one, for messages.
+    A file of several columns needs `column`. `how` is the flag or config key that gives it.
     """
     with healpix_table(path, [] if column is None else [column], how) as (table, chosen):
         name = (chosen or table.names)[0]
         if not chosen and len(table.names) > 1:
-            others = listed(table.names[1:])
-            table.note(f"taking the column {name}, not {others}: choose with {how}")
+            raise StripelessError(
+                f"{path} has the columns {listed(table.names)}: choose the mask with {how}"
+            )
         pixels, values = table.read([name])
     return PartialMap(table.nside, pixels, values[:, 0], table.coord, name, table.notes)
 
@@ -77,7 +78,8 @@ def mask_frame(
         name: Its name in messages.
         given: The frame that the user gives for it, if any.
         wanted: The frame of the map. If that is unknown, the result is None: nothing is rotated.
-        doubtful: Whether assuming the map's frame for the mask deserves a warning.
+        doubtful: Whether a frame that only one of the two states may well differ in the other.
+            It must then be given.
     """
     given = parse_frame(given, "the mask's frame")
     if given and mask.coord and given != mask.coord:
@@ -85,20 +87,26 @@ def mask_frame(
             f"{name} states the frame {mask.coord}, but --mask-coord gives {given}: leave the flag "
             "out, or correct the header"
         )
-    own, level = mask.coord or given, logging.INFO
+    own = mask.coord or given
     if own == wanted:
         return own, []
     if wanted is None:
+        if doubtful:
+            raise StripelessError(
+                f"{name} is in the {FRAME_NAMES[str(own)]} frame, but the map states none: give "
+                f"the map's with --input-coord (input_coord), which is {own} if they agree"
+            )
         message = f"the map states no frame: taking it as {FRAME_NAMES[str(own)]}, like this mask"
-        message += ". If it is not, give --input-coord"
-        level = logging.WARNING
     elif own is None:
+        if doubtful:
+            raise StripelessError(
+                f"{name} states no frame, and the map's is not that of the scans: give the mask's "
+                "with --mask-coord (mask_coord, or the config key data.mask_coord)"
+            )
         message = f"it states no frame: taking it as {FRAME_NAMES[wanted]}, like the map"
-        message += ". If it is not, give --mask-coord"
-        level = logging.WARNING if doubtful else level
     else:
         message = f"rotating it from {FRAME_NAMES[own]} to {FRAME_NAMES[wanted]}"
-    return (own or wanted) if wanted else None, [Note(name, message, message, level)]
+    return (own or wanted) if wanted else None, [Note(name, message, message, logging.INFO)]
 
 
 def rotated_mask(mask: PartialMap, old: str, new: str) -> PartialMap:

@@ -42,12 +42,12 @@ def _south(theta: np.ndarray, phi: np.ndarray) -> np.ndarray:
 
 
 def _turn(angles: np.ndarray, frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of (theta, phi) rotated into `frame`, and the phase factor that Q + iU gains there."""
+    """Rows of (theta, phi) rotated into `frame`, and the phase that a spin-1 field gains there."""
     turned = ducc0.healpix.vec2ang(ducc0.healpix.ang2vec(angles) @ frame.T)
     south, phi = frame.T @ _south(*turned.T), angles[:, 1]
     along = np.sum(south * _south(*angles.T), axis=0)
     across = south[1] * np.cos(phi) - south[0] * np.sin(phi)
-    return turned, (along - 1j * across) ** 2
+    return turned, along - 1j * across
 
 
 class Cap:
@@ -58,19 +58,25 @@ class Cap:
     """
 
     def __init__(self, nside: int, pixels: np.ndarray, threads: int = 1) -> None:
-        grid = ducc0.healpix.Healpix_Base(nside, "NEST")
+        self._grid = grid = ducc0.healpix.Healpix_Base(nside, "NEST")
         chunks = [slice(start, start + _CHUNK) for start in range(0, len(pixels), _CHUNK)]
-        frame = _frame(np.sum([grid.pix2vec(pixels[rows]).sum(axis=0) for rows in chunks], axis=0))
+        centre = np.sum([grid.pix2vec(pixels[rows]).sum(axis=0) for rows in chunks], axis=0)
+        self._frame = _frame(centre)
         self._points = np.empty((len(pixels), 2))
         #: Multiplies Q + iU on the sky's axes to give Q + iU on the cap's.
         self.spin2_phase = np.empty(len(pixels), complex)
         for rows in chunks:
-            self._points[rows], self.spin2_phase[rows] = _turn(grid.pix2ang(pixels[rows]), frame)
+            self._points[rows], phase = _turn(grid.pix2ang(pixels[rows]), self._frame)
+            self.spin2_phase[rows] = phase**2
         theta = self._points[:, 0]
         self.radius = max(float(theta.max()), 1 / nside)
         theta[:] = np.arccos(2 * theta / self.radius - 1)  # Chebyshev series become cosine series.
         self.pixel_area = np.pi / (3 * nside**2)
         self._threads = threads
+
+    def spin1_phase(self, pixels: np.ndarray) -> np.ndarray:
+        """As `spin2_phase`, for a field of spin 1 on any pixels."""
+        return _turn(self._grid.pix2ang(pixels), self._frame)[1]
 
     def analyse(self, field: np.ndarray, spin: int, lmax: int, both: bool = False) -> np.ndarray:
         """The gradient (E) coefficients of a field. For spin 0, those of its real part.

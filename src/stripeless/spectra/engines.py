@@ -9,8 +9,10 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless._runtime.machine import installed_version
 from stripeless.spectra.bands import Bands
-from stripeless.spectra.cap import Cap, cross_spectrum
+from stripeless.spectra.cap import cross_spectrum
+from stripeless.spectra.dipole import Dipole, noise_in_dipole
 from stripeless.spectra.master import BB, BLOCKS, EB, EE, HELD, TE, TT, Master
+from stripeless.spectra.sphere import ITERATIONS, needs_iterations, transforms
 from stripeless.spectra.window import Window
 
 #: The order of the spectra. Q and U give the first three, I alone gives TT, and IQU gives all five.
@@ -25,31 +27,45 @@ LIMITS = {"pseudo": 1e-6, "decoupled": 1e-3}
 class Engine(ABC):
     """Computes the pseudo-bandpowers of maps that are given on a window's pixels.
 
-    A map is `[pixel, stokes]`. Its columns are Q and U, or I, Q and U, or I alone.
+    A map is `[pixel, stokes]`. Its columns are Q and U, or I, Q and U, or I alone. With `iterate`,
+    the transforms are iterated if the window needs it.
     """
 
-    def __init__(self, window: Window, bands: Bands, purify: bool = True, threads: int = 1) -> None:
+    def __init__(
+        self,
+        window: Window,
+        bands: Bands,
+        purify: bool = True,
+        threads: int = 1,
+        iterate: bool = True,
+    ) -> None:
         self.window, self.bands = window, bands.within(window.nside)
-        self.purify, self.threads = purify, threads
+        self.purify, self.threads, self.iterate = purify, threads, iterate
         # The higher the band limit of the window's derivatives, the less E leaks into B. But sums
         # over HEALPix pixels are inaccurate beyond 2 nside.
         self.window_lmax = min(2 * int(window.nside), max(2048, self.bands.lmax))
         if not purify:
             # No derivatives are taken, and a hard edge couples the last band to the first.
             self.window_lmax = max(self.window_lmax, self.bands.lmax)
+        self._prepare()
 
     def alm(self, sky: np.ndarray) -> np.ndarray:
         """The map's pseudo-a_lm, as [field, m, l] in the engine's own frame.
 
-        The fields are E and B if the map has Q and U, then T if it has I. The transform is linear,
-        so a sum of maps needs no new one.
+        The fields are E and B if the map has Q and U, then T if it has I, less its monopole and
+        dipole. The transform is linear, so a sum of maps needs no new one.
         """
         if sky.shape[1] == 2:
             return self._polarisation(sky)
-        # Destriping leaves the mean of I arbitrary, and the window would spread it over l.
-        intensity = sky[:, 0].astype(float)
-        t = self._temperature(intensity - np.average(intensity, weights=self.window.weights))
+        t = self._temperature(self._dipole.removed_from(sky[:, 0].astype(float)))
         return t if sky.shape[1] == 1 else np.concatenate([self._polarisation(sky[:, 1:]), t])
+
+    @cached_property
+    def _dipole(self) -> Dipole:
+        return Dipole(self.window)
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
 
     @abstractmethod
     def _polarisation(self, qu: np.ndarray) -> np.ndarray: ...
@@ -101,34 +117,56 @@ def _ladder(lmax: int, spin: int) -> np.ndarray:
 
 
 class FastEngine(Engine):
-    """Our own transforms, which cover only the window's `Cap` and do not need NaMaster."""
+    """Our own transforms, which cover no more sky than they must and do not need NaMaster."""
 
-    def __init__(self, window: Window, bands: Bands, purify: bool = True, threads: int = 1) -> None:
-        super().__init__(window, bands, purify, threads)
-        self._cap = cap = Cap(int(window.nside), window.pixels, threads)
-        alm = cap.analyse(window.weights.astype(complex), 0, self.window_lmax)
+    def _prepare(self) -> None:
+        window = self.window
+        self.sums = sums = transforms(int(window.nside), window.pixels, self.threads, self.iterate)
+        alm = sums.analyse(window.weights.astype(complex), 0, self.window_lmax)
         self._window_cl = cross_spectrum(alm, alm)
-        self._weights = window.weights * cap.spin2_phase
+        self._weights = window.weights * sums.spin2_phase
         # Pure B adds two counterterms: the map times the window's first derivative, a product of
         # spin 1, and times its second derivative, a product of spin 0. The curl coefficients of a
         # field are the gradient coefficients of -i times that field.
         self._counterterms = []
-        for order, factor in ((1, -2), (2, 1)) if purify else ():
-            derivative = cap.synthesise(alm * _ladder(self.window_lmax, order), order)
+        for order, factor in ((1, -2), (2, 1)) if self.purify else ():
+            derivative = sums.synthesise(alm * _ladder(self.window_lmax, order), order)
             ladder = _ladder(self.bands.lmax, 2 - order) * factor
             scale = ladder / np.maximum(_ladder(self.bands.lmax, 2), 1)
             scale[:2] = 0
-            self._counterterms.append((2 - order, -1j * derivative.conj() * cap.spin2_phase, scale))
+            weights = -1j * derivative.conj() * sums.spin2_phase
+            self._counterterms.append((2 - order, weights, scale))
+
+    def white_noise(self, covariance: np.ndarray) -> np.ndarray:
+        """The mean pseudo-bandpowers of noise with `covariance[pixel, stokes, stokes]`.
+
+        Harmonics of different spins are uncorrelated at one point, so each term adds its own power,
+        and EB and TE have none.
+        """
+        stokes, lmax, squares = covariance.shape[1], self.bands.lmax, self.window.weights**2
+        cl, per_pixel = np.zeros((5, lmax + 1)), self.sums.pixel_area**2 / (4 * np.pi)
+        if stokes != 2:
+            cl[TT] = per_pixel * squares @ covariance[:, 0, 0]
+            cl[TT] -= noise_in_dipole(self.sums, self.window, covariance[:, 0, 0], lmax)
+        if stokes != 1:
+            qq, qu, uu = covariance[:, -2, -2], covariance[:, -2, -1], covariance[:, -1, -1]
+            cl[[EE, BB]] = per_pixel * squares @ (qq + uu) / 2
+            for spin, weights, scale in self._counterterms:
+                variance = np.abs(weights) ** 2 @ (qq + uu) / 2
+                if spin == 0:  # only the real part of this product is transformed
+                    variance += (weights**2 @ ((qq - uu) / 2 + 1j * qu)).real
+                cl[BB] += per_pixel * variance * scale**2
+        return self.bands.average(cl[list(_SPECTRA_OF_COLUMNS[stokes])])
 
     def _temperature(self, intensity: np.ndarray) -> np.ndarray:
         field = (intensity * self.window.weights).astype(complex)
-        return self._cap.analyse(field, 0, self.bands.lmax)[None]
+        return self.sums.analyse(field, 0, self.bands.lmax)[None]
 
     def _polarisation(self, qu: np.ndarray) -> np.ndarray:
         field = np.ascontiguousarray(qu, float).view(complex)[:, 0]
-        alm = self._cap.analyse(field * self._weights, 2, self.bands.lmax, both=True)
+        alm = self.sums.analyse(field * self._weights, 2, self.bands.lmax, both=True)
         for spin, weights, scale in self._counterterms:
-            term = self._cap.analyse(field * weights, spin, self.bands.lmax)
+            term = self.sums.analyse(field * weights, spin, self.bands.lmax)
             term *= scale
             alm[1] += term
         return alm
@@ -140,7 +178,14 @@ class FastEngine(Engine):
 
 
 class PymasterEngine(Engine):
-    """NaMaster on the full sky, with plain sums over pixels (`n_iter=0`)."""
+    """NaMaster on the full sky, with plain sums over pixels (`n_iter=0`) where those suffice."""
+
+    def _prepare(self) -> None:
+        import healpy
+
+        needed = self.iterate and needs_iterations(int(self.window.nside), self.window.pixels)
+        self._iterations, self._mask = ITERATIONS * needed, self._full_sky(self.window.weights)
+        self._mask_alm = healpy.map2alm(self._mask, self.window_lmax, iter=self._iterations)
 
     def _temperature(self, intensity: np.ndarray) -> np.ndarray:
         return self._transform(intensity[None], 0)
@@ -180,16 +225,16 @@ class PymasterEngine(Engine):
         import healpy
         import pymaster
 
-        lmax_mask = max(lmax, self.window_lmax)
-        keep = np.arange(lmax_mask + 1) <= self.window_lmax
+        own, lmax_mask = self.window_lmax, max(lmax, self.window_lmax)
+        mask_alm = healpy.resize_alm(self._mask_alm, own, own, lmax_mask, lmax_mask)
 
         class Field(pymaster.NmtField):
             def get_mask_alms(self) -> np.ndarray:
-                return healpy.almxfl(super().get_mask_alms(), keep)
+                return mask_alm
 
-        limits = {"lmax": lmax, "lmax_mask": lmax_mask, "n_iter": 0, "n_iter_mask": 0}
-        mask = self._full_sky(self.window.weights)
-        return Field(mask, maps, spin=spin, purify_b=self.purify and spin > 0, lite=True, **limits)
+        limits = {"lmax": lmax, "lmax_mask": lmax_mask, "n_iter": self._iterations}
+        purify = self.purify and spin > 0
+        return Field(self._mask, maps, spin=spin, purify_b=purify, lite=True, **limits)
 
     def _full_sky(self, values: np.ndarray) -> np.ndarray:
         import healpy
@@ -218,11 +263,12 @@ def compare_engines(
 ) -> dict[str, float]:
     """The engines' largest relative difference on one map, before and after decoupling.
 
-    Pseudo-spectra are compared at every multipole, and bandpowers in every reported band.
+    Pseudo-spectra are compared at every multipole, and bandpowers in every reported band. Neither
+    engine iterates, since over a pole they do so in different ways.
     """
     results = []
-    for name in ENGINES:
-        engine = make_engine(window, bands, name, purify=purify)
+    for kind in ENGINES.values():
+        engine = kind(window, bands, purify, iterate=False)
         cl = pseudo_cl(engine.alm(sky))
         decoupled = Master(engine.coupling, bands).decouple(engine.bands.average(cl))
         results.append({"pseudo": cl[:, 2:], "decoupled": decoupled})

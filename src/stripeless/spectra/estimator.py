@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from stripeless.spectra.bands import Bands
+from stripeless.spectra.dipole import coupling_without_dipole
 from stripeless.spectra.engines import Engine, make_engine
 from stripeless.spectra.master import Master
 from stripeless.spectra.window import Window
@@ -48,7 +49,10 @@ class Estimator:
         Passing a stored `coupling` matrix avoids building the engine.
         """
         coupling = self.engine.coupling if coupling is None else coupling
-        return Master(coupling, self.bands, self._beam_arcmin)
+        return Master(coupling, self.bands, self._beam_arcmin, self._without_dipole)
+
+    def _without_dipole(self, block: np.ndarray, spin: int) -> np.ndarray:
+        return coupling_without_dipole(block, self.window, self.bands, spin)
 
     def bandpowers(self, maps: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         """The C_l of `maps[..., pixel, stokes]`, as [..., spectrum, reported band].

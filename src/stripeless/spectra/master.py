@@ -1,5 +1,7 @@
 """The MASTER estimator (Hivon et al. 2002): undoing the window and the beam."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
@@ -32,15 +34,23 @@ class Master:
 
     P bins multipoles into bands, M is the window's coupling matrix, and B is the beam. Q spreads a
     bandpower over its multipoles with the bands' `shape`. `coupling` is P M, from
-    `Engine.coupling`.
+    `Engine.coupling`. `without_dipole` takes its TT or TE block, and the spin 0 or 2, to the block
+    for an I whose dipole is removed. It is called only if those spectra are needed.
     """
 
-    def __init__(self, coupling: np.ndarray, bands: Bands, beam_arcmin: float = 0.0) -> None:
+    def __init__(
+        self,
+        coupling: np.ndarray,
+        bands: Bands,
+        beam_arcmin: float = 0.0,
+        without_dipole: Callable[[np.ndarray, int], np.ndarray] = lambda block, _: block,
+    ) -> None:
         require_beam(beam_arcmin, bands)
         self.bands = bands.up_to(coupling.shape[-1] - 1)
         # Far beyond the reported bands the beam underflows, yet the map may hold noise there.
-        beam = np.maximum(beam_power(beam_arcmin, self.bands.lmax), _SMALLEST_BEAM**3)
-        self._coupling = coupling * beam
+        self._beam = np.maximum(beam_power(beam_arcmin, self.bands.lmax), _SMALLEST_BEAM**3)
+        self._coupling, self._without_dipole = coupling, without_dipole
+        self._blocks: dict[tuple[int, int], np.ndarray] = {}
         self._inverses: dict[tuple[int, ...], np.ndarray] = {}
         self._inverse(EE)  # refuses bands that are too narrow before any map is transformed
 
@@ -65,8 +75,9 @@ class Master:
         """
         pseudo = np.zeros((5, self._coupling.shape[1]))
         given = {EE: ee, BB: bb, TT: tt, TE: te}
-        for (spectrum, source), block in zip(BLOCKS, self._coupling, strict=True):
+        for spectrum, source in BLOCKS:
             if (cl := given.get(source)) is not None:
+                block = self._block(spectrum, source)
                 pseudo[spectrum] += block[:, : len(cl)] @ cl[: block.shape[1]]
         return self.decouple(pseudo[: 3 if tt is None else 5])
 
@@ -87,7 +98,12 @@ class Master:
         return np.tensordot(self._inverse(spectrum), blocks, axes=([0, 1], [0, 1]))
 
     def _block(self, spectrum: int, source: int) -> np.ndarray:
-        return self._coupling[BLOCKS.index((spectrum, source))]
+        if (spectrum, source) not in self._blocks:
+            block = self._coupling[BLOCKS.index((spectrum, source))]
+            if spectrum in (TT, TE):
+                block = self._without_dipole(block, 0 if spectrum == TT else 2)
+            self._blocks[spectrum, source] = block * self._beam
+        return self._blocks[spectrum, source]
 
     def _inverse(self, spectrum: int) -> np.ndarray:
         """The rows of K^-1 for `spectrum`: [pseudo-spectrum, carried band, reported band]."""

@@ -9,10 +9,11 @@ import ducc0
 import numpy as np
 
 from stripeless._runtime.errors import StripelessError
-from stripeless._runtime.progress import log
 from stripeless.data.pixel_grid import pixel_side
 
 _CHUNK = 1 << 16
+_HARD_STEP = 0.5
+_SMOOTHED_EDGE = 0.045  # a Gaussian at 2.5 sigma, where NaMaster's "Smooth" apodisation ends
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,12 @@ class Window:
         squares = (self.weights / self.weights.max()) ** 2
         area = squares.sum() ** 2 / np.sum(squares**2) * np.pi / (3 * self.nside**2)
         return float(np.pi / np.sqrt(area))
+
+    def coarser(self, nside: int) -> Window:
+        """The window averaged to the lowest resolution that is `nside` or more, if it has one."""
+        factor = 1 << max(int(self.nside // nside).bit_length() - 1, 0)
+        pixels, parent = np.unique(self.pixels // factor**2, return_inverse=True)
+        return Window(self.nside // factor, pixels, np.bincount(parent, self.weights) / factor**2)
 
     def take(self, pixels: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The window's part of a map `values[..., pixel, stokes]` on the sorted `pixels`."""
@@ -150,24 +157,31 @@ def distance_to_edge(nside: int, pixels: np.ndarray, limit: float) -> np.ndarray
     return _Border(nside, pixels).distance(pixels, limit)
 
 
-def require_smooth(window: Window) -> None:
-    """Refuse a window with a hard edge, since B purification needs its derivatives."""
-    step = edge = 0.0
+def roughness(window: Window) -> tuple[float, float]:
+    """The largest step between neighbouring pixels, and the height at which the window is cut off.
+
+    Both are fractions of its peak. It is cut off, rather than tapered to zero, if the step at its
+    edge is its largest and is more than smoothing leaves. Otherwise that height is 0.
+    """
+    inner = edge = 0.0
     for rows, around in _neighbours(window.nside, window.pixels):
-        index, inside = _find(window.pixels, around)
-        own = window.weights[rows, None] * (around >= 0)
-        step = max(step, (own - window.weights[index] * inside)[:, ::2].max())
-        edge = max(edge, (own * ~inside)[:, ::2].max())
+        sides = around[:, ::2]
+        index, inside = _find(window.pixels, sides)
+        own = window.weights[rows, None]
+        inner = max(inner, ((own - window.weights[index]) * inside).max())
+        edge = max(edge, (own * ~inside).max())
     peak = window.weights.max()
-    if step > 0.5 * peak:
+    return max(inner, edge) / peak, edge / peak * (edge > max(inner, _SMOOTHED_EDGE * peak))
+
+
+def require_smooth(window: Window, remedy: str, allow_cut: bool = False) -> None:
+    """Refuse a window with a hard edge, or that is cut off, since pure B needs its derivatives."""
+    step, cut = roughness(window)
+    if step > _HARD_STEP:
+        raise StripelessError(f"the mask has a hard edge, and pure B needs a smooth one: {remedy}")
+    if cut and not allow_cut:
         raise StripelessError(
-            "the mask has a hard edge, and B purification needs its second derivatives: apodise "
-            "it over ten pixels or more (--apodise DEGREES), or turn purification off (--no-purify)"
-        )
-    if edge > 0.1 * peak:
-        log.warning(
-            f"the mask is still {edge / peak:.0%} of its peak at its edge, so E modes will leak "
-            "into B: apodise it to zero there"
+            f"the mask is cut off at {cut:.0%} of its peak, so E modes leak into BB: {remedy}"
         )
 
 
