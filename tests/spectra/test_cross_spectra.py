@@ -129,6 +129,7 @@ def holed(sky, rows):
     return sky
 
 
+CUT = np.where(MASK > 0, [FIRST, SECOND], hp.UNSEEN)
 PARTS = {
     "I alone": ([FIRST[0], SECOND[0]], (), ["TT"], None),
     "I by choice": ([FIRST, SECOND], ("--columns", "0"), ["TT"], None),
@@ -136,7 +137,8 @@ PARTS = {
     "one without I": ([FIRST, SECOND[1:]], (), ALL[:3], "b.fits holds QU"),
     "one without Q and U": ([FIRST[0], SECOND], (), ["TT"], "spectra of I alone"),
     "holes in I": ([FIRST, holed(SECOND, 0)], (), ALL[:3], "5 pixels are UNSEEN or NaN in b.fits"),
-    "one frame": ([(FIRST, {"coord": None}), SECOND], (), ALL, "a.fits states no frame"),
+    "one frame given": ([(FIRST, {"coord": None}), SECOND], ("--input-coord", "C"), ALL, None),
+    "one frame, on a patch": ([(CUT[0], {"coord": None}), CUT[1]], (), ALL, None),
 }
 
 
@@ -150,13 +152,11 @@ def test_the_columns_are_those_that_both_maps_allow(spectra, case):
     assert warning in said if warning else "warning" not in said
 
 
-def test_a_map_crossed_with_itself_is_warned_of(spectra):
-    cross, said = spectra(FIRST, "a.fits")
-    np.testing.assert_allclose(cross, spectra(FIRST)[0])
-    assert "keep its noise bias" in said
-
-
 REFUSED = {
+    "a.fits and a.fits are the same map": ([FIRST, "a.fits"], ()),
+    "a.fits and b.fits are the same map": ([FIRST, 1.02 * FIRST.astype("f4") + 3], ()),
+    "b.fits are the same map": ([FIRST, [SECOND[0], *FIRST[1:]]], ()),
+    "a.fits states no frame": ([(FIRST, {"coord": None}), SECOND], ()),
     "a.fits has nside 16, but b.fits has nside 8": ([FIRST, hp.ud_grade(SECOND, 8)], ()),
     "b.fits is in the Galactic": ([FIRST, (SECOND, {"coord": "G"})], ()),
     "5 pixels are UNSEEN or NaN in b.fits": ([FIRST, holed(SECOND, 1)], ()),

@@ -11,7 +11,7 @@ from sky_maps import cmb_spectra, draw_alm, full_mask, on_window, patch, qu_map
 from stripeless._runtime.errors import StripelessError
 from stripeless.spectra.bands import Bands
 from stripeless.spectra.cap import Cap
-from stripeless.spectra.engines import make_engine, pseudo_cl
+from stripeless.spectra.engines import FastEngine, make_engine, pseudo_cl
 from stripeless.spectra.master import BLOCKS, Master
 from stripeless.spectra.window import Disc, cosine_window
 
@@ -21,7 +21,7 @@ from stripeless.spectra.window import Disc, cosine_window
 def test_pseudo_spectra_equal_healpys_wherever_the_window_lies(lon, lat, radius):
     window = cosine_window(16, Disc(lon, lat, radius))
     qu = np.random.default_rng(0).normal(size=(2, hp.nside2npix(16)))
-    engine = make_engine(window, Bands.regular(8, 32, 8), purify=False)
+    engine = FastEngine(window, Bands.regular(8, 32, 8), purify=False, iterate=False)
     e, b = hp.map2alm_spin(qu * full_mask(window), 2, engine.bands.lmax)
     expected = np.array([hp.alm2cl(e), hp.alm2cl(b), hp.alm2cl(e, b)])
     found = pseudo_cl(engine.alm(on_window(qu, window)))

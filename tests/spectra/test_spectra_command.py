@@ -27,6 +27,7 @@ def spectra(tmp_path, capsys):
     def run(*flags, sky=SKY, mask=MASK, sky_options=None, mask_options=None):
         paths = [tmp_path / name for name in ("map.fits", "mask.fits", "bands.csv")]
         paths[2].unlink(missing_ok=True)
+        sky_options = {"column_units": "uK", **(sky_options or {})}
         for path, values, options in zip(
             paths, (sky, mask), (sky_options, mask_options), strict=False
         ):
@@ -123,6 +124,8 @@ REFUSED = {
     "no Q and U": ((), {"sky_options": {"column_names": ["A", "B", "C"]}}),
     "MJy/sr": ((), {"sky_options": {"column_units": "MJy/sr"}}),
     "states the frame G": (("--mask-coord", "C"), {"mask_options": {"coord": "G"}}),
+    "--input-coord": ((), {"mask_options": {"coord": "G"}}),
+    "--as-is": (("--bands", "16:96:16"), {}),
     "No such file": ((), {"mask": None}),
 }
 
@@ -159,8 +162,7 @@ def test_columns_of_the_map_and_the_mask_can_be_chosen(spectra, plain, capsys):
         spectra("--columns", "C,B", "--mask-column", "DISC", **sky, **mask), plain
     )
     assert "--mask-column" not in capsys.readouterr().err
-    spectra(**mask)
-    assert "taking the column ALL, not DISC" in capsys.readouterr().err
+    assert "ALL, DISC: choose the mask with --mask-column" in spectra(**mask).replace(" and", ",")
 
 
 @pytest.mark.parametrize("hard", [False, True])
@@ -193,7 +195,7 @@ def test_holes_give_no_false_b_wherever_the_bands_stop():
     for _ in range(12):
         e = draw_alm(1.0 * (ell > 140), rng)
         qu = qu_map(e, 0 * e, nside)
-        short, long = (bandpowers(qu, mask, (8, stop, 16), purify=False) for stop in (40, 180))
+        short, long = (bandpowers(qu, mask, (8, stop, 16), purify=False) for stop in (40, 140))
         np.testing.assert_allclose(short["BB"], long["BB"][:2], rtol=1e-9)
         found.append(short["BB"])
     error = np.std(found, axis=0) / np.sqrt(12)

@@ -24,12 +24,8 @@ from stripeless.spectra.engines import SPECTRA, FastEngine
 from stripeless.spectra.estimator import MAP_REACH, Estimator
 from stripeless.spectra.master import BB, EE, HELD, TT, Master, require_beam
 from stripeless.spectra.purity import leak_of, rounded
-from stripeless.spectra.window import Window, apodise, require_smooth
+from stripeless.spectra.window import SMOOTH_IT, Window, apodise, require_smooth
 
-_SMOOTH_IT = (
-    "give it a taper, or a wider one, with --apodise DEGREES (apodise_deg), or turn purification "
-    "off with --no-purify (purify=False)"
-)
 _RESOLVED = 2.25  # times nside. Aliasing moves bandpowers by 1% here, and by up to 10% at 3 nside.
 
 
@@ -181,7 +177,7 @@ def bandpowers(
         maps = _shared_stokes(window, skies, names)
         purify = purify and maps[0].shape[1] > 1
         if purify:
-            require_smooth(window, _SMOOTH_IT, allow_cut=True)
+            require_smooth(window, allow_cut=True)
 
         def transformed(under: Window) -> _Transformed:
             estimator = Estimator(
@@ -220,7 +216,7 @@ def _pure(transformed: Callable[[Window], _Transformed], window: Window) -> _Tra
     leak = leak_of(*found)
     if not leak.noticeable.any():
         return found
-    require_smooth(window, _SMOOTH_IT)
+    require_smooth(window)
     if rounder := rounded(found.engine):
         again = transformed(rounder)
         if np.max((less := leak_of(*again)).power / leak.rest) < leak.share.max() / 2:
@@ -231,7 +227,7 @@ def _pure(transformed: Callable[[Window], _Transformed], window: Window) -> _Tra
         raise StripelessError(
             f"the mask is too rough for pure B at this nside, and E modes would add "
             f"{leak.share[worst]:.0%} to BB at l = {bands.ell_min[worst]} to "
-            f"{bands.ell_max[worst] - 1}: leave that out of --bands, or {_SMOOTH_IT}"
+            f"{bands.ell_max[worst] - 1}: leave that out of --bands, or {SMOOTH_IT}"
         )
     return found
 

@@ -11,6 +11,10 @@ import numpy as np
 from stripeless._runtime.errors import StripelessError
 from stripeless.data.pixel_grid import pixel_side
 
+SMOOTH_IT = (
+    "give it a taper, or a wider one, with --apodise DEGREES (apodise_deg), or turn purification "
+    "off with --no-purify (purify=False)"
+)
 _CHUNK = 1 << 16
 _HARD_STEP = 0.5
 _SMOOTHED_EDGE = 0.045  # a Gaussian at 2.5 sigma, where NaMaster's "Smooth" apodisation ends
@@ -157,7 +161,7 @@ def distance_to_edge(nside: int, pixels: np.ndarray, limit: float) -> np.ndarray
     return _Border(nside, pixels).distance(pixels, limit)
 
 
-def roughness(window: Window) -> tuple[float, float]:
+def _roughness(window: Window) -> tuple[float, float]:
     """The largest step between neighbouring pixels, and the height at which the window is cut off.
 
     Both are fractions of its peak. It is cut off, rather than tapered to zero, if the step at its
@@ -174,9 +178,9 @@ def roughness(window: Window) -> tuple[float, float]:
     return max(inner, edge) / peak, edge / peak * (edge > max(inner, _SMOOTHED_EDGE * peak))
 
 
-def require_smooth(window: Window, remedy: str, allow_cut: bool = False) -> None:
+def require_smooth(window: Window, remedy: str = SMOOTH_IT, allow_cut: bool = False) -> None:
     """Refuse a window with a hard edge, or that is cut off, since pure B needs its derivatives."""
-    step, cut = roughness(window)
+    step, cut = _roughness(window)
     if step > _HARD_STEP:
         raise StripelessError(f"the mask has a hard edge, and pure B needs a smooth one: {remedy}")
     if cut and not allow_cut:
