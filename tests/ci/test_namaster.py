@@ -121,8 +121,11 @@ def test_the_commands_cross_spectra_and_windows_are_namasters(tmp_path, monkeypa
     (tt,), w00 = namaster((t1, t2))
     (te, _), w02 = namaster((t1, p2), (t2, p1))
     (ee, eb, be, bb), w22 = namaster((p1, p2))
+    # NaMaster keeps the dipole here, which the first band feels. See test_spectra_accuracy.py.
+    rows = dict.fromkeys(("EE", "BB", "EB", "EE_from_BB", "BB_from_EE"), slice(None))
+    rows |= dict.fromkeys(("TT", "TE"), slice(1, None))
     for name, theirs in {"TT": tt, "TE": te, "EE": ee, "BB": bb, "EB": (eb + be) / 2}.items():
-        np.testing.assert_allclose(ours[name], theirs, rtol=2e-3, err_msg=name)
+        np.testing.assert_allclose(ours[name][rows[name]], theirs[rows[name]], 2e-3, err_msg=name)
     wanted = {
         "TT": w00[0, :, 0],
         "TE": w02[0, :, 0],
@@ -135,4 +138,85 @@ def test_the_commands_cross_spectra_and_windows_are_namasters(tmp_path, monkeypa
     for name, theirs in wanted.items():
         found = windows[name].to_numpy().reshape(theirs.shape)
         limit = 1e-3 * np.abs(theirs).max() + 1e-12
-        np.testing.assert_allclose(found[:, 2:], theirs[:, 2:], atol=limit, err_msg=name)
+        part = rows[name], slice(2, None)
+        np.testing.assert_allclose(found[part], theirs[part], atol=limit, err_msg=name)
+
+
+def smooth_step(depth):
+    depth = np.clip(depth, 0, 1)
+    return depth - np.sin(2 * np.pi * depth) / (2 * np.pi)
+
+
+def round_mask(nside, lat, radius):
+    centre = hp.ang2vec(181, lat, lonlat=True)
+    cosine = centre @ hp.pix2vec(nside, np.arange(12 * nside**2))
+    return smooth_step(1 - np.degrees(np.arccos(cosine.clip(-1, 1))) / radius)
+
+
+def cut_mask(nside, axis):
+    return smooth_step((abs(np.dot(axis, hp.pix2vec(nside, np.arange(12 * nside**2)))) - 0.2) / 0.3)
+
+
+#: Each mask at nside 64, and the width of its bands.
+MASKS = {
+    "the full sky": (np.ones(12 * 64**2), 10),
+    "a Galactic cut": (cut_mask(64, [0, 0, 1]), 10),
+    "a Galactic cut in equatorial coordinates": (cut_mask(64, [-0.87, -0.2, 0.46]), 10),
+    "almost a hemisphere, over a pole": (round_mask(64, -40, 85), 10),
+    "a patch": (round_mask(64, -40, 35), 20),
+    "a small patch on the north pole": (round_mask(64, 90, 20), 30),
+    "a small patch over the south pole": (round_mask(64, -82, 20), 30),
+    "a small patch beside a pole": (round_mask(64, 63, 20), 30),
+}
+
+
+@pytest.fixture(scope="module")
+def cmb_skies():
+    """Q and U of the E part and of the B part of each sky, and its true EE and BB."""
+    ell = np.arange(129.0)
+    ee = 0.04 * np.exp(-((ell / 4.5) ** 2)) + 1e-4 + 4e-4 * np.minimum(ell / 80, 1)
+    found = []
+    for seed in range(2):
+        white = np.random.default_rng(seed).normal(size=(2, hp.Alm.getsize(128), 2)) @ [1, 1j]
+        white[:, :129] = np.sqrt(2) * white[:, :129].real
+        cls = ee * (ell > 1), 2e-6 * (ell > 1)
+        e, b = (hp.almxfl(alm, np.sqrt(cl / 2)) for alm, cl in zip(white, cls, strict=True))
+        parts = [hp.alm2map_spin(pair, 64, 2, 128) for pair in ([e, 0 * e], [0 * b, b])]
+        found.append((np.array(parts), np.array([hp.alm2cl(e), hp.alm2cl(b)]), b))
+    return found
+
+
+@pytest.mark.parametrize("case", MASKS)
+def test_from_l_2_the_defaults_are_as_accurate_as_namasters(cmb_skies, case):
+    """The errors are taken from the exact result for each sky, so sample variance hides none.
+
+    Pure B is the scalar transform of the masked curl of the sky, which holds no E at all.
+    """
+    mask, width = MASKS[case]
+    edges = np.array([*range(2, 192, width), 192])
+    field = pymaster.NmtField(mask, None, spin=2, purify_b=True)
+    bins = pymaster.NmtBin.from_edges(edges[:-1], edges[1:])
+    workspace = pymaster.NmtWorkspace.from_fields(field, field, bins)
+    ell, count = np.arange(192.0), 120 // width
+    ladder = np.sqrt(np.maximum((ell - 1) * ell * (ell + 1) * (ell + 2), 1))
+    window = Window.from_mask(64, hp.ring2nest(64, np.arange(len(mask))), mask)
+    wrapped = Estimator(window, Bands.regular(2, 122, width), engine="pymaster")
+    modes = np.diff(edges**2)[:count] * np.mean(mask**2) ** 2 / np.mean(mask**4)
+    negligible, errors = np.sqrt(2 / modes) / 10, []  # a tenth of the sample error
+    for parts, true, b in cmb_skies:
+        qu = parts.sum(axis=0) * (mask > 0)
+        field = pymaster.NmtField(mask, qu, purify_b=True)
+        coupled = pymaster.compute_coupled_cell(field, field)
+        theirs = workspace.decouple_cell(coupled)[[0, 3], :count]
+        curl = hp.alm2map(hp.almxfl(b, ladder), 64)
+        coupled[3] = hp.anafast(curl * mask, iter=10) / ladder**2
+        exact = workspace.decouple_cell(coupled)[3, :count]
+        if mask.min() == 1:
+            exact = true[1, 2:122].reshape(count, width).mean(axis=1)
+        ours = bandpowers(qu, mask, (2, 122, width))
+        inside = qu.T[hp.nest2ring(64, window.pixels)]
+        errors.append(np.array([ours["BB"], wrapped.bandpowers(inside)[1], theirs[1]]) - exact)
+        assert np.all(np.abs(ours["EE"] / theirs[0] - 1) < negligible)
+    *engines, namaster = np.sqrt(np.mean(np.square(errors), axis=0)) / 2e-6
+    print(case, np.round([*engines, namaster], 3)[:,[0,1,-1]].tolist(), negligible[[0,1,-1]].round(3))
+    assert np.all(np.array(engines) < np.maximum(namaster, negligible))

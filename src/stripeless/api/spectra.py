@@ -26,6 +26,7 @@ from stripeless.spectra.master import BB, EE, HELD, TT, Master, require_beam
 from stripeless.spectra.purity import leak_of, rounded
 from stripeless.spectra.window import SMOOTH_IT, Window, apodise, require_smooth
 
+_FAINT_EDGE = 0.1  # of the mask's peak. A lower one is judged by what it leaks.
 _RESOLVED = 2.25  # times nside. Aliasing moves bandpowers by 1% here, and by up to 10% at 3 nside.
 
 
@@ -177,7 +178,7 @@ def bandpowers(
         maps = _shared_stokes(window, skies, names)
         purify = purify and maps[0].shape[1] > 1
         if purify:
-            require_smooth(window, allow_cut=True)
+            require_smooth(window, allowed_cut=_FAINT_EDGE)
 
         def transformed(under: Window) -> _Transformed:
             estimator = Estimator(

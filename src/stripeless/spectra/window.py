@@ -178,12 +178,12 @@ def _roughness(window: Window) -> tuple[float, float]:
     return max(inner, edge) / peak, edge / peak * (edge > max(inner, _SMOOTHED_EDGE * peak))
 
 
-def require_smooth(window: Window, remedy: str = SMOOTH_IT, allow_cut: bool = False) -> None:
+def require_smooth(window: Window, remedy: str = SMOOTH_IT, allowed_cut: float = 0.0) -> None:
     """Refuse a window with a hard edge, or that is cut off, since pure B needs its derivatives."""
     step, cut = _roughness(window)
     if step > _HARD_STEP:
         raise StripelessError(f"the mask has a hard edge, and pure B needs a smooth one: {remedy}")
-    if cut and not allow_cut:
+    if cut > allowed_cut:
         raise StripelessError(
             f"the mask is cut off at {cut:.0%} of its peak, so E modes leak into BB: {remedy}"
         )
