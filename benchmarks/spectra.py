@@ -46,13 +46,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nside", type=int, default=1024)
     parser.add_argument("--radius", type=float, default=5.3, help="of the window, in degrees")
+    parser.add_argument("--dec", type=float, default=-39.8, help="of its centre, in degrees")
     parser.add_argument("--stop", type=int, default=1125, help="the end of the last band")
     parser.add_argument(
         "--repeats", type=int, default=3, help="of pymaster; ours takes ten times more"
     )
     args = parser.parse_args()
 
-    window = cosine_window(args.nside, Disc(181, -39.8, args.radius))
+    window = cosine_window(args.nside, Disc(181, args.dec, args.radius))
     qu = np.random.default_rng(0).normal(size=(len(window.pixels), 2))
     set_up, engine = timed(lambda: make_engine(window, Bands.regular(25, args.stop, 50)))
     coupling, _ = timed(lambda: engine.coupling)

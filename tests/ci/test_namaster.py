@@ -218,5 +218,15 @@ def test_from_l_2_the_defaults_are_as_accurate_as_namasters(cmb_skies, case):
         errors.append(np.array([ours["BB"], wrapped.bandpowers(inside)[1], theirs[1]]) - exact)
         assert np.all(np.abs(ours["EE"] / theirs[0] - 1) < negligible)
     *engines, namaster = np.sqrt(np.mean(np.square(errors), axis=0)) / 2e-6
-    print(case, np.round([*engines, namaster], 3)[:,[0,1,-1]].tolist(), negligible[[0,1,-1]].round(3))
     assert np.all(np.array(engines) < np.maximum(namaster, negligible))
+
+
+@pytest.mark.parametrize(("lat", "radius"), [(90, 10), (-86, 10), (-60, 50)])
+def test_a_patch_over_a_pole_of_a_finer_grid_keeps_e_out_of_b(lat, radius):
+    """Here only the rings round the pole are iterated. The limit is 1% of the lensing BB."""
+    mask, ell = round_mask(128, lat, radius), hp.Alm.getlm(256)[0]
+    white = np.random.default_rng(0).normal(size=(len(ell), 2)) @ [1, 1j]
+    e = white * np.sqrt(5e-4 / 2) * (ell > 1)
+    window = Window.from_mask(128, hp.ring2nest(128, np.arange(len(mask))), mask)
+    qu = np.transpose(hp.alm2map_spin([e, 0 * e], 128, 2, 256))[hp.nest2ring(128, window.pixels)]
+    assert np.abs(Estimator(window, Bands.regular(2, 256, 60)).bandpowers(qu)[1]).max() < 2e-8

@@ -15,7 +15,7 @@ from stripeless.spectra.window import Window, distance_to_edge
 
 _LENSING = 4e-3  # the CMB's BB over its EE, which a sky with no B is held to
 _MOST_SKIES, _PIXELS = 4, 1 << 18  # skies are simulated until they have either
-_SHARPNESS = 10  # of the Kaiser kernel: it rings at about exp(-this), and spans this / lmax
+_SHARPNESS = 12  # of the Kaiser kernel: it rings at about exp(-this), and spans this / lmax
 
 
 @dataclass(frozen=True)
@@ -80,6 +80,7 @@ def rounded(engine: FastEngine) -> Window | None:
     trimmed = window.weights * np.clip(0.5 + inside * window.nside, 0, 1)
     if not trimmed.any():
         return None
-    kernel = np.i0(_SHARPNESS * np.sqrt(1 - (ell / lmax) ** 2)) / np.i0(_SHARPNESS)
+    # On the sphere, a kernel is compact only if it is even in l + 1/2.
+    kernel = np.i0(_SHARPNESS * np.sqrt(1 - ((ell + 0.5) / (lmax + 0.5)) ** 2)) / np.i0(_SHARPNESS)
     values = engine.sums.synthesise(kernel * engine.sums.analyse(trimmed + 0j, 0, lmax), 0).real
     return Window.from_mask(window.nside, window.pixels, np.maximum(values, 0))

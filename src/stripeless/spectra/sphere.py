@@ -120,7 +120,8 @@ def transforms(
 ) -> Transforms:
     """The quickest accurate transforms on sorted NESTED pixels. Without `iterate`, plain sums."""
     polar = iterate and _reached_pole(nside, pixels)
-    if _is_wide(nside, pixels) or (polar and nside <= _MODEL_NSIDE):
+    # A sphere this coarse is as quick as the model of its pole.
+    if _is_wide(nside, pixels) or (polar and nside <= 2 * _MODEL_NSIDE):
         return Sphere(nside, pixels, threads, ITERATIONS * iterate)
     return (PolarCap if polar else Cap)(nside, pixels, threads)
 
