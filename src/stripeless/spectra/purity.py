@@ -15,6 +15,7 @@ from stripeless.spectra.window import Window, distance_to_edge
 
 _LENSING = 4e-3  # the CMB's BB over its EE, which a sky with no B is held to
 _MOST_SKIES, _PIXELS = 4, 1 << 18  # skies are simulated until they have either
+_PLAINLY_PURE = 2e-3  # or until the leak is under this share of BB
 _SHARPNESS = 12  # of the Kaiser kernel: it rings at about exp(-this), and spans this / lmax
 
 
@@ -52,17 +53,19 @@ def leak_of(engine: FastEngine, master: Master, alms: list[np.ndarray]) -> Leak:
     window, bands, rng = engine.window, engine.bands, np.random.default_rng(0)
     cl = np.mean([cross_spectrum(alm[0], alm[0]) for alm in alms], axis=0)
     cl /= np.sum(window.weights**2) / (12 * window.nside**2)
-    leaks = []
+    measured = master.decouple(np.mean([engine.power(alm[:2]) for alm in alms], axis=0))
+    modes, resolved = 2 * np.arange(len(cl)) + 1.0, slice(2, 2 * window.nside + 1)
+    typical = max(np.average(cl[resolved], weights=modes[resolved]), np.median(measured[EE]))
+    floor, leaks = _LENSING * typical + np.finfo(float).tiny, []
     for _ in range(np.clip(_PIXELS // len(window.pixels), 1, _MOST_SKIES)):
         e = rng.normal(size=(*alms[0].shape[1:], 2)).view(complex)[..., 0]
         e[0] = np.sqrt(2) * e[0].real
         sky = engine.sums.synthesise(np.triu(e) * np.sqrt(cl / 2), 2) / engine.sums.spin2_phase
         leaks.append(master.decouple(engine.pseudo(sky.view(float).reshape(-1, 2)))[BB])
-    power = np.abs(leaks).mean(axis=0)
-    measured = master.decouple(np.mean([engine.power(alm[:2]) for alm in alms], axis=0))
-    modes, resolved = 2 * np.arange(len(cl)) + 1.0, slice(2, 2 * window.nside + 1)
-    typical = max(np.average(cl[resolved], weights=modes[resolved]), np.median(measured[EE]))
-    rest = np.maximum(np.abs(measured[BB]) - power, _LENSING * typical + np.finfo(float).tiny)
+        power = np.abs(leaks).mean(axis=0)
+        rest = np.maximum(np.abs(measured[BB]) - power, floor)
+        if power.max() < _PLAINLY_PURE * rest.min():
+            break
     # Pure B scatters most at the lowest l, so only the first octave of a band counts.
     low, high = bands.ell_min, np.minimum(bands.ell_max, 2 * bands.ell_min)
     seen = (high**2 - low**2) * np.pi / (4 * window.ell_resolution**2)

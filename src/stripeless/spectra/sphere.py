@@ -13,7 +13,7 @@ from stripeless.spectra.cap import Cap
 from stripeless.spectra.window import raised_cosine
 
 ITERATIONS = 3  # as in NaMaster and healpy
-_BYTES_PER_PIXEL = 200  # of the whole sky: the maps, and the coefficients up to 3 nside
+_BYTES_PER_PIXEL = 400  # of the whole sky: the maps, and the coefficients up to 3 nside
 _NEAR_POLE = 8  # rings. Iterating gains nothing on a patch that stays further away.
 _MODEL_NSIDE = _MODEL_RINGS = 32  # the whole of its polar zone
 _FADING_RINGS = 12
