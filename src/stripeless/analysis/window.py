@@ -74,8 +74,8 @@ def read_window(shape: WindowShape, nside: int, coord: str = "C") -> Window:
         mask = rotated_mask(mask, str(mask.coord), coord)
     chosen = Window.from_mask(nside, mask.pixels, mask.values)
     # Whatever a smoother window leaks is measured on simulated skies, and subtracted.
-    remedy = f"taper {path} to zero over ten pixels or more, or leave out spectra.window.file"
-    require_smooth(chosen, remedy)
+    remedy = "taper it to zero over ten pixels or more, or leave out spectra.window.file"
+    require_smooth(chosen, path, remedy)
     return chosen
 
 

@@ -178,14 +178,16 @@ def _roughness(window: Window) -> tuple[float, float]:
     return max(inner, edge) / peak, edge / peak * (edge > max(inner, _SMOOTHED_EDGE * peak))
 
 
-def require_smooth(window: Window, remedy: str = SMOOTH_IT, allowed_cut: float = 0.0) -> None:
+def require_smooth(
+    window: Window, name: str = "the mask", remedy: str = SMOOTH_IT, allowed_cut: float = 0.0
+) -> None:
     """Refuse a window with a hard edge, or that is cut off, since pure B needs its derivatives."""
     step, cut = _roughness(window)
     if step > _HARD_STEP:
-        raise StripelessError(f"the mask has a hard edge, and pure B needs a smooth one: {remedy}")
+        raise StripelessError(f"{name} has a hard edge, and pure B needs a smooth one: {remedy}")
     if cut > allowed_cut:
         raise StripelessError(
-            f"the mask is cut off at {cut:.0%} of its peak, so E modes leak into BB: {remedy}"
+            f"{name} is cut off at {cut:.0%} of its peak, so E modes leak into BB: {remedy}"
         )
 
 
