@@ -109,7 +109,7 @@ def mean_and_error(values, digits):
 
 
 def report(study, analyses):
-    print("| True r | EE | Fiducial r | Method | Mean r | Scatter | Mean σ(r) | r | EE | BB |")
+    print("| True r | EE | Fiducial r | Method | Mean r | Scatter | Mean error | r | EE | BB |")
     least = 1
     for truth, fiducial_r, method in product(TRUTHS, FIDUCIAL_R, METHODS):
         if truth[1] != 1 and fiducial_r:

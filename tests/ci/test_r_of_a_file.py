@@ -41,5 +41,5 @@ def test_the_files_r_is_that_of_the_config(tmp_path, without_tensors, dust):
 
 
 def test_a_file_that_cannot_hold_the_configs_r_is_refused(tmp_path, without_tensors):
-    with pytest.raises(StripelessError, match="set the config key cosmology.r"):
+    with pytest.raises(StripelessError, match=r"set the config key cosmology\.r"):
         spectra_for_r(configured(tmp_path, without_tensors, 0.1).cosmology, 191)
