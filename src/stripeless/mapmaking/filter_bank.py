@@ -51,7 +51,7 @@ class FilterBank:
                     f"no filter is named {name}: choose from {', '.join(FILTERS)}"
                 )
         self._layout, self._names, self._shape = layout, tuple(names), shape
-        self._sweeps, self._mixing = Sweeps(layout, scan_frequency_hz), mixing
+        self._sweeps = Sweeps(layout, scan_frequency_hz)
         self._transform: Transform = (PeriodicTransform if periodic else CosineTransform)(
             layout.samples
         )
@@ -60,6 +60,7 @@ class FilterBank:
         self._gain = functools.lru_cache(4 * len(names))(
             functools.partial(_gain, self._transform, layout.sample_rate_hz, self._sweeps, shape)
         )
+        self._of_horn = functools.cache(functools.partial(_mixed, layout, mixing))
         self._find_sweeps()
 
     def _find_sweeps(self) -> None:
@@ -90,7 +91,7 @@ class FilterBank:
                     self._transform.forward(np.ascontiguousarray(raw), level, spectrum)
                 else:
                     self._transform.forward(self._prepared(row, raw, out[0]), 0, spectrum)
-        noises, mixing = self._mixed(rows)
+        noises, mixing = self._of_horn(tuple(rows.tolist()))
         for name in self._names:
             if name in SPECTRAL and mixing is not None:
                 self._filter_mixed(name, spectra, noises, mixing, out)
@@ -103,24 +104,6 @@ class FilterBank:
                     prepared = self._prepared(row, raw, stream)
                     TEMPORAL[name](prepared, self._good(row), self._sweeps, self._shape)
             yield out
-
-    def _mixed(self, rows: np.ndarray) -> tuple[list[_Noise], np.ndarray | None]:
-        """The noise that tunes each of a horn's filters, and any matrix that first mixes them."""
-        layout, noise = self._layout, self._layout.noise.select(rows)
-        rotation, own = self._mixing.get(layout.detectors.horn[rows[0]]), _unmixed_noise(noise)
-        if noise.spectra is None and (rotation is None or len(set(own)) == 1):
-            return own, None  # a filter that all the detectors share commutes with the mixing
-        live = np.ones(len(rows), bool) if layout.flags is None else ~layout.flags[rows].all(axis=1)
-        if rotation is not None:
-            rotation = rotation * noise.sigma[live]
-        elif noise.spectra is not None and len(set(layout.detectors.intensity[rows] == 0)) == 1:
-            # The test keeps I out of a time stream that has none, such as a demodulated Q.
-            rotation = noise.spectra.sum_and_differences(np.flatnonzero(live))
-        if rotation is None:
-            return own, None
-        mixing = np.eye(len(rows))
-        mixing[np.ix_(live, live)] = rotation
-        return _mixed_noise(noise, mixing), mixing / noise.sigma
 
     def _filter_mixed(
         self,
@@ -140,7 +123,7 @@ class FilterBank:
         count, transform = len(self._layout.detectors), self._transform
         mixing, gains = sparse.lil_array(sparse.eye_array(count)), [np.empty(0)] * count
         for rows in self._layout.horn_rows():
-            noises, of_horn = self._mixed(rows)
+            noises, of_horn = self._of_horn(tuple(rows.tolist()))
             if of_horn is not None:
                 mixing[np.ix_(rows, rows)] = of_horn
             for row, own in zip(rows, noises, strict=True):
@@ -171,6 +154,28 @@ class FilterBank:
         if flags is not None:
             fill_gaps(out, np.ascontiguousarray(flags), EDGE)
         return out
+
+
+def _mixed(
+    layout: ScanLayout, of_pairs: Mapping[int, np.ndarray], horn: tuple[int, ...]
+) -> tuple[list[_Noise], np.ndarray | None]:
+    """The noise that tunes each of a horn's filters, and any matrix that first mixes them."""
+    rows = np.array(horn)
+    noise = layout.noise.select(rows)
+    rotation, own = of_pairs.get(layout.detectors.horn[rows[0]]), _unmixed_noise(noise)
+    if noise.spectra is None and (rotation is None or len(set(own)) == 1):
+        return own, None  # a filter that all the detectors share commutes with the mixing
+    live = np.ones(len(rows), bool) if layout.flags is None else ~layout.flags[rows].all(axis=1)
+    if rotation is not None:
+        rotation = rotation * noise.sigma[live]
+    elif noise.spectra is not None and len(set(layout.detectors.intensity[rows] == 0)) == 1:
+        # The test keeps I out of a time stream that has none, such as a demodulated Q.
+        rotation = noise.spectra.sum_and_differences(np.flatnonzero(live))
+    if rotation is None:
+        return own, None
+    mixing = np.eye(len(rows))
+    mixing[np.ix_(live, live)] = rotation
+    return _mixed_noise(noise, mixing), mixing / noise.sigma
 
 
 def _unmixed_noise(noise: NoiseModel) -> list[_Noise]:
