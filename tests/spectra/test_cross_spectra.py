@@ -11,6 +11,8 @@ from sky_maps import draw_alm, full_mask, patch, qu_map
 
 import stripeless
 from stripeless.cli import main
+from stripeless.spectra.bands import Bands
+from stripeless.spectra.estimator import Estimator
 
 NSIDE, LMAX, BANDS = 16, 32, (8, 24, 8)
 ALL = ["EE", "BB", "EB", "TT", "TE"]
@@ -74,14 +76,15 @@ def test_the_cross_spectrum_is_that_of_the_half_sum_less_that_of_the_half_differ
 
 
 def test_independent_noise_biases_each_map_but_not_their_cross_spectrum():
-    rng, count = np.random.default_rng(1), 30
+    rng, count, window = np.random.default_rng(1), 30, patch(NSIDE, 80)
+    estimator, rows = Estimator(window, Bands.regular(*BANDS)), hp.nest2ring(NSIDE, window.pixels)
     sigma = 1 + hp.pix2vec(NSIDE, np.arange(len(MASK)))[2] ** 2
     found = []
     for _ in range(count):
         # Within one map I and Q share their noise, and its depth is uneven.
         a, b = sigma * ([[1, 0, 0], [0.6, 0.8, 0], [0, 0, 1]] @ rng.normal(size=(2, *FIRST.shape)))
-        both = (stripeless.bandpowers(a, MASK, BANDS, other=other) for other in (None, b))
-        found.append([[one[name] for name in ALL] for one in both])
+        both = (estimator.bandpowers(a.T[rows], other) for other in (None, b.T[rows]))
+        found.append([*both])
     (auto, cross), (_, error) = np.mean(found, axis=0), np.std(found, axis=0) / np.sqrt(count)
     white = hp.nside2pixarea(NSIDE) * np.average(sigma**2, weights=MASK**2)
     np.testing.assert_allclose(auto[[0, 3]], white, rtol=0.15)

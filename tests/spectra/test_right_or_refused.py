@@ -117,3 +117,9 @@ def test_a_filtered_map_has_spectra_as_it_is(spectra):
 @pytest.mark.parametrize("other", ["all.fits", "copy.fits", "half.fits", "filtered.fits --as-is"])
 def test_maps_that_share_samples_are_not_crossed(spectra, other):
     assert "the same samples" in spectra(f"all.fits {other}")
+
+
+def test_a_source_mask_needs_a_frame_if_the_map_is_not_in_that_of_the_scans(spectra, capsys):
+    argv = "map 1.h5 --nside 8 --method bin --coord G --mask mask.fits --out turned.fits"
+    assert main(argv.split()) == 1 and "--mask-coord" in capsys.readouterr().err
+    assert main([*argv.split(), "--mask-coord", "C"]) == 0

@@ -92,8 +92,8 @@ def bandpowers(
     pol_convention : {"COSMO", "IAU"}, optional
         The polarisation convention of a map file that does not state one. By default COSMO.
     input_coord : {"C", "G", "E"}, optional
-        The frame of a map that does not state one. It is needed if the mask or the other map states
-        a frame, unless the map covers less than half of the sky.
+        The frame of a map that does not state one. By default that of the mask or the other map,
+        but a file that covers half of the sky or more needs it if they state one.
     mask_column : str, optional
         The column to read from the mask's file. It is needed if there are several.
     mask_coord : {"C", "G", "E"}, optional
@@ -158,14 +158,18 @@ def bandpowers(
         else partial_map(one, name, nest, parse_frame(input_coord, "input_coord"))
         for one, name in zip(given, names, strict=True)
     ]
-    coord = _shared_frame(skies, names)
+    # An array has no header to lack a frame: it matches the rest pixel for pixel, as in healpy.
+    doubtful = any(
+        _is_file(one) and sky.coord is None and not _is_patch(sky)
+        for one, sky in zip(given, skies, strict=True)
+    )
+    coord = _shared_frame(skies, names, doubtful)
     weights = (
         read_mask(mask, mask_column) if isinstance(mask, str | Path) else partial_mask(mask, nest)
     )
     name = str(mask) if _is_file(mask) else "the mask"
     uniform = len(weights.pixels) == 12 * weights.nside**2 and np.ptp(weights.values) == 0
-    doubtful = coord is None and not uniform and not all(map(_is_patch, skies))
-    frame, notes = mask_frame(weights, name, mask_coord, coord, doubtful)
+    frame, notes = mask_frame(weights, name, mask_coord, coord, doubtful and not uniform)
     report([*(note for one in (*skies, weights) for note in one.notes), *notes])
     try:
         window = _window(replace(skies[0], coord=coord), replace(weights, coord=frame), apodise_deg)
@@ -279,7 +283,7 @@ def _is_file(given: object) -> bool:
     return isinstance(given, str | Path)
 
 
-def _shared_frame(skies: list[PartialMap], names: list[str]) -> str | None:
+def _shared_frame(skies: list[PartialMap], names: list[str], doubtful: bool) -> str | None:
     """The maps' frame, if either states one. They must agree in frame and in nside."""
     first, last = skies[0], skies[-1]
     if first.nside != last.nside:
@@ -295,7 +299,7 @@ def _shared_frame(skies: list[PartialMap], names: list[str]) -> str | None:
     coord = first.coord or last.coord
     if coord and first.coord != last.coord:
         stated, silent = names if first.coord else names[::-1]
-        if not (_is_patch(first) and _is_patch(last)):
+        if doubtful:
             raise StripelessError(
                 f"{stated} is in the {FRAME_NAMES[coord]} frame, but {silent} states no frame: if "
                 f"they agree, give --input-coord {coord} (input_coord)"

@@ -48,8 +48,13 @@ class Estimator:
 
         Passing a stored `coupling` matrix avoids building the engine.
         """
-        coupling = self.engine.coupling if coupling is None else coupling
+        if coupling is None:
+            return self._own_master
         return Master(coupling, self.bands, self._beam_arcmin, self._without_dipole)
+
+    @cached_property
+    def _own_master(self) -> Master:
+        return self.master(self.engine.coupling)
 
     def _without_dipole(self, block: np.ndarray, spin: int) -> np.ndarray:
         return coupling_without_dipole(block, self.window, self.bands, spin)
