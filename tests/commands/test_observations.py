@@ -1,20 +1,24 @@
 """The Monte Carlo through a user's scans treats a simulation just as the data were treated."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import healpy as hp
 import numpy as np
 import pytest
 from dirty import NSIDE, observe, saved, sky_values
+from observations import observe as circling
 from observations import run
 
 import stripeless
-from stripeless.analysis import maps, sky
+from stripeless.analysis import maps, sky, spectra
 from stripeless.analysis.observations import data_map, treatment
 from stripeless.analysis.products import FiducialSpectra
+from stripeless.config.analysis import BandEdges
 from stripeless.config.data import Data
 from stripeless.config.selection import Method
 from stripeless.io.tables import write_csv
+from stripeless.spectra.window import Window
 
 METHODS = [Method(name="destripe", solver={"method": "destripe"}), Method(name="prewhiten")]
 ELL = np.arange(300)
@@ -110,3 +114,35 @@ def test_a_very_bright_temperature_sky_does_not_stop_the_solver():
     wanted = hp.ud_grade(bright[0], NSIDE // 2, order_in="NESTED")[found.pixels]
     assert found.info["iterations"] < 100
     assert np.corrcoef(found.values[found.solved, 0], wanted[found.solved])[0, 1] > 0.9
+
+
+def test_a_filtered_map_is_debiased_although_no_pair_sees_some_of_the_window(tmp_path):
+    scans = list(observe(5, hwp=True, scans=2, duration_s=200))
+    pixels = [hp.ang2pix(NSIDE, scan.theta, scan.phi, nest=True)[scan.horn] for scan in scans]
+    hole = np.bincount(pixels[0].ravel()).argmax()
+    second = np.c_[np.arange(8) % 2 == 1]
+    scans = [
+        s.replace(flags=s.flags | second & (p == hole)) for s, p in zip(scans, pixels, strict=True)
+    ]
+    data, found = treated(tmp_path, scans, auto=False, methods=["prewhiten"])
+    observations, two = found["observations"], range(2)
+    own = data_map(observations, "prewhiten")
+    footprint = observations.footprint
+    weights = Window.from_mask(NSIDE, footprint.pixels, footprint.hits**2.0 * footprint.solved)
+    assert hole in weights.pixels and hole not in own.pixels[own.solved]
+
+    theory, bands = replace(THEORY, tensor_bb=THEORY.cl[2]), BandEdges(start=40, stop=200, width=80)
+    skies = sky.skies(theory, footprint, 60, 1, two, 1, 2)
+    noise = maps.noise_maps(observations, data.case, METHODS[1:], 1, two)
+    signal = maps.signal_maps(observations, data.case, METHODS[1:], skies, two)
+    both = spectra.case_spectra("data", "prewhiten", 1, skies, noise, signal, weights, bands, two)
+    biases = (spectra.bias_spectra(one, weights, bands, two) for one in (noise, signal, skies))
+    fixed = 1, theory, weights, spectra.coupling(weights, bands), bands, 60, 2, 1
+    result = spectra.debias(both, *biases, *fixed, observed=own).estimates
+    assert np.isfinite(result.observed.value[0, -1] + result.errors[0, -1])
+
+
+def test_demodulated_data_are_not_analysed_in_another_frame(tmp_path):
+    data = circling(1, 6000, sky=np.zeros((3, 12)), size=0.05) | {"psi": np.full((2, 6000), 0.3)}
+    with pytest.raises(stripeless.StripelessError, match=r"set data\.coord to C"):
+        treated(tmp_path, [stripeless.Scan(**data)], auto=False, coord="G")

@@ -100,6 +100,11 @@ def treatment(data: Data, nside: int, solver: dict[str, Any], comm: Comm = ALONE
         raise StripelessError(
             "no detector in data.files measures polarisation, so BB and r cannot be estimated"
         )
+    if frame := sky.info.get("levelled_in"):  # the simulations would keep that mode's noise
+        raise StripelessError(
+            "demodulated data must be analysed in the frame of their Q and U: set data.coord to "
+            f"{frame}. The spectra are the same in any frame, and a mask is rotated for you"
+        )
 
     used, quality = sky.info["settings"], sky.quality
     models = {noise.scan: noise for own in comm.gather(quality.noise) for noise in own}

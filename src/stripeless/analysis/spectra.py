@@ -136,6 +136,14 @@ def _solved_inside(disc: Disc, nside: int, pixels: np.ndarray, qu: np.ndarray) -
     return Window.from_mask(nside, solved, distance < disc.radius_deg)
 
 
+def _inside(window: Window, sky: SkyMap) -> np.ndarray:
+    """The map on the window. As in its simulations, a filtered map is 0 where no pair sees it."""
+    solved, values = sky.rows(sky.solved), np.zeros((len(window.pixels), len(sky.stokes)))
+    _, rows, own = np.intersect1d(window.pixels, solved.pixels, return_indices=True)
+    values[rows] = solved.values[own]
+    return values
+
+
 def debias(
     data: MonteCarlo,
     noise: MonteCarlo,
@@ -167,7 +175,7 @@ def debias(
     temperature = f"{NO_B}/{UNFILTERED}" in unfiltered.names
     kinds = (E_ONLY, B_ONLY, NO_B) if temperature else (E_ONLY, B_ONLY)
     estimator = make_estimator(window, bands, beam_fwhm_arcmin=beam_fwhm_arcmin)
-    inside = None if observed is None else window.take(observed.pixels, observed.values)
+    inside = None if observed is None else _inside(window, observed)
     master, measured = estimator.master(coupling), None
     estimates = estimate(
         master,

@@ -45,7 +45,7 @@ def levelled(sky: SkyMap, made: CheckedMap) -> SkyMap:
     field = values[:, -2] + 1j * values[:, -1]
     level = mean(field * turn)
     field -= level / turn
-    values[:, -2], values[:, -1], info = field.real, field.imag, dict(sky.info)
+    values[:, -2], values[:, -1], info = field.real, field.imag, sky.info | {"levelled_in": frame}
     if "mean_polarisation" in info:
         left = mean(field)
         info["mean_polarisation"] = {"Q_uK": left.real, "U_uK": left.imag, "error_uK": None}
