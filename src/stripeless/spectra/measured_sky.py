@@ -22,7 +22,7 @@ from stripeless.spectra.likelihood import Model, NearFiducial, Tabulated
 from stripeless.spectra.master import BB, EB, EE, TE, TT
 
 _AMPLITUDES = 10 ** np.linspace(-4, 6, 501)[:, None]  # those that are tried
-# A band leaves its spectrum's amplitude only as its own lowers chi-squared by more than this.
+# An amplitude moves only as far as the data show it, by lowering chi-squared by more than this.
 # Errors that followed every fluctuation would give the bands that came out low too much weight.
 _SIGNIFICANT = 4
 _NODES = 3.0 ** np.array([0, 1, 2, 3, 4, 6, 13])  # the r that are simulated, in sigma(r = 0)
@@ -190,9 +190,12 @@ class _Scatter:
         cost = ((value - _AMPLITUDES * expected) / std) ** 2 + 2 * np.log(std)
         known = np.isfinite(cost).all(axis=0) & (expected > 0)
         cost = np.where(known, cost, 0)
-        common = (cost.sum(axis=1) if overall and known.any() else abs(_AMPLITUDES - 1)).argmin()
+        common = int(np.abs(_AMPLITUDES - 1).argmin())
+        if overall:
+            total = cost.sum(axis=1)
+            common += round((1 - _kept(total[common] - total.min())) * (total.argmin() - common))
         own, bands = cost.argmin(axis=0), np.arange(len(value))
-        kept = (_SIGNIFICANT / np.maximum(cost[common] - cost[own, bands], _SIGNIFICANT)) ** 2
+        kept = _kept(cost[common] - cost[own, bands])
         between = std[common] ** kept * std[own, bands] ** (1 - kept)
         chosen = np.where(kept < 1, np.abs(std - between).argmin(axis=0), common)
         self.amplitude[spectrum] = _AMPLITUDES[chosen, 0]
@@ -235,3 +238,8 @@ class _Scatter:
         others = np.vstack([self.amplitude[: len(parts) - 1], np.ones_like(missing)])
         others[spectrum] = 0
         return np.sum(parts * others, axis=0) + amplitude * parts[spectrum]
+
+
+def _kept(gain: np.ndarray) -> np.ndarray:
+    """The weight of an amplitude against a fitted one that lowers chi-squared by `gain`."""
+    return (_SIGNIFICANT / np.maximum(gain, _SIGNIFICANT)) ** 2
