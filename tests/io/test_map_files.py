@@ -179,7 +179,8 @@ def test_the_convention_and_frame_are_obeyed_in_either_header(tmp_path, key, ext
     fits.setval(path, key, value="iau", ext=extension)
     fits.setval(path, "COORDSYS", value="GALACTIC", ext=extension)
     read = read_stokes(path)
-    assert (read.values[0].tolist(), read.coord, read_mask(path).coord) == ([0, 1, -2], "G", "G")
+    assert (read.values[0].tolist(), read.coord) == ([0, 1, -2], "G")
+    assert read_mask(path, "I").coord == "G"
     fits.setval(path, "POLCCONV", value="COSMO", ext=1 - extension)
     with pytest.raises(StripelessError, match="has both"):
         read_stokes(path)
@@ -249,8 +250,8 @@ def test_an_i_that_was_asked_for_is_not_passed_over(tmp_path, columns, cause):
 
 def test_a_masks_column_and_table_are_named_and_can_be_chosen(tmp_path):
     path = numbered(tmp_path / "mask.fits", ["GAL020", "GAL040", "GAL060"])
-    (note,) = read_mask(path).notes
-    assert "GAL020, not GAL040, GAL060: choose with --mask-column" in note.message
+    with pytest.raises(StripelessError, match=r"GAL020, GAL040.*choose the mask with --mask-col"):
+        read_mask(path)
     chosen = read_mask(path, "gal060")
     assert (chosen.values[0], chosen.column, chosen.notes) == (2, "GAL060", [])
     with pytest.raises(StripelessError, match="no column 'GAL99': it holds GAL020, GAL040"):

@@ -120,7 +120,7 @@ def make_map(
         A source mask that is 0 on bright sources: a full-sky RING map of any nside, or a HEALPix
         FITS file. Masked samples are mapped, but are not used to fit the offsets or the noise.
     mask_column : str, optional
-        The column to read from the mask's file. By default the first.
+        The column to read from the mask's file. It is needed if there are several.
     mask_coord : {"C", "G", "E"}, optional
         The frame of a mask that does not state one. By default the map's.
     noise : dict or path, optional

@@ -69,7 +69,7 @@ def fit_noise(
         A source mask that is 0 on bright sources: a full-sky RING map of any nside, or a HEALPix
         FITS file. Masked samples are left out of the fit.
     mask_column : str, optional
-        The column to read from the mask's file. By default the first.
+        The column to read from the mask's file. It is needed if there are several.
     mask_coord : {"C", "G", "E"}, optional
         The frame of a mask that does not state one. By default the scans'.
     hwpss : int, default 0

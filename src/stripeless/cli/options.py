@@ -159,7 +159,7 @@ def add_mask_choices(group: argparse._ArgumentGroup) -> None:
     group.add_argument(
         "--mask-column",
         metavar="NAME",
-        help="the column to read, if the mask's file has several (default: the first)",
+        help="the column to read, if the mask's file has several",
     )
     group.add_argument(
         "--mask-coord",

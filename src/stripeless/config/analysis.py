@@ -95,7 +95,7 @@ class WindowShape(Section):
     """A smooth HEALPix mask at `maps.nside`, to use instead of either form. It is rotated to the
     maps' frame."""
     column: str | None = None
-    """The column to read, if `file` has several. By default the first, with a warning."""
+    """The column to read, which is needed if `file` has several."""
 
 
 class SpectraSettings(Section):
