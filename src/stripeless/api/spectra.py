@@ -152,10 +152,11 @@ def bandpowers(
     names = [str(one) if _is_file(one) else labels[index] for index, one in enumerate(given)]
     ours = [own_map(one) for one in given]
     _require_whole_and_independent(given, ours, names, as_is)
+    stated = parse_frame(input_coord, "input_coord")
     skies = [
         read_stokes(one, columns, units, pol_convention, input_coord)
         if isinstance(one, str | Path)
-        else partial_map(one, name, nest, parse_frame(input_coord, "input_coord"))
+        else partial_map(one, name, nest, stated, np.zeros(0, int))  # until the window is known
         for one, name in zip(given, names, strict=True)
     ]
     # An array has no header to lack a frame: it matches the rest pixel for pixel, as in healpy.
@@ -179,6 +180,9 @@ def bandpowers(
                 f"resolution of nside {window.nside} aliases the spectra: end the bands there, or "
                 "give --as-is (as_is=True) to go up to 3 nside"
             )
+        for index, one in enumerate(given):
+            if not isinstance(one, str | Path):
+                skies[index] = partial_map(one, names[index], nest, stated, window.pixels)
         maps = _shared_stokes(window, skies, names)
         purify = purify and maps[0].shape[1] > 1
         if purify:

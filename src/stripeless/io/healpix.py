@@ -109,7 +109,7 @@ def microkelvins_in(unit: str | None, path: str | Path) -> float | None:
 def without_unseen(values: np.ndarray, bad: float = UNSEEN) -> np.ndarray:
     """A float64 copy with NaN for masked values and for `bad`, which marks missing pixels."""
     values = np.ma.filled(np.ma.asarray(values).astype(float), np.nan)
-    values[np.abs(values - bad) <= 1e-5 * abs(bad)] = np.nan
+    values[(values >= bad - 1e-5 * abs(bad)) & (values <= bad + 1e-5 * abs(bad))] = np.nan
     return values
 
 
