@@ -120,9 +120,9 @@ class Notebook:
     def tables(self):
         config = self.config
         bands, peak_ell = config.spectra.bands, config.spectra.peak_ell
-        return tables(
-            self.results(), self.theory, self.experiment, config.noise_cases, bands, peak_ell
-        )
+        cases = config.noise_cases
+        settings = cases, bands, peak_ell, {k: config.conventions_for(v) for k, v in cases.items()}
+        return tables(self.results(), self.theory, self.experiment, *settings)
 
 
 def as_run(folder, config, results):

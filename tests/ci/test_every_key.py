@@ -132,7 +132,7 @@ EDITS = {
         f"noise_maps leakage_check baseline_lengths null_spectra {STUDIES} {SEASON}",
     ),
     "conventions.mismatched": (True, ""),  # the prior and the filter are cosine already
-    "conventions.filter": ("periodic", "tod_power covariance"),  # no case here has a spectral one
+    "conventions.filter": ("periodic", "tod_power covariance tables"),  # no case has a spectral one
     "spectra.bands.start": (70, ESTIMATOR),
     "spectra.bands.stop": (70, ESTIMATOR),
     "spectra.bands.width": (25, ESTIMATOR),

@@ -172,7 +172,7 @@ def test_a_table_from_a_spreadsheet_at_another_sample_rate(tmp_path):
         ("a0,2,0.1,1,0", "more than one row for detector 'a0'"),
         ("b0,0,0.1,1,0", "'b0'"),
         ("b0,1,,1,0", "'b0'"),
-        ("b0,high,0.1,1,0", "'b0'"),
+        ("b0,high,0.1,1,0", "line 3, column sigma_uK"),
         ("b0,1,0.1,1,1.5", "mode1"),
     ],
 )

@@ -46,6 +46,13 @@ def test_an_added_case_is_mapped_as_real_data_are_and_the_plain_one_does_not_mov
     np.testing.assert_equal(made("plain", cases), made("plain", {"plain": PLAIN}))
 
 
+def test_the_table_of_cases_gives_their_conventions(tmp_path):
+    cases = {"plain": PLAIN | {"filters": []}, "steep": PLAIN | {"alpha": 3, "filters": []}}
+    table = Notebook(small_config(tmp_path, noise_cases=cases)).tables()["noise_cases"]
+    found = table[[f"{key}_convention" for key in PAPER]].to_numpy().tolist()
+    assert found == [list(PAPER.values()), list(REAL_DATA.values())]
+
+
 @pytest.mark.parametrize(
     "added",
     [

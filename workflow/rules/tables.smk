@@ -46,6 +46,10 @@ rule tables:
             noise_cases={name: selection.noise_of(case) for name, case in CASES.items()},
             bands=CONFIG.spectra.bands,
             peak_ell=CONFIG.spectra.peak_ell,
+            conventions={
+                name: CONFIG.conventions_for(case).model_dump(exclude={"mismatched"})
+                for name, case in CASES.items()
+            },
         ),
     resources:
         **needs(ALL_RESULTS),

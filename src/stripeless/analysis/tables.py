@@ -12,7 +12,7 @@ from stripeless._runtime.progress import log
 from stripeless.analysis.experiment import Experiment
 from stripeless.analysis.products import FiducialSpectra, Footprint
 from stripeless.analysis.spectra import Result, bands_of
-from stripeless.config.analysis import BandEdges
+from stripeless.config.analysis import BandEdges, Conventions
 from stripeless.config.experiment import NoiseCase
 from stripeless.config.selection import REFERENCE, level_of
 from stripeless.io.healpix import PartialMap
@@ -65,10 +65,15 @@ def tables(
     noise_cases: dict[str, NoiseCase],
     bands: BandEdges,
     peak_ell: int,
+    conventions: dict[str, Conventions],
 ) -> dict[str, pd.DataFrame]:
     """The tables of a simulated run, by name, with rows in the order of `results`."""
     rows = _ComparisonRows(results, theory, bands_of(bands), experiment, noise_cases, peak_ell)
-    return rows.frames()
+    frames = rows.frames()
+    for key in ("noise", "prior", "filter"):
+        of_case = {name: getattr(one, key) for name, one in conventions.items()}
+        frames["noise_cases"][f"{key}_convention"] = frames["noise_cases"]["case"].map(of_case)
+    return frames
 
 
 def data_tables(
