@@ -138,10 +138,8 @@ class MapMaker:
             )
         hit, sums = totals.finish() if totals else (np.zeros(0, int), {})
         stokes = len(self.settings.stokes)
-        for k in (
-            *range(1 + self._masked),
-            _FILTERED,
-        ):  # a rank may have no scan, and a batch has no data yet
+        # A rank may have no scan, and a batch has no data yet.
+        for k in (*range(1 + self._masked), _FILTERED):
             sums.setdefault(("hits", k), np.zeros(0, np.int64))
             sums.setdefault(("weight", k), np.zeros((0, stokes, stokes)))
             sums.setdefault(("binned", k), np.zeros((0, stokes)))

@@ -74,7 +74,7 @@ def for_measured_sky(
     """`found` with the bandpowers and errors that hold for the observed sky, and that sky."""
     observed, fitted = Resampled(found.observed.samples.copy()), found.observed.value[BB]
     scatter = _Scatter(found)
-    for spectrum in (TT, EE)[len(found.input) <= TT :]:
+    for spectrum in (TT, EE) if len(found.input) > TT else (EE,):
         scatter.fit(spectrum, overall=True)
     model, r, likelihood, pte = Model.of(found, tensors.cl, tensors.r), tensors.r, None, np.nan
     if (used := model.used).any():
@@ -92,9 +92,8 @@ def for_measured_sky(
         pte = scatter.pte(used, model.lensing + best * model.tensor)
         scatter.fit(BB, overall=False)
     deviations = scatter.deviations * scatter.stretch()
-    sky = MeasuredSky(
-        r, scatter.amplitude, scatter.expected * scatter.amplitude, likelihood, fitted, pte
-    )
+    bandpowers = scatter.expected * scatter.amplitude
+    sky = MeasuredSky(r, scatter.amplitude, bandpowers, likelihood, fitted, pte)
     return replace(found, observed=observed, deviations=deviations), sky
 
 
@@ -105,11 +104,8 @@ class _AnyR:
     """
 
     def __init__(self, found: Estimates, tensors: TensorSkies, model: Model, seed: int) -> None:
-        self._found, self._tensors, transfer = (
-            found,
-            tensors,
-            where_measurable(found.transfer).value,
-        )
+        self._found, self._tensors = found, tensors
+        transfer = where_measurable(found.transfer).value
         count, self._skies = len(found.deviations), len(tensors.cross)
         self._cross, self._auto = (
             (one / transfer)[np.arange(count) % len(one)]
@@ -122,8 +118,7 @@ class _AnyR:
         )
         # The unfiltered skies cancel most of the sample variance.
         self.response = after / found.transfer[BB, model.used] - before + model.tensor
-        own = transfer[BB, model.used]
-        self._error = (after + (before * -1 + model.tensor) * own) / own
+        self._error = after / transfer[BB, model.used] - before  # that of the tensor skies alone
         response = self.response.value
         self._model = replace(model, lensing=model.fiducial - model.r * response, tensor=response)
 
@@ -142,17 +137,15 @@ class _AnyR:
         count, debiasing = len(self._auto), self._found.debiasing[BB, self._model.used]
 
         def node(r: float) -> tuple[float, np.ndarray, float, float]:
-            shared = (
-                (debiasing + self._error * (r - self._model.r)).covariance * count / (count - 1)
-            )
+            shared = (debiasing + self._error * (r - self._model.r)).covariance
+            shared *= count / (count - 1)
             near = NearFiducial(replace(self._model, r=r), self.at(r, stretch)[:, BB], shared)
             sigma = (near.weigh(np.array(r)) @ self._model.tensor) ** -0.5
             return r, near.linear_weights(r), sigma, near.degrees_of_freedom
 
         first = node(0.0)
-        r, weights, sigma, freedom = map(
-            np.array, zip(first, *map(node, first[2] * _NODES), strict=True)
-        )
+        nodes = first, *map(node, first[2] * _NODES)
+        r, weights, sigma, freedom = map(np.array, zip(*nodes, strict=True))
         # The part of the variance that tensors add is measured on fewer skies.
         added = 1 - np.minimum(sigma[0] / sigma, 1) ** 2
         freedom = np.maximum(freedom / (1 + added**2 * (count / self._skies - 1)), 1)
@@ -207,9 +200,8 @@ class _Scatter:
         rows = np.ones_like(self.amplitude)
         for spectrum in {EE, BB, TT} & set(range(len(rows))):
             whole = self.deviations[:, spectrum].std(axis=0, ddof=1)
-            rows[spectrum] = np.nan_to_num(
-                self._std(spectrum, self.amplitude[spectrum]) / whole, nan=1
-            )
+            ratio = self._std(spectrum, self.amplitude[spectrum]) / whole
+            rows[spectrum] = np.nan_to_num(ratio, nan=1)
         rows[EB] = np.sqrt(rows[EE] * rows[BB])
         if len(rows) > TE:
             rows[TE] = np.sqrt(rows[TT] * rows[EE])
