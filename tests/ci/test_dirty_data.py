@@ -13,6 +13,8 @@ import yaml
 from traced_jobs import ran_outside_digests
 from workflow_runs import TINY, results, run_workflow
 
+from stripeless.io.tables import read_csv
+
 BENCHMARK = Path(__file__).parents[2] / "benchmarks/dirty_ground.py"
 MIXED = "hwpss+glitch+jump+lines+source"
 
@@ -23,7 +25,7 @@ def table(tmp_path_factory):
     flags = ["--toast-python", os.environ["TOAST_PYTHON"], "--seeds", "7", "--out", out]
     rows = ["--only", "clean", "hwp", MIXED, "atm"]
     subprocess.run([sys.executable, BENCHMARK, *flags, *rows], check=True, timeout=900)
-    return pd.read_csv(out, index_col="faults").fillna({"findings": "", "flags": ""})
+    return read_csv(out).set_index("faults").fillna({"findings": "", "flags": ""})
 
 
 def test_toasts_clean_data_raise_nothing(table):

@@ -157,10 +157,11 @@ def test_keys_say_what_a_users_files_hold(tmp_path, snakemake):
     keys = {"cosmology": {"cl_file": "cl.txt.gz"}}
     refused = snakemake(tmp_path, "theory", config=with_keys(tmp_path, **keys), check=False)
     assert refused.returncode and "cosmology.cl_quantity" in refused.stdout
-    keys["cosmology"] |= {"cl_quantity": "C_l", "cl_unit": "uK2"}
+    keys["cosmology"] |= {"cl_quantity": "C_l", "cl_unit": "uK2", "r": 0}
     keys["spectra"] = {"window": {"file": "mask.fits", "column": "B"}}
-    done = snakemake(tmp_path, "theory", "window", config=with_keys(tmp_path, **keys))
-    assert "cosmology.cl_columns" in done.stdout
+    snakemake(tmp_path, "theory", "window", config=with_keys(tmp_path, **keys))
+    with np.load(results(tmp_path) / "work/theory.npz") as saved:
+        np.testing.assert_allclose(saved["cl"][:3, 2:300], cl[:, :298])
     (window,) = results(tmp_path).rglob("window*.npz")
     with np.load(window) as saved:
         directions = healpy.pix2vec(128, saved["pixels"], nest=True)

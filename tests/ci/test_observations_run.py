@@ -96,8 +96,9 @@ def test_r_and_its_interval_follow_the_data(folder):
     assert re.search("EE by destripe is 1.* fiducial", (folder / "said.txt").read_text())
 
 
-@pytest.mark.parametrize("name", ["data_bandpowers", "cross_bandpowers"])
-def test_the_errors_are_those_of_the_measured_sky(folder, others, name):
+@pytest.mark.parametrize(("name", "most"), [("data_bandpowers", 1.5), ("cross_bandpowers", 2)])
+def test_the_errors_are_those_of_the_measured_sky(folder, others, name, most):
+    """The run has only 20 realisations, and the halves share less sky than `others` cover."""
     found = table(folder, name).query("method == 'destripe'").groupby("spectrum")["error"]
     scatter = {spectrum: others[spectrum].std(axis=0) for spectrum in ("EE", "BB", "TT", "TE")}
     # Only BB has noise to speak of, and in the fiducial sky it has little else.
@@ -105,7 +106,7 @@ def test_the_errors_are_those_of_the_measured_sky(folder, others, name):
     scatter["BB"] += noise.to_numpy()
     for spectrum, true in scatter.items():
         ratio = np.exp(np.log(found.get_group(spectrum).to_numpy() / true).mean())
-        assert 1 / 1.5 < ratio < 1.5, spectrum  # the run has only 20 realisations
+        assert 1 / 1.5 < ratio < most, spectrum
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -194,7 +195,7 @@ def test_what_each_edit_reruns(folder, tmp_path):
     assert rerun() == set()
     added = shutil.copy(first, copy / "obs/later.h5")
     with h5py.File(added, "r+") as file:
-        file["detdata/signal"][0, 0] += 1
+        file["detdata/signal"][:] = file["detdata/signal"][:][:, ::-1]  # a copy would be refused
     assert rerun() == everything
     added.replace(first)
     assert rerun() == everything
