@@ -85,9 +85,11 @@ def test_a_result_is_described(name):
 
 def test_the_keywords_that_pass_through_are_all_named():
     assert list(entries("open_scan", "Other Parameters")) == CHOICES
+    for_files = Choices(**dict.fromkeys(CHOICES, "given")).for_opening()
+    on_any_scan = [name for name in CHOICES if getattr(for_files, name) != "given"]
     for name in set(WITH_PARAMETERS) - {"open_scan"}:
         if passed := entries(name, "Parameters").get("**choices"):
-            assert re.findall(r"``(\w+)``", passed[1]) == ["open_scan", *CHOICES], name
+            assert re.findall(r"``(\w+)``", passed[1]) == ["open_scan", *on_any_scan], name
 
 
 def test_the_attributes_exist():

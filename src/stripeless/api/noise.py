@@ -92,9 +92,9 @@ def fit_noise(
     comm : mpi4py.MPI.Comm, optional
         Share the work among these MPI ranks. Every rank passes all the scans, and gets the table.
     **choices
-        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
-        ``flags`` and ``coord`` work on any scan. ``component``, ``noise_model``, ``group``,
-        ``units``, ``site``, ``input_coord`` and ``demod_frame`` work only on scans given as paths.
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``,
+        ``merge_bands``, ``time``, ``flags`` and ``coord`` work on any scan, and the others only on
+        scans given as paths.
 
     Returns
     -------

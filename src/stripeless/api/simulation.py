@@ -104,8 +104,9 @@ def simulate_like(
     sky_coord : {"C", "G", "E"}, optional
         The frame of a sky that does not state one. By default the scans'.
     **choices
-        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``, ``time``,
-        ``flags`` and ``coord`` work on any scan, and those for reading a file only on paths.
+        Keywords of ``open_scan``, applied to every scan. ``detectors``, ``band``,
+        ``merge_bands``, ``time``, ``flags`` and ``coord`` work on any scan, and the others only on
+        scans given as paths.
 
     Returns
     -------

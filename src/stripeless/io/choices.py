@@ -57,10 +57,10 @@ class Choices:
     site: Site | None = None
     input_coord: str | None = None
     demod_frame: str | None = None
+    deconvolve: str | None = None
     operators: tuple[str, ...] = ()
     hwp: str | None = None
     time_blocks: int | None = None
-    deconvolve: str | None = None
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> Choices:

@@ -78,6 +78,9 @@ def open_scan(path: FilePath, **choices: Any) -> ScanReader:
     demod_frame : str, optional
         The frame of TOAST's demodulated Q and U, if the file does not state it: ``"sky"``,
         ``"horizon"``, ``"C"``, ``"G"`` or ``"E"``. Add ``"-iau"`` for that convention.
+    deconvolve : {"all", "iir", "tau", "none"}, optional
+        Which of a sotodlib file's readout filter and time constants are still in its TOD, and must
+        be deconvolved. It is needed if the file states either.
     operators : str or list of str, optional
         The pointing and Stokes weights to obey in TOAST's saved job config, or ``"none"``.
     hwp : str, optional
@@ -85,9 +88,6 @@ def open_scan(path: FilePath, **choices: Any) -> ScanReader:
         maps a non-ideal HWP as an ideal one.
     time_blocks : int, optional
         litebird_sim's ``n_blocks_time``, if the files do not show it.
-    deconvolve : {"all", "iir", "tau", "none"}, optional
-        Which of a sotodlib file's readout filter and time constants are still in its TOD, and must
-        be deconvolved. It is needed if the file states either.
 
     Returns
     -------
