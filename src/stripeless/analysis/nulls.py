@@ -85,10 +85,8 @@ def null_spectra(
     simulated sky is drawn from the spectra that were measured in `debiased`.
     """
     first, model = next(iter(cases.values())), SkyModel.of(skies)
-    fiducial, scanned = (
-        fiducial_of(model.cl, model.stokes),
-        scanned_skies(skies, range(realisations)),
-    )
+    fiducial = fiducial_of(model.cl, model.stokes)
+    scanned = scanned_skies(skies, range(realisations))
     if sky := debiased and debiased.measured:
         model = replace(model, cl=sky.spectra(model.at(sky.r), bands_of(bands)), r=sky.r)
         scanned = model.scanned

@@ -18,6 +18,7 @@ from stripeless.config.experiment import NoiseCase
 from stripeless.config.model import Config
 from stripeless.config.selection import oversampling_of
 from stripeless.data.beam import beam_power
+from stripeless.data.pixel_grid import pixel_side
 
 _TENSOR_ELL = 80  # the bands near here set sigma(r)
 _LMAX = 3000
@@ -45,7 +46,9 @@ def check_pixels(config: Config, experiment: Experiment) -> None:
     if rise <= _MOST_RISE:
         return
     for finer in (nside << k for k in range(max(_FINEST_NSIDE // nside, 1).bit_length())):
-        faster = max(rate_hz, math.ceil(math.radians(config.scan.sweep_speed_deg_s) / _side(finer)))
+        faster = max(
+            rate_hz, math.ceil(math.radians(config.scan.sweep_speed_deg_s) / pixel_side(finer))
+        )
         if worst(finer, faster)[0] <= _GOOD_RISE:
             break
     advice = [f"maps.nside to {finer}"] * (finer > nside)
@@ -55,10 +58,6 @@ def check_pixels(config: Config, experiment: Experiment) -> None:
         f"would be about {1 + rise:.2g} times too large: set "
         f"{' and '.join(advice) or 'maps.sky_oversampling to 1'}"
     )
-
-
-def _side(nside: int) -> float:
-    return math.sqrt(math.pi / 3) / nside
 
 
 @dataclass(frozen=True)
@@ -76,7 +75,7 @@ class _Patch:
 
     def pixel_power(self, cl: np.ndarray, ell: int, nside: int, rate_hz: float) -> float:
         """The spurious power. `cl` has the rows TT, EE and BB, with the beam."""
-        side, every = _side(nside), np.arange(cl.shape[1])
+        side, every = pixel_side(nside), np.arange(cl.shape[1])
         unresolved = 1 - np.exp(-((every * side) ** 2) / 12)
         tt, ee, bb = cl[:3] @ (unresolved * (2 * every + 1) / (4 * np.pi))
         crossing_hz = self._speed / side

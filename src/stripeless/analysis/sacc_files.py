@@ -82,6 +82,5 @@ def _observed(found: Estimates, bands: Bands, spectra: int) -> Bandpowers:
     if kept.any():
         correlation = shrunk_correlation(covariance, len(found.bandpowers.value), spectra)
         covariance = correlation * np.outer(errors, errors)
-    ell = (bands.ell_min + bands.ell_max - 1) / 2
     values, windows = (one[:spectra, kept] for one in (found.observed.value, found.windows))
-    return Bandpowers(SPECTRA[:spectra], ell[kept], values, windows, covariance)
+    return Bandpowers(SPECTRA[:spectra], bands.centres[kept], values, windows, covariance)

@@ -98,6 +98,11 @@ class Bands:
         return np.array(self.edges[:-1])[self.reported]
 
     @property
+    def centres(self) -> np.ndarray:
+        """The mean multipole of each reported band."""
+        return (self.ell_min + self.ell_max - 1) / 2
+
+    @property
     def ell_max(self) -> np.ndarray:
         """One more than the last multipole of each reported band."""
         return np.array(self.edges[1:])[self.reported]

@@ -62,9 +62,9 @@ class MeasuredSky:
 
     def spectra(self, cl: np.ndarray, bands: Bands) -> np.ndarray:
         """`cl`, with rows TT, EE, BB and TE, times the amplitudes, interpolated between bands."""
-        rows, centres = np.ones((5, cl.shape[1])), (bands.ell_min + bands.ell_max - 1) / 2
+        rows = np.ones((5, cl.shape[1]))
         for spectrum, amplitude in enumerate(self.amplitude):
-            rows[spectrum] = np.interp(np.arange(cl.shape[1]), centres, amplitude)
+            rows[spectrum] = np.interp(np.arange(cl.shape[1]), bands.centres, amplitude)
         return cl * [rows[TT], rows[EE], rows[BB], np.sqrt(rows[TT] * rows[EE])]
 
 
