@@ -29,6 +29,7 @@ PATCH = cosine_window(32, Disc(181, -40, 35))
 WINDOWS = {
     "a Galactic cut": (galactic_cut(16), (2, 10, 1), (2, 3, 4)),
     "a patch": (PATCH, (2, 42, 10), (2, 5, 13)),
+    "a patch at a fine nside": (cosine_window(128, Disc(181, -40, 35)), (2, 42, 10), (2, 5)),
     "a hard patch": (Window(32, PATCH.pixels, 1 + 0 * PATCH.weights), (10, 50, 10), (3, 8, 13)),
 }
 

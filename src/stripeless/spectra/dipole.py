@@ -50,7 +50,7 @@ def coupling_without_dipole(
     top = int(np.clip(_REACH * window.ell_resolution, 3, bands.lmax))
     rows = int(np.searchsorted(bands.edges, top, side="left"))
     lmax = min(2 * top, bands.lmax)
-    window = window.coarser(8 * top)
+    window = window.coarser(top)  # sums over pixels hold to l = 2 nside
     sums = transforms(window.nside, window.pixels, iterate=False)
     shapes = _pseudo_alm(sums, window.weights * Dipole(window).shapes, lmax)
     modes, taken = 2 * np.arange(lmax + 1) + 1, np.zeros((rows, lmax + 1))
