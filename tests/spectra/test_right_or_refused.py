@@ -123,3 +123,17 @@ def test_a_source_mask_needs_a_frame_if_the_map_is_not_in_that_of_the_scans(spec
     argv = "map 1.h5 --nside 8 --method bin --coord G --mask mask.fits --out turned.fits"
     assert main(argv.split()) == 1 and "--mask-coord" in capsys.readouterr().err
     assert main([*argv.split(), "--mask-coord", "C"]) == 0
+
+
+@pytest.mark.parametrize(("radius", "start"), [(5.3, 25), (3, 100)])
+def test_a_small_patch_has_unpurified_spectra_too(radius, start):
+    rng, mask, found = np.random.default_rng(0), full_mask(patch(128, radius, 0)), []
+    for _ in range(16):
+        e = draw_alm(1.0 * (np.arange(321) > 1), rng)
+        qu, bands = qu_map(e, 0 * e, 128), (start, start + 100, 100)
+        spectra = stripeless.bandpowers(qu, mask, bands, purify=False, windows=True)
+        found.append([spectra["EE"][0], spectra["BB"][0]])
+    expected = [spectra[f"{name}_window"][0, :321].sum() for name in ("EE", "BB_from_EE")]
+    error = np.std(found, axis=0, ddof=1) / np.sqrt(len(found))
+    assert np.all(error < 0.2)
+    assert np.all(np.abs(np.mean(found, axis=0) - expected) < 4 * error)

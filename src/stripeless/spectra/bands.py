@@ -12,6 +12,7 @@ MAX_BANDS = 1000
 MAX_ELL = 16384
 _GUARD_ELLS = 100  # at least this many multipoles are carried above the last reported band
 _MOST_LOW_BANDS = 8
+_COARSEST_UNPURIFIED = 23  # a window's resolution. From about 25 the coupling is singular
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Bands:
             )
         return self.up_to(limit - 1)
 
-    def finer_below(self, resolution: float) -> Bands:
+    def finer_below(self, resolution: float, purify: bool = True) -> Bands:
         """These bands, with the lowest one subdivided if it is unreported and can be resolved.
 
         `resolution` is the window's `ell_resolution`. After this, the first reported band hardly
@@ -85,7 +86,9 @@ class Bands:
         cut = min(top // 2, 7)
         parts = int(np.clip((top - cut) / max(resolution, 1), 1, _MOST_LOW_BANDS))
         low = np.linspace(cut, top, parts, endpoint=False).astype(int).tolist()
-        reported = slice(self.reported.start + parts, self.reported.stop + parts)
+        if not purify and resolution > _COARSEST_UNPURIFIED:
+            low = low[1:]  # on so small a patch, E and B below `cut` look alike
+        reported = slice(self.reported.start + len(low), self.reported.stop + len(low))
         return Bands((2, *low, *self.edges[1:]), reported, self.width)
 
     def up_to(self, lmax: int) -> Bands:

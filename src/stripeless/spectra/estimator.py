@@ -35,7 +35,7 @@ class Estimator:
         reach: int = SIMULATED_REACH,
     ) -> None:
         bands = bands.carried_to(min(reach, 3 * window.nside - 1))
-        self.bands = bands.within(window.nside).finer_below(window.ell_resolution)
+        self.bands = bands.within(window.nside).finer_below(window.ell_resolution, purify)
         self.window, self._beam_arcmin = window, beam_arcmin
         self._engine_choices = engine, threads, purify
 
